@@ -1,0 +1,61 @@
+"""Timing and tables."""
+
+import statistics
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+
+@dataclass
+class Options:
+    quick: bool
+    device: str
+    data: Path
+    fashion: Path
+
+    def pick(self, full, quick):
+        return quick if self.quick else full
+
+    def optima(self, folder):
+        """The rows of a data folder's optima.tsv, by name."""
+        rows = [line.split("\t") for line in (self.data / folder / "optima.tsv").read_text().splitlines()[1:]]
+        return {row[0]: row[1:] for row in rows if row[0]}
+
+
+def now():
+    """The clock, once the GPU has finished its work."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
+
+
+def timed(function, repeats=5, warm_up=True, budget=3.0):
+    """The median seconds and the last result. Repeats stop once they have used `budget` seconds."""
+    if warm_up:
+        function()
+    times = []
+    while len(times) < repeats and sum(times) < budget:
+        start = now()
+        result = function()
+        times.append(now() - start)
+    return statistics.median(times), result
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def ratio(value):
+    return f"{value:.0f}×" if value >= 99.5 else f"{value:.3g}×"
+
+
+def row(*cells):
+    """One line of a Markdown table."""
+    return "| " + " | ".join(f"{c:.6g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+
+
+def head(*names):
+    """A Markdown table's first two lines."""
+    return f"\n{row(*names)}\n{'|---' * len(names)}|"

@@ -1,0 +1,84 @@
+"""Each kernel against the torch path."""
+
+import math
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchprox as tp
+from torchprox import functional as P
+
+INPUTS = {
+    "gaussian": torch.randn,
+    "uniform": torch.rand,
+    "nearly equal": lambda shape: 1 + 1e-6 * torch.randn(shape),
+    "equal": torch.ones,
+    "ties": lambda shape: torch.randint(-3, 4, shape).float(),
+    "tiny": lambda shape: 1e-9 * torch.randn(shape),
+    "wide range": lambda shape: torch.randn(shape) * (8 * torch.randn(shape)).exp(),
+    "one spike": lambda shape: (1e-7 * torch.rand(shape)).index_fill(1, torch.tensor([0]), 0.5),
+    "periodic": lambda shape: (torch.arange(shape[1]) % 37 == 0) * 5 + torch.rand(shape),
+}
+SHAPES = [(7, 1), (50, 4), (9, 33), (300, 2000), (1, 300_000)]
+
+
+def both(function, x):
+    with tp.use_kernels(True):
+        fast = function(x)
+    with tp.use_kernels(False):
+        return fast, function(x)
+
+
+@pytest.mark.parametrize("kind", INPUTS)
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_kernels_match_torch(kind, shape, dtype):
+    x, eps = INPUTS[kind](shape).to(dtype), torch.finfo(dtype).eps
+    for project in (P.project_simplex, P.project_l1_ball):
+        fast, slow = both(lambda x, project=project: project(x, 1.0, dim=1), x)
+        assert_close(fast, slow, rtol=0, atol=8 * eps)
+    assert_close(P.project_simplex(x, dim=1).double().sum(1), torch.ones(len(x)).double(), rtol=0, atol=1e-6)
+    for k in {1, shape[1] // 10, shape[1] // 2, shape[1] - 1}:
+        assert torch.equal(*both(lambda x, k=k: P.project_sparse(x, k, dim=1), x))
+
+
+@pytest.mark.parametrize("shape", [(3, 40), (3, 200_000)])
+@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf])
+def test_nonfinite_entries_match_torch(shape, value):
+    x = torch.randn(shape)
+    x[1, 17] = value
+    for function in (P.project_simplex, P.project_l1_ball, P.project_sparse):
+        assert_close(*both(lambda x, function=function: function(x, 2, dim=1), x), equal_nan=True)
+
+
+def test_callers_in_threads():
+    x = torch.randn(8, 600, 1000)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda part: P.project_simplex(part, dim=1), x))
+    assert torch.equal(torch.stack(results), P.project_simplex(x, dim=2))
+
+
+def project_in_worker(batch):
+    torch.set_num_threads(2)
+    from torchprox import _kernels
+
+    return _kernels.run("simplex.project", batch[0], torch.ones(600), False)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_forked_workers():
+    x = torch.randn(2, 600, 1000)
+    expected = P.project_simplex(x, dim=2)
+    loader = torch.utils.data.DataLoader(
+        x, num_workers=2, collate_fn=project_in_worker, multiprocessing_context="fork", timeout=60
+    )
+    assert_close(torch.stack(list(loader)), expected)
+
+
+def test_import_loads_neither_numba_nor_extras():
+    code = "import sys, torchprox; print(sorted({'numba', 'matplotlib', 'torchvision'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"

@@ -1,0 +1,50 @@
+"""One way to build and step each optimizer, for the tests that all of them must pass."""
+
+import torch
+from torch import nn
+
+from torchprox import optim, penalties, sets
+
+
+def budgets(model):
+    return [([model[0].weight, model[2].weight], sets.Sparse(density=0.4)), (model[4].weight, sets.Rank(2))]
+
+
+OPTIMIZERS = {
+    "NIPS": lambda m: optim.NIPS(m.parameters(), 0.05, penalties.L1(0.01)),
+    "NIPS-cycle": lambda m: optim.NIPS(m.parameters(), 0.02, penalties.L1(0.01) + sets.Box(-1, 1), cycle=4),
+    "ProxAdam": lambda m: optim.ProxAdam(m.parameters(), 0.02, penalties.L1(0.01)),
+    "ProxAdam-sparse": lambda m: optim.ProxAdam(m.parameters(), 0.02, sets.Sparse(density=0.5)),
+    "ProximalDistance": lambda m: optim.ProximalDistance(torch.optim.AdamW(m.parameters(), 0.02), budgets(m), 10),
+    "ProximalDistance-sgd": lambda m: optim.ProximalDistance(
+        torch.optim.SGD(m.parameters(), 0.05, momentum=0.9), budgets(m), 10, refresh=2
+    ),
+    "IALM": lambda m: optim.IALM(torch.optim.Adam(m.parameters(), 0.02), period=2),
+    "IALM-nested": lambda m: optim.IALM(optim.ProximalDistance(optim.ProxAdam(m.parameters()), budgets(m), 10)),
+}
+
+
+def network(dtype=torch.float32, width=7):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(6, width), nn.Tanh(), nn.Linear(width, 5), nn.Tanh(), nn.Linear(5, 4)).to(dtype)
+
+
+def batch(step, like):
+    return torch.randn(8, 6, generator=torch.Generator().manual_seed(step), device="cpu").to(like)
+
+
+def objective(model, optimizer, x):
+    out = model(x).float()
+    loss = (out - x[:, :4]).square().mean()
+    if isinstance(optimizer, optim.IALM):
+        return optimizer.lagrangian(loss, eq=out.mean() - 0.3, ineq=out.mean(0) - 0.1)
+    return loss
+
+
+def train(model, optimizer, steps, scheduler=None):
+    for step in steps:
+        optimizer.zero_grad()
+        objective(model, optimizer, batch(step, next(model.parameters()))).backward()
+        optimizer.step()
+        if scheduler is not None:
+            scheduler.step()

@@ -1,0 +1,14 @@
+"""Constrained and nonsmooth optimization for PyTorch."""
+
+__version__ = "0.1.0"
+
+from torchprox import calculus, functional, io, linalg, nn, optim, penalties, problems, sets, solvers
+from torchprox._iterate import ConvergenceWarning
+from torchprox._kernels import use_kernels
+from torchprox._operator import Operator
+from torchprox._result import Result, Status
+
+__all__ = [
+    "ConvergenceWarning", "Operator", "Result", "Status", "calculus", "functional", "io", "linalg", "nn", "optim",
+    "penalties", "problems", "sets", "solvers", "use_kernels",
+]

@@ -1,0 +1,58 @@
+"""Running an iterative map to its tolerance."""
+
+import warnings
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from torchprox import _checks
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative map or a solver stopped before it met its tolerance."""
+
+
+def read_max(values: Tensor) -> float | None:
+    """The largest value, over a `vmap` batch too, with NaN skipped. None where a tensor holds no values to read."""
+    if torch.compiler.is_compiling():
+        return None
+    values = values.detach().nan_to_num(0.0)
+    while _functorch.is_functorch_wrapped_tensor(values):
+        values = _functorch.get_unwrapped(values)
+    if values.is_meta or isinstance(values, torch._subclasses.FakeTensor):
+        return None
+    with torch._C._DisableFuncTorch():
+        return float(values.max()) if values.numel() else 0.0
+
+
+def relative(error: Tensor, scale: Tensor) -> Tensor:
+    """error / scale, and 0 where both are zero."""
+    return error.detach() / scale.detach().clamp(min=torch.finfo(scale.dtype).tiny)
+
+
+def default_tol(dtype: torch.dtype) -> float:
+    """The tolerance of an iterative map that is given none."""
+    return 1e-10 if torch.finfo(dtype).bits == 64 else 2e-6
+
+
+def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None, max_iter: int) -> Tensor:
+    """Draw (point, relative error) pairs until the error meets `tol`, and warn if `max_iter` of them do not.
+
+    Off the CPU the error is read at every tenth step.
+    """
+    max_iter = _checks.integer(max_iter, "max_iter", 1)
+    tol = None if tol is None else _checks.number(tol, "tol")
+    worst = None
+    for count, (point, error) in zip(range(1, max_iter + 1), steps, strict=False):
+        if tol is None:
+            tol = default_tol(error.dtype)
+        if error.device.type == "cpu" or count % 10 == 0 or count == max_iter:
+            worst = read_max(error)
+            if worst is not None and worst <= tol:
+                return point
+    if worst is not None:
+        message = f"{name} stopped at a relative error of {worst:.1e}, above tol={tol:g}; raise max_iter={max_iter}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return point

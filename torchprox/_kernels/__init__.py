@@ -1,0 +1,56 @@
+"""The one place that dispatches to Numba kernels. Numba is imported when a kernel first runs."""
+
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_enabled = os.environ.get("TORCHPROX_KERNELS", "1") != "0"
+
+
+@contextmanager
+def use_kernels(enabled: bool) -> Iterator[None]:
+    """Turn the CPU kernels on or off, for the whole process, within `with tp.use_kernels(False):`.
+
+    The environment variable `TORCHPROX_KERNELS=0` turns them off from the start.
+    """
+    global _enabled
+    before, _enabled = _enabled, bool(enabled)
+    try:
+        yield
+    finally:
+        _enabled = before
+
+
+def on_host(x: Tensor) -> bool:
+    """Whether the values of `x` can be read for free: a plain CPU tensor, outside tracing and `torch.func`."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and x.device.type == "cpu"
+        and not torch._C._are_functorch_transforms_active()
+        and not torch.jit.is_tracing()
+    )
+
+
+def accepts(x: Tensor) -> bool:
+    """Whether a kernel can take `x`."""
+    return _enabled and on_host(x) and x.dtype in (torch.float32, torch.float64) and x.numel() > 0
+
+
+def run(name: str, *args: Any) -> Any:
+    """Call the kernel "module.function". Tensors go in as contiguous arrays, and arrays come back as tensors."""
+    module, function = name.split(".")
+    kernel = getattr(importlib.import_module(f"{__name__}.{module}"), function)
+    result = kernel(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in args))
+    if isinstance(result, tuple):
+        return tuple(_from_array(part) for part in result)
+    return _from_array(result)
+
+
+def _from_array(value: Any) -> Any:
+    return torch.from_numpy(value) if getattr(value, "ndim", 0) else value

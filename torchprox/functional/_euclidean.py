@@ -1,0 +1,27 @@
+"""Maps that rescale a point by a function of its Euclidean norm."""
+
+import torch
+from torch import Tensor
+
+from torchprox._checks import Scalar
+from torchprox._points import Dim, Points, row_norms
+
+
+def _ball_factor(rows: Tensor, radius: Scalar) -> Tensor:
+    """min(1, radius / ‖row‖), with a finite gradient at zero."""
+    norms = row_norms(rows)
+    inside = norms <= radius
+    factor = torch.where(inside, 1.0, radius / torch.where(inside, 1.0, norms))
+    return factor * (radius > 0)
+
+
+def project_l2_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """x min(1, radius / ‖x‖₂)."""
+    points = Points(x, dim, complex_ok=True)
+    return points.restore(points.rows * _ball_factor(points.rows, points.per_point(radius, "radius")))
+
+
+def prox_l2(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
+    """The prox of ‖u‖₂: x max(0, 1 − step / ‖x‖₂). Given `dim`, that of the group lasso with those dims as a group."""
+    points = Points(x, dim, complex_ok=True)
+    return points.restore(points.rows * (1 - _ball_factor(points.rows, points.per_point(step, "step"))))

@@ -1,0 +1,106 @@
+"""Keeping the largest entries, groups or N of every M. Ties go to the lowest row-major index."""
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks, _kernels
+from torchprox._points import Dim, Points, row_norms, spread_nan
+
+
+def top_mask(rows: Tensor, k: int) -> Tensor:
+    """True at exactly min(k, row length) entries of each row: those of the largest magnitude."""
+    rows = rows.detach()
+    if k == 0 or k >= rows.shape[-1]:
+        return torch.full_like(rows, k > 0, dtype=torch.bool)
+    if rows.is_complex():
+        rows = rows.abs()
+    if _kernels.accepts(rows):
+        return _kernels.run("select.top_mask", rows, k)
+    size = rows.abs().nan_to_num(torch.inf, torch.inf)
+    cut = size.topk(k, sorted=False).values.amin(-1, keepdim=True)
+    above, tied = size > cut, size == cut
+    return above | (tied & (tied.cumsum(-1) <= k - above.sum(-1, keepdim=True)))
+
+
+def keep_marked(x: Tensor, mask: Tensor) -> Tensor:
+    """`x` where `mask` holds, and zero elsewhere."""
+    if _kernels.accepts(x) and not (x.requires_grad and torch.is_grad_enabled()):
+        return _kernels.run("select.scale_unmarked", x, mask, 0.0, None)
+    return torch.where(mask, x, 0.0)
+
+
+def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
+    """Multiply `x` by `factor` where `mask` does not hold, in place."""
+    if _kernels.accepts(x) and x.is_contiguous():
+        _kernels.run("select.scale_unmarked", x, mask, factor, x)
+        torch.autograd.graph.increment_version(x)
+    else:
+        x.copy_(torch.where(mask, x, x * factor if factor else 0.0))
+
+
+def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
+    """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index."""
+    k = _checks.integer(k, "k")
+    points = Points(x, dim, complex_ok=True)
+    return points.restore(spread_nan(points.rows, keep_marked(points.rows, top_mask(points.rows, k))))
+
+
+class Groups:
+    """A tensor cut into groups: slices that span the dims `dim`, or tiles of shape `block` in its last dims."""
+
+    def __init__(self, x: Tensor, dim: Dim, block: tuple[int, ...] | None) -> None:
+        self.shape = x.shape
+        if block is not None:
+            lead = x.ndim - len(block)
+            if lead < 0 or any(n % b for n, b in zip(x.shape[lead:], block, strict=True)):
+                raise ValueError(f"block must divide the last dims of the shape {tuple(x.shape)}, got {block}")
+            tiles = [size for n, b in zip(x.shape[lead:], block, strict=True) for size in (n // b, b)]
+            x = x.reshape(*x.shape[:lead], *tiles)
+            dim = tuple(range(lead + 1, x.ndim, 2))
+        elif dim is None:
+            dim = tuple(range(1, x.ndim))
+        self.points = Points(x, dim, complex_ok=True)
+        self.norms = row_norms(self.points.rows.detach()).reshape(-1)
+
+    def spread(self, per_group: Tensor) -> Tensor:
+        """One value per group, repeated over the group's entries."""
+        return per_group.reshape(self.points.kept_shape).expand(self.points.x.shape).reshape(self.shape)
+
+
+def check_block(dim: Dim, block: tuple[int, ...] | None) -> tuple[int, ...] | None:
+    """`block` as a tuple of positive ints, or None."""
+    if block is None:
+        return None
+    if dim is not None:
+        raise ValueError(f"give either dim or block, got dim={dim} and block={block}")
+    return tuple(_checks.integer(b, "block", 1) for b in (block if isinstance(block, (tuple, list)) else (block,)))
+
+
+def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int, ...] | None = None) -> Tensor:
+    """Keep the k groups of the largest Euclidean norm. The whole tensor is one point.
+
+    A group spans the dims `dim`, as in `prox_l2`. The default is all dims but the first: rows, or a conv kernel's
+    output channels. `dim=(0, 2, 3)` gives its input channels. With `block`, groups are tiles of the last dims.
+    """
+    k = _checks.integer(k, "k")
+    x = _checks.tensor(x, complex_ok=True)
+    groups = Groups(x, dim, check_block(dim, block))
+    kept = keep_marked(x, groups.spread(top_mask(groups.norms[None], k)))
+    return spread_nan(groups.norms, kept.reshape(-1)).reshape(x.shape)
+
+
+def nm_mask(x: Tensor, n: int, m: int, dim: int) -> Tensor:
+    """True at the n largest magnitudes of every m consecutive entries along `dim`."""
+    points = Points(x, _checks.integer(dim, "dim", -64), complex_ok=True)
+    if points.size % m:
+        raise ValueError(f"m={m} must divide the size of dim {dim}, got shape {tuple(x.shape)}")
+    return points.from_rows(top_mask(points.rows.reshape(points.rows.numel() // m, m), n))
+
+
+def project_nm(x: Tensor, n: int = 2, m: int = 4, dim: int = -1) -> Tensor:
+    """N:M sparsity: keep the n largest magnitudes of every m consecutive entries along `dim`."""
+    m = _checks.integer(m, "m", 1)
+    n = _checks.integer(n, "n", 0, m)
+    points = Points(x, dim, complex_ok=True)
+    kept = keep_marked(points.rows, points.to_rows(nm_mask(points.x, n, m, dim)))
+    return points.restore(spread_nan(points.rows, kept))

@@ -1,0 +1,26 @@
+"""QAPLIB instances."""
+
+import torch
+from torch import Tensor
+
+from torchprox.io._text import Path, Text
+
+MAX_ITEMS = 10_000
+
+
+def read_qaplib(path: Path) -> tuple[Tensor, Tensor]:
+    """The flow and distance matrices of a QAPLIB file: n, then two n × n matrices, in lines of any length.
+
+    Some copies have one or two more numbers beside n, such as the optimum. They are passed over.
+    """
+    text = Text(path)
+    (number, line), *body = text.lines()
+    first, *rest = line.split()
+    n = text.size(number, first, "the size n", 1, MAX_ITEMS)
+    fields = [(at, word) for at, line in body for word in line.split()]
+    if len(rest) > 2 or (n == 1 and not fields):
+        fields = [(number, word) for word in rest] + fields
+    values = text.values(fields)
+    text.expect_count(fields, 2 * n * n, "matrix entries")
+    flows, distances = torch.from_numpy(values).view(2, n, n)
+    return flows, distances

@@ -1,0 +1,68 @@
+"""Conjugate gradients, with the truncations that Newton methods need."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+
+def dot(a: Tensor, b: Tensor) -> float:
+    """The inner product of two real tensors of one shape."""
+    return float(torch.dot(a.reshape(-1), b.reshape(-1)))
+
+
+def norm(a: Tensor) -> float:
+    """The Euclidean norm of all of the entries."""
+    return float(torch.linalg.vector_norm(a))
+
+
+def largest(a: Tensor) -> float:
+    """The largest magnitude, and 0 if there are no entries."""
+    return float(a.abs().max()) if a.numel() else 0.0
+
+
+def _to_boundary(x: Tensor, direction: Tensor, radius: float) -> Tensor:
+    a, b, c = dot(direction, direction), dot(x, direction), dot(x, x) - radius**2
+    return x + (math.sqrt(max(b * b - a * c, 0.0)) - b) / a * direction
+
+
+def conjugate_gradient(
+    apply: Map,
+    b: Tensor,
+    *,
+    tol: float = 1e-10,
+    max_iter: int | None = None,
+    precondition: Map | None = None,
+    radius: float = math.inf,
+) -> tuple[Tensor, int]:
+    """Minimize ⟨x, Ax⟩/2 − ⟨b, x⟩ for symmetric A = `apply`, until ‖b − Ax‖ ≤ tol ‖b‖. Returns x and the step count.
+
+    With a `radius` it stops where the path, or a direction of negative curvature, leaves that ball (Steihaug's rule).
+    Without one, negative curvature ends it at the point reached, or at the first direction if it has not moved.
+    """
+    x, residual = torch.zeros_like(b), b
+    direction = b if precondition is None else precondition(b)
+    size, target = dot(b, direction), tol**2 * dot(b, b)
+    count = 0
+    while size > 0 and count < (max_iter or 10 * b.numel()):
+        count += 1
+        image = apply(direction)
+        curvature = dot(direction, image)
+        if not curvature > 0:
+            if radius < math.inf:
+                return _to_boundary(x, direction, radius), count
+            return (x if count > 1 else direction), count
+        moved = x.add(direction, alpha=size / curvature)
+        if radius < math.inf and norm(moved) >= radius:
+            return _to_boundary(x, direction, radius), count
+        x, residual = moved, residual.add(image, alpha=-size / curvature)
+        remaining = dot(residual, residual)
+        if remaining <= target:
+            break
+        scaled = residual if precondition is None else precondition(residual)
+        size, before = remaining if precondition is None else dot(residual, scaled), size
+        direction = scaled.add(direction, alpha=size / before)
+    return x, count

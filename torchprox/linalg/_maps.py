@@ -1,0 +1,199 @@
+"""Linear maps: dense, sparse or matrix-free, behind one product."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._points import work_dtype
+
+
+def is_sparse(a: Any) -> bool:
+    """Whether `a` is a SciPy sparse matrix or a torch sparse tensor."""
+    return a.layout != torch.strided if isinstance(a, Tensor) else hasattr(a, "tocoo")
+
+
+def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = None, finite: bool = True) -> Tensor:
+    """A problem's dense input, detached and checked. Lists and integers become float64, and half types float32."""
+    if is_sparse(a):
+        a = a.to_dense() if isinstance(a, Tensor) else a.toarray()
+    if not isinstance(a, Tensor):
+        try:
+            a = torch.from_numpy(np.array(a))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(a).__name__}") from error
+    a = _checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
+    if ndim is not None and a.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dims, got shape {tuple(a.shape)}")
+    if finite and a.numel() and not (a.sum().isfinite() or a.isfinite().all()):
+        raise ValueError(f"{name} must be finite, got NaN or inf in it")
+    return a.to(work_dtype(a.dtype)) if like is None else a.to(like.device, like.real.dtype)
+
+
+def to_scipy(a: Any, name: str) -> Any:
+    """Any matrix as a checked SciPy CSR array on the host, with repeated entries summed."""
+    from scipy import sparse
+
+    if isinstance(a, Tensor) and is_sparse(a):
+        a = a.detach().cpu().to_sparse_coo().coalesce()
+        if a.sparse_dim() != 2 or a.ndim != 2:
+            raise ValueError(f"{name} must have 2 dims, got shape {tuple(a.shape)}")
+        a = sparse.coo_array((data(a.values(), name).numpy(), tuple(a.indices().numpy())), shape=tuple(a.shape))
+    elif not is_sparse(a):
+        a = data(a, name, 2).cpu().numpy()
+    if a.ndim != 2:
+        raise ValueError(f"{name} must have 2 dims, got shape {a.shape}")
+    a = sparse.csr_array(a, copy=True)
+    a.data = data(a.data, name).numpy()
+    a.sum_duplicates()
+    return a
+
+
+def device_of(*inputs: Any) -> torch.device:
+    """The device of the first tensor among the inputs, or the CPU."""
+    return next((a.device for a in inputs if isinstance(a, (Tensor, LinearMap))), torch.device("cpu"))
+
+
+def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A torch CSR tensor from parts that are known to be valid."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
+
+
+def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
+    """A SciPy matrix as a torch CSR tensor."""
+    a = a.tocsr()
+    a.sum_duplicates()
+    index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
+    indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
+    return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)
+
+
+class LinearMap:
+    """A matrix known by its products: `A @ x` and `A.T @ y`, for a vector or a matrix of columns.
+
+    `LinearMap((m, n), lambda x: ..., lambda y: ...)` takes functions of one vector, or of a matrix of columns as well
+    if `columns=True`. Without `adjoint`, autograd supplies it.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor] | None = None,
+        *,
+        columns: bool = False,
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.shape = (_checks.integer(shape[0], "shape"), _checks.integer(shape[1], "shape"))
+        self.dtype, self.device = dtype, torch.device(device)
+        self._forward, self._adjoint, self._columns = forward, adjoint or self._by_autograd, columns
+        self.dense: Tensor | None = None  # the matrix, if the map was made from a dense one
+        self.sparse: Any = None  # the matrix in SciPy's CSR form, if the map was made from a sparse one
+
+    def _by_autograd(self, y: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = y.new_zeros(self.shape[1], *y.shape[1:]).requires_grad_()
+            return torch.autograd.grad(self._forward(x), x, y, create_graph=y.requires_grad)[0]
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        if x.ndim == 1 or self._columns:
+            return self._forward(x)
+        return torch.stack([self._forward(column) for column in x.T], 1)
+
+    @property
+    def T(self) -> "LinearMap":
+        """The transpose."""
+        shape = self.shape[1], self.shape[0]
+        flipped = LinearMap(
+            shape, self._adjoint, self._forward, columns=self._columns, dtype=self.dtype, device=self.device
+        )
+        flipped.dense = None if self.dense is None else self.dense.T
+        flipped.sparse = None if self.sparse is None else self.sparse.T
+        return flipped
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros of the map's dtype, on its device."""
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def __repr__(self) -> str:
+        return f"LinearMap{list(self.shape)}"
+
+
+class _SparseProduct(torch.autograd.Function):
+    """A product whose backward uses the stored transpose, which torch would rebuild on each call."""
+
+    @staticmethod
+    def forward(x: Tensor, matrix: Tensor, transpose: Callable[[], Tensor]) -> Tensor:
+        return matrix @ x.contiguous()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.matrix, ctx.transpose = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return _SparseProduct.apply(grad, ctx.transpose(), lambda: ctx.matrix), None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, matrix: Tensor, transpose: Callable[[], Tensor]) -> Any:
+        x = x.movedim(in_dims[0], -1)
+        product = _SparseProduct.apply(x.flatten(1), matrix, transpose)
+        return product.reshape(len(product), *x.shape[1:]), x.ndim - 1
+
+
+class _Sparse:
+    """A sparse matrix on a device, and its transpose once that is needed."""
+
+    def __init__(self, host: Any, device: torch.device, dtype: torch.dtype) -> None:
+        self.host, self.device, self.dtype = host, device, dtype
+        self.forms: dict[bool, Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "forms": {}}
+
+    def form(self, transposed: bool) -> Tensor:
+        if transposed not in self.forms:
+            with torch._C._DisableFuncTorch():
+                self.forms[transposed] = from_scipy(self.host.T if transposed else self.host, self.device, self.dtype)
+        return self.forms[transposed]
+
+    def product(self, transposed: bool, x: Tensor) -> Tensor:
+        if x.requires_grad or torch._C._are_functorch_transforms_active():
+            return _SparseProduct.apply(x, self.form(transposed), lambda: self.form(not transposed))
+        return self.form(transposed) @ x.contiguous()
+
+
+def as_map(a: Any, name: str = "A", *, like: Tensor | None = None) -> LinearMap:
+    """A dense matrix, a sparse one or a `LinearMap`, as a `LinearMap`: in the dtype and on the device of `like`."""
+    if isinstance(a, LinearMap):
+        return a
+    if is_sparse(a):
+        host = to_scipy(a, name)
+        dtype, device = torch.from_numpy(host.data).dtype, device_of(like, a)
+        stored = _Sparse(host, device, dtype if like is None else like.real.dtype)
+        forward, adjoint = partial(stored.product, False), partial(stored.product, True)
+        result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=stored.dtype, device=device)
+        result.sparse = host
+        return result
+    dense = data(a, name, 2, like=like)
+    forward, adjoint = partial(torch.matmul, dense), partial(torch.matmul, dense.T)
+    result = LinearMap((len(dense), dense.shape[1]), forward, adjoint, columns=True, dtype=dense.dtype, device=dense.device)
+    result.dense = dense
+    return result
+
+
+def check_symmetric(a: Any, name: str) -> None:
+    """Refuse a dense tensor or a SciPy matrix that is not square and, up to rounding, symmetric."""
+    if a.shape[0] != a.shape[1] or a.shape[0] == 0:
+        raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
+    gap = float(abs(a - a.T).max())
+    if gap > 1e-5 * float(abs(a).max()):
+        raise ValueError(f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2")

@@ -1,0 +1,5 @@
+"""Layers."""
+
+from torchprox.nn._factorize import factorize
+
+__all__ = ["factorize"]

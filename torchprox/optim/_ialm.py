@@ -1,0 +1,163 @@
+"""The augmented Lagrangian method for minibatch training."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchprox import _checks
+from torchprox._operator import flatten
+from torchprox._points import promote
+from torchprox.optim._base import Closure, Wrapper, parameters_of
+from torchprox.solvers._ialm_rule import DUAL_STEPS, ascend, paper_step, violation, with_slack
+
+_ZEROS = ("y", "smooth", "last", "change", "power", "zigzag", "total", "previous", "first")
+
+
+def _joined(values: Any, name: str, like: Tensor) -> Tensor:
+    if isinstance(values, dict):
+        values = list(values.values())
+    parts = [] if values is None else list(values) if isinstance(values, (tuple, list)) else [values]
+    if not all(isinstance(part, Tensor) for part in parts):
+        raise TypeError(f"{name} must be a tensor, a list of tensors or None, got {values!r}")
+    return flatten(parts).to(like.dtype) if parts else like.new_zeros(0)
+
+
+class IALM(Wrapper):
+    """Trains under constraints eq = 0 and ineq ≤ 0 that are estimated on each batch.
+
+        opt.lagrangian(loss, ineq=violation).backward()
+        opt.step()
+
+    The gradient is that of loss + ⟨y + βc̄, c⟩, with the factor kept nonnegative for inequalities. c̄ is c itself when
+    the estimates are smooth, which gives the augmented Lagrangian's gradient, and a running mean the noisier they
+    are, so noise does not bias the solution. Every step adds βc / `period` to y. Every `period` steps, a constraint's
+    β grows if its mean violation stands clear of the noise and has not fallen, and shrinks back if it changed sign.
+
+    Args:
+        penalty: The first β. For a constraint whose first value exceeds 1, it is divided by that value's square.
+        period: The number of steps that stand for one inner solve.
+        dual_step: "paper" is Algorithm 1 of Sahin et al. with σ₁ = `penalty`: no smoothing, and y and β change only
+            at the end of each period, β always by `growth`.
+        synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        *,
+        penalty: float = 2.0,
+        period: int = 50,
+        growth: float = 1.5,
+        dual_step: str = "classical",
+        synchronize: bool = True,
+    ) -> None:
+        super().__init__(optimizer)
+        self._beta, self._growth = _checks.number(penalty, "penalty", strict=True), _checks.number(growth, "growth", 1)
+        self._period, self._synchronize = _checks.integer(period, "period", 1), synchronize
+        self._paper = _checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
+        self._steps, self._equalities = 0, 0
+        self._dual: dict[str, Tensor] = {}
+        self._seen: list[Tensor] = []
+
+    @property
+    def multipliers(self) -> Tensor:
+        """y: those of `eq`, then those of `ineq`. Empty before the first call of `lagrangian`."""
+        return self._dual["y"].clone() if self._dual else torch.zeros(0)
+
+    @property
+    def penalty(self) -> Tensor:
+        """β for each constraint."""
+        return self._dual["beta"].clone() if self._dual else torch.zeros(0)
+
+    def _initial_penalty(self, c: Tensor) -> Tensor:
+        size = torch.ones_like(c) if self._paper else c.nan_to_num(1.0, 1.0, 1.0).abs().clamp(min=1)
+        return self._beta / size**2
+
+    def _smoothed(self, c: Tensor) -> Tensor:
+        """c̄. Successive changes of white noise have the correlation −1/2, and those of a smooth signal none below 0."""
+        if self._paper or not self._steps:
+            return c
+        d = self._dual
+        gain = (1 + 3 * d["zigzag"] / d["power"].clamp(min=1e-30)).clamp(0.05, 1.0)
+        return torch.lerp(d["smooth"], c, gain)
+
+    def lagrangian(self, loss: Tensor, eq: Any = None, ineq: Any = None) -> Tensor:
+        """The number to call `backward()` on. The values of all calls since `zero_grad()` are averaged for `step()`."""
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            raise ValueError(f"loss must be a tensor with one number, got {getattr(loss, 'shape', loss)!r}")
+        loss = promote(loss).reshape(())
+        eq, ineq = _joined(eq, "eq", loss), _joined(ineq, "ineq", loss)
+        c = torch.cat([eq, ineq])
+        if not self._dual:
+            self._dual = {name: torch.zeros_like(c.detach()) for name in _ZEROS}
+            self._dual["beta"], self._equalities = torch.full_like(c.detach(), self._beta), len(eq)
+        if (len(eq), len(c)) != (self._equalities, len(self._dual["y"])):
+            counts = f"{self._equalities} and {len(self._dual['y']) - self._equalities}"
+            raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
+        value = c.detach().to(self._dual["y"].dtype)
+        beta = self._dual["beta"] if self._steps else self._initial_penalty(value)
+        total = loss + (ascend(self._smoothed(value), self._dual["y"], beta, len(eq)) * c).sum()
+        if total.requires_grad:
+            total.register_hook(lambda _: self._seen.append(value))
+        return total
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the gradients, and the constraint values that came with them."""
+        self._seen.clear()
+        super().zero_grad(set_to_none)
+
+    def _observe(self, c: Tensor) -> None:
+        d = self._dual
+        if not self._steps:
+            d["beta"], d["last"] = self._initial_penalty(c), c
+            d["first"] = d["beta"] if not self._paper else violation(c, self._equalities)
+        change = c - d["last"]
+        d["smooth"] = self._smoothed(c)
+        d["power"], d["zigzag"] = d["power"].lerp(change**2, 0.02), d["zigzag"].lerp(change * d["change"], 0.02)
+        d["last"], d["change"], d["total"] = c, change, d["total"] + c
+        if not self._paper:
+            d["y"] = ascend(c, d["y"], d["beta"] / self._period, self._equalities)
+        self._steps += 1
+
+    def _end_period(self) -> None:
+        d = self._dual
+        mean, d["total"] = d["total"] / self._period, torch.zeros_like(d["total"])
+        slack = with_slack(mean, d["y"], d["beta"], self._equalities)
+        if self._paper:
+            sigma = paper_step(self._beta, d["first"].norm().clamp(min=1), slack.norm(), self._steps // self._period)
+            d["y"], d["beta"] = ascend(mean, d["y"], sigma, self._equalities), d["beta"] * self._growth
+            return
+        clear = slack.abs() > 2 * (d["power"] / self._period).sqrt() + 1e-5 * d["y"].abs() / d["first"]
+        persists = clear & (slack * d["previous"] > 0) & (slack.abs() > 0.7 * d["previous"].abs())
+        beta = torch.where(persists, d["beta"] * self._growth, d["beta"])
+        beta = torch.where(slack * d["previous"] < 0, beta / self._growth, beta)
+        d["beta"], d["previous"] = beta.clamp(d["first"], 1e8 * d["first"]), slack
+
+    def step(self, closure: Closure = None) -> Any:
+        """Step the inner optimizer, then the multipliers. A constraint value that is not finite is passed over."""
+        if closure is None and not self._seen and any(p.grad is not None for p in parameters_of(self)):
+            raise RuntimeError("step() found no constraint values: call lagrangian(loss, ...).backward() before it")
+        loss = self._inner_step(closure)
+        if self._seen:
+            c = torch.stack(self._seen).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0)
+            self._seen.clear()
+            if self._synchronize and torch.distributed.is_available() and torch.distributed.is_initialized():
+                torch.distributed.all_reduce(c)
+                c /= torch.distributed.get_world_size()
+            self._observe(torch.where(c.isnan(), 0.0, c))
+            if self._steps % self._period == 0:
+                self._end_period()
+        return loss
+
+    def _setup(self) -> Any:
+        return {"period": self._period, "paper": self._paper}
+
+    def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
+        host = next(parameters_of(self))
+        return [self._steps, self._equalities], {(host, name): value for name, value in self._dual.items()}
+
+    def _load(self, progress: Any, tensors: dict[tuple[Tensor, str], Tensor]) -> None:
+        self._steps, self._equalities = progress
+        self._dual, self._seen = {name: value for (_, name), value in tensors.items()}, []

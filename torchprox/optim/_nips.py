@@ -1,0 +1,49 @@
+"""Proximal SGD and its incremental form."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from torchprox import _checks
+from torchprox._points import promote
+from torchprox.optim._base import Closure, evaluate
+from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient
+from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
+
+
+class NIPS(ProximalOptimizer):
+    """x ← prox(x − lr ∇f, lr): Sra's nonconvex inexact proximal splitting.
+
+    With `cycle=1` this is proximal SGD. With `cycle=T` it minimizes f₁ + … + f_T + g, one term per `step()`, and every
+    T-th step restarts from the beginning of the cycle with the summed gradients (equation 31).
+
+    Args:
+        prox: An operator, a sum such as `L1(0.1) + Box(0, 1)`, or None. It may differ by parameter group.
+        minor: What the steps within a cycle apply. "prox" is the prox of g and "none" is nothing, the two choices in
+            the paper's Table 1. "scaled" is the prox of g / T, which does not count the penalty T times.
+    """
+
+    def __init__(self, params: ParamsT, lr: float, prox: Prox = None, cycle: int = 1, *, minor: str = "scaled") -> None:
+        super().__init__(params, {"lr": lr, "prox": prox, "cycle": cycle, "minor": minor})
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        _checks.integer(group["cycle"], "cycle", 1)
+        _checks.choice(group["minor"], "minor", MINOR_STEPS)
+        super()._check_group(group)
+
+    @torch.no_grad()
+    def step(self, closure: Closure = None) -> Any:
+        """Take one step with the current gradients."""
+        loss = evaluate(closure)
+        for group in self.param_groups:
+            cycle = group["cycle"]
+            if params := self._active(group, all_trainable=cycle > 1):
+                states = [self.state[p] for p in params] if cycle > 1 else []
+                points, grads = [promote(p) for p in params], [gradient(p) for p in params]
+                prox = partial(apply_prox, group["prox"])
+                moved = nips_update(points, grads, states, prox, float(group["lr"]), cycle, group["minor"])
+                for parameter, value in zip(params, moved, strict=True):
+                    parameter.copy_(value)
+        return loss

@@ -1,0 +1,85 @@
+"""Adam with a prox in its own metric."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchprox import _checks
+from torchprox._operator import Operator
+from torchprox._points import promote, squares
+from torchprox.optim._base import Closure, evaluate
+from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient
+
+
+def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:
+    """Second moments averaged over the entries that `op` couples, so that its Euclidean prox is the metric's prox."""
+    if op is None or op.separable:
+        return list(second)
+    if op._shared:
+        return [torch.stack([v.sum() for v in second]).sum() / sum(v.numel() for v in second)] * len(second)
+    if op._matrix or op._view(second[0]).shape != second[0].shape:
+        return [v.mean() for v in second]
+    return [v.mean(op.dim, keepdim=True) for v in second]
+
+
+class ProxAdam(ProximalOptimizer):
+    """x ← prox(x − s m̂, s) with s = lr / (√v̂ + eps): Adam, with the prox in the same metric as its step.
+
+    So the fixed points are the stationary points of f + g whatever the rate, and an ℓ1 penalty gives exact zeros.
+    An operator that is not separable takes one step size per point. For it v̂ is averaged over each group, matrix or
+    shared budget, in the gradient step as well as the prox, which keeps those fixed points.
+
+    Args:
+        prox: An operator, a sum such as `L1(0.1) + Box(0, 1)`, or None. It may differ by parameter group.
+        weight_decay: Decoupled, as in AdamW.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-3,
+        prox: Prox = None,
+        *,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+    ) -> None:
+        super().__init__(params, {"lr": lr, "prox": prox, "betas": betas, "eps": eps, "weight_decay": weight_decay})
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
+            raise ValueError(f"betas must be two numbers in [0, 1), got {group['betas']}")
+        _checks.number(group["eps"], "eps", strict=True)
+        _checks.number(group["weight_decay"], "weight_decay")
+        super()._check_group(group)
+
+    def _moments(self, parameter: Tensor, betas: tuple[float, float]) -> tuple[Tensor, Tensor]:
+        """Update Adam's moments, and return them without their bias."""
+        state, grad = self.state[parameter], gradient(parameter)
+        if not state:
+            state.update(step=0, exp_avg=torch.zeros_like(grad), exp_avg_sq=torch.zeros_like(grad.real))
+        state["step"] += 1
+        first = state["exp_avg"].lerp_(grad, 1 - betas[0])
+        second = state["exp_avg_sq"].lerp_(squares(grad), 1 - betas[1])
+        return first / (1 - betas[0] ** state["step"]), second / (1 - betas[1] ** state["step"])
+
+    @torch.no_grad()
+    def step(self, closure: Closure = None) -> Any:
+        """Take one step with the current gradients."""
+        loss = evaluate(closure)
+        for group in self.param_groups:
+            op, lr, active = group["prox"], float(group["lr"]), self._active(group)
+            for params in [active] if active and op is not None and op._shared else [[p] for p in active]:
+                first, second = zip(*(self._moments(p, group["betas"]) for p in params), strict=True)
+                # A NaN gradient reaches the weight through m; the step itself has to stay a valid argument.
+                steps = [(lr / (v.sqrt() + group["eps"])).nan_to_num_(0.0) for v in _pool(op, second)]
+                keep = 1 - lr * group["weight_decay"]
+                moved = [promote(p) * keep - s * m for p, s, m in zip(params, steps, first, strict=True)]
+                if op is not None:
+                    moved = op._prox_parameters(moved, steps[0])
+                for parameter, value in zip(params, moved, strict=True):
+                    parameter.copy_(value)
+        return loss

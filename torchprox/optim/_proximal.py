@@ -1,0 +1,92 @@
+"""The base of the optimizers that have a `prox` for each parameter group."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._operator import Operator, check_operator, flatten
+from torchprox._points import promote, row_norms
+from torchprox.calculus import Sum
+from torchprox.optim._base import header, parameters_of, read_header, saved_headers, saved_ids, with_headers
+
+Prox = Operator | Sequence[Operator] | None
+
+
+def gradient(parameter: Tensor) -> Tensor:
+    """The dense gradient in the type that it computes in, and zeros if there is none."""
+    return promote(torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense())
+
+
+def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+    """The prox on a group's parameters, where None is no penalty."""
+    return list(points) if op is None else op._prox_parameters(points, step)
+
+
+class ProximalOptimizer(Optimizer):
+    """Checks the groups, reports the residual, and keeps operators out of checkpoints."""
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        _checks.number(group["lr"], "lr")
+        if isinstance(group["prox"], (list, tuple)):
+            group["prox"] = Sum(*group["prox"])
+        if group["prox"] is not None:
+            check_operator(group["prox"], "prox")._check_parameters(group["params"])
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, which may have its own `prox`."""
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()
+        group["params"] = list(dict.fromkeys(group["params"]))  # a tied weight counts once
+        self._check_group(group)
+        self.param_groups.append(group)
+
+    @staticmethod
+    def _active(group: dict[str, Any], *, all_trainable: bool = False) -> list[Tensor]:
+        """The parameters to step: those with a gradient, or all trainable ones where they are coupled."""
+        active = [p for p in group["params"] if p.grad is not None]
+        if all_trainable or (active and group["prox"] is not None and group["prox"]._shared):
+            return [p for p in group["params"] if p.requires_grad or p.grad is not None]
+        return active
+
+    @torch.no_grad()
+    def residual(self) -> Tensor:
+        """‖x − prox(x − ∇f(x), 1)‖ over all groups, which is zero exactly at a stationary point (Sra's equation 12).
+
+        ∇f is read from `.grad`, so call it between `backward()` and `step()`. With several terms, call `backward()`
+        on all of them first.
+        """
+        gaps = []
+        for group in self.param_groups:
+            if params := self._active(group):
+                moved = apply_prox(group["prox"], [p - gradient(p) for p in params], 1.0)
+                gaps += [row_norms((p - m).reshape(1, -1)) for p, m in zip(params, moved, strict=True)]
+        if not gaps:
+            raise ValueError("residual() needs gradients, and no parameter has one; call backward() first")
+        return row_norms(flatten([gap.to(gaps[0].device) for gap in gaps]))[0]
+
+    def _setup(self) -> list[str]:
+        return [repr(group["prox"]) for group in self.param_groups]
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint of plain data, which loads with `torch.load(weights_only=True)`."""
+        result = with_headers(super().state_dict(), [header(self, self._setup())])
+        for group in result["param_groups"]:
+            del group["prox"]
+        return result
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from a checkpoint. One for other shapes or operators is refused before anything changes."""
+        read_header(self, saved_headers(state_dict), self._setup())
+        plain, operators = with_headers(state_dict, []), [group["prox"] for group in self.param_groups]
+        super().load_state_dict(plain)
+        for group, op in zip(self.param_groups, operators, strict=True):
+            group["prox"] = op
+        for parameter, key in zip(parameters_of(self), saved_ids(plain), strict=True):
+            for name, value in plain["state"].get(key, {}).items():
+                if isinstance(value, Tensor):  # torch would cast it to the parameter's dtype
+                    self.state[parameter][name] = value.to(parameter.device, copy=True)

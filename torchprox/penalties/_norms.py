@@ -1,0 +1,98 @@
+"""Norms and the elastic net."""
+
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._points import Dim, row_norms, squares
+from torchprox.linalg._spectral import singular_values
+from torchprox.penalties._base import Penalty
+
+
+class L1(Penalty):
+    """Σ weightᵢ |xᵢ|."""
+
+    separable = _absolute = _homogeneous = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return rows.abs()
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_l1(x, step)
+
+
+class L2(Penalty):
+    """weight ‖x‖₂."""
+
+    _absolute = _homogeneous = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return row_norms(rows)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_l2(x, step, self.dim)
+
+
+class GroupLasso(L2):
+    """weight Σ ‖group‖₂, where a group spans the dims `dim`: `dim=1` zeroes whole rows of a matrix."""
+
+    def __init__(self, weight: Scalar = 1.0, dim: Dim = -1) -> None:
+        super().__init__(weight, dim)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return super().__call__(x).sum()
+
+
+class Linf(Penalty):
+    """weight max|xᵢ|."""
+
+    _absolute = _homogeneous = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return rows.abs().amax(-1, keepdim=True) if rows.shape[-1] else row_norms(rows)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_linf(x, step, self.dim)
+
+
+class ElasticNet(Penalty):
+    """Σ l1 |xᵢ| + l2 |xᵢ|² / 2."""
+
+    separable = _absolute = True
+
+    def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = None) -> None:
+        super().__init__(1.0, dim)
+        self.l1, self.l2 = _checks.number(l1, "l1"), _checks.number(l2, "l2")
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return self.l1 * rows.abs() + self.l2 / 2 * squares(rows)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_elastic_net(x, step, self.l1, self.l2)
+
+
+class MatrixPenalty(Penalty):
+    """weight × a function of the singular values."""
+
+    _matrix = True
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        super().__init__(weight)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        values = singular_values(points.x).reshape(len(points.rows), min(points.x.shape[-2:]))
+        return points.values(points.per_point(self.weight, "weight") * self._value(values))
+
+
+class Nuclear(MatrixPenalty):
+    """weight × the sum of the singular values."""
+
+    _homogeneous = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return rows.sum(-1, keepdim=True)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_nuclear(x, step)

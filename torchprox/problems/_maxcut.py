@@ -1,0 +1,140 @@
+"""Maximum cut, with the bound of its semidefinite relaxation."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox import _checks, _kernels
+from torchprox._result import Result, Status
+from torchprox.linalg._cg import dot
+from torchprox.linalg._maps import check_symmetric, device_of, to_scipy
+from torchprox.problems._maxcut_relaxation import LANES, Graph, Multipliers, Sweeps, unit_rows
+from torchprox.solvers._loop import Callback, Iterate, Loop, generator
+
+
+def _relax(graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, source: torch.Generator) -> Iterator[Iterate]:
+    """Improve the factor, and try for a certificate whenever the stationarity predicts that one is within reach."""
+    bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
+    floor, tol = 1e-6 * graph.trace, loop.tol
+    progress, stationarity, due, failed, idle = iter(method), math.inf, 0.3 * tol**1.5, None, 0
+    while True:
+        v = method.factor()
+        values = graph.row_values(v)
+        value, status = graph.cut_weight(float(values.sum())), None
+        allowed = 4 * tol * max(value, floor) / graph.trace
+        last = loop.expired() or len(loop.history.get("bound", ())) + 1 >= loop.max_iter
+        if (stationarity <= due or last) and bound - value > tol * max(value, floor):
+
+            def enough(lower: float, at: float, allowed: float = allowed, last: bool = last) -> bool:
+                settled = at < -0.9 * allowed and (lower > 1.5 * at or not last)
+                return lower >= -0.99 * allowed or settled or loop.seconds > 1.1 * loop.time_limit
+
+            least = graph.certify(values, source, enough)
+            bound = min(bound, value - min(least.lower, 0.0) * graph.trace / 4)
+            miss = -least.estimate / max(allowed, 1e-300)
+            if failed is not None and least.estimate < 0.7 * failed and least.lower < -allowed:
+                if v.shape[1] < graph.max_rank:
+                    method.widen(least.vector, source)
+                idle, failed = idle + (v.shape[1] >= graph.max_rank), None
+                status = Status.STALLED if idle > 20 else None
+            else:
+                failed = least.estimate
+            due = stationarity * min(max(0.3 / max(miss, 1.0) ** 2, 0.05), 0.3)
+        gap = max(bound - value, 0.0) / max(value, floor)
+        point = Iterate(v, value * unit, 0.0, gap, max(bound, value) * unit, merit=-value, status=status)
+        point.log = {"rank": v.shape[1], "inner_steps": method.count}
+        yield point
+        stationarity = next(progress)
+        due = max(due, stationarity) if method.count > 2 * loop.history["inner_steps"][-1] + 1000 else due
+
+
+def _round(graph: Graph, v: Tensor, rounds: int, source: torch.Generator) -> Tensor:
+    """The best of `rounds` cuts by random hyperplanes."""
+    best, least = v[:, 0], math.inf
+    for count in map(len, torch.arange(rounds, device="cpu").split(max(1, 10_000_000 // len(v)))):
+        normals = torch.randn(v.shape[1], count, generator=source, dtype=v.dtype, device="cpu").to(v.device)
+        signs = torch.where(v @ normals >= 0, 1.0, -1.0).double()
+        energy, at = torch.linalg.vecdot(graph.weights @ signs, signs, dim=0).min(0)
+        if float(energy) < least:
+            best, least = signs[:, at], float(energy)
+    return best
+
+
+def _anneal(weights: Any, signs: Tensor, sweeps: int, seed: int) -> Tensor:
+    """Cool from a fraction of the typical local field, which is warm enough to leave the rounded cut's valley."""
+    field = math.sqrt(np.square(weights.data).sum() / weights.shape[0])
+    temperatures = field * np.linspace(0.3, 0.05, sweeps)
+    arrays = weights.indptr, weights.indices, weights.data
+    return _kernels.run("search.anneal_cut", *arrays, signs.cpu(), temperatures, seed).to(signs.device)
+
+
+def maxcut(
+    W: Any,
+    rounds: int = 32,
+    *,
+    method: str = "auto",
+    rank: int | None = None,
+    anneal: int | None = None,
+    tol: float = 1e-4,
+    max_iter: int = 1000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> Result:
+    """Maximize Σ_{i<j} Wᵢⱼ (1 − xᵢxⱼ)/2 over x = ±1, for a symmetric W of any signs, dense or sparse.
+
+    `relaxation` is the value of `factor`, whose rows have unit length, in the semidefinite relaxation. `bound` is above
+    the relaxation's optimum, so above every cut. `stationarity` is their relative gap, which has to meet `tol`.
+
+    Args:
+        rounds: The number of random hyperplanes to try. 0 takes the signs of one column, and does not anneal.
+        method: "mixing" is row sweeps on the CPU, "ialm" runs in torch on any device, and "auto" picks by device.
+        rank: The number of columns to start from. It grows as needed, and "mixing" rounds it up to a multiple of 16.
+        anneal: The number of annealing sweeps after rounding. By default 1000, and fewer on graphs above 10⁵ edges.
+    """
+    loop, source = Loop("maxcut", tol, max_iter, time_limit, callback, progress), generator(seed)
+    rounds, device = _checks.integer(rounds, "rounds"), device_of(W)
+    weights = to_scipy(W, "W")
+    dtype, n = torch.from_numpy(weights.data).dtype, weights.shape[0]
+    check_symmetric(weights, "W")
+    if _checks.choice(method, "method", ("auto", "mixing", "ialm")) == "auto":
+        method = "mixing" if _kernels.accepts(torch.ones(1, device=device)) else "ialm"
+    if method == "mixing" and device.type != "cpu":
+        raise ValueError(f"method must be 'ialm' or 'auto' for W on {device}, got 'mixing'")
+    rank = None if rank is None else _checks.integer(rank, "rank", 1)
+    sweeps = int(np.clip(2e8 / max(weights.nnz, 1), 30, 1000)) if anneal is None else _checks.integer(anneal, "anneal")
+    weights = weights.astype(np.float64) + weights.T
+    weights.data[weights.indices == np.repeat(np.arange(n), np.diff(weights.indptr))] = 0
+    weights.eliminate_zeros()
+    if weights.nnz == 0:
+        ones = torch.ones(n, dtype=dtype, device=device)
+        return loop.run(iter([Iterate(ones, 0.0, bound=0.0, extras={"relaxation": 0.0, "factor": ones[:, None]})]))
+    linked = np.flatnonzero(np.diff(weights.indptr))
+    weights = weights[linked][:, linked] if len(linked) < n else weights
+    unit = float(np.abs(weights.data).max()) / 2
+    weights.data /= 2 * unit
+    graph = Graph(weights, device)
+    if method == "mixing":
+        rank = LANES * math.ceil((rank or 2 * math.log(graph.size)) / LANES)
+    work = torch.float32 if method == "mixing" and loop.tol >= 1e-5 else torch.float64
+    shape = graph.size, rank or min(graph.max_rank, math.ceil(2 * math.log(graph.size)))
+    start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(device))
+    improver = (Sweeps if method == "mixing" else Multipliers)(graph, start, loop.expired)
+
+    def finish(result: Result) -> None:
+        v, nodes = result.x, torch.from_numpy(linked).to(device)
+        signs = torch.where((_round(graph, v, rounds, source) if rounds else v[:, 0]) >= 0, 1.0, -1.0).double()
+        if rounds:
+            brief = result.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+            signs = _anneal(weights, signs, 0 if brief else sweeps, source.initial_seed() % 2**63)
+        factor = v if len(linked) == n else v.new_zeros(n, v.shape[1]).index_fill_(1, nodes.new_zeros(1), 1).index_copy_(0, nodes, v)
+        result.extras = {"relaxation": result.objective, "factor": factor.to(dtype)}
+        result.objective = unit * graph.cut_weight(dot(signs, graph.weights @ signs))
+        result.x = signs.new_ones(n).index_copy_(0, nodes, signs).to(dtype)
+
+    return loop.run(_relax(graph, improver, unit, loop, source), finish)

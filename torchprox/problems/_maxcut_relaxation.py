@@ -1,0 +1,149 @@
+"""The max-cut relaxation, min ⟨W, VVᵀ⟩ over unit rows: two ways to improve V, and the certificate that they share."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox import _kernels
+from torchprox.linalg._cg import norm
+from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox.linalg._maps import from_scipy
+from torchprox.solvers._burer_monteiro import Factor
+from torchprox.solvers._quadratic_model import QuadraticModel
+
+LANES = 16  # the sweep kernel takes a multiple of this many columns
+
+
+class Graph(QuadraticModel):
+    """A symmetric W with no diagonal and no isolated node, as min ⟨C, X⟩ subject to diag X = d.
+
+    d holds the absolute degrees and C = d^-½ W d^-½, so U = d^½ V. This scaling puts C's spectrum within [−1, 1] for
+    any weights, which speeds up both the descent and Lanczos.
+    """
+
+    trace: float
+
+    def __init__(self, weights: Any, device: torch.device) -> None:
+        self.size = self.equalities = weights.shape[0]
+        self.max_rank = math.ceil(math.sqrt(2 * self.size)) + 1
+        degrees = np.add.reduceat(np.abs(weights.data), weights.indptr[:-1])
+        scaled, inverse_roots = weights.copy(), degrees**-0.5
+        scaled.data *= np.repeat(inverse_roots, np.diff(weights.indptr)) * inverse_roots[weights.indices]
+        self.weights, self.scaled = from_scipy(weights, device), from_scipy(scaled, device)
+        self.b = torch.from_numpy(degrees).to(device)
+        self.trace, self.total = float(degrees.sum()), float(weights.data.sum())
+
+    def image(self, u: Tensor) -> Tensor:
+        return self.scaled @ u
+
+    def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
+        return torch.cat([torch.dot(image.reshape(-1), v.reshape(-1))[None], torch.linalg.vecdot(u, v)])
+
+    def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
+        return torch.addcmul(image * weights[0], u, weights[1:, None])
+
+    @staticmethod
+    def parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The three arrays of a CSR matrix."""
+        return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+
+    def row_values(self, v: Tensor) -> Tensor:
+        """diag(W VVᵀ), in float64."""
+        if _kernels.accepts(v):
+            return _kernels.run("mixing.row_values", *self.parts(self.weights), v)
+        return torch.linalg.vecdot(self.weights @ v.double(), v.double())
+
+    def cut_weight(self, energy: float) -> float:
+        """The cut that ⟨W, X⟩ = energy stands for."""
+        return (self.total - energy) / 4
+
+    def certify(self, values: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
+        """The least λ with W − diag(values) ⪰ λ diag(d). Then ⟨W, X⟩ ≥ Σ values + λ Σ d for every feasible X."""
+        diagonal = -values / self.b
+        if not _kernels.accepts(values):
+            advance = recurrence(lambda v: torch.addcmul(self.scaled @ v, diagonal, v))
+            return least_eigenvalue(advance, values, source, enough, 50_000)
+
+        def in_kernel(v: Tensor, before: Tensor, beta: float, steps: int) -> Any:
+            v, before, found = _kernels.run("mixing.lanczos", *self.parts(self.scaled), diagonal, v, before, beta, steps)
+            return v, before, *found.numpy()
+
+        return least_eigenvalue(in_kernel, values, source, enough, 50_000)
+
+
+def unit_rows(v: Tensor) -> Tensor:
+    """`v`, its rows normalized in place."""
+    return v.div_(torch.linalg.vector_norm(v, dim=1, keepdim=True).clamp_(min=1e-30))
+
+
+class Sweeps:
+    """Over-relaxed row sweeps. Iterating yields a measure of stationarity: about ‖SU‖² / tr X."""
+
+    def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
+        self.graph, self.v, self.expired, self.omega, self.count = graph, v, expired, 1.5, 0
+        indptr, indices, data = graph.parts(graph.weights)
+        self.matrix = indptr, indices, data.to(v.dtype)
+
+    def factor(self) -> Tensor:
+        """V as it is now."""
+        return self.v.clone()
+
+    def widen(self, _: Callable[[], Tensor], source: torch.Generator) -> None:
+        """Add columns of small noise, in which the sweeps amplify every direction of descent."""
+        columns = LANES * max(1, self.v.shape[1] // (2 * LANES))
+        noise = torch.randn(len(self.v), columns, generator=source, dtype=self.v.dtype, device="cpu")
+        self.v = unit_rows(torch.cat([self.v, noise.mul_(0.1 / math.sqrt(columns))], 1))
+
+    def _adapt(self, gains: list[float]) -> None:
+        """Hageman and Young's estimate of the best ω, from the rate at which the steps shrink under this one."""
+        if min(gains) > 0:
+            rate = min((gains[-1] / gains[0]) ** (0.5 / (len(gains) - 1)), 0.9999)
+            if rate > (self.omega - 1) ** 0.75:
+                jacobi = min((rate + self.omega - 1) ** 2 / (rate * self.omega**2), 1.0)
+                self.omega = min(2 / (1 + math.sqrt(1 - jacobi)), 2 - 4 / (self.count + 6))
+
+    def __iter__(self) -> Iterator[float]:
+        while True:
+            gains: list[float] = []
+            chunk = max(4, min(self.count // 8, 50))
+            while len(gains) < chunk and not (gains and self.expired()):
+                count = 1 if self.v.numel() > 1e6 else chunk
+                gains += _kernels.run("mixing.sweep", *self.matrix, self.v, self.omega, count).tolist()
+            self.count += len(gains)
+            if len(gains) > 1:
+                self._adapt(gains)
+            yield gains[-1] / self.graph.trace
+
+
+class Multipliers:
+    """iALM on the factor, in torch on any device. It has the interface of `Sweeps`."""
+
+    def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
+        self.graph, self.state = graph, Factor(graph, v.double() * graph.b.sqrt()[:, None], 1.0, expired)
+        self.state.beta = 0.5 / float(graph.b.mean())
+
+    @property
+    def count(self) -> int:
+        """The steps so far."""
+        return self.state.steps
+
+    def factor(self) -> Tensor:
+        """V as it is now."""
+        return unit_rows(self.state.u.clone())
+
+    def widen(self, direction: Callable[[], Tensor], source: torch.Generator) -> None:
+        """Add a column along the direction of descent."""
+        self.state.widen(direction()[:, None])
+
+    def __iter__(self) -> Iterator[float]:
+        state = self.state
+        while True:
+            state.lbfgs(0.0, max(10, min(self.count // 4, 100)))
+            weights = state.weights()
+            error = norm(state.gradient(weights)) ** 2 + norm(state.beta * state.c * self.graph.b.sqrt()) ** 2
+            state.y = weights[1:]
+            yield error / self.graph.trace

@@ -1,0 +1,124 @@
+"""Sets whose projection keeps some entries and zeroes the rest."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._operator import Set, flatten, unflatten
+from torchprox._points import Dim, Points, check_dim, spread_nan
+from torchprox.functional._sparse import Groups, check_block, nm_mask, keep_marked, top_mask
+
+
+class SupportSet(Set):
+    """A union of coordinate subspaces."""
+
+    convex = False
+    _exact = _absolute = True
+
+    @abstractmethod
+    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        """The masks that keep the largest scores. From `tightness` 0 to 1 the budget falls geometrically from all."""
+
+
+class Budget(SupportSet):
+    """A set that keeps `k` items, or the share `density` of them."""
+
+    def __init__(self, k: int | None, density: float | None) -> None:
+        if (k is None) == (density is None):
+            raise ValueError(f"give exactly one of k and density, got k={k} and density={density}")
+        if isinstance(k, float) and 0 < k < 1:
+            raise TypeError(f"k must be an integer, got {k}; for a share write density={k}")
+        self.k = None if k is None else _checks.integer(k, "k")
+        self.density = None if density is None else _checks.number(density, "density", 0.0, 1.0)
+
+    def _count(self, items: int, tightness: float = 1.0) -> int:
+        k = min(self.k, items) if self.k is not None else round((self.density or 0.0) * items)
+        return k if tightness >= 1 else max(k, round(items ** (1 - tightness) * max(k, 1) ** tightness))
+
+
+class Sparse(Budget):
+    """{x : at most k nonzeros}, with k = round(density × entries) if `density` is given."""
+
+    def __init__(self, k: int | None = None, *, density: float | None = None, dim: Dim = None) -> None:
+        super().__init__(k, density)
+        self.dim = check_dim(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        return P.project_sparse(points.x, self._count(points.size), self.dim)
+
+    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        masks = []
+        for points in map(self._points, self._arrange(scores)):
+            masks.append(points.from_rows(top_mask(points.rows, self._count(points.size, tightness))))
+        return unflatten(masks[0], scores) if len(masks) < len(scores) else masks
+
+
+class GroupSparse(Budget):
+    """{x : at most k groups are nonzero}, or the share `density` of them.
+
+    A group spans the dims `dim`: by default a row, or a conv kernel's output channel. With `block` it is a tile of the
+    last dims. Several parameters under one such set share the budget of groups.
+    """
+
+    def __init__(
+        self,
+        k: int | None = None,
+        dim: Dim = None,
+        *,
+        density: float | None = None,
+        block: tuple[int, ...] | None = None,
+    ) -> None:
+        super().__init__(k, density)
+        self.group_dim, self.block = check_dim(dim), check_block(dim, block)
+
+    def _groups(self, x: Tensor) -> Groups:
+        return Groups(_checks.tensor(x, complex_ok=True), self.group_dim, self.block)
+
+    def project(self, x: Tensor) -> Tensor:
+        k = self.k if self.k is not None else self._count(len(self._groups(x).norms))
+        return P.project_group_sparse(x, k, self.group_dim, block=self.block)
+
+    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        groups = [self._groups(score) for score in scores]
+        norms = [g.norms for g in groups]
+        joined = flatten(norms)
+        masks = unflatten(top_mask(joined[None], self._count(len(joined), tightness))[0], norms)
+        return [g.spread(mask) for g, mask in zip(groups, masks, strict=True)]
+
+    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        kept = [keep_marked(p, mask) for p, mask in zip(parameters, self._supports(parameters), strict=True)]
+        return unflatten(spread_nan(flatten(parameters), flatten(kept)), parameters)
+
+    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+        return all(map(torch.equal, parameters, self._prox_parameters(parameters, 1.0)))
+
+
+class NM(SupportSet):
+    """N:M sparsity: at most n nonzeros in every m consecutive entries along `dim`.
+
+    On a conv kernel `dim=-1` runs along the rows of its (out_channels, -1) matrix, and `dim=1` along input channels.
+    """
+
+    dim: int
+
+    def __init__(self, n: int = 2, m: int = 4, dim: int = -1) -> None:
+        m = _checks.integer(m, "m", 1)
+        self.n, self.m, self.dim = _checks.integer(n, "n", 0, m), m, _checks.integer(dim, "dim", -64)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_nm(x, self.n, self.m, self.dim)
+
+    def _points(self, x: Tensor) -> Points:
+        return Points(x, None, complex_ok=True)
+
+    def _view(self, parameter: Tensor) -> Tensor:
+        return parameter.flatten(1) if self.dim == -1 and parameter.ndim > 2 else parameter
+
+    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        return [nm_mask(self._view(s), self.n, self.m, self.dim).reshape(s.shape) for s in scores]

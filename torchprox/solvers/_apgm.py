@@ -1,0 +1,83 @@
+"""The proximal gradient method, with backtracking, and with momentum that restarts."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprox._operator import Operator
+from torchprox.linalg._cg import dot
+from torchprox.solvers._lbfgs import Oracle, Steps, noise
+
+
+@dataclass
+class StepSize:
+    """A step size that carries over from one run to the next. It is left alone if `fixed`."""
+
+    value: float = 1.0
+    fixed: bool = False
+
+
+class Momentum:
+    """Nesterov's weights (k − 1)/(k + 2)."""
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def restart(self) -> None:
+        """Drop the momentum."""
+        self.count = 0
+
+    def extrapolate(self, x: Tensor, before: Tensor) -> Tensor:
+        """The point to step from next, which is `x` itself after a restart."""
+        self.count += 1
+        return x if self.count == 1 else torch.lerp(before, x, 1 + (self.count - 1) / (self.count + 2))
+
+
+def _backtrack(
+    oracle: Oracle, g: Operator | None, y: Tensor, value: float, grad: Tensor, step: StepSize
+) -> tuple[Tensor, float, Tensor, Tensor] | None:
+    """A proximal gradient step from y that stays under the quadratic model: the point, f, ∇f and a subgradient of g."""
+    for _ in range(100):
+        forward = y.add(grad, alpha=-step.value)
+        x = forward if g is None else g.prox(forward, step.value)
+        new_value, new_grad = oracle(x)
+        found = x, new_value, new_grad, (forward - x) / step.value
+        if step.fixed:
+            return found
+        move = x - y
+        allowed, excess = dot(move, move) / (2 * step.value), new_value - value - dot(grad, move)
+        if abs(excess) <= noise(value, x):  # the values say nothing, so measure the curvature by the gradients
+            excess = dot(new_grad - grad, move) / 2
+        if excess <= allowed and math.isfinite(dot(new_grad, new_grad)):
+            step.value = min(step.value * (2.0 if excess < 0.1 * allowed and allowed > 0 else 1.05), 1e30)
+            return found
+        step.value /= 2
+    return None
+
+
+def apgm(oracle: Oracle, x: Tensor, g: Operator | None, step: StepSize, accelerate: bool = True) -> Steps:
+    """Minimize f + g. The value yielded is that of f + g, and the vector is an element of ∇f(x) + ∂g(x)."""
+    momentum, y, total = Momentum(), x, math.inf
+    value, grad = oracle(y)
+    while True:
+        found = _backtrack(oracle, g, y, value, grad, step) if math.isfinite(value) else None
+        if found is None and y is x:
+            return
+        if found is not None:
+            new, new_value, new_grad, subgradient = found
+            new_total = new_value if g is None else new_value + float(g._finite_part(new))
+        if found is None or (y is not x and new_total > total + noise(total, x)):
+            momentum.restart()
+            y = x
+            value, grad = oracle(y)
+            continue
+        yield new, new_total, new_grad + subgradient
+        if torch.equal(new, x) and y is x:
+            return
+        if not accelerate or dot(y - new, new - x) > 0:
+            momentum.restart()
+        total = new_total
+        x, y = new, momentum.extrapolate(new, x)
+        value, grad = (new_value, new_grad) if y is x else oracle(y)

@@ -1,0 +1,131 @@
+"""The inner solvers of iALM on a factor U of X = UUᵀ: L-BFGS, then Newton-CG, both with the exact line search."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchprox.linalg._cg import Map, conjugate_gradient, dot, largest, norm
+from torchprox.solvers._ialm_rule import ascend, violation
+from torchprox.solvers._lbfgs import Memory
+from torchprox.solvers._quadratic_model import QuadraticModel
+from torchprox.solvers._quartic import exact_step
+
+
+class Factor:
+    """A factor, the multipliers y and the penalty β, and the minimization of the augmented Lagrangian over U.
+
+    `tilt` lowers the cost by tilt × tr X, which leaves the dual matrix of the true cost positive definite.
+    """
+
+    def __init__(self, model: QuadraticModel, u: Tensor, beta: float, expired: Callable[[], bool]) -> None:
+        self.model, self.beta, self.expired = model, beta, expired
+        self.y, self.tilt, self.steps = torch.zeros_like(model.b), 0.0, 0
+        self.move_to(u)
+
+    def move_to(self, u: Tensor) -> None:
+        """Set the factor, and compute its image and values afresh."""
+        self.u, self.image = u, self.model.image(u)
+        self.values = self.model.measure(u, self.image, u)
+
+    @property
+    def c(self) -> Tensor:
+        """The constraints' values."""
+        return self.values[1:] - self.model.b
+
+    def weights(self) -> Tensor:
+        """1 for the cost, then the multiplier estimate y + βc."""
+        return torch.cat([self.y.new_ones(1), ascend(self.c, self.y, self.beta, self.model.equalities)])
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        """Half of the gradient: SU, with S the dual matrix."""
+        product = self.model.combine(weights, self.u, self.image)
+        return product.add(self.u, alpha=-self.tilt) if self.tilt else product
+
+    def search(self, direction: Tensor) -> float:
+        """Move to the minimum along a direction, and return the step. A ray of descent is followed a long way."""
+        image = self.model.image(direction)
+        linear = 2 * self.model.measure(self.u, self.image, direction)
+        square = self.model.measure(direction, image, direction)
+        slope, bend = linear, square
+        if self.tilt:
+            slope, bend = linear.clone(), square.clone()
+            slope[0] -= 2 * self.tilt * dot(self.u, direction)
+            bend[0] -= self.tilt * dot(direction, direction)
+        t = exact_step(slope, bend, self.y + self.beta * self.c, self.beta, self.model.equalities)
+        if t == math.inf:
+            t = 1e3 * norm(self.u) / norm(direction) if dot(self.gradient(self.weights()), direction) < 0 else 0.0
+        if not t > 0:
+            return 0.0
+        self.u, self.image = self.u.add(direction, alpha=t), self.image.add(image, alpha=t)
+        self.values = self.values + t * (linear + t * square)
+        self.steps += 1
+        return t
+
+    def on_ray(self) -> bool:
+        """Whether X is so far along a direction of descent that the constraints cannot tell it from a ray."""
+        cost = float(self.values[0])
+        if self.model.trace is not None or cost > -1e6:
+            return False
+        return largest(violation(self.values[1:], self.model.equalities)) <= 1e-8 * -cost
+
+    def lbfgs(self, tol: float, max_steps: int) -> bool:
+        """Run L-BFGS, and return whether ‖SU‖ came down to `tol`."""
+        memory, grad = Memory(self.u, 10 if self.u.numel() < 20_000 else 4), self.gradient(self.weights())
+        for _ in range(max_steps):
+            if norm(grad) <= tol or self.expired() or self.on_ray():
+                break
+            direction = memory.direction(grad)
+            if not (t := self.search(direction)):
+                break
+            grad, before = self.gradient(self.weights()), grad
+            memory.add(t * direction, grad - before)
+        return norm(grad) <= tol
+
+    def _hessian(self, weights: Tensor, beta: Tensor, shift: float) -> Map:
+        model, beta = self.model, torch.cat([beta.new_zeros(1), 4 * beta])
+
+        def apply(d: Tensor) -> Tensor:
+            pull = model.combine(beta * model.measure(self.u, self.image, d), self.u, self.image)
+            return pull.add_(model.apply(weights, d), alpha=2).add_(d, alpha=2 * (shift - self.tilt))
+
+        return apply
+
+    def newton(self, tol: float, max_steps: int) -> bool:
+        """Run regularized Newton-CG, and return whether ‖SU‖ came down to `tol`."""
+        model, damping, precondition, effort = self.model, 1.0, None, math.inf
+        for _ in range(max_steps):
+            weights = self.weights()
+            grad = self.gradient(weights)
+            if norm(grad) <= tol or self.expired() or self.on_ray():
+                break
+            beta = torch.full_like(self.y, self.beta)
+            beta[model.equalities :] *= weights[1 + model.equalities :] > 0
+            shift = damping * norm(grad) / max(norm(self.u), 1e-8)
+            if effort > 10:
+                precondition = model.preconditioner(self.u, self.image, weights, beta, shift)
+            hessian, limit = self._hessian(weights, beta, shift), 200 if precondition is None else 30
+            direction, effort = conjugate_gradient(hessian, -2 * grad, tol=0.1, max_iter=limit, precondition=precondition)
+            if precondition is not None:
+                # The constraints bend away from the straight line by A(DDᵀ). A second solve bends the step back.
+                bend = torch.cat([beta.new_zeros(1), 2 * beta]) * model.measure(direction, model.image(direction), direction)
+                correction = precondition(model.combine(bend, self.u, self.image))
+                if norm(correction) < norm(direction) and dot(grad, direction - correction) < 0:
+                    direction = direction - correction
+            t = self.search(direction)
+            if t == 0 and damping >= 1e4:
+                break
+            damping = max(damping / 3, 1e-4) if t > 0.7 else min(damping * (1.5 if t > 0.2 else 4), 1e4)
+            effort = effort if t > 0.2 else math.inf
+        return norm(self.gradient(self.weights())) <= tol
+
+    def widen(self, directions: Tensor) -> None:
+        """Drop the columns that U does not need, and step along directions of negative curvature in new ones."""
+        energy, turn = torch.linalg.eigh(self.u.T @ self.u)
+        needed = max(1, int((energy > 1e-12 * energy[-1]).sum()))
+        directions = directions[:, : max(1, min(self.model.max_rank - needed, 1 + needed // 2))]
+        kept = min(needed, max(self.model.max_rank - directions.shape[1], 1))
+        u = self.u @ turn[:, -kept:]
+        self.move_to(torch.cat([u, torch.zeros_like(directions)], 1))
+        self.search(torch.cat([torch.zeros_like(u), directions], 1))

@@ -1,0 +1,159 @@
+"""The one loop: stopping, history, time limit, callback and progress. A method is a generator of `Iterate`s."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from torchprox import _checks
+from torchprox._iterate import ConvergenceWarning
+from torchprox._result import Result, Status
+
+Callback = Callable[[Result], Any] | None
+
+_REMEDIES = {
+    Status.MAX_ITER: "raise max_iter or tol",
+    Status.TIME_LIMIT: "raise time_limit or tol",
+    Status.STALLED: "no more progress was possible; raise tol, use float64 or try another start",
+    Status.INFEASIBLE: "no point nearby meets the constraints",
+    Status.UNBOUNDED: "the objective improves without limit",
+    Status.NONFINITE: "a value or a gradient was NaN or infinite",
+    Status.INTERRUPTED: "this is the best point so far",
+}
+
+
+@dataclass
+class Iterate:
+    """A point and its figures. A method must not change `x` after yielding it."""
+
+    x: Any
+    objective: float
+    infeasibility: float = 0.0
+    stationarity: float = 0.0
+    bound: float | None = None
+    residual: float = 0.0  # a further figure that has to meet the tolerance
+    merit: float | None = None  # ranks points after an early stop, lowest first; by default the error
+    status: Status | None = None  # set when the method cannot go on
+    extras: dict[str, Any] = field(default_factory=dict)
+    log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
+
+    @property
+    def error(self) -> float:
+        """The figure that is compared with the tolerance; inf if anything is NaN."""
+        figures = (self.infeasibility, self.stationarity, self.residual)
+        return max(figures) if math.isfinite(self.objective) and not math.isnan(sum(figures)) else math.inf
+
+    @property
+    def rank(self) -> float:
+        """`merit` with its default."""
+        return self.error if self.merit is None or math.isnan(self.merit) else self.merit
+
+
+def default_tol(tol: float | None, dtype: torch.dtype, double: float = 1e-6, single: float = 1e-4) -> float:
+    """`tol`, or if that is None a tolerance that `dtype` can meet."""
+    if tol is None:
+        return double if torch.finfo(dtype).bits == 64 else single
+    return _checks.number(tol, "tol")
+
+
+def generator(seed: int | None) -> torch.Generator:
+    """A CPU generator of our own, so that draws are the same on every device and the global RNG is untouched."""
+    source = torch.Generator("cpu")
+    if seed is None:
+        source.seed()
+        return source
+    return source.manual_seed(_checks.integer(seed, "seed"))
+
+
+class Loop:
+    """Runs a method. Its clock starts when it is made, so that a problem's set-up counts toward the time limit."""
+
+    def __init__(
+        self, name: str, tol: float, max_iter: int, time_limit: float | None, callback: Callback, progress: bool
+    ) -> None:
+        self.name, self.tol, self.max_iter = name, _checks.number(tol, "tol"), _checks.integer(max_iter, "max_iter")
+        self.time_limit = math.inf if time_limit in (None, math.inf) else _checks.number(time_limit, "time_limit")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of a Result, or None, got {callback!r}")
+        self.callback, self.progress = callback, progress
+        self.history: dict[str, list[Any]] = {}
+        self.start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        """The time since the loop was made."""
+        return time.perf_counter() - self.start
+
+    def expired(self) -> bool:
+        """Whether the time is up. Inner solvers ask this too."""
+        return self.seconds >= self.time_limit
+
+    def _result(self, point: Iterate, status: Status, iterations: int) -> Result:
+        figures = (point.infeasibility, point.stationarity, point.bound)
+        return Result(
+            point.x, point.objective, status, *figures, iterations, self.seconds, self.history, dict(point.extras)
+        )
+
+    def _record(self, point: Iterate) -> None:
+        row = {"objective": point.objective, "infeasibility": point.infeasibility, "stationarity": point.stationarity}
+        for key, value in {**row, "bound": point.bound, "seconds": self.seconds, **point.log}.items():
+            self.history.setdefault(key, []).append(value)
+
+    def _verdict(self, point: Iterate, count: int) -> Status | None:
+        stop = count and self.callback is not None and self.callback(self._result(point, Status.INTERRUPTED, count))
+        if point.error <= self.tol and point.status in (None, Status.STALLED):
+            return Status.CONVERGED
+        if point.status is not None:
+            return point.status
+        if math.isnan(point.objective) or math.isnan(point.infeasibility + point.stationarity):
+            return Status.NONFINITE
+        if stop is True:
+            return Status.INTERRUPTED
+        if self.expired():
+            return Status.TIME_LIMIT
+        return Status.MAX_ITER if count >= self.max_iter else None
+
+    def run(self, steps: Iterator[Iterate], finish: Callable[[Result], None] | None = None) -> Result:
+        """Draw from `steps`, whose first item is the start, until one meets the tolerance or a limit is reached.
+
+        `finish` turns the method's result into the user's, in place: it rounds, polishes or changes units.
+        """
+        bar = None
+        if self.progress:
+            from tqdm.auto import tqdm
+
+            bar = tqdm(desc=self.name, leave=False)
+        best, bound, count, status = next(steps), None, 0, None
+        point = best
+        try:
+            while True:
+                bound = bound if point.bound is None else point.bound
+                if point.rank <= best.rank and math.isfinite(point.objective):
+                    best = point
+                if (status := self._verdict(point, count)) is not None:
+                    break
+                point = next(steps)
+                count += 1
+                self._record(point)
+                if bar is not None:
+                    bar.set_postfix_str(f"objective {point.objective:.7g}, error {point.error:.1e}", refresh=False)
+                    bar.update()
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        finally:
+            if bar is not None:
+                bar.close()
+        final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        result = self._result(point if final else best, status, count)
+        result.bound = bound
+        if finish is not None:
+            finish(result)
+        result.seconds = self.seconds
+        if not result.converged:
+            message = f"{self.name} ended as '{result.status}' after {count} iterations: {_REMEDIES[result.status]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return result

@@ -1,0 +1,39 @@
+"""The update rule of Sra, "Nonconvex proximal splitting: batch and incremental algorithms", equation 31."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+MINOR_STEPS = ("scaled", "prox", "none")
+
+
+def nips_update(
+    points: Sequence[Tensor],
+    grads: Sequence[Tensor],
+    states: Sequence[dict[str, Any]],
+    prox: Callable[[list[Tensor], float], list[Tensor]],
+    lr: float,
+    cycle: int,
+    minor: str,
+) -> list[Tensor]:
+    """The points after one term's gradient. `states` has one dict per point, which carries the cycle so far.
+
+    A minor step moves from the current point, under the prox of g / cycle, of g, or none. The last step of a cycle
+    is the major one: it goes back to where the cycle began, subtracts every gradient of the cycle, and takes the
+    prox of g.
+    """
+    if cycle == 1:
+        return prox([x.add(g, alpha=-lr) for x, g in zip(points, grads, strict=True)], lr)
+    for x, g, state in zip(points, grads, states, strict=True):
+        if not state.get("position"):
+            state.update(position=0, rates=0.0, target=x)
+        state.update(position=state["position"] + 1, rates=state["rates"] + lr)
+        state["target"] = state["target"].add(g, alpha=-lr)
+    if states[0]["position"] >= cycle:
+        rate = states[0]["rates"] / states[0]["position"]
+        for state in states:
+            state["position"] = 0
+        return prox([state["target"] for state in states], rate)
+    moved = [x.add(g, alpha=-lr) for x, g in zip(points, grads, strict=True)]
+    return moved if minor == "none" else prox(moved, lr / cycle if minor == "scaled" else lr)

@@ -1,0 +1,48 @@
+"""The exact line search of a Burer-Monteiro augmented Lagrangian."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _coefficients(rows: Tensor, cost: list[float], beta: float) -> np.ndarray:
+    """The derivative of cost(t) + |z + β(t c₁ + t² c₂)|² / 2β, highest power first. `rows` holds z, c₁ and c₂."""
+    (_, z1, z2), (_, c11, c12), (_, _, c22) = (rows @ rows.T).tolist()
+    return np.array([2 * beta * c22, 3 * beta * c12, 2 * (cost[1] + z2) + beta * c11, cost[0] + z1])
+
+
+def _minimizer(slope: np.ndarray, low: float, high: float) -> float:
+    """The lowest local minimum in (low, high) of the quartic with this derivative, or inf if it has none."""
+    if not np.isfinite(slope).all():
+        return math.nan
+    found = [r.real for r in np.roots(slope) if abs(r.imag) <= 1e-9 * abs(r.real) and low < r.real < high]
+    found = [t for t in found if (3 * slope[0] * t + 2 * slope[1]) * t + slope[2] >= 0]
+    return min(found, key=lambda t: np.polyval(slope / [4, 3, 2, 1], t) * t, default=math.inf)
+
+
+def exact_step(linear: Tensor, square: Tensor, z: Tensor, beta: float, equalities: int) -> float:
+    """The t > 0 that minimizes the augmented Lagrangian where cost and constraints move by t linear + t² square.
+
+    z = y + βc. With equalities only this is a quartic, and one cubic gives t. Inequalities make it piecewise quartic,
+    and the cubic is solved again until the active set agrees with t. Returns inf along a ray of descent.
+    """
+    cost, rows = [float(linear[0]), float(square[0])], torch.stack([z, linear[1:], square[1:]])
+    slope = _coefficients(rows[:, :equalities], cost, beta)
+    if equalities == len(z):
+        return _minimizer(slope, 0.0, math.inf)
+    rows, t, low, high = rows[:, equalities:], 0.0, 0.0, math.inf
+    for _ in range(30):
+        active = rows[0] + beta * t * (rows[1] + t * rows[2]) > 0
+        piece = slope + _coefficients(rows * active, [0.0, 0.0], beta)
+        here = np.polyval(piece, t)
+        if t == 0:
+            initial = abs(here)
+        elif abs(here) <= 1e-3 * initial:
+            return t
+        low, high = (t, high) if here <= 0 else (low, t)
+        t = _minimizer(piece, low, high)
+        if t == math.inf:
+            t = (low + high) / 2 if high < math.inf else max(1.0, 10 * low)
+    return low if high < math.inf else math.inf if low > 1e20 else t

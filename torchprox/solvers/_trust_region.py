@@ -1,0 +1,58 @@
+"""A Hessian-free trust-region method that leaves saddle points."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchprox.linalg._cg import Map, conjugate_gradient, dot, largest, norm
+from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox.solvers._lbfgs import Steps, noise
+from torchprox.solvers._variables import gradient_of
+
+
+def second_order(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor, Map]:
+    """The value, the gradient and the product with the Hessian."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = f(x)
+        grad = gradient_of(value, x, create_graph=True)
+    return float(value.detach()), grad.detach(), lambda v: gradient_of(grad, x, v, retain_graph=True)
+
+
+def least_curvature(hessian: Map, like: Tensor, source: torch.Generator, tol: float) -> LeastEigenvalue:
+    """The Hessian's least eigenvalue, to within `tol` or 0.1% of itself."""
+    return least_eigenvalue(
+        recurrence(hessian), like, source, lambda lower, value: value - lower <= max(tol, 1e-3 * abs(value)), 1000
+    )
+
+
+def trust_region(
+    f: Callable[[Tensor], Tensor], x: Tensor, tol: float, curvature_tol: float, source: torch.Generator
+) -> Steps:
+    """Minimize f. It ends by itself where the gradient is within `tol` and no curvature is below −`curvature_tol`."""
+    radius = max(1.0, norm(x) / 4)
+    value, grad, hessian = second_order(f, x)
+    escape = None
+    while radius > torch.finfo(x.dtype).eps * (norm(x) + 1e-8) and math.isfinite(value + norm(grad)):
+        yield x, value, grad
+        if largest(grad) > tol:
+            forcing = min(0.1, math.sqrt(norm(grad)))
+            step = conjugate_gradient(hessian, -grad, tol=forcing, max_iter=min(500, 5 * len(x)), radius=radius)[0]
+        else:
+            if escape is None:
+                curvature = least_curvature(hessian, x, source, curvature_tol)
+                if not curvature.estimate < -curvature_tol:
+                    return
+                escape = curvature.vector()
+            step = -math.copysign(radius, dot(escape, grad)) * escape
+        predicted = -dot(grad, step) - dot(step, hessian(step)) / 2
+        trial = second_order(f, x + step)
+        agreement = (value - trial[0] + noise(value, x)) / (abs(predicted) + noise(value, x))
+        if not math.isfinite(trial[0] + norm(trial[1])) or agreement < 0.25:
+            radius = norm(step) / 4
+        elif agreement > 0.75:
+            radius = max(radius, 2 * norm(step))
+        if agreement > 0.1 and math.isfinite(trial[0] + norm(trial[1])):
+            x, (value, grad, hessian), escape = x + step, trial, None

@@ -1,0 +1,136 @@
+"""The user's variables as one vector, and the user's functions on that vector."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._operator import Operator, check_operator, flatten, unflatten
+from torchprox._points import work_dtype
+from torchprox.calculus import Sum
+
+Point = Any
+"""A tensor, or a tuple or dict of tensors."""
+
+Function = Operator | Callable[[Any], Tensor]
+
+
+class Variables:
+    """A tensor, or a tuple or dict of tensors, laid end to end in `start`."""
+
+    def __init__(self, x0: Point) -> None:
+        self.keys = list(x0) if isinstance(x0, Mapping) else None
+        several = isinstance(x0, tuple) or (isinstance(x0, list) and any(isinstance(v, Tensor) for v in x0))
+        self.single = self.keys is None and not several
+        parts = [x0] if self.single else list(x0.values() if self.keys is not None else x0)
+        self.parts = [_checks.tensor(part, "x0").detach() for part in parts]
+        if sum(part.numel() for part in self.parts) == 0:
+            raise ValueError("x0 must hold at least one entry, got none")
+        if len({(part.device, part.dtype) for part in self.parts}) > 1:
+            found = ", ".join(f"{part.dtype} on {part.device}" for part in self.parts)
+            raise ValueError(f"the tensors of x0 must share a dtype and a device, got {found}")
+        self.dtype = self.parts[0].dtype
+        self.start = flatten(self.parts).to(work_dtype(self.dtype), copy=True)
+        if not self.start.isfinite().all():
+            raise ValueError("x0 must be finite, got NaN or inf in it")
+
+    def unpack(self, vector: Tensor) -> Point:
+        """A vector in the structure and dtype of x0."""
+        vector = vector.to(self.dtype)
+        if self.single:
+            return vector.view(self.parts[0].shape)
+        parts = unflatten(vector, self.parts)
+        return tuple(parts) if self.keys is None else dict(zip(self.keys, parts, strict=True))
+
+    def operator(self, op: Any, name: str) -> "OnVector":
+        """An operator on x, as one on the vector. A tuple or dict like x0 gives each tensor its own, or None."""
+        if isinstance(op, Mapping):
+            if self.keys is None or not set(op) <= set(self.keys):
+                raise ValueError(f"{name} must have keys of x0, {self.keys}, got {list(op)}")
+            return OnVector(self, [op.get(key) for key in self.keys], name)
+        if isinstance(op, (tuple, list)) and self.single:
+            op = Sum(*op)
+        if isinstance(op, (tuple, list)) and len(op) != len(self.parts):
+            raise ValueError(f"{name} must have one entry for each of the {len(self.parts)} tensors, got {len(op)}")
+        return OnVector(self, op, name)
+
+    def scalar_function(self, f: Function, name: str) -> Callable[[Tensor], Tensor]:
+        """`f` on the vector, checked to give one number."""
+        if isinstance(f, Operator):
+            return self.operator(f, name)
+        if not callable(f):
+            raise TypeError(f"{name} must be a function or an Operator, got {f!r}")
+
+        def on_vector(vector: Tensor) -> Tensor:
+            value = f(self.unpack(vector))
+            if not isinstance(value, Tensor):
+                raise TypeError(f"{name} must return a tensor made by torch operations, got {type(value).__name__}")
+            if value.numel() != 1:
+                raise ValueError(f"{name} must return one number, got shape {tuple(value.shape)}")
+            return value.reshape(()).to(vector.dtype)
+
+        return on_vector
+
+    def vector_function(self, f: Any, name: str) -> Callable[[Tensor], Tensor]:
+        """A function, a list of them or None, with all of the outputs laid end to end."""
+        functions = [] if f is None else list(f) if isinstance(f, (tuple, list)) else [f]
+        if not all(map(callable, functions)) or any(isinstance(function, Operator) for function in functions):
+            raise TypeError(f"{name} must be a function of x, a list of them or None, got {f!r}")
+
+        def on_vector(vector: Tensor) -> Tensor:
+            x, parts = self.unpack(vector), []
+            for output in (function(x) for function in functions):
+                output = list(output.values()) if isinstance(output, Mapping) else output
+                parts += list(output) if isinstance(output, (tuple, list)) else [output]
+            if not all(isinstance(part, Tensor) for part in parts):
+                raise TypeError(f"{name} must return tensors made by torch operations, got {parts!r}")
+            return flatten(parts).to(vector.dtype) if parts else vector.new_zeros(0)
+
+        return on_vector
+
+
+class OnVector(Operator):
+    """One operator on all of the variables, or one for each, acting on their vector."""
+
+    def __init__(self, variables: Variables, op: Any, name: str) -> None:
+        self._parts = variables.parts
+        self._each = isinstance(op, (tuple, list))
+        self.ops = [None if o is None else check_operator(o, name) for o in (op if self._each else [op])]
+        self.convex = all(o is None or o.convex for o in self.ops)
+        self.separable = all(o is None or o.separable for o in self.ops)
+
+    def _pieces(self, vector: Tensor) -> list[tuple[Operator | None, Tensor]]:
+        parts, op = unflatten(vector, self._parts), self.ops[0]
+        if self._each:
+            return list(zip(self.ops, parts, strict=True))
+        return [(op, vector)] if op is not None and op._shared and len(parts) > 1 else [(op, p) for p in parts]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+
+    def _finite_part(self, x: Tensor) -> Tensor:
+        return sum((op._finite_part(part) for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+
+    def prox(self, x: Tensor, step: _checks.Scalar = 1.0) -> Tensor:
+        return flatten([part if op is None else op.prox(part, step) for op, part in self._pieces(x)])
+
+
+def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
+    """A vector-Jacobian product, which is zero if `output` does not depend on `x`."""
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
+
+
+def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
+    """x ↦ (f(x), ∇f(x))."""
+
+    def oracle(x: Tensor) -> tuple[float, Tensor]:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = f(x)
+            return float(value.detach()), gradient_of(value, x)
+
+    return oracle
