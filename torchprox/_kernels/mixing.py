@@ -7,9 +7,9 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import REORDER, in_chunks, kernel
-from torchprox._kernels._vectors import LANES, prefetch, row_product
+from torchprox._kernels._vectors import LANES, blend, prefetch, row_product
 
-CACHED = 1 << 19  # a factor with more entries than this does not stay in the cache
+CACHED = 1 << 21  # a factor with more entries than this does not stay in the cache
 
 
 @kernel()
@@ -25,31 +25,19 @@ def sweep(indptr: Array, indices: Array, data: Array, v: Array, omega: float, co
 
     Returns for each pass Σ ‖Σⱼ Cᵢⱼ vⱼ‖ ‖uᵢ − vᵢ‖², the fall in the objective that ω = 1 would have made.
     """
-    n, rank = v.shape
-    real, g, gains = v.dtype.type, np.empty(rank, v.dtype), np.zeros(count)
-    keep = real(1 - omega)
+    n, real = len(v), v.dtype.type
+    g, gains = np.empty((1, v.shape[1]), v.dtype), np.zeros(count)
     for k in range(count):
         gain = 0.0
         for i in range(n):
             if v.size > CACHED and i + 4 < n:
                 _fetch(v, indptr, indices, i + 4)
-            row_product(g, v, indices, data, indptr[i], indptr[i + 1])
-            size = real(0)
-            for c in range(rank):
-                size += g[c] * g[c]
-            if size < 1e-30:
-                continue
-            size = np.sqrt(size)
-            inverse, moved, length = real(-1) / size, real(0), real(0)
-            for c in range(rank):
-                gap = inverse * g[c] - v[i, c]
-                moved += gap * gap
-                g[c] = inverse * g[c] - keep * gap
-                length += g[c] * g[c]
-            inverse = real(1) / np.sqrt(length)
-            for c in range(rank):
-                v[i, c] = inverse * g[c]
-            gain += size * moved
+            size = np.sqrt(row_product(g, v, indices, data, indptr[i], indptr[i + 1]))
+            if size > 1e-15:
+                moved = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
+                length = np.sqrt(blend(g, 0, omega, g, 0, 1.0, v, i))
+                blend(v, i, real(1) / length, g, 0, 0.0, g, 0)
+                gain += size * moved
         gains[k] = gain
     return gains
 

@@ -24,6 +24,12 @@ def largest(a: Tensor) -> float:
     return float(a.abs().max()) if a.numel() else 0.0
 
 
+def cholesky_solve(factor: Tensor, b: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹b for a vector or columns. Two triangular solves do not copy L, as `torch.cholesky_solve` does."""
+    half = torch.linalg.solve_triangular(factor, b.reshape(len(b), -1), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).reshape(b.shape)
+
+
 def _to_boundary(x: Tensor, direction: Tensor, radius: float) -> Tensor:
     a, b, c = dot(direction, direction), dot(x, direction), dot(x, x) - radius**2
     return x + (math.sqrt(max(b * b - a * c, 0.0)) - b) / a * direction

@@ -123,6 +123,35 @@ class LinearMap:
         """Zeros of the map's dtype, on its device."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def row_norms(self) -> Tensor:
+        """Each row's Euclidean norm, with 1 for a row of zeros. A matrix-free map gives one estimate for all rows."""
+        if self.dense is not None:
+            norms = torch.linalg.vector_norm(self.dense, dim=1)
+        elif self.sparse is not None:
+            norms = torch.from_numpy(np.sqrt(self.sparse.power(2).sum(1))).to(self.device)
+        else:
+            probe = (self.zeros(self.shape[1]) + 1).cumsum(0).square().sin().sign()
+            norms = (self @ probe).square().mean().sqrt().expand(self.shape[0])
+        return torch.where(norms > 0, norms, 1.0)
+
+    def scaled(self, rows: Tensor) -> "LinearMap":
+        """diag(rows) A."""
+        if self.dense is not None:
+            return as_map(self.dense * rows[:, None])
+        if self.sparse is not None:
+            return as_map(self.sparse.multiply(rows.cpu().numpy()[:, None]), device=self.device)
+        forward, adjoint = lambda x: rows * (self @ x), lambda y: self._adjoint(rows * y)
+        return LinearMap(self.shape, forward, adjoint, dtype=self.dtype, device=self.device)
+
+    def gram(self, weights: Tensor | None = None) -> Tensor | None:
+        """A diag(weights) Aᵀ as a dense matrix, or None for a matrix-free map."""
+        if self.dense is not None:
+            return (self.dense if weights is None else self.dense * weights) @ self.dense.T
+        if self.sparse is None:
+            return None
+        left = self.sparse if weights is None else self.sparse.multiply(weights.cpu().numpy()[None]).tocsr()
+        return torch.from_numpy((left @ self.sparse.T).toarray()).to(self.device)
+
     def __repr__(self) -> str:
         return f"LinearMap{list(self.shape)}"
 
@@ -171,23 +200,52 @@ class _Sparse:
         return self.form(transposed) @ x.contiguous()
 
 
-def as_map(a: Any, name: str = "A", *, like: Tensor | None = None) -> LinearMap:
-    """A dense matrix, a sparse one or a `LinearMap`, as a `LinearMap`: in the dtype and on the device of `like`."""
+def as_map(a: Any, name: str = "A", dtype: torch.dtype | None = None, device: torch.device | None = None) -> LinearMap:
+    """A dense matrix, a sparse one or a `LinearMap`, as a `LinearMap`. `dtype` and `device` default to its own."""
     if isinstance(a, LinearMap):
-        return a
+        if dtype in (None, a.dtype):
+            return a
+        if a.dense is None and a.sparse is None:
+            forward, adjoint = (partial(_in_dtype, f, a.dtype) for f in (a._forward, a._adjoint))
+            return LinearMap(a.shape, forward, adjoint, columns=a._columns, dtype=dtype or a.dtype, device=a.device)
+        a, device = a.sparse if a.dense is None else a.dense, device or a.device
     if is_sparse(a):
         host = to_scipy(a, name)
-        dtype, device = torch.from_numpy(host.data).dtype, device_of(like, a)
-        stored = _Sparse(host, device, dtype if like is None else like.real.dtype)
+        stored = _Sparse(host, device or device_of(a), dtype or torch.from_numpy(host.data).dtype)
         forward, adjoint = partial(stored.product, False), partial(stored.product, True)
-        result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=stored.dtype, device=device)
-        result.sparse = host
+        result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=stored.dtype, device=stored.device)
+        result.sparse = host.astype(torch.empty(0, dtype=stored.dtype, device="cpu").numpy().dtype, copy=False)
         return result
-    dense = data(a, name, 2, like=like)
+    dense = data(a, name, 2).to(device, dtype)
     forward, adjoint = partial(torch.matmul, dense), partial(torch.matmul, dense.T)
-    result = LinearMap((len(dense), dense.shape[1]), forward, adjoint, columns=True, dtype=dense.dtype, device=dense.device)
+    shape = len(dense), dense.shape[1]
+    result = LinearMap(shape, forward, adjoint, columns=True, dtype=dense.dtype, device=dense.device)
     result.dense = dense
     return result
+
+
+def _in_dtype(function: Callable[[Tensor], Tensor], dtype: torch.dtype, x: Tensor) -> Tensor:
+    return function(x.to(dtype)).to(x.dtype)
+
+
+def right_side(b: Any, name: str, matrix: LinearMap) -> Tensor:
+    """`b` as a vector with one entry for each row of `matrix`, in its dtype and on its device."""
+    if 0 in matrix.shape:
+        raise ValueError(f"the matrix that goes with {name} must not be empty, got shape {matrix.shape}")
+    b = data(b, name, like=matrix.zeros(0))
+    if b.shape not in ((matrix.shape[0],), (matrix.shape[0], 1)):
+        raise ValueError(f"{name} must have one entry for each of the {matrix.shape[0]} rows, got shape {tuple(b.shape)}")
+    return b.reshape(-1)
+
+
+def symmetric_map(a: Any, name: str, device: torch.device | None = None) -> LinearMap:
+    """A symmetric matrix as a float64 map. What asymmetry rounding has left is removed."""
+    result = as_map(a, name, torch.float64, device)
+    stored = result.sparse if result.dense is None else result.dense
+    if stored is None:
+        return result
+    check_symmetric(stored, name)
+    return as_map((stored + stored.T) / 2, name, device=result.device)
 
 
 def check_symmetric(a: Any, name: str) -> None:

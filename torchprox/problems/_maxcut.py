@@ -21,6 +21,7 @@ def _relax(graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, 
     bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
     floor, tol = 1e-6 * graph.trace, loop.tol
     progress, stationarity, due, failed, idle = iter(method), math.inf, 0.3 * tol**1.5, None, 0
+    tried = 0
     while True:
         v = method.factor()
         values = graph.row_values(v)
@@ -33,23 +34,24 @@ def _relax(graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, 
                 settled = at < -0.9 * allowed and (lower > 1.5 * at or not last)
                 return lower >= -0.99 * allowed or settled or loop.seconds > 1.1 * loop.time_limit
 
-            least = graph.certify(values, source, enough)
+            least, tried = graph.certify(values, source, enough), method.count
             bound = min(bound, value - min(least.lower, 0.0) * graph.trace / 4)
             miss = -least.estimate / max(allowed, 1e-300)
+            due = stationarity * min(max(0.3 / max(miss, 1.0) ** 2, 0.05), 0.3)
             if failed is not None and least.estimate < 0.7 * failed and least.lower < -allowed:
                 if v.shape[1] < graph.max_rank:
-                    method.widen(least.vector, source)
+                    method.widen(source)
+                    due = 0.3 * tol**1.5
                 idle, failed = idle + (v.shape[1] >= graph.max_rank), None
                 status = Status.STALLED if idle > 20 else None
             else:
                 failed = least.estimate
-            due = stationarity * min(max(0.3 / max(miss, 1.0) ** 2, 0.05), 0.3)
         gap = max(bound - value, 0.0) / max(value, floor)
         point = Iterate(v, value * unit, 0.0, gap, max(bound, value) * unit, merit=-value, status=status)
         point.log = {"rank": v.shape[1], "inner_steps": method.count}
         yield point
         stationarity = next(progress)
-        due = max(due, stationarity) if method.count > 2 * loop.history["inner_steps"][-1] + 1000 else due
+        due = max(due, stationarity) if method.count > 2 * tried + 1000 else due
 
 
 def _round(graph: Graph, v: Tensor, rounds: int, source: torch.Generator) -> Tensor:
@@ -118,11 +120,11 @@ def maxcut(
     weights = weights[linked][:, linked] if len(linked) < n else weights
     unit = float(np.abs(weights.data).max()) / 2
     weights.data /= 2 * unit
+    work = torch.float32 if loop.tol >= (1e-5 if method == "mixing" else 1e-4) else torch.float64
     graph = Graph(weights, device)
     if method == "mixing":
-        rank = LANES * math.ceil((rank or 2 * math.log(graph.size)) / LANES)
-    work = torch.float32 if method == "mixing" and loop.tol >= 1e-5 else torch.float64
-    shape = graph.size, rank or min(graph.max_rank, math.ceil(2 * math.log(graph.size)))
+        rank = LANES * math.ceil((rank or min(2.2 * math.log(graph.size), 32)) / LANES)
+    shape = graph.size, rank or min(graph.max_rank, math.ceil(3 * math.log(graph.size)))
     start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(device))
     improver = (Sweeps if method == "mixing" else Multipliers)(graph, start, loop.expired)
 

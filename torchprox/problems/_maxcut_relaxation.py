@@ -13,38 +13,29 @@ from torchprox.linalg._cg import norm
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.linalg._maps import from_scipy
 from torchprox.solvers._burer_monteiro import Factor
+from torchprox.solvers._loop import normal
 from torchprox.solvers._quadratic_model import QuadraticModel
 
+import os; BETA=float(os.environ.get('BETA',0.2))
 LANES = 16  # the sweep kernel takes a multiple of this many columns
 
 
-class Graph(QuadraticModel):
+class Graph:
     """A symmetric W with no diagonal and no isolated node, as min ⟨C, X⟩ subject to diag X = d.
 
     d holds the absolute degrees and C = d^-½ W d^-½, so U = d^½ V. This scaling puts C's spectrum within [−1, 1] for
     any weights, which speeds up both the descent and Lanczos.
     """
 
-    trace: float
-
     def __init__(self, weights: Any, device: torch.device) -> None:
-        self.size = self.equalities = weights.shape[0]
+        self.size = weights.shape[0]
         self.max_rank = math.ceil(math.sqrt(2 * self.size)) + 1
         degrees = np.add.reduceat(np.abs(weights.data), weights.indptr[:-1])
         scaled, inverse_roots = weights.copy(), degrees**-0.5
         scaled.data *= np.repeat(inverse_roots, np.diff(weights.indptr)) * inverse_roots[weights.indices]
         self.weights, self.scaled = from_scipy(weights, device), from_scipy(scaled, device)
-        self.b = torch.from_numpy(degrees).to(device)
+        self.degrees = torch.from_numpy(degrees).to(device)
         self.trace, self.total = float(degrees.sum()), float(weights.data.sum())
-
-    def image(self, u: Tensor) -> Tensor:
-        return self.scaled @ u
-
-    def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
-        return torch.cat([torch.dot(image.reshape(-1), v.reshape(-1))[None], torch.linalg.vecdot(u, v)])
-
-    def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
-        return torch.addcmul(image * weights[0], u, weights[1:, None])
 
     @staticmethod
     def parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,7 +54,7 @@ class Graph(QuadraticModel):
 
     def certify(self, values: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
         """The least λ with W − diag(values) ⪰ λ diag(d). Then ⟨W, X⟩ ≥ Σ values + λ Σ d for every feasible X."""
-        diagonal = -values / self.b
+        diagonal = -values / self.degrees
         if not _kernels.accepts(values):
             advance = recurrence(lambda v: torch.addcmul(self.scaled @ v, diagonal, v))
             return least_eigenvalue(advance, values, source, enough, 50_000)
@@ -80,6 +71,12 @@ def unit_rows(v: Tensor) -> Tensor:
     return v.div_(torch.linalg.vector_norm(v, dim=1, keepdim=True).clamp_(min=1e-30))
 
 
+def widened(v: Tensor, columns: int, source: torch.Generator) -> Tensor:
+    """`v` with further columns of small noise, in which descent amplifies every direction of negative curvature."""
+    noise = normal(v.new_empty(len(v), columns), source)
+    return unit_rows(torch.cat([v, noise.mul_(0.1 / math.sqrt(columns))], 1))
+
+
 class Sweeps:
     """Over-relaxed row sweeps. Iterating yields a measure of stationarity: about ‖SU‖² / tr X."""
 
@@ -92,11 +89,9 @@ class Sweeps:
         """V as it is now."""
         return self.v.clone()
 
-    def widen(self, _: Callable[[], Tensor], source: torch.Generator) -> None:
-        """Add columns of small noise, in which the sweeps amplify every direction of descent."""
-        columns = LANES * max(1, self.v.shape[1] // (2 * LANES))
-        noise = torch.randn(len(self.v), columns, generator=source, dtype=self.v.dtype, device="cpu")
-        self.v = unit_rows(torch.cat([self.v, noise.mul_(0.1 / math.sqrt(columns))], 1))
+    def widen(self, source: torch.Generator) -> None:
+        """Add columns."""
+        self.v = widened(self.v, LANES * max(1, self.v.shape[1] // (2 * LANES)), source)
 
     def _adapt(self, gains: list[float]) -> None:
         """Hageman and Young's estimate of the best ω, from the rate at which the steps shrink under this one."""
@@ -119,12 +114,29 @@ class Sweeps:
             yield gains[-1] / self.graph.trace
 
 
+class _Diagonal(QuadraticModel):
+    """The constraints ‖uᵢ‖² / √dᵢ = √dᵢ, under which one penalty suits nodes of every degree."""
+
+    def __init__(self, graph: Graph, dtype: torch.dtype) -> None:
+        self.size, self.equalities, self.max_rank, self.trace = graph.size, graph.size, graph.max_rank, graph.trace
+        self.cost, self.b = graph.scaled.to(dtype), graph.degrees.sqrt().to(dtype)
+
+    def image(self, u: Tensor) -> Tensor:
+        return self.cost @ u
+
+    def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
+        return torch.cat([torch.dot(image.reshape(-1), v.reshape(-1))[None], torch.linalg.vecdot(u, v) / self.b])
+
+    def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
+        return (u * (weights[1:] / self.b)[:, None]).addcmul_(image, weights[0])
+
+
 class Multipliers:
     """iALM on the factor, in torch on any device. It has the interface of `Sweeps`."""
 
     def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
-        self.graph, self.state = graph, Factor(graph, v.double() * graph.b.sqrt()[:, None], 1.0, expired)
-        self.state.beta = 0.5 / float(graph.b.mean())
+        self.graph, model = graph, _Diagonal(graph, v.dtype)
+        self.state = Factor(model, v * model.b[:, None], BETA, expired)
 
     @property
     def count(self) -> int:
@@ -135,15 +147,17 @@ class Multipliers:
         """V as it is now."""
         return unit_rows(self.state.u.clone())
 
-    def widen(self, direction: Callable[[], Tensor], source: torch.Generator) -> None:
-        """Add a column along the direction of descent."""
-        self.state.widen(direction()[:, None])
+    def widen(self, source: torch.Generator) -> None:
+        """Add columns."""
+        wider = widened(self.factor(), 1 + self.state.u.shape[1] // 3, source)
+        self.state.move_to(wider * self.state.model.b[:, None])
 
     def __iter__(self) -> Iterator[float]:
         state = self.state
         while True:
             state.lbfgs(0.0, max(10, min(self.count // 4, 100)))
+            state.move_to(state.u)
             weights = state.weights()
-            error = norm(state.gradient(weights)) ** 2 + norm(state.beta * state.c * self.graph.b.sqrt()) ** 2
+            error = norm(state.gradient(weights)) ** 2 + norm(state.beta * state.c) ** 2
             state.y = weights[1:]
             yield error / self.graph.trace

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox.linalg._cg import Map, conjugate_gradient, dot, norm
 from torchprox.linalg._maps import from_scipy
 from torchprox.problems._sdp_data import SDP, Entries, Products
-from torchprox.solvers._quadratic_model import DENSE, QuadraticModel, woodbury
+from torchprox.solvers._quadratic_model import DENSE, QuadraticModel
 from torchprox.solvers._variables import gradient_of
 
 SCHUR = 6000  # the most nonzero rows, over all constraint matrices, for which Newton-CG gets a preconditioner
@@ -102,13 +102,7 @@ class SparseModel(ScaledModel):
         pairs = coupling.mul_(4 * image[self.first :] @ image[self.first :].T)
         half = pairs.new_zeros(m, len(rows)).index_add_(0, owners, pairs)
         schur = pairs.new_zeros(m, m).index_add_(0, owners, half.T.contiguous())
-        return woodbury(
-            base,
-            lambda v: 2 * self.measure(u, image, v)[1:],
-            lambda w: 2 * self.combine(torch.cat([w.new_zeros(1), w]), u, image),
-            schur,
-            beta,
-        )
+        return self.woodbury(u, image, base, schur, beta)
 
 
 class MatrixFreeModel(ScaledModel):

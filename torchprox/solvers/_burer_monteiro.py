@@ -122,6 +122,9 @@ class Factor:
 
     def widen(self, directions: Tensor) -> None:
         """Drop the columns that U does not need, and step along directions of negative curvature in new ones."""
+        if self.model.max_rank == 1:
+            self.search(directions.copysign(self.u))
+            return
         energy, turn = torch.linalg.eigh(self.u.T @ self.u)
         needed = max(1, int((energy > 1e-12 * energy[-1]).sum()))
         directions = directions[:, : max(1, min(self.model.max_rank - needed, 1 + needed // 2))]

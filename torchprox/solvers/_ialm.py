@@ -31,6 +31,7 @@ class Ialm:
     loop: Loop
     source: torch.Generator
     inner: str
+    tol: float
     dual_step: str = "classical"
     penalty: float = 10.0
     growth: float = 4.0
@@ -49,7 +50,7 @@ class Ialm:
         return apgm(with_gradient(smooth), x, self.problem.scaled_g(), self.step)
 
     def _curvature_tol(self) -> float:
-        return math.sqrt(self.loop.tol) * min(1 / self.problem.length**2, 1 / self.problem.f_scale)
+        return math.sqrt(self.tol) * min(1 / self.problem.length**2, 1 / self.problem.f_scale)
 
     def _minimize(self, x: Tensor, y: Tensor, beta: float, tol: float) -> tuple[Tensor, float, str]:
         """The point, its scaled stationarity, and how it ended: "solved", "stuck", "cut short" or "diverged"."""
@@ -119,7 +120,7 @@ class Ialm:
         plan.accuracy = 1e-4 if warm else 0.03 / math.sqrt(len(x))
         kicks, idle, best = 0, 0, math.inf
         while True:
-            beta, final = plan.beta, 0.5 * self.loop.tol * p.length / self._unit(x)[1]
+            beta, final = plan.beta, 0.5 * self.tol * p.length / self._unit(x)[1]
             new, error, ending = self._minimize(x, y, beta, plan.tolerance(final) / p.length)
             point = self._report(new, y, beta, error)
             c = p.constraints(new).detach() / p.c_scale
@@ -135,14 +136,14 @@ class Ialm:
                 yield point
                 continue
             x, slack = new, with_slack(c, y, beta, p.equalities)
-            met = largest(slack * p.c_scale.clamp(min=1)) <= 0.1 * self.loop.tol
+            met = largest(slack * p.c_scale.clamp(min=1)) <= 0.1 * self.tol
             sigma = plan.advance(norm(slack), hold=met or (ending == "cut short" and largest(slack) < error * p.length))
             y = ascend(c, y, sigma, p.equalities)
             idle = idle + 1 if point.error > 0.99 * best and (ending == "stuck" or beta > 1e12) else 0
             best = min(best, point.error)
             if not met and outside > 1e3 * torch.finfo(x.dtype).eps and beta > 100 * self.penalty:
                 flat = p.regularity(x, beta, scaled=True) * p.length <= torch.finfo(x.dtype).eps ** 0.4
-                if flat and point.infeasibility > self.loop.tol and outside > 1e-4:
+                if flat and point.infeasibility > self.tol and outside > 1e-4:
                     point.status = Status.INFEASIBLE if kicks == KICKS else None
                     x, kicks, idle = p.into_domain(x + 0.1 * p.noise(x, self.source)), kicks + 1, 0
                     y, plan.beta, plan.last = torch.zeros_like(y), self.penalty, math.inf
@@ -205,6 +206,7 @@ def ialm(
         loop,
         generator(seed),
         inner,
+        loop.tol,
         _checks.choice(dual_step, "dual_step", DUAL_STEPS),
         _checks.number(penalty, "penalty", strict=True),
         _checks.number(growth, "growth", 1.0),

@@ -11,6 +11,7 @@ from torchprox._checks import Scalar
 from torchprox._operator import Operator
 from torchprox.linalg._cg import largest, norm
 from torchprox.solvers._ialm_rule import augmentation, violation
+from torchprox.solvers._loop import normal
 from torchprox.solvers._variables import Function, Variables, gradient_of
 
 
@@ -78,7 +79,7 @@ class Lagrangian:
 
     def noise(self, x: Tensor, source: torch.Generator) -> Tensor:
         """A random move in which each entry has about the size `length`."""
-        return self.length * torch.randn(x.shape, generator=source, dtype=x.dtype, device="cpu").to(x.device)
+        return self.length * normal(x, source)
 
     def rescale(self, x: Tensor, source: torch.Generator) -> None:
         """Estimate the scales at x from differences along random directions. Curvature covers for a zero slope."""

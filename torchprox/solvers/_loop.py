@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchprox import _checks
 from torchprox._iterate import ConvergenceWarning
@@ -67,6 +68,11 @@ def generator(seed: int | None) -> torch.Generator:
         source.seed()
         return source
     return source.manual_seed(_checks.integer(seed, "seed"))
+
+
+def normal(like: Tensor, source: torch.Generator) -> Tensor:
+    """Standard normal numbers in the shape, dtype and device of `like`."""
+    return torch.randn(like.shape, generator=source, dtype=like.dtype, device="cpu").to(like.device)
 
 
 class Loop:

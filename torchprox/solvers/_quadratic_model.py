@@ -3,12 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox.linalg._cg import Map
+from torchprox.linalg._cg import Map, cholesky_solve
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 
 DENSE = 500
@@ -65,20 +64,18 @@ class QuadraticModel(ABC):
         least, margin = float(values[0]), self.size * torch.finfo(values.dtype).eps * float(values.abs().max())
         return LeastEigenvalue(least - margin, least, 0, lambda: vectors[:, : max(1, int((values < least / 10).sum()))])
 
+    def woodbury(self, u: Tensor, image: Tensor, base: Map, schur: Tensor, beta: Tensor) -> Map | None:
+        """The inverse of M + Jᵀ diag(β) J, given `base` = M⁻¹ and `schur` = J M⁻¹ Jᵀ, which is overwritten."""
+        root = beta.sqrt()
+        schur.mul_(root).mul_(root[:, None])
+        schur.diagonal().mul_(1 + 100 * torch.finfo(schur.dtype).eps).add_(1)
+        factor, failed = torch.linalg.cholesky_ex(schur)
+        if failed:
+            return None
 
-def woodbury(base: Map, jacobian: Map, transpose: Map, schur: Tensor, beta: Tensor) -> Map | None:
-    """The inverse of M + Jᵀ diag(β) J, given `base` = M⁻¹ and `schur` = J M⁻¹ Jᵀ, which is overwritten."""
-    root = beta.sqrt()
-    schur.mul_(root).mul_(root[:, None])
-    schur.diagonal().mul_(1 + 100 * torch.finfo(schur.dtype).eps).add_(1)
-    factor: Any
-    factor, failed = torch.linalg.cholesky_ex(schur)
-    if failed:
-        return None
+        def solve(v: Tensor) -> Tensor:
+            v = base(v)
+            weights = root * cholesky_solve(factor, root * self.measure(u, image, v)[1:])
+            return v - base(self.combine(torch.cat([weights.new_zeros(1), 4 * weights]), u, image))
 
-    def solve(v: Tensor) -> Tensor:
-        v = base(v)
-        half = torch.linalg.solve_triangular(factor, (root * jacobian(v))[:, None], upper=False)
-        return v - base(transpose(root * torch.linalg.solve_triangular(factor.mT, half, upper=True)[:, 0]))
-
-    return solve
+        return solve

@@ -36,11 +36,13 @@ class SdpRun:
     beta: float = 1.0
     lbfgs_steps: int = 300  # an inner solve that needs more than this moves the run on to Newton-CG
     newton_steps: int = 40
+    floor: float = 0.0  # an objective smaller than this is judged against this
     bound: float = -math.inf
 
     def _yardstick(self, factor: Factor) -> float:
         """What errors in the objective are relative to. An optimum near zero is judged by the size of the data."""
-        return max(abs(float(factor.values[0])), 1e-3 * min(dot(factor.u, factor.u) + 1e-3, 1.0) / self.model.size)
+        least = 1e-3 * min(dot(factor.u, factor.u) + 1e-3, 1.0) / self.model.size
+        return max(abs(float(factor.values[0])), self.floor or least)
 
     def _report(self, factor: Factor, accuracy: float) -> tuple[Iterate, Tensor | None]:
         """The figures, and directions to widen U along if negative curvature is what keeps the gap open."""

@@ -1,0 +1,107 @@
+"""Basis pursuit in the squared variables of (61): z = u₊² − u₋², so that ‖z‖₁ becomes the smooth ‖u‖²."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._result import Result, Status
+from torchprox.linalg._cg import Map, dot, largest, norm
+from torchprox.linalg._lanczos import LeastEigenvalue
+from torchprox.linalg._maps import LinearMap, as_map, right_side
+from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._quadratic_model import QuadraticModel
+from torchprox.solvers._sdp_steps import SdpRun
+
+SCHUR = 4000  # the most equations for which Newton-CG gets a preconditioner
+
+
+class _Squares(QuadraticModel):
+    """The SDP whose matrices are all diagonal, at rank one."""
+
+    max_rank = 1
+
+    def __init__(self, matrix: LinearMap, b: Tensor) -> None:
+        self.matrix, self.adjoint, self.b = matrix, matrix.T, b
+        self.size, self.equalities = 2 * matrix.shape[1], len(b)
+        self.price = 1 / math.sqrt(self.size)
+
+    def image(self, u: Tensor) -> Tensor:
+        return u
+
+    def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
+        plus, minus = (u * v).view(2, -1)
+        return torch.cat([self.price * (plus + minus).sum()[None], self.matrix @ (plus - minus)])
+
+    def _diagonal(self, weights: Tensor) -> Tensor:
+        slope = self.adjoint @ weights[1:]
+        return (torch.cat([slope, -slope]) + self.price * weights[0])[:, None]
+
+    def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
+        return self._diagonal(weights) * u
+
+    def least(self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
+        diagonal = self._diagonal(weights)
+        return LeastEigenvalue(float(diagonal.min()), float(diagonal.min()), 0, lambda: (-diagonal).clamp(min=0))
+
+    def preconditioner(self, u: Tensor, image: Tensor, weights: Tensor, beta: Tensor, shift: float) -> Map | None:
+        inverse = 0.5 / (self._diagonal(weights).abs() + shift)
+        schur = self.matrix.gram((4 * u * u * inverse).view(2, -1).sum(0)) if len(self.b) <= SCHUR else None
+        return None if schur is None else self.woodbury(u, image, lambda v: inverse * v, schur, beta)
+
+
+def _whitened(matrix: LinearMap, b: Tensor) -> tuple[LinearMap, Tensor]:
+    """The same equations with orthonormal rows if they are dense, and with rows of unit length if they are sparse."""
+    if matrix.dense is not None:
+        rows = matrix.row_norms()
+        left, values, right = torch.linalg.svd(matrix.dense / rows[:, None], full_matrices=False)
+        rank = max(1, int((values > 1e-13 * values[0]).sum()))
+        return as_map(right[:rank]), left[:, :rank].T @ (b / rows) / values[:rank].clamp(min=1e-300)
+    rows = matrix.row_norms()
+    return matrix.scaled(1 / rows), b / rows
+
+
+def basis_pursuit(
+    B: Any,
+    b: Any,
+    *,
+    tol: float = 1e-7,
+    max_iter: int = 500,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> Result:
+    """Minimize ‖z‖₁ subject to Bz = b, for B dense, sparse or a `linalg.LinearMap`. It computes in float64.
+
+    `infeasibility` is ‖Bz − b‖∞ / ‖b‖∞. `bound` is a lower bound from a dual point, and `stationarity` the relative
+    gap to it. For float32 input they are the figures of z before it is rounded to float32.
+    """
+    loop, source = Loop("basis_pursuit", tol, max_iter, time_limit, callback, progress), generator(seed)
+    dtype, matrix = as_map(B, "B").dtype, as_map(B, "B", dtype=torch.float64)
+    target = right_side(b, "b", matrix)
+    if not largest(target):
+        return loop.run(iter([Iterate(matrix.zeros(matrix.shape[1]).to(dtype), 0.0, bound=0.0)]))
+    white, goal = _whitened(matrix, target)
+    if matrix.dense is not None:
+        fit = white.T @ goal if matrix.dense.any() else matrix.zeros(matrix.shape[1])
+        if (missed := largest(matrix @ fit - target) / largest(target)) > max(loop.tol, 1e3 * torch.finfo(dtype).eps):
+            return loop.run(iter([Iterate(fit.to(dtype), float(fit.abs().sum()), missed, status=Status.INFEASIBLE)]))
+    unit = norm(goal)
+    model = _Squares(white, goal / unit)
+    start = 1 + 0.1 * normal(matrix.zeros(model.size, 1), source)
+
+    def steps() -> Iterator[Iterate]:
+        bound = 0.0
+        for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
+            plus, minus = point.x.square().view(2, -1) * unit
+            y, z = point.extras["multipliers"], plus - minus
+            z = torch.where(z.abs() > 1e-3 * loop.tol * largest(z) / len(z), z, 0.0)
+            bound = max(bound, -dot(goal, y) / max(largest(white.T @ y), 1e-300))
+            size, missed = float(z.abs().sum()), largest(matrix @ z - target) / largest(target)
+            gap = abs(size - bound) / max(size, 1e-300)
+            yield Iterate(z.to(dtype), size, missed, gap, bound, status=point.status, log=point.log)
+
+    return loop.run(steps())

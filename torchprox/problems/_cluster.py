@@ -1,0 +1,101 @@
+"""k-means clustering through the low-rank form (26) of Peng and Wei's relaxation."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks, _kernels, sets
+from torchprox._result import Result
+from torchprox.linalg._cg import dot, norm
+from torchprox.linalg._maps import data
+from torchprox.solvers._ialm import Ialm
+from torchprox.solvers._lagrangian import Lagrangian
+from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._variables import Variables
+
+
+def _cost(points: Tensor, labels: Tensor, k: int) -> float:
+    sums = points.new_zeros(k, points.shape[1]).index_add_(0, labels, points)
+    return norm(points - (sums / labels.bincount(minlength=k).clamp(min=1)[:, None])[labels]) ** 2
+
+
+def _seeded(points: Tensor, k: int, source: torch.Generator) -> Tensor:
+    """Labels by the greedy k-means++ rule: each centre is the best of a few, drawn by squared distance."""
+    labels, nearest = torch.zeros(len(points), dtype=torch.long, device="cpu"), torch.ones_like(points[:, 0])
+    for j in range(k):
+        tries = torch.multinomial(nearest + 1e-300, 2 + int(math.log(k)) if j else 1, True, generator=source)
+        gaps = torch.cdist(points[tries], points).square_()
+        gaps = gaps[gaps.minimum(nearest).sum(1).argmin()]
+        labels[gaps < nearest] = j
+        nearest = gaps.minimum(nearest) if j else gaps
+    return labels
+
+
+def _refined(points: Tensor, labels: Tensor, k: int) -> Tensor:
+    return _kernels.run("search.refine_clusters", points, labels, k)
+
+
+def cluster(
+    points: Any,
+    k: int,
+    *,
+    rank: int | None = None,
+    starts: int = 40,
+    tol: float = 1e-5,
+    max_iter: int = 100,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> Result:
+    """Split the rows of `points` into k clusters with a low k-means cost. No n × n matrix is formed.
+
+    iALM solves min tr(D VVᵀ)/2 subject to VVᵀ1 = 1, ‖V‖² ≤ k and V ≥ 0, where D holds the squared distances. `factor`
+    is V and `relaxation` its value; `infeasibility`, `stationarity` and `tol` concern V. The labels are the best that
+    single-point moves reach from the start and from clusterings of the denoised points VVᵀ points. `centers` are the
+    clusters' means.
+
+    Args:
+        rank: The number of columns of V, by default 2k.
+        starts: The number of k-means++ seedings. V starts near the best of them.
+    """
+    loop, source = Loop("cluster", tol, max_iter, time_limit, callback, progress), generator(seed)
+    given = data(points, "points", 2)
+    n, k = len(given), _checks.integer(k, "k", 1, len(given))
+    rank, starts = _checks.integer(2 * k if rank is None else rank, "rank", k), _checks.integer(starts, "starts", 1)
+    z = given.double() - given.double().mean(0)
+    unit = norm(z) ** 2
+    z = z / (math.sqrt(unit) or 1.0)
+    host = z.cpu()
+
+    def best_of(cloud: Tensor, count: int, found: list[Tensor]) -> Tensor:
+        while len(found) < count and not (found and loop.expired()):
+            found.append(_refined(host, _seeded(cloud, k, source), k))
+        return min(found, key=lambda labels: _cost(host, labels, k))
+
+    first = best_of(host, starts, [])
+    members = torch.nn.functional.one_hot(first, rank).to(z)
+    start = members / members.sum(0).clamp(min=1).sqrt()
+    if _cost(host, first, k) > 1e-24 and k > 1:  # else that partition already solves the relaxation
+        start = start + 0.05 / math.sqrt(n) * normal(start, source).abs()
+    space = sets.Nonnegative() + sets.L2Ball(math.sqrt(k))
+    model = Lagrangian(Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space)
+
+    def steps() -> Iterator[Iterate]:
+        for point in Ialm(model, loop, source, "apgm", loop.tol).steps():
+            point.objective, point.extras = point.objective * unit, {}
+            yield point
+
+    def finish(result: Result) -> None:
+        v = result.x
+        labels = best_of((v @ (v.T @ z)).cpu(), 2 + starts // 4, [first]).to(z.device)
+        sums = given.new_zeros(k, given.shape[1]).index_add_(0, labels, given)
+        relaxation = dot(v.T @ z.square().sum(1), v.sum(0)) - norm(z.T @ v) ** 2
+        result.extras = {"factor": v.to(given.dtype), "relaxation": relaxation * unit}
+        result.extras["centers"] = sums / labels.bincount(minlength=k).clamp(min=1)[:, None]
+        result.x, result.objective = labels, _cost(given.double(), labels, k)
+
+    return loop.run(steps(), finish)

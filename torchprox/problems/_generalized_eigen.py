@@ -1,0 +1,124 @@
+"""The generalized eigenvalue problem (66), for several vectors at once."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._result import Result, Status
+from torchprox.linalg._cg import largest, norm
+from torchprox.linalg._lanczos import least_eigenvalue, recurrence
+from torchprox.linalg._maps import LinearMap, as_map, symmetric_map
+from torchprox.solvers._ialm import Ialm
+from torchprox.solvers._lagrangian import Lagrangian
+from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._variables import Variables
+
+DIRECT = 4000  # up to this size, decomposing dense data is quicker than iterating on it
+
+
+def _cholesky(matrix: Tensor) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed:
+        raise ValueError("B must be positive definite, but it has a direction with xᵀBx ≤ 0")
+    return factor
+
+
+def _pairs(c: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """All eigenpairs of a dense pencil, ascending."""
+    factor = _cholesky(b)
+    half = torch.linalg.solve_triangular(factor, c, upper=False)
+    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    return values, torch.linalg.solve_triangular(factor.T, vectors, upper=True)
+
+
+def _whitening(b: LinearMap, source: torch.Generator) -> LinearMap:
+    """A map W that brings WᵀBW near the identity: B's inverse Cholesky factor, or its diagonal's inverse root."""
+    if b.dense is not None:
+        identity = torch.eye(b.shape[0], dtype=b.dtype, device=b.device)
+        return as_map(torch.linalg.solve_triangular(_cholesky(b.dense).T, identity, upper=True))
+    diagonal = b.zeros(b.shape[0]) + 1 if b.sparse is None else torch.from_numpy(b.sparse.diagonal()).to(b.device)
+    scale = diagonal.clamp(min=1e-300).rsqrt()
+    advance = recurrence(lambda v: scale * (b @ (scale * v)))
+    least = least_eigenvalue(advance, scale, source, lambda lower, at: lower > 0 or at <= 0, 1000)
+    _cholesky(scale.new_full((1, 1), min(least.estimate, float(diagonal.min()))))
+    return LinearMap(b.shape, lambda x: scale[:, None] * x, columns=True, dtype=b.dtype, device=b.device)
+
+
+def generalized_eigen(
+    C: Any,
+    B: Any,
+    k: int = 1,
+    largest: bool = False,
+    *,
+    method: str = "auto",
+    tol: float = 1e-9,
+    max_iter: int = 100,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> Result:
+    """The k smallest or largest solutions of Cx = λBx, for symmetric C and positive definite B. It computes in float64.
+
+    `x` is n × k with XᵀBX = I, and `eigenvalues` start from the extreme one. `stationarity` is the largest
+    ‖Cx − λBx‖ / ((‖C‖ + |λ| ‖B‖) ‖x‖), with the norms estimated from below. Each matrix is dense, sparse or a
+    `linalg.LinearMap`. For float32 input the figures are those of x before it is rounded to float32.
+
+    Args:
+        method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes dense data. "auto" is "direct"
+            where both matrices are dense and have at most 4000 rows.
+    """
+    loop, source = Loop("generalized_eigen", tol, max_iter, time_limit, callback, progress), generator(seed)
+    dtype, c = as_map(C, "C").dtype, symmetric_map(C, "C")
+    b, n, sign = symmetric_map(B, "B", c.device), c.shape[0], -1.0 if largest else 1.0
+    if b.shape != c.shape:
+        raise ValueError(f"B must have the shape of C, {c.shape}, got {b.shape}")
+    k, dense = _checks.integer(k, "k", 1, n), c.dense is not None and b.dense is not None
+    if _checks.choice(method, "method", ("auto", "ialm", "direct")) == "direct" and not dense:
+        raise ValueError("method must be 'ialm' or 'auto' unless C and B are dense, got 'direct'")
+    probe = normal(c.zeros(n, k), source)
+    c_norm, b_norm = (max(norm(m @ probe) / norm(probe), 1e-300) for m in (c, b))
+
+    def ritz(x: Tensor, status: Status | None = None) -> Iterate:
+        values, turn = _pairs(sign * x.T @ (c @ x), x.T @ (b @ x))
+        return _figures(c, b, x @ turn, sign * values, c_norm, b_norm, dtype, status)
+
+    if c.dense is not None and b.dense is not None and (method == "direct" or (method == "auto" and n <= DIRECT)):
+        return loop.run(iter([ritz(_pairs(sign * c.dense, b.dense)[1][:, :k], Status.STALLED)]))
+    white = _whitening(b, source)
+    start = torch.linalg.qr(probe).Q
+    start = start @ _pairs(start.T @ start, (white @ start).T @ (b @ (white @ start)))[1]
+    size = max(norm(c @ (white @ start)) * norm(white @ start) / k, 1e-300)
+    identity = torch.eye(k, dtype=c.dtype, device=c.device)
+
+    def cost(v: Tensor) -> Tensor:
+        x = white @ v
+        return sign / size * (x * (c @ x)).sum()
+
+    def overlap(v: Tensor) -> Tensor:
+        x = white @ v
+        return x.T @ (b @ x) - identity
+
+    def steps() -> Iterator[Iterate]:
+        model = Lagrangian(Variables(start), cost, overlap, None, None)
+        for point in Ialm(model, loop, source, "lbfgs", 1e-2 * loop.tol / math.sqrt(n), scale=False).steps():
+            x = torch.linalg.qr(white @ point.x).Q
+            yield ritz(x, point.status and Status.STALLED)
+
+    return loop.run(steps())
+
+
+def _figures(
+    c: LinearMap, b: LinearMap, x: Tensor, values: Tensor, c_norm: float, b_norm: float, dtype: Any, status: Any
+) -> Iterate:
+    image = b @ x
+    residual = (c @ x - image * values).norm(dim=0) / ((c_norm + values.abs() * b_norm) * x.norm(dim=0))
+    overlap = x.T @ image
+    overlap.diagonal().sub_(1)
+    point = Iterate(x.to(dtype), float(values.sum()), largest(overlap), largest(residual), status=status)
+    point.extras = {"eigenvalues": values.to(dtype)}
+    return point
