@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test bench-env
 
 demo: $(VENV)/.examples
-	$(BIN)/python -m examples.demo
+	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,7 +1,10 @@
 """Timing and tables."""
 
+import multiprocessing
+import re
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,6 +44,18 @@ def timed(function, repeats=5, warm_up=True, budget=3.0):
         result = function()
         times.append(now() - start)
     return statistics.median(times), result
+
+
+def _with_peak(function, args):
+    result, status = function(*args), Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return result, f"{int(found[1]) * 1024 / 1e9:.2f} GB" if found else ""
+
+
+def alone(function, *args):
+    """The result of a call in a new process, and that process's peak memory where the system reports it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, args).result()
 
 
 def duration(seconds):

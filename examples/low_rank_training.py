@@ -26,7 +26,9 @@ for step in training_steps(model, optimizer, train, steps, progress=True):
     if step % max(1, steps // 40) == 0:
         curve.append((step, accuracy(model, test)))
     if step in (1, steps // 4, steps // 2, steps):
-        right.semilogy(torch.linalg.svdvals(model[1].weight.detach())[: 4 * args.rank].cpu(), ".-", label=f"step {step}")
+        right.semilogy(
+            torch.linalg.svdvals(model[1].weight.detach())[: 4 * args.rank].cpu(), ".-", label=f"step {step}"
+        )
 
 
 def describe(label):

@@ -9,6 +9,19 @@ from torchprox._operator import Operator
 from torchprox._result import Result, Status
 
 __all__ = [
-    "ConvergenceWarning", "Operator", "Result", "Status", "calculus", "functional", "io", "linalg", "nn", "optim",
-    "penalties", "problems", "sets", "solvers", "use_kernels",
+    "ConvergenceWarning",
+    "Operator",
+    "Result",
+    "Status",
+    "calculus",
+    "functional",
+    "io",
+    "linalg",
+    "nn",
+    "optim",
+    "penalties",
+    "problems",
+    "sets",
+    "solvers",
+    "use_kernels",
 ]

@@ -79,7 +79,9 @@ def _lower_bound(alphas: np.ndarray, betas: np.ndarray, estimate: float, n: int,
     return float(estimate - high - 16 * eps * scale)
 
 
-def _chunks(advance: Recurrence, start: Tensor, sizes: Iterator[int]) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray]]:
+def _chunks(
+    advance: Recurrence, start: Tensor, sizes: Iterator[int]
+) -> Iterator[tuple[Tensor, np.ndarray, np.ndarray]]:
     v, before, beta = start.clone(), torch.zeros_like(start), 0.0
     for size in sizes:
         v, before, alphas, betas = advance(v, before, beta, size)

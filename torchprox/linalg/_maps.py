@@ -123,6 +123,12 @@ class LinearMap:
         """Zeros of the map's dtype, on its device."""
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
+    def to_dense(self) -> Tensor:
+        """The matrix itself."""
+        if self.sparse is not None:
+            return torch.from_numpy(self.sparse.toarray()).to(self.device)
+        return self @ (self.zeros(self.shape[1]) + 1).diag() if self.dense is None else self.dense
+
     def row_norms(self) -> Tensor:
         """Each row's Euclidean norm, with 1 for a row of zeros. A matrix-free map gives one estimate for all rows."""
         if self.dense is not None:
@@ -234,7 +240,9 @@ def right_side(b: Any, name: str, matrix: LinearMap) -> Tensor:
         raise ValueError(f"the matrix that goes with {name} must not be empty, got shape {matrix.shape}")
     b = data(b, name, like=matrix.zeros(0))
     if b.shape not in ((matrix.shape[0],), (matrix.shape[0], 1)):
-        raise ValueError(f"{name} must have one entry for each of the {matrix.shape[0]} rows, got shape {tuple(b.shape)}")
+        raise ValueError(
+            f"{name} must have one entry for each of the {matrix.shape[0]} rows, got shape {tuple(b.shape)}"
+        )
     return b.reshape(-1)
 
 
@@ -254,4 +262,6 @@ def check_symmetric(a: Any, name: str) -> None:
         raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
     gap = float(abs(a - a.T).max())
     if gap > 1e-5 * float(abs(a).max()):
-        raise ValueError(f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2")
+        raise ValueError(
+            f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
+        )

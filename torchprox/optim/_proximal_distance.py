@@ -65,12 +65,16 @@ class ProximalDistance(Wrapper):
         land = _checks.number(land, "land", 0, 1)
         self._annealed = round(min(_checks.number(anneal, "anneal", 0, 1), land) * total_steps)
         self._landing = max(1, round(land * total_steps)) if rho is None else self.total_steps
-        self._refresh = min(10, max(1, total_steps // 50)) if refresh is None else _checks.integer(refresh, "refresh", 1)
+        self._refresh = (
+            min(10, max(1, total_steps // 50)) if refresh is None else _checks.integer(refresh, "refresh", 1)
+        )
         self._pulls: list[Pull] = []
         self._overlapping: list[Pull] = []
         for pair in constraints if isinstance(constraints, Iterable) else [constraints]:
             if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-                raise TypeError(f"constraints must be a list of (tensors, set) pairs, got a {type(pair).__name__} in it")
+                raise TypeError(
+                    f"constraints must be a list of (tensors, set) pairs, got a {type(pair).__name__} in it"
+                )
             self.add_constraint(*pair)
 
     def add_constraint(self, weights: Weights, space: Set | Iterable[Set]) -> None:

@@ -42,7 +42,9 @@ class _Squares(QuadraticModel):
     def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
         return self._diagonal(weights) * u
 
-    def least(self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
+    def least(
+        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
+    ) -> LeastEigenvalue:
         diagonal = self._diagonal(weights)
         return LeastEigenvalue(float(diagonal.min()), float(diagonal.min()), 0, lambda: (-diagonal).clamp(min=0))
 

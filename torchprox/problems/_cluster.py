@@ -82,7 +82,9 @@ def cluster(
     if _cost(host, first, k) > 1e-24 and k > 1:  # else that partition already solves the relaxation
         start = start + 0.05 / math.sqrt(n) * normal(start, source).abs()
     space = sets.Nonnegative() + sets.L2Ball(math.sqrt(k))
-    model = Lagrangian(Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space)
+    model = Lagrangian(
+        Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space
+    )
 
     def steps() -> Iterator[Iterate]:
         for point in Ialm(model, loop, source, "apgm", loop.tol).steps():

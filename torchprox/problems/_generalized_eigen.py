@@ -69,8 +69,8 @@ def generalized_eigen(
     `linalg.LinearMap`. For float32 input the figures are those of x before it is rounded to float32.
 
     Args:
-        method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes dense data. "auto" is "direct"
-            where both matrices are dense and have at most 4000 rows.
+        method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes the matrices. "auto" is "direct"
+            up to 4000 rows if both are dense, and up to 500 otherwise.
     """
     loop, source = Loop("generalized_eigen", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, c = as_map(C, "C").dtype, symmetric_map(C, "C")
@@ -78,8 +78,7 @@ def generalized_eigen(
     if b.shape != c.shape:
         raise ValueError(f"B must have the shape of C, {c.shape}, got {b.shape}")
     k, dense = _checks.integer(k, "k", 1, n), c.dense is not None and b.dense is not None
-    if _checks.choice(method, "method", ("auto", "ialm", "direct")) == "direct" and not dense:
-        raise ValueError("method must be 'ialm' or 'auto' unless C and B are dense, got 'direct'")
+    _checks.choice(method, "method", ("auto", "ialm", "direct"))
     probe = normal(c.zeros(n, k), source)
     c_norm, b_norm = (max(norm(m @ probe) / norm(probe), 1e-300) for m in (c, b))
 
@@ -87,8 +86,8 @@ def generalized_eigen(
         values, turn = _pairs(sign * x.T @ (c @ x), x.T @ (b @ x))
         return _figures(c, b, x @ turn, sign * values, c_norm, b_norm, dtype, status)
 
-    if c.dense is not None and b.dense is not None and (method == "direct" or (method == "auto" and n <= DIRECT)):
-        return loop.run(iter([ritz(_pairs(sign * c.dense, b.dense)[1][:, :k], Status.STALLED)]))
+    if method == "direct" or (method == "auto" and n <= (DIRECT if dense else DIRECT // 8)):
+        return loop.run(iter([ritz(_pairs(sign * c.to_dense(), b.to_dense())[1][:, :k], Status.STALLED)]))
     white = _whitening(b, source)
     start = torch.linalg.qr(probe).Q
     start = start @ _pairs(start.T @ start, (white @ start).T @ (b @ (white @ start)))[1]

@@ -16,7 +16,9 @@ from torchprox.problems._maxcut_relaxation import LANES, Graph, Multipliers, Swe
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator
 
 
-def _relax(graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, source: torch.Generator) -> Iterator[Iterate]:
+def _relax(
+    graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, source: torch.Generator
+) -> Iterator[Iterate]:
     """Improve the factor, and try for a certificate whenever the stationarity predicts that one is within reach."""
     bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
     floor, tol = 1e-6 * graph.trace, loop.tol
@@ -134,7 +136,11 @@ def maxcut(
         if rounds:
             brief = result.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
             signs = _anneal(weights, signs, 0 if brief else sweeps, source.initial_seed() % 2**63)
-        factor = v if len(linked) == n else v.new_zeros(n, v.shape[1]).index_fill_(1, nodes.new_zeros(1), 1).index_copy_(0, nodes, v)
+        factor = (
+            v
+            if len(linked) == n
+            else v.new_zeros(n, v.shape[1]).index_fill_(1, nodes.new_zeros(1), 1).index_copy_(0, nodes, v)
+        )
         result.extras = {"relaxation": result.objective, "factor": factor.to(dtype)}
         result.objective = unit * graph.cut_weight(dot(signs, graph.weights @ signs))
         result.x = signs.new_ones(n).index_copy_(0, nodes, signs).to(dtype)

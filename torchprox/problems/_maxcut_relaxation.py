@@ -16,7 +16,6 @@ from torchprox.solvers._burer_monteiro import Factor
 from torchprox.solvers._loop import normal
 from torchprox.solvers._quadratic_model import QuadraticModel
 
-import os; BETA=float(os.environ.get('BETA',0.2))
 LANES = 16  # the sweep kernel takes a multiple of this many columns
 
 
@@ -52,7 +51,9 @@ class Graph:
         """The cut that ⟨W, X⟩ = energy stands for."""
         return (self.total - energy) / 4
 
-    def certify(self, values: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
+    def certify(
+        self, values: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
+    ) -> LeastEigenvalue:
         """The least λ with W − diag(values) ⪰ λ diag(d). Then ⟨W, X⟩ ≥ Σ values + λ Σ d for every feasible X."""
         diagonal = -values / self.degrees
         if not _kernels.accepts(values):
@@ -60,7 +61,9 @@ class Graph:
             return least_eigenvalue(advance, values, source, enough, 50_000)
 
         def in_kernel(v: Tensor, before: Tensor, beta: float, steps: int) -> Any:
-            v, before, found = _kernels.run("mixing.lanczos", *self.parts(self.scaled), diagonal, v, before, beta, steps)
+            v, before, found = _kernels.run(
+                "mixing.lanczos", *self.parts(self.scaled), diagonal, v, before, beta, steps
+            )
             return v, before, *found.numpy()
 
         return least_eigenvalue(in_kernel, values, source, enough, 50_000)
@@ -136,7 +139,7 @@ class Multipliers:
 
     def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
         self.graph, model = graph, _Diagonal(graph, v.dtype)
-        self.state = Factor(model, v * model.b[:, None], BETA, expired)
+        self.state = Factor(model, v * model.b[:, None], 0.7, expired)
 
     @property
     def count(self) -> int:

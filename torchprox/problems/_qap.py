@@ -40,7 +40,7 @@ def _roundings(v: Tensor, rounds: int, source: torch.Generator, loop: Loop) -> I
     for k in range(v.shape[-1] + rounds):
         scores = (host[..., k] if k < v.shape[-1] else host @ normal(host[0, 0], source)).numpy()
         yield from (_assign(scores), _assign(-scores))
-        if loop.expired():
+        if k >= 20 and loop.expired():
             return
 
 
@@ -52,7 +52,7 @@ def qap(
     rounds: int = 500,
     moves: int | None = None,
     tol: float = 1e-2,
-    max_iter: int = 60,
+    max_iter: int | None = None,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
@@ -68,12 +68,16 @@ def qap(
         rank: The number of columns to start from. It grows as needed.
         rounds: The number of random mixtures of the factor's columns to round, beside the columns themselves.
         moves: The length of the tabu search. By default about a second's worth.
+        max_iter: By default 30, and 5 above n = 20, where the relaxation gives good starts long before it converges.
     """
-    loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)
     flows = data(F, "F", 2).double()
+    max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter
+    loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)
     distances, n = data(D, "D", 2).to(flows.device, torch.float64), len(flows)
     if n == 0 or flows.shape != (n, n) or distances.shape != (n, n):
-        raise ValueError(f"F and D must be square and of one size, got {tuple(flows.shape)} and {tuple(distances.shape)}")
+        raise ValueError(
+            f"F and D must be square and of one size, got {tuple(flows.shape)} and {tuple(distances.shape)}"
+        )
     rounds, rank = _checks.integer(rounds, "rounds"), None if rank is None else _checks.integer(rank, "rank", 1)
     moves = min(100 * n**2, 10**9 // n**2) if moves is None else _checks.integer(moves, "moves")
     swapped = bool(distances.count_nonzero() < flows.count_nonzero())  # the sparser matrix picks the sign constraints
@@ -85,7 +89,9 @@ def qap(
         return loop.run(iter([Iterate(torch.arange(n, device=flows.device), floor, bound=floor, extras=extras)]))
     model = Lifted(flows, distances)
     spread = norm(flows - flows.mean()) * norm(distances - distances.mean()) / n  # of a random permutation's cost
-    run = SdpRun(model, loop, source, float(n), lbfgs_steps=100, newton_steps=0, floor=spread / model.worth)
+    run = SdpRun(
+        model, loop, source, float(n), n, lbfgs_steps=100, newton_steps=0, thrift=2, floor=spread / model.worth
+    )
 
     def steps() -> Iterator[Iterate]:
         for point in run.steps(random_factor(model, rank or min(model.max_rank, 30), source)):
@@ -101,7 +107,9 @@ def qap(
         for k, start in enumerate(found[:4]):
             if _cost(f, d, best) > (result.bound or 0.0) or result.bound is None:
                 arguments = flows.cpu(), distances.cpu(), start, length // 4, source.initial_seed() % 2**62 + k
-                best = min(best, _kernels.run("search.tabu_assignment", *arguments).numpy(), key=lambda p: _cost(f, d, p))
+                best = min(
+                    best, _kernels.run("search.tabu_assignment", *arguments).numpy(), key=lambda p: _cost(f, d, p)
+                )
         result.extras = {"unpolished": unpolished, "relaxation": result.objective}
         result.x = torch.from_numpy(np.argsort(best) if swapped else best).to(flows.device)
         result.objective = _cost(f, d, best)

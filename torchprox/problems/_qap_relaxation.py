@@ -29,11 +29,11 @@ class Lifted(QuadraticModel):
     pairs of items with the heaviest flows.
     """
 
-    trace = 1.0
+    trace, lanczos_steps = 1.0, 200
 
     def __init__(self, flows: Tensor, distances: Tensor) -> None:
         self.n = n = len(flows)
-        self.size, self.max_rank = n * n, max(2, min((n - 1) ** 2 + 1, 4_000_000 // (n * n), 160))
+        self.size, self.max_rank = n * n, max(2, min((n - 1) ** 2 + 1, max(50_000 // n**2, 20), 160))
         self.terms = [((flows + sign * flows.T) / 2, (distances + sign * distances.T) / 2) for sign in (1, -1)]
         self.terms = [self.terms[0], *(pair for pair in self.terms[1:] if pair[0].any() and pair[1].any())]
         weights = (flows.abs() + flows.abs().T).triu(1).reshape(-1)

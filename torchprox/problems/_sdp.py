@@ -60,5 +60,5 @@ def sdp(
     row_units = model.unit / model.factors[1:].abs() / (largest(problem.b) or largest(model.right_side) or 1.0)
     if problem.trace_bound is not None:
         row_units[-1] = model.unit / abs(model.factors[-1]) / problem.trace_bound
-    run = SdpRun(model, loop, source, row_units.clamp(min=1))
+    run = SdpRun(model, loop, source, row_units.clamp(min=1), lbfgs_steps=max(300, min(len(model.b) ** 2 // 600, 5000)))
     return loop.run(_in_user_units(problem, model, run.steps(random_factor(model, rank, source))))

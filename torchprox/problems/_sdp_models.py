@@ -56,13 +56,17 @@ class SparseModel(ScaledModel):
         if 8 * len(value) > len(keys) * n:
             self.stack = self.stack.to_dense()
         self.owners, self.rows = torch.from_numpy(keys // n).to(device), torch.from_numpy(keys % n).to(device)
-        self.scatter = from_scipy(sparse.coo_array((np.ones(len(keys)), (keys % n, np.arange(len(keys)))), shape=(n, len(keys))), device)
+        self.scatter = from_scipy(
+            sparse.coo_array((np.ones(len(keys)), (keys % n, np.arange(len(keys)))), shape=(n, len(keys))), device
+        )
         self.first = int((keys < n).sum())  # the cost's rows come before this one
         equal = (matrix >= 1) & (matrix <= self.equalities)
         implied = self._implied_trace(matrix[equal] - 1, row[equal], column[equal], value[equal])
         self.trace = min((t for t in (self.trace, implied) if t is not None), default=None)
 
-    def _implied_trace(self, matrix: np.ndarray, row: np.ndarray, column: np.ndarray, value: np.ndarray) -> float | None:
+    def _implied_trace(
+        self, matrix: np.ndarray, row: np.ndarray, column: np.ndarray, value: np.ndarray
+    ) -> float | None:
         """If Σ wᵢAᵢ = I + E over the equalities, with E tiny, then tr X ≤ bᵀw / (1 − ‖E‖)."""
         from scipy import sparse
 

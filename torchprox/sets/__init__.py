@@ -5,4 +5,18 @@ from torchprox.sets._convex import Box, L1Ball, L2Ball, LinfBall, Nonnegative, S
 from torchprox.sets._matrix import PSD, Rank, Stiefel
 from torchprox.sets._sparse import GroupSparse, NM, Sparse
 
-__all__ = ["Box", "GroupSparse", "L1Ball", "L2Ball", "LinfBall", "NM", "Nonnegative", "PSD", "Rank", "Set", "Simplex", "Sparse", "Stiefel"]
+__all__ = [
+    "Box",
+    "GroupSparse",
+    "L1Ball",
+    "L2Ball",
+    "LinfBall",
+    "NM",
+    "Nonnegative",
+    "PSD",
+    "Rank",
+    "Set",
+    "Simplex",
+    "Sparse",
+    "Stiefel",
+]

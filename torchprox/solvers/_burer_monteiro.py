@@ -72,7 +72,7 @@ class Factor:
 
     def lbfgs(self, tol: float, max_steps: int) -> bool:
         """Run L-BFGS, and return whether ‖SU‖ came down to `tol`."""
-        memory, grad = Memory(self.u, 10 if self.u.numel() < 20_000 else 4), self.gradient(self.weights())
+        memory, grad = Memory(self.u, 10 if self.u.numel() < 10_000 else 3), self.gradient(self.weights())
         for _ in range(max_steps):
             if norm(grad) <= tol or self.expired() or self.on_ray():
                 break
@@ -106,10 +106,14 @@ class Factor:
             if effort > 10:
                 precondition = model.preconditioner(self.u, self.image, weights, beta, shift)
             hessian, limit = self._hessian(weights, beta, shift), 200 if precondition is None else 30
-            direction, effort = conjugate_gradient(hessian, -2 * grad, tol=0.1, max_iter=limit, precondition=precondition)
+            direction, effort = conjugate_gradient(
+                hessian, -2 * grad, tol=0.1, max_iter=limit, precondition=precondition
+            )
             if precondition is not None:
                 # The constraints bend away from the straight line by A(DDᵀ). A second solve bends the step back.
-                bend = torch.cat([beta.new_zeros(1), 2 * beta]) * model.measure(direction, model.image(direction), direction)
+                bend = torch.cat([beta.new_zeros(1), 2 * beta]) * model.measure(
+                    direction, model.image(direction), direction
+                )
                 correction = precondition(model.combine(bend, self.u, self.image))
                 if norm(correction) < norm(direction) and dot(grad, direction - correction) < 0:
                     direction = direction - correction

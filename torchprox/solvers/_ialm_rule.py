@@ -32,7 +32,8 @@ def augmentation(c: Tensor, y: Tensor, beta: Scalar, equalities: int) -> Tensor:
 def ascend(c: Tensor, y: Tensor, sigma: Scalar, equalities: int) -> Tensor:
     """y + σc, kept nonnegative for the inequalities. With σ = β, these are the multipliers in the gradient of L."""
     y = y + sigma * c
-    y[..., equalities:].clamp_(min=0)
+    if equalities < y.shape[-1]:
+        y[..., equalities:].clamp_(min=0)
     return y
 
 

@@ -24,6 +24,7 @@ class QuadraticModel(ABC):
     b: Tensor
     equalities: int
     max_rank: int
+    lanczos_steps = 5000
     trace: float | None = None  # a bound on tr X over the feasible set
 
     @abstractmethod
@@ -51,11 +52,13 @@ class QuadraticModel(ABC):
         identity = torch.eye(self.size, dtype=weights.dtype, device=weights.device)
         return torch.cat([self.apply(weights, part.contiguous()) for part in identity.split(64, 1)], 1)
 
-    def least(self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]) -> LeastEigenvalue:
+    def least(
+        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
+    ) -> LeastEigenvalue:
         """The least eigenvalue of Σ weightsᵢAᵢ. Its `vector()` is a matrix of one or more directions of descent."""
         if self.size > DENSE:
             advance = recurrence(lambda v: self.apply(weights, v[:, None])[:, 0])
-            found = least_eigenvalue(advance, weights.new_empty(self.size), source, enough)
+            found = least_eigenvalue(advance, weights.new_empty(self.size), source, enough, self.lanczos_steps)
             return LeastEigenvalue(found.lower, found.estimate, found.steps, lambda: found.vector()[:, None])
         matrix = self.dense(weights)
         if not matrix.isfinite().all():

@@ -15,11 +15,19 @@ def _coefficients(rows: Tensor, cost: list[float], beta: float) -> np.ndarray:
 
 def _minimizer(slope: np.ndarray, low: float, high: float) -> float:
     """The lowest local minimum in (low, high) of the quartic with this derivative, or inf if it has none."""
-    if not np.isfinite(slope).all():
+    a, b, c, d = slope.tolist()
+    if not math.isfinite(a + b + c + d):
         return math.nan
-    found = [r.real for r in np.roots(slope) if abs(r.imag) <= 1e-9 * abs(r.real) and low < r.real < high]
-    found = [t for t in found if (3 * slope[0] * t + 2 * slope[1]) * t + slope[2] >= 0]
-    return min(found, key=lambda t: np.polyval(slope / [4, 3, 2, 1], t) * t, default=math.inf)
+    if a >= 0 and c > 0 and b * b <= 2 * a * c:  # the slope rises steadily, as it mostly does: Newton's method will do
+        t = -d / c
+        for _ in range(200):
+            change = (((a * t + b) * t + c) * t + d) / ((3 * a * t + 2 * b) * t + c)
+            t -= change
+            if abs(change) <= 1e-12 * abs(t):
+                return t if low < t < high else math.inf
+    found = [r.real for r in np.roots(slope).tolist() if abs(r.imag) <= 1e-9 * abs(r.real) and low < r.real < high]
+    found = [t for t in found if (3 * a * t + 2 * b) * t + c >= 0]
+    return min(found, key=lambda t: (((a / 4 * t + b / 3) * t + c / 2) * t + d) * t, default=math.inf)
 
 
 def exact_step(linear: Tensor, square: Tensor, z: Tensor, beta: float, equalities: int) -> float:

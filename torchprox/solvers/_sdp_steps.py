@@ -11,7 +11,7 @@ from torchprox._result import Status
 from torchprox.linalg._cg import dot, largest, norm
 from torchprox.solvers._burer_monteiro import Factor
 from torchprox.solvers._ialm_rule import Schedule, ascend, violation, with_slack
-from torchprox.solvers._loop import Iterate, Loop
+from torchprox.solvers._loop import Iterate, Loop, normal
 from torchprox.solvers._quadratic_model import QuadraticModel
 
 
@@ -36,6 +36,7 @@ class SdpRun:
     beta: float = 1.0
     lbfgs_steps: int = 300  # an inner solve that needs more than this moves the run on to Newton-CG
     newton_steps: int = 40
+    thrift: int = 8  # the rank grows by at most one column in this many
     floor: float = 0.0  # an objective smaller than this is judged against this
     bound: float = -math.inf
 
@@ -95,12 +96,17 @@ class SdpRun:
             idle, best = (0, point.error) if point.error < 0.99 * best else (idle + 1, best)
             if idle > 100 or (idle > 30 and factor.steps == steps):
                 point.status = point.status or Status.STALLED
-            yield point
             yardstick, size = self._yardstick(factor), max(norm(factor.u), 1e-8)
             drift = abs(dot(point.extras["multipliers"], slack)) / yardstick
+            yield point
             if directions is not None:
                 factor.widen(directions)
+                spare = min(factor.u.shape[1] // self.thrift, model.max_rank - factor.u.shape[1])
+                if directions.shape[1] == 1 and spare > 0:  # Lanczos finds one direction, and noise stands in for more
+                    noise = normal(factor.u[:, :spare], self.source)
+                    factor.move_to(torch.cat([factor.u, noise * (0.01 * norm(factor.u) / norm(noise))], 1))
             feasible = max(point.infeasibility, drift) <= 0.1 * tol
+            plan.growth = 10.0 if norm(slack) > 0.9 * plan.last and point.infeasibility > 1e-2 else 3.0
             sigma = plan.advance(norm(slack), hold=feasible or not solved or plan.beta > 1e12)
             factor.y = ascend(slack, factor.y, sigma, model.equalities)
             if solved:
