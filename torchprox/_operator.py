@@ -161,7 +161,7 @@ class Set(Operator):
         return all(bool(self.contains(x).all()) for x in self._arrange(parameters))
 
 
-def check_operator(value: Any, name: str, kind: type[Operator] = Operator) -> Any:
+def check_operator(value: Any, name: str, kind: type = Operator) -> Any:
     """`value`, if it is an instance of `kind`."""
     if not isinstance(value, kind):
         example = "a set such as tp.sets.Sparse(10)" if kind is Set else "an Operator such as tp.penalties.L1(0.1)"

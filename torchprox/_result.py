@@ -56,8 +56,9 @@ class Result:
 
     def scalars(self) -> dict[str, Any]:
         """The fields and extras that are single numbers, strings or None."""
-        fields = {"status": str(self.status), "converged": self.converged, **vars(self), **self.extras}
-        return {k: v for k, v in fields.items() if v is None or isinstance(v, (str, int, float))}
+        fields = {**vars(self), "status": str(self.status), "converged": self.converged, **self.extras}
+        kept = {k: v for k, v in fields.items() if v is None or isinstance(v, (str, int, float))}
+        return {k: float(v) if isinstance(v, float) else v for k, v in kept.items()}  # NumPy's floats become plain
 
     def __repr__(self) -> str:
         figures = self.scalars()

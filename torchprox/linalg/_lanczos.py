@@ -1,7 +1,7 @@
 """The least eigenvalue of a symmetric map, with a lower bound that holds however early Lanczos stops.
 
-The Lanczos vectors are pⱼ(A)v, of unit norm, so |pⱼ(λ)| |γ| ≤ 1 for an eigenvalue λ on whose eigenvector the start v has
-the component γ. Below the least Ritz value |pⱼ| grows monotonically, so λ cannot lie where it exceeds 1/|γ|. For v
+The Lanczos vectors are pⱼ(A)v, of unit norm, so |pⱼ(λ)| |γ| ≤ 1 for an eigenvalue λ on whose eigenvector the start v
+has the component γ. Below the least Ritz value |pⱼ| grows monotonically, so λ cannot lie where it exceeds 1/|γ|. For v
 uniform on the sphere, |γ| < δ/√n has a probability under δ. Only the three-term recurrence is used, so the argument
 does not need the vectors to stay orthogonal, and none are stored.
 """

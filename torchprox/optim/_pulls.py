@@ -1,6 +1,5 @@
 """How `ProximalDistance` moves the weights under one constraint a share of the way to their set."""
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 

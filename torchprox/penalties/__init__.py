@@ -1,5 +1,5 @@
 """Penalties, each with a value and a `prox`."""
 
-from torchprox.penalties._norms import ElasticNet, GroupLasso, L1, L2, Linf, Nuclear
+from torchprox.penalties._norms import L1, L2, ElasticNet, GroupLasso, Linf, Nuclear
 
 __all__ = ["ElasticNet", "GroupLasso", "L1", "L2", "Linf", "Nuclear"]

@@ -11,7 +11,7 @@ from torchprox import functional as P
 from torchprox._checks import Scalar
 from torchprox._operator import Set, flatten, unflatten
 from torchprox._points import Dim, Points, check_dim, spread_nan
-from torchprox.functional._sparse import Groups, check_block, nm_mask, keep_marked, top_mask
+from torchprox.functional._sparse import Groups, check_block, keep_marked, nm_mask, top_mask
 
 
 class SupportSet(Set):
