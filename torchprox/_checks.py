@@ -50,6 +50,11 @@ def integer(value: Any, name: str, low: int = 0, high: int | None = None) -> int
     return int(value)
 
 
+def shape(value: Any, name: str) -> tuple[int, ...]:
+    """An int or a sequence of them as a tuple of positive ints."""
+    return tuple(integer(n, name, 1) for n in (value if isinstance(value, (tuple, list)) else (value,)))
+
+
 def number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """`value` as a finite float in [low, high], or in (low, high] if `strict`."""
     if isinstance(value, Tensor) and value.numel() == 1:

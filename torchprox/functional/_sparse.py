@@ -73,7 +73,7 @@ def check_block(dim: Dim, block: tuple[int, ...] | None) -> tuple[int, ...] | No
         return None
     if dim is not None:
         raise ValueError(f"give either dim or block, got dim={dim} and block={block}")
-    return tuple(_checks.integer(b, "block", 1) for b in (block if isinstance(block, (tuple, list)) else (block,)))
+    return _checks.shape(block, "block")
 
 
 def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int, ...] | None = None) -> Tensor:

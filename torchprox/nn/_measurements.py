@@ -1,0 +1,72 @@
+"""Measurement operators for inverse problems. Each takes a batch of images, on any device."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox import _checks
+
+
+class Inpaint(nn.Module):
+    """x ↦ mask × x. The mask is 1 where a pixel is known, and has the shape of one image or of the batch."""
+
+    mask: Tensor
+
+    def __init__(self, mask: Any) -> None:
+        super().__init__()
+        self.register_buffer("mask", _checks.tensor(mask, "mask").detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not _checks.expands(self.mask.shape, x.shape):
+            raise ValueError(f"mask must broadcast to the shape {tuple(x.shape)}, got {tuple(self.mask.shape)}")
+        return x * self.mask.to(x)
+
+
+class CompressedSensing(nn.Module):
+    """x ↦ A vec(x) for images of `shape`, where A has `measurements` rows of N(0, 1/measurements) entries."""
+
+    matrix: Tensor
+
+    def __init__(self, measurements: int, shape: int | tuple[int, ...], seed: int = 0) -> None:
+        super().__init__()
+        rows = _checks.integer(measurements, "measurements", 1)
+        size = math.prod(_checks.shape(shape, "shape"))
+        source = torch.Generator("cpu").manual_seed(_checks.integer(seed, "seed"))
+        self.register_buffer("matrix", torch.randn(rows, size, generator=source, device="cpu") / math.sqrt(rows))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if math.prod(x.shape[1:]) != self.matrix.shape[1]:
+            raise ValueError(f"x must be a batch of images of {self.matrix.shape[1]} entries, got {tuple(x.shape)}")
+        return x.flatten(1) @ self.matrix.to(x).T
+
+
+class Blur(nn.Module):
+    """A Gaussian blur of the last two dims, `sigma` pixels wide, that keeps a constant image as it is."""
+
+    def __init__(self, sigma: float) -> None:
+        super().__init__()
+        self.sigma = _checks.number(sigma, "sigma", strict=True)
+
+    def _weights(self, size: int, like: Tensor) -> Tensor:
+        at = torch.arange(size, device=like.device)
+        gaps = (at[:, None] - at).abs() / self.sigma
+        return (-gaps.square() / 2).masked_fill(gaps > 6, -math.inf).softmax(1).to(like.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = _checks.matrix(x)
+        return self._weights(x.shape[-2], x) @ x @ self._weights(x.shape[-1], x).T
+
+
+class Downsample(nn.Module):
+    """The mean of each `factor` × `factor` tile of the last two dims."""
+
+    def __init__(self, factor: int) -> None:
+        super().__init__()
+        self.factor = _checks.integer(factor, "factor", 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = _checks.matrix(x, complex_ok=False)
+        pooled = nn.functional.avg_pool2d(x.reshape(-1, 1, *x.shape[-2:]), self.factor, ceil_mode=True)
+        return pooled.reshape(*x.shape[:-2], *pooled.shape[-2:])

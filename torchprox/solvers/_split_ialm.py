@@ -1,0 +1,82 @@
+"""iALM for a batch of problems min ‖r(v)‖ + g(v), with one step on v for each evaluation of r.
+
+The split is x = r(v). Minimizing the augmented Lagrangian over x is the prox of the norm, and by Moreau's identity that
+leaves the multipliers w = P(y + βr) in its gradient Jᵀw, with P the projection on the dual norm's unit ball. β starts
+where βr just fills that ball, so that the first steps are those of least squares, which finds the better valleys.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprox import functional as P
+from torchprox._operator import Operator
+from torchprox.solvers._ialm_rule import ascend
+
+NORMS = {
+    "linf": (math.inf, 1.0, lambda w: P.project_l1_ball(w, dim=1)),
+    "l2": (2.0, 2.0, lambda w: P.project_l2_ball(w, dim=1)),
+    "l1": (1.0, math.inf, P.project_linf_ball),
+}
+"""Each norm's order, its dual's order, and the projection on the dual's unit ball."""
+
+K = dict(rise=300.0, hold=0.2, sigma=0.05, end=0.01, b1=0.9, b2=0.99, flat=0.3)
+
+
+def _norms(rows: Tensor, order: float) -> Tensor:
+    if order == 2:
+        return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+    return rows.abs().sum(1, keepdim=True) if order == 1 else rows.abs().amax(1, keepdim=True)
+
+
+def multipliers(r: Tensor, y: Tensor, norm: str, progress: float) -> tuple[Tensor, Tensor, Tensor]:
+    """w, ‖r‖ and ‖r‖ − ⟨w, r⟩, which is zero when w is a subgradient of the norm. `y` takes its dual step in place."""
+    order, dual, project = NORMS[norm]
+    rise = K["rise"] ** max(0.0, (progress - K["hold"]) / (1 - K["hold"]))
+    beta = rise / _norms(r, dual).clamp(min=1e-30)
+    w = project(ascend(r, y, beta, r.shape[1]))
+    if progress > K["hold"]:
+        y.lerp_(w, K["sigma"])  # w − y is β times the constraint r − x
+    size = _norms(r, order)[:, 0]
+    return w, size, size - torch.linalg.vecdot(w, r)
+
+
+def rate(progress: float) -> float:
+    """The share of the first step length to take: all of it while valleys are chosen, and then ever less."""
+    t = max(0.0, (progress - K["flat"]) / (1 - K["flat"]))
+    return K["end"] ** (t**K.get("pow",1))
+
+
+@dataclass
+class Block:
+    """A variable with a row for each problem. It takes Adam's steps with one second moment a row, so any prox fits."""
+
+    value: Tensor
+    length: float | Tensor
+    g: Operator | None = None
+
+    def __post_init__(self) -> None:
+        self.value = self._prox(self.value, self.value.new_full((len(self.value),), 1e-30))
+        self.first, self.second, self.count = torch.zeros_like(self.value), self.value.new_zeros(len(self.value)), 0
+
+    def _prox(self, value: Tensor, steps: Tensor) -> Tensor:
+        return value if self.g is None else torch.vmap(self.g.prox)(value, steps)
+
+    def penalty(self) -> Tensor | float:
+        """g of each row."""
+        return 0.0 if self.g is None else torch.vmap(self.g._finite_part)(self.value)
+
+    def step(self, grad: Tensor, share: float) -> Tensor:
+        """Move on. Returns, for the point left behind, the rate at which moving by its own size can lower the value."""
+        self.count += 1
+        self.first.lerp_(grad, 1 - K["b1"])
+        self.second.lerp_(grad.flatten(1).square().mean(1), 1 - K["b2"])
+        typical = (self.second / (1 - K["b2"]**self.count)).sqrt().clamp(min=1e-30)
+        steps, before = (share * self.length / typical).nan_to_num(1.0), self.value
+        wide = steps.view(-1, *[1] * (grad.ndim - 1))
+        if self.g is not None:
+            grad = (before - self._prox(before - wide * grad, steps)) / wide
+        self.value = self._prox(before - wide / (1 - K["b1"]**self.count) * self.first, steps)
+        return _norms(grad.flatten(1), 2)[:, 0]
