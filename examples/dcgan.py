@@ -31,7 +31,7 @@ def network():
 def pretrained(device="cpu"):
     generator = network()
     generator.load_state_dict(torch.load(WEIGHTS, weights_only=True))
-    return generator.to(device).eval().requires_grad_(False)
+    return generator.to(device, memory_format=torch.channels_last).eval().requires_grad_(False)
 
 
 def convolutional(outputs):

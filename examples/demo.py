@@ -1,8 +1,10 @@
 """A short tour that needs no download. It writes one picture."""
 
+import dcgan
 import matplotlib.pyplot as plt
 import torch
 from _common import accuracy, matrices, options, save, training_steps
+from denoising import show
 from torch import nn
 
 import torchprox as tp
@@ -43,12 +45,25 @@ def cut_a_graph(axis, device):
     axis.set_title(title)
 
 
+def denoise(axis, device):
+    """Digits that a small GAN drew, recovered from noise of ±0.3."""
+    generator = dcgan.pretrained(device)
+    clean = generator(torch.randn(12, dcgan.LATENT, device=device))
+    noisy = clean + 0.6 * torch.rand_like(clean) - 0.3
+    result = tp.problems.generative_inverse(generator, noisy, dcgan.LATENT, progress=True)
+    title = f"a median ℓ∞ misfit of {result.objective.median():.3f} under noise of ±0.3"
+    print(title)
+    show(axis, {"clean": clean, "noisy": noisy, "recovered": result.x})
+    axis.set_title(title)
+
+
 if __name__ == "__main__":
     args = options(__doc__, "demo.png").parse_args()
     torch.manual_seed(0)
-    figure, axes = plt.subplot_mosaic("ABC", figsize=(12, 4.2), layout="constrained")
+    figure, axes = plt.subplot_mosaic("ABC;DDD", figsize=(12, 7.5), layout="constrained")
     train_to_a_budget(axes["A"], axes["B"], args.device)
     cut_a_graph(axes["C"], args.device)
     for axis in axes.values():
         axis.set(xticks=[], yticks=[])
+    denoise(axes["D"], args.device)
     save(figure, args.out)

@@ -25,7 +25,8 @@ NORMS = {
 K = dict(rise=300.0, hold=0.2, sigma=0.05, end=0.01, b1=0.9, b2=0.99, flat=0.3)
 
 
-def _norms(rows: Tensor, order: float) -> Tensor:
+def norms(rows: Tensor, order: float) -> Tensor:
+    """The ℓ1, ℓ2 or ℓ∞ norm of each row, as a column."""
     if order == 2:
         return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
     return rows.abs().sum(1, keepdim=True) if order == 1 else rows.abs().amax(1, keepdim=True)
@@ -35,11 +36,11 @@ def multipliers(r: Tensor, y: Tensor, norm: str, progress: float) -> tuple[Tenso
     """w, ‖r‖ and ‖r‖ − ⟨w, r⟩, which is zero when w is a subgradient of the norm. `y` takes its dual step in place."""
     order, dual, project = NORMS[norm]
     rise = K["rise"] ** max(0.0, (progress - K["hold"]) / (1 - K["hold"]))
-    beta = rise / _norms(r, dual).clamp(min=1e-30)
+    beta = rise / norms(r, dual).clamp(min=1e-30)
     w = project(ascend(r, y, beta, r.shape[1]))
     if progress > K["hold"]:
         y.lerp_(w, K["sigma"])  # w − y is β times the constraint r − x
-    size = _norms(r, order)[:, 0]
+    size = norms(r, order)[:, 0]
     return w, size, size - torch.linalg.vecdot(w, r)
 
 
@@ -69,7 +70,7 @@ class Block:
         return 0.0 if self.g is None else torch.vmap(self.g._finite_part)(self.value)
 
     def step(self, grad: Tensor, share: float) -> Tensor:
-        """Move on. Returns, for the point left behind, the rate at which moving by its own size can lower the value."""
+        """Move on. Returns, for the point left behind, what a move of five first steps in one entry could gain."""
         self.count += 1
         self.first.lerp_(grad, 1 - K["b1"])
         self.second.lerp_(grad.flatten(1).square().mean(1), 1 - K["b2"])
@@ -79,4 +80,4 @@ class Block:
         if self.g is not None:
             grad = (before - self._prox(before - wide * grad, steps)) / wide
         self.value = self._prox(before - wide / (1 - K["b1"]**self.count) * self.first, steps)
-        return _norms(grad.flatten(1), 2)[:, 0]
+        return norms(grad.flatten(1), 2)[:, 0] * (5 * self.length)
