@@ -59,7 +59,9 @@ def in_range(name, generator, size, count, passes, device):
         for level in (0.1, 0.2, 0.3):
             noise = 2 * torch.rand_like(clean) - 1
             y = clean + level * (noise if kind == "uniform" else noise.sign())
-            ratios.append(tp.problems.generative_inverse(generator, y, size, max_iter=passes).objective.median() / level)
+            ratios.append(
+                tp.problems.generative_inverse(generator, y, size, max_iter=passes).objective.median() / level
+            )
         yield row(name, kind, *(f"{r:.4f}" for r in ratios))
 
 

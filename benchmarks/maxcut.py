@@ -13,7 +13,7 @@ import pymanopt
 
 import torchprox as tp
 from benchmarks._harness import duration, head, ratio, row, timed
-from torchprox.linalg._maps import to_scipy
+from torchprox.linalg._data import to_scipy
 
 
 def trust_regions(weights, rank):

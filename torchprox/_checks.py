@@ -31,6 +31,16 @@ def tensor(x: Any, name: str = "x", *, complex_ok: bool = False) -> Tensor:
     return x if x.is_floating_point() else x.to(torch.get_default_dtype())
 
 
+def array(value: Any, name: str, *, complex_ok: bool = False) -> Tensor:
+    """`tensor`, for an operator's parameter: Python's numbers keep their double precision."""
+    if isinstance(value, (list, tuple, int, float)):
+        try:
+            value = torch.tensor(value, dtype=torch.float64, device="cpu")
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of real numbers, got {value!r}") from error
+    return tensor(value, name, complex_ok=complex_ok)
+
+
 def matrix(x: Any, name: str = "x", *, square: bool = False, complex_ok: bool = True) -> Tensor:
     """`x` as a matrix or a batch of matrices."""
     x = tensor(x, name, complex_ok=complex_ok)
@@ -84,9 +94,7 @@ def scalar(value: Any, name: str, *, signed: bool = False, strict: bool = False)
         if signed and math.isinf(value):
             return float(value)
         return number(value, name, -math.inf if signed else 0.0, strict=strict)
-    if isinstance(value, (list, tuple)):
-        value = np.array(value)  # keeps Python's double precision
-    values = tensor(value, name)
+    values = array(value, name)
     if on_host(values) and values.numel():
         least, most = (float(v) for v in values.detach().aminmax())
         scalar(least, name, signed=signed, strict=strict)

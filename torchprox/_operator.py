@@ -47,6 +47,7 @@ class Operator(ABC):
     _matrix = False  # acts on the last two dims
     _absolute = False  # ignores signs, and does not fall when a magnitude grows
     _homogeneous = False  # g(tx) = t g(x) for t > 0
+    _smooth = False  # has a gradient everywhere, which autograd finds
     _needs_data = False  # the prox cannot, or should not, run on tensors that have only a shape
 
     @abstractmethod
@@ -62,13 +63,28 @@ class Operator(ABC):
 
         return Sum(self, other) if isinstance(other, Operator) else NotImplemented
 
+    def __rmul__(self, weight: Scalar) -> "Operator":
+        from torchprox.calculus import Scaled
+
+        return Scaled(self, weight)
+
+    __mul__ = __rmul__
+
     def __repr__(self) -> str:
         shown = (f"{k}={_describe(v)}" for k, v in vars(self).items() if not k.startswith("_") and v is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _finite_values(self, x: Tensor) -> Tensor:
+        """The values at an output of the prox, where indicators are zero and need no test."""
+        return self(x)
+
     def _finite_part(self, x: Tensor) -> Tensor:
-        """The total value at an output of the prox, where indicators are zero and need no test."""
-        return self(x).sum()
+        """The total of `_finite_values`."""
+        return self._finite_values(x).sum()
+
+    def _curvature(self) -> float | None:
+        """The Lipschitz constant of the gradient, where it is known."""
+        return None
 
     def _points(self, x: Tensor) -> Points:
         if self._matrix:
@@ -126,6 +142,9 @@ class Set(Operator):
         """The projection, whatever the step."""
         _checks.scalar(step, "step")
         return self.project(x)
+
+    def _finite_values(self, x: Tensor) -> Tensor:
+        return x.real.new_zeros(self._points(x).batch_shape)
 
     def _finite_part(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(())

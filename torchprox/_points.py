@@ -25,8 +25,19 @@ def promote(x: Tensor) -> Tensor:
 
 
 def widen(x: Tensor) -> Tensor:
-    """Real `x` in the widest type of its device, for sums whose rounding would show."""
-    return x.to(torch.float32 if x.device.type == "mps" else torch.float64)
+    """`x` in the widest type of its device, for sums whose rounding would show."""
+    return x.to(torch.promote_types(x.dtype, torch.float32 if x.device.type == "mps" else torch.float64))
+
+
+def needs_grad(*values: Any) -> bool:
+    """Whether a gradient may be asked for. Under `vmap` a tensor hides that it needs one."""
+    wanted = any(isinstance(v, Tensor) and v.requires_grad for v in values)
+    return torch.is_grad_enabled() and (wanted or torch._C._are_functorch_transforms_active())
+
+
+def as_tensor(value: Scalar, like: Tensor) -> Tensor:
+    """A number or a tensor, in the real dtype and on the device of `like`."""
+    return value.to(like.real) if isinstance(value, Tensor) else like.real.new_full((), value)
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
@@ -82,9 +93,13 @@ class Points:
         """Rows in the shape and dtype of `x`."""
         return self.from_rows(rows).to(self.x.dtype)
 
+    def finish(self, rows: Tensor) -> Tensor:
+        """`restore`, with NaN throughout each point that had one."""
+        return self.restore(spread_nan(self.rows, rows))
+
     def unchanged(self) -> Tensor:
         """A copy of `x`, for a map that moves no point. A NaN still fills its point."""
-        return self.restore(spread_nan(self.rows, self.rows.clone()))
+        return self.finish(self.rows.clone())
 
     def values(self, column: Tensor) -> Tensor:
         """One value per point, in the shape of the batch."""
@@ -127,7 +142,10 @@ def row_norms(rows: Tensor) -> Tensor:
     if rows.shape[-1] == 0:
         return rows.real.sum(-1, keepdim=True)
     if on_host(rows) and rows.numel():
-        total = squares(rows).sum(-1, keepdim=True)
+        if rows.dtype == torch.float64 and not rows.requires_grad:  # in float32 this norm drifts on long rows
+            total = torch.linalg.vector_norm(rows, dim=-1, keepdim=True).square()
+        else:
+            total = squares(rows).sum(-1, keepdim=True)
         least, most = total.detach().aminmax()
         if float(least) > 1e-24 and float(most) < 1e36:
             return total.sqrt()

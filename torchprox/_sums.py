@@ -41,6 +41,13 @@ def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) 
         yield x, relative(error, size + row_norms(points.to_rows(x.detach())))
 
 
+def add_values(values: Sequence[Tensor]) -> Tensor:
+    """The sum of several operators' values: per point if they agree on the batch, and otherwise in total."""
+    if len({v.shape for v in values}) > 1:
+        values = [v.sum() for v in values]
+    return torch.stack(list(values)).sum(0)
+
+
 class Sum(Operator):
     """g₁ + g₂ + …, such as a penalty with a constraint: `tp.penalties.L1(0.1) + tp.sets.Box(0, 1)`.
 
@@ -83,10 +90,10 @@ class Sum(Operator):
         return dims.pop() if len(dims) == 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
-        values = [t(x) for t in self.terms]
-        if len({v.shape for v in values}) > 1:
-            values = [v.sum() for v in values]
-        return torch.stack(values).sum(0)
+        return add_values([t(x) for t in self.terms])
+
+    def _finite_values(self, x: Tensor) -> Tensor:
+        return add_values([t._finite_values(x) for t in self.terms])
 
     def _finite_part(self, x: Tensor) -> Tensor:
         return torch.stack([t._finite_part(x) for t in self.terms]).sum()

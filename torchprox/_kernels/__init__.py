@@ -2,8 +2,9 @@
 
 import importlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -42,6 +43,12 @@ def accepts(x: Tensor) -> bool:
     return _enabled and on_host(x) and x.dtype in (torch.float32, torch.float64) and x.numel() > 0
 
 
+def compiles(x: Tensor) -> bool:
+    """Whether `torch.compile` is tracing a tensor that a kernel could take, which it then does as a custom op."""
+    usable = x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64)
+    return _enabled and torch.compiler.is_compiling() and usable
+
+
 def run(name: str, *args: Any) -> Any:
     """Call the kernel "module.function". Tensors go in as contiguous arrays, and arrays come back as tensors."""
     module, function = name.split(".")
@@ -54,3 +61,25 @@ def run(name: str, *args: Any) -> Any:
 
 def _from_array(value: Any) -> Any:
     return torch.from_numpy(value) if getattr(value, "ndim", 0) else value
+
+
+def _register(name: str, kernel: str, schema: str, fake: Callable[..., Tensor]) -> None:
+    """Offer a kernel as `torch.ops.torchprox.<name>`. The maps supply the gradients."""
+    torch.library.define(f"torchprox::{name}", f"{schema} -> Tensor")
+    torch.library.impl(f"torchprox::{name}", "cpu", partial(run, kernel))
+    torch.library.register_fake(f"torchprox::{name}", fake)
+
+
+def _same(x: Tensor, *_: Any) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+_register("threshold", "simplex.project", "(Tensor rows, Tensor radius, bool signed)", _same)
+_register("top_mask", "select.top_mask", "(Tensor rows, SymInt k)", lambda x, k: x.new_empty(x.shape, dtype=torch.bool))
+_register("fuse", "chain.fuse", "(Tensor rows, Tensor low, Tensor high)", _same)
+_register(
+    "clipped_root",
+    "knapsack.root",
+    "(Tensor offset, Tensor slope, Tensor weight, Tensor lower, Tensor upper, Tensor total)",
+    lambda *args: _same(args[-1]),
+)

@@ -125,3 +125,24 @@ def project(x: Array, radius: Array, signed: bool) -> Array:
     else:
         in_chunks(lambda s: _project_rows(x[s], radius[s], signed, out[s]), len(x), x.shape[1])
     return out
+
+
+@kernel(REORDER)
+def _backward_rows(output: Array, grad: Array, out: Array, means: Array) -> None:
+    zero = grad.dtype.type(0)
+    for i in range(len(output)):
+        total, count = 0.0, 0
+        for j in range(output.shape[1]):
+            total += grad[i, j] if output[i, j] != 0 else zero
+            count += output[i, j] != 0
+        means[i, 0] = np.nan if np.isnan(output[i, 0]) else total / max(count, 1)
+        mean = means[i, 0]
+        for j in range(output.shape[1]):
+            out[i, j] = grad[i, j] - mean if output[i, j] != 0 else zero
+
+
+def backward(output: Array, grad: Array) -> tuple[Array, Array]:
+    """The gradients of the simplex projection in its rows and in their radii."""
+    out, means = np.empty_like(grad), np.empty((len(grad), 1), grad.dtype)
+    in_chunks(lambda s: _backward_rows(output[s], grad[s], out[s], means[s]), len(grad), grad.shape[1])
+    return out, means

@@ -1,11 +1,17 @@
 """Maps on singular values and eigenvalues. They act on the last two dims."""
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._points import Points, full_precision, promote
+from torchprox._points import Points, as_tensor, full_precision, needs_grad, promote
+from torchprox.functional._affine import project_capped_simplex
+from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
 
 
@@ -39,7 +45,7 @@ def project_rank(x: Tensor, rank: int, *, start: Tensor | None = None) -> Tensor
     rank = _checks.integer(rank, "rank")
     if rank >= min(x.shape[-2:]):
         return Points(x, (-2, -1), complex_ok=True).unchanged()
-    if rank == 0 or (torch.is_grad_enabled() and x.requires_grad) or torch._C._are_functorch_transforms_active():
+    if rank == 0 or needs_grad(x) or torch._C._are_functorch_transforms_active():
         return spectral_map(x, lambda values: leading(values, rank))
     return compose(*partial_svd(promote(x), rank, start)).to(x.dtype)
 
@@ -59,3 +65,65 @@ def prox_nuclear(x: Tensor, step: Scalar) -> Tensor:
     x = _checks.matrix(x)
     step = per_matrix(step, "step", x)
     return spectral_map(x, lambda values: (values - step).clamp(min=0))
+
+
+def on_values(function: Callable[..., Tensor], *columns: Scalar) -> Callable[[Tensor], Tensor]:
+    """A map of rows and per-row columns, as a function of the singular values of a batch of any shape."""
+
+    def mapped(values: Tensor) -> Tensor:
+        given = (c.reshape(-1, 1) if isinstance(c, Tensor) else c for c in columns)
+        return function(values.reshape(-1, values.shape[-1]), *given).reshape(values.shape)
+
+    return mapped
+
+
+def project_spectral_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
+    """Project on {U : ‖U‖₂ ≤ radius}: clip the singular values."""
+    x = _checks.matrix(x)
+    radius = per_matrix(radius, "radius", x)
+    return spectral_map(x, lambda values: values.clamp(max=radius))
+
+
+def project_nuclear_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
+    """Project on {U : Σσᵢ ≤ radius}."""
+    x = _checks.matrix(x)
+    return spectral_map(x, on_values(partial(project_l1_ball, dim=-1), per_matrix(radius, "radius", x)))
+
+
+def project_spectraplex(x: Tensor, trace: Scalar = 1.0) -> Tensor:
+    """Project on {U ⪰ 0 : tr U = trace}."""
+    x = _checks.matrix(x, square=True)
+    f = on_values(partial(project_simplex, dim=-1), per_matrix(trace, "trace", x))
+    return spectral_map(x, f, hermitian=True)
+
+
+def project_fantope(x: Tensor, rank: float) -> Tensor:
+    """Project on {0 ⪯ U ⪯ I : tr U = rank}, the convex hull of the projectors of that rank."""
+    x = _checks.matrix(x, square=True)
+    rank = _checks.number(rank, "rank", 0, x.shape[-1])
+    return spectral_map(x, lambda values: project_capped_simplex(values, rank, dim=-1), hermitian=True)
+
+
+def project_bounded_rank(x: Tensor, rank: int, bound: Scalar) -> Tensor:
+    """Project on {U : rank U ≤ rank, ‖U‖₂ ≤ bound}."""
+    x, rank = _checks.matrix(x), _checks.integer(rank, "rank")
+    bound = per_matrix(bound, "bound", x)
+    return spectral_map(x, lambda values: leading(values, rank).clamp(max=bound))
+
+
+def project_low_rank_psd(x: Tensor, rank: int, bound: Scalar | None = None) -> Tensor:
+    """Project on {U ⪰ 0 : rank U ≤ rank, ‖U‖₂ ≤ bound}."""
+    x, rank = _checks.matrix(x, square=True), _checks.integer(rank, "rank")
+    cap = math.inf if bound is None else per_matrix(bound, "bound", x)
+    return spectral_map(x, lambda values: leading(values, rank).relu().clamp(max=cap), hermitian=True)
+
+
+def prox_spectral(x: Tensor, step: Scalar, prox: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """The prox of g(σ(U)), where `prox(vector, step)` is that of a g that ignores signs and order."""
+    x = _checks.matrix(x)
+
+    def each(values: Tensor, steps: Scalar) -> Tensor:
+        steps = as_tensor(steps, values).expand(len(values), 1)[:, 0]
+        return prox(values[0], steps[0])[None] if len(values) == 1 else torch.vmap(prox)(values, steps)
+
+    return spectral_map(x, on_values(each, per_matrix(step, "step", x)))

@@ -35,6 +35,8 @@ class _Threshold(torch.autograd.Function):
     def forward(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
         if _kernels.accepts(rows):
             return _kernels.run("simplex.project", rows, radius.reshape(-1), signed)
+        if _kernels.compiles(rows):
+            return torch.ops.torchprox.threshold(rows, radius.reshape(-1), signed)
         return _by_sorting(rows, radius, signed)
 
     @staticmethod
@@ -45,6 +47,8 @@ class _Threshold(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         output, rows, radius = ctx.saved_tensors
+        if rows is None and _kernels.accepts(grad) and not torch.is_grad_enabled():
+            return *_kernels.run("simplex.backward", output, grad), None
         signs = output.detach().sign()
         support = signs if rows is None else signs.abs()
         grad_in = torch.where(support != 0, grad, 0.0)  # a loss may have an infinite slope at the zeros

@@ -16,6 +16,8 @@ def top_mask(rows: Tensor, k: int) -> Tensor:
         rows = rows.abs()
     if _kernels.accepts(rows):
         return _kernels.run("select.top_mask", rows, k)
+    if _kernels.compiles(rows) and rows.ndim == 2:
+        return torch.ops.torchprox.top_mask(rows, k)
     size = rows.abs().nan_to_num(torch.inf, torch.inf)
     cut = size.topk(k, sorted=False).values.amin(-1, keepdim=True)
     above, tied = size > cut, size == cut
@@ -42,7 +44,7 @@ def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
     """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index."""
     k = _checks.integer(k, "k")
     points = Points(x, dim, complex_ok=True)
-    return points.restore(spread_nan(points.rows, keep_marked(points.rows, top_mask(points.rows, k))))
+    return points.finish(keep_marked(points.rows, top_mask(points.rows, k)))
 
 
 class Groups:
@@ -103,4 +105,4 @@ def project_nm(x: Tensor, n: int = 2, m: int = 4, dim: int = -1) -> Tensor:
     n = _checks.integer(n, "n", 0, m)
     points = Points(x, dim, complex_ok=True)
     kept = keep_marked(points.rows, points.to_rows(nm_mask(points.x, n, m, dim)))
-    return points.restore(spread_nan(points.rows, kept))
+    return points.finish(kept)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox.io._matrix_market import is_matrix_market, parse_matrix_market, to_torch
 from torchprox.io._text import MAX_SIZE, Line, Path, Text, parse_number
-from torchprox.linalg._maps import check_symmetric, to_scipy
+from torchprox.linalg._data import check_symmetric, to_scipy
 
 GRAPH_FORMATS = ("auto", "gset", "edges", "mtx")
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.io._text import MAX_SIZE, Line, Path, Text
-from torchprox.linalg._maps import is_sparse
+from torchprox.linalg._data import is_sparse
 
 _BANNER = (
     ("object", ("matrix",)),

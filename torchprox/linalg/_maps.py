@@ -1,6 +1,6 @@
 """Linear maps: dense, sparse or matrix-free, behind one product."""
 
-import warnings
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,69 +10,14 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks
-from torchprox._points import work_dtype
-
-
-def is_sparse(a: Any) -> bool:
-    """Whether `a` is a SciPy sparse matrix or a torch sparse tensor."""
-    return a.layout != torch.strided if isinstance(a, Tensor) else hasattr(a, "tocoo")
-
-
-def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = None, finite: bool = True) -> Tensor:
-    """A problem's dense input, detached and checked. Lists and integers become float64, and half types float32."""
-    if is_sparse(a):
-        a = a.to_dense() if isinstance(a, Tensor) else a.toarray()
-    if not isinstance(a, Tensor):
-        try:
-            a = torch.from_numpy(np.array(a))
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(a).__name__}") from error
-    a = _checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
-    if ndim is not None and a.ndim != ndim:
-        raise ValueError(f"{name} must have {ndim} dims, got shape {tuple(a.shape)}")
-    if finite and a.numel() and not (a.sum().isfinite() or a.isfinite().all()):
-        raise ValueError(f"{name} must be finite, got NaN or inf in it")
-    return a.to(work_dtype(a.dtype)) if like is None else a.to(like.device, like.real.dtype)
-
-
-def to_scipy(a: Any, name: str) -> Any:
-    """Any matrix as a checked SciPy CSR array on the host, with repeated entries summed."""
-    from scipy import sparse
-
-    if isinstance(a, Tensor) and is_sparse(a):
-        a = a.detach().cpu().to_sparse_coo().coalesce()
-        if a.sparse_dim() != 2 or a.ndim != 2:
-            raise ValueError(f"{name} must have 2 dims, got shape {tuple(a.shape)}")
-        a = sparse.coo_array((data(a.values(), name).numpy(), tuple(a.indices().numpy())), shape=tuple(a.shape))
-    elif not is_sparse(a):
-        a = data(a, name, 2).cpu().numpy()
-    if a.ndim != 2:
-        raise ValueError(f"{name} must have 2 dims, got shape {a.shape}")
-    a = sparse.csr_array(a, copy=True)
-    a.data = data(a.data, name).numpy()
-    a.sum_duplicates()
-    return a
+from torchprox._points import full_precision
+from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
+from torchprox.linalg._lanczos import least_eigenvalue, recurrence
 
 
 def device_of(*inputs: Any) -> torch.device:
     """The device of the first tensor among the inputs, or the CPU."""
     return next((a.device for a in inputs if isinstance(a, (Tensor, LinearMap))), torch.device("cpu"))
-
-
-def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A torch CSR tensor from parts that are known to be valid."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
-
-
-def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
-    """A SciPy matrix as a torch CSR tensor."""
-    a = a.tocsr()
-    a.sum_duplicates()
-    index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
-    indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
-    return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)
 
 
 class LinearMap:
@@ -95,6 +40,8 @@ class LinearMap:
         self.shape = (_checks.integer(shape[0], "shape"), _checks.integer(shape[1], "shape"))
         self.dtype, self.device = dtype, torch.device(device)
         self._forward, self._adjoint, self._columns = forward, adjoint or self._by_autograd, columns
+        self._copies: dict[tuple[torch.dtype, torch.device], LinearMap] = {}
+        self._flipped_copies: dict[tuple[torch.dtype, torch.device], LinearMap] = {}
         self.dense: Tensor | None = None  # the matrix, if the map was made from a dense one
         self.sparse: Any = None  # the matrix in SciPy's CSR form, if the map was made from a sparse one
 
@@ -115,9 +62,37 @@ class LinearMap:
         flipped = LinearMap(
             shape, self._adjoint, self._forward, columns=self._columns, dtype=self.dtype, device=self.device
         )
+        flipped._copies = self._flipped_copies
+        flipped._flipped_copies = self._copies
         flipped.dense = None if self.dense is None else self.dense.T
         flipped.sparse = None if self.sparse is None else self.sparse.T
         return flipped
+
+    def like(self, x: Tensor) -> "LinearMap":
+        """The map in the dtype of `x`, and on its device unless the map is matrix-free."""
+        if (self.dtype, self.device) == (x.dtype, x.device):
+            return self
+        if self.dense is not None:
+            return _dense_map(self.dense.to(x))
+        key = x.dtype, x.device
+        if key not in self._copies:
+            self._copies[key] = as_map(self if self.sparse is None else self.sparse, "A", *key)
+        return self._copies[key]
+
+    def rows(self, x: Tensor) -> Tensor:
+        """The product with each row of `x`, as rows."""
+        if self.dense is not None:
+            with full_precision(x):
+                return x @ self.dense.to(x).T
+        return (self.like(x) @ x.T).T if len(x) else x.new_zeros(0, self.shape[0])
+
+    def norm(self) -> float:
+        """The spectral norm, from above and within a few percent."""
+        small = self if self.shape[0] <= self.shape[1] else self.T
+        adjoint, source = small.T, torch.Generator("cpu").manual_seed(0)
+        advance = recurrence(lambda v: -(small @ (adjoint @ v)))
+        least = least_eigenvalue(advance, self.zeros(small.shape[0]), source, lambda low, at: low >= 1.05 * at)
+        return math.sqrt(max(-least.lower, 0.0))
 
     def zeros(self, *shape: int) -> Tensor:
         """Zeros of the map's dtype, on its device."""
@@ -222,7 +197,10 @@ def as_map(a: Any, name: str = "A", dtype: torch.dtype | None = None, device: to
         result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=stored.dtype, device=stored.device)
         result.sparse = host.astype(torch.empty(0, dtype=stored.dtype, device="cpu").numpy().dtype, copy=False)
         return result
-    dense = data(a, name, 2).to(device, dtype)
+    return _dense_map(data(a, name, 2).to(device, dtype))
+
+
+def _dense_map(dense: Tensor) -> LinearMap:
     forward, adjoint = partial(torch.matmul, dense), partial(torch.matmul, dense.T)
     shape = len(dense), dense.shape[1]
     result = LinearMap(shape, forward, adjoint, columns=True, dtype=dense.dtype, device=dense.device)
@@ -254,14 +232,3 @@ def symmetric_map(a: Any, name: str, device: torch.device | None = None) -> Line
         return result
     check_symmetric(stored, name)
     return as_map((stored + stored.T) / 2, name, device=result.device)
-
-
-def check_symmetric(a: Any, name: str) -> None:
-    """Refuse a dense tensor or a SciPy matrix that is not square and, up to rounding, symmetric."""
-    if a.shape[0] != a.shape[1] or a.shape[0] == 0:
-        raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
-    gap = float(abs(a - a.T).max())
-    if gap > 1e-5 * float(abs(a).max()):
-        raise ValueError(
-            f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
-        )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchprox._kernels import on_host
-from torchprox._points import full_precision, promote, work_dtype
+from torchprox._points import full_precision, needs_grad, promote, work_dtype
 
 
 def finite_part(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,7 +137,7 @@ def spectral_map(x: Tensor, f: Callable[[Tensor], Tensor], *, hermitian: bool = 
             right = left.clone()
         else:
             left, values, right = thin_svd(work.detach())
-        if torch.is_grad_enabled() and work.requires_grad:
+        if needs_grad(work):
             c = torch.ones_like(values).cumsum(-1)
             h = torch.func.vjp(f, values)[1](c)[0].detach()
             mapped = f(_Values.apply(work, left, values, right))

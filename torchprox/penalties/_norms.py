@@ -5,7 +5,7 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox import functional as P
 from torchprox._checks import Scalar
-from torchprox._points import Dim, row_norms, squares
+from torchprox._points import Dim, Points, row_norms, squares
 from torchprox.linalg._spectral import singular_values
 from torchprox.penalties._base import Penalty
 
@@ -41,7 +41,10 @@ class GroupLasso(L2):
         super().__init__(weight, dim)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return super().__call__(x).sum()
+        return L2(self.weight, self.dim)(x).sum()
+
+    def _points(self, x: Tensor) -> Points:
+        return Points(x, None, complex_ok=True)
 
 
 class Linf(Penalty):

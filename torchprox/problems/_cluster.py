@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox import _checks, _kernels, sets
 from torchprox._result import Result
 from torchprox.linalg._cg import dot, norm
-from torchprox.linalg._maps import data
+from torchprox.linalg._data import data
 from torchprox.solvers._ialm import Ialm
 from torchprox.solvers._lagrangian import Lagrangian
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal

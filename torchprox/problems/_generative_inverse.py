@@ -13,7 +13,7 @@ from torchprox import _checks
 from torchprox._operator import Operator, check_operator
 from torchprox._points import promote
 from torchprox._result import Result, Status
-from torchprox.linalg._maps import data
+from torchprox.linalg._data import data
 from torchprox.problems._generator import Borrowed, Map, by_rows, weight_of
 from torchprox.solvers import _loop
 from torchprox.solvers._loop import Callback, Iterate, Loop, normal
@@ -64,7 +64,9 @@ class _Search:
                 name: torch.where(better.view(-1, *[1] * (t.ndim - 1)), t, best.get(name, t))
                 for name, t in found.items()
             }
-            figures = torch.stack([best["misfit"].nan_to_num(math.nan, math.nan).nanmean(), best["error"].nan_to_num(0.0, math.inf).max()])
+            figures = torch.stack(
+                [best["misfit"].nan_to_num(math.nan, math.nan).nanmean(), best["error"].nan_to_num(0.0, math.inf).max()]
+            )
             mean, error = figures.tolist()
             point = Iterate(best["x"], mean, 0.0, error, merit=-k)
             point.extras = {name: best[name] for name in (*self.blocks, "misfit")}

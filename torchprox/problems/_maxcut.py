@@ -11,7 +11,8 @@ from torch import Tensor
 from torchprox import _checks, _kernels
 from torchprox._result import Result, Status
 from torchprox.linalg._cg import dot
-from torchprox.linalg._maps import check_symmetric, device_of, to_scipy
+from torchprox.linalg._data import check_symmetric, to_scipy
+from torchprox.linalg._maps import device_of
 from torchprox.problems._maxcut_relaxation import LANES, Graph, Multipliers, Sweeps, unit_rows
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox.linalg._cg import norm
+from torchprox.linalg._data import from_scipy
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
-from torchprox.linalg._maps import from_scipy
 from torchprox.solvers._burer_monteiro import Factor
 from torchprox.solvers._loop import normal
 from torchprox.solvers._quadratic_model import QuadraticModel

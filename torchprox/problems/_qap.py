@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox import _checks, _kernels
 from torchprox._result import Result, Status
 from torchprox.linalg._cg import norm
-from torchprox.linalg._maps import data
+from torchprox.linalg._data import data
 from torchprox.problems._qap_relaxation import Lifted
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._sdp_steps import SdpRun, random_factor

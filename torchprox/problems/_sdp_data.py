@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks
-from torchprox.linalg._maps import check_symmetric, data, device_of, is_sparse, to_scipy
+from torchprox.linalg._data import check_symmetric, data, is_sparse, to_scipy
+from torchprox.linalg._maps import device_of
 
 
 @dataclass

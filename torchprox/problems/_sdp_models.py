@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox.linalg._autograd import gradient_of
 from torchprox.linalg._cg import Map, conjugate_gradient, dot, norm
-from torchprox.linalg._maps import from_scipy
+from torchprox.linalg._data import from_scipy
 from torchprox.problems._sdp_data import SDP, Entries, Products
 from torchprox.solvers._quadratic_model import DENSE, QuadraticModel
-from torchprox.solvers._variables import gradient_of
 
 SCHUR = 6000  # the most nonzero rows, over all constraint matrices, for which Newton-CG gets a preconditioner
 

@@ -1,12 +1,15 @@
-"""Boxes, balls and the simplex."""
+"""Convex sets of vectors: boxes, balls, cones and the simplex."""
+
+from collections.abc import Sequence
 
 from torch import Tensor
 
 from torchprox import _checks
 from torchprox import functional as P
 from torchprox._checks import Scalar
-from torchprox._operator import Set
-from torchprox._points import Dim, check_dim
+from torchprox._operator import Operator, Set, check_operator, flatten
+from torchprox._points import Dim, Points, check_dim, row_norms
+from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
 
 
@@ -71,3 +74,70 @@ class Simplex(RadiusSet):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_simplex(x, self.radius, self.dim)
+
+
+class NonnegativeBall(RadiusSet):
+    """{x ≥ 0 : ‖x‖₂ ≤ radius}."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_nonnegative_ball(x, self.radius, self.dim)
+
+
+class GroupL1Ball(Set):
+    """{x : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. Several parameters share the radius."""
+
+    _absolute = True
+
+    def __init__(self, radius: Scalar = 1.0, dim: Dim = -1) -> None:
+        self.radius, self.group_dim = _checks.scalar(radius, "radius"), check_dim(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_group_l1_ball(x, self.radius, self.group_dim)
+
+    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        return share_group_budget(parameters, self.radius, self.group_dim)
+
+    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+        norms = [row_norms(Points(p, self.group_dim, complex_ok=True).rows) for p in parameters]
+        return bool(L1Ball(self.radius).contains(flatten(norms).to(parameters[0].real.dtype)))
+
+
+class SecondOrderCone(Set):
+    """{(u, t) : ‖u‖₂ ≤ t}, where t is the last entry."""
+
+    def __init__(self, dim: Dim = None) -> None:
+        self.dim = check_dim(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_second_order_cone(x, self.dim)
+
+
+class Monotone(Set):
+    """{x : x₁ ≤ x₂ ≤ …}, or the reverse order."""
+
+    _needs_data = True
+
+    def __init__(self, increasing: bool = True, dim: Dim = None) -> None:
+        self.increasing, self.dim = increasing, check_dim(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_monotone(x, self.increasing, self.dim)
+
+
+class Sublevel(Set):
+    """{x : op(x) ≤ level}, for any operator with a prox. The projection is exact if `op` is convex."""
+
+    _needs_data = True
+
+    def __init__(self, op: Operator, level: Scalar) -> None:
+        self.op, self.level = check_operator(op, "op"), _checks.scalar(level, "level", signed=True)
+        self.convex, self.dim, self._matrix = op.convex, op.dim, op._matrix
+
+    def _points(self, x: Tensor) -> Points:
+        return self.op._points(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_sublevel(x, self.op, self.level)
+
+    def _roundoff(self, points: Points) -> float:
+        return super()._roundoff(points) + 1e-8  # a small set far from the input is resolved to the input's rounding

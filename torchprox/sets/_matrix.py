@@ -4,14 +4,23 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._iterate import default_tol
 from torchprox._operator import Set
+from torchprox._points import Points
+from torchprox.functional._dual import MAX_ITER
 
 
-class Rank(Set):
+class MatrixSet(Set):
+    """A set of matrices."""
+
+    _matrix = True
+
+
+class Rank(MatrixSet):
     """{X : rank X ≤ rank}."""
 
     convex = False
-    _matrix = True
 
     def __init__(self, rank: int) -> None:
         self.rank = _checks.integer(rank, "rank")
@@ -21,20 +30,129 @@ class Rank(Set):
         return P.project_rank(x, self.rank, start=start)
 
 
-class PSD(Set):
+class PSD(MatrixSet):
     """{X = Xᴴ : no negative eigenvalue}."""
-
-    _matrix = True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_psd(x)
 
 
-class Stiefel(Set):
+class Stiefel(MatrixSet):
     """{X : XᴴX = I}, or XXᴴ = I for a wide matrix."""
 
     convex = False
-    _matrix = True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_stiefel(x)
+
+
+class SpectralBall(MatrixSet):
+    """{X : ‖X‖₂ ≤ radius}."""
+
+    def __init__(self, radius: Scalar = 1.0) -> None:
+        self.radius = _checks.scalar(radius, "radius")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_spectral_ball(x, self.radius)
+
+
+class NuclearBall(MatrixSet):
+    """{X : Σσᵢ ≤ radius}."""
+
+    def __init__(self, radius: Scalar = 1.0) -> None:
+        self.radius = _checks.scalar(radius, "radius")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_nuclear_ball(x, self.radius)
+
+
+class Spectraplex(MatrixSet):
+    """{X ⪰ 0 : tr X = trace}."""
+
+    def __init__(self, trace: Scalar = 1.0) -> None:
+        self.trace = _checks.scalar(trace, "trace")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_spectraplex(x, self.trace)
+
+
+class Fantope(MatrixSet):
+    """{0 ⪯ X ⪯ I : tr X = rank}."""
+
+    def __init__(self, rank: float) -> None:
+        self.rank = _checks.number(rank, "rank")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_fantope(x, self.rank)
+
+
+class BoundedRank(MatrixSet):
+    """{X : rank X ≤ rank, ‖X‖₂ ≤ bound}."""
+
+    convex = False
+
+    def __init__(self, rank: int, bound: Scalar) -> None:
+        self.rank, self.bound = _checks.integer(rank, "rank"), _checks.scalar(bound, "bound")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_bounded_rank(x, self.rank, self.bound)
+
+
+class LowRankPSD(MatrixSet):
+    """{X ⪰ 0 : rank X ≤ rank, ‖X‖₂ ≤ bound}."""
+
+    convex = False
+
+    def __init__(self, rank: int, bound: Scalar | None = None) -> None:
+        self.rank, self.bound = _checks.integer(rank, "rank"), None if bound is None else _checks.scalar(bound, "bound")
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_low_rank_psd(x, self.rank, self.bound)
+
+
+class Symmetric(MatrixSet):
+    """{X = Xᴴ}."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_symmetric(x)
+
+
+class FixedDiagonal(MatrixSet):
+    """{X : diag X = diagonal}, for a number or a vector."""
+
+    _exact = True
+
+    def __init__(self, diagonal: Scalar = 1.0) -> None:
+        self.diagonal = _checks.scalar(diagonal, "diagonal", signed=True)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_fixed_diagonal(x, self.diagonal)
+
+
+class Hankel(MatrixSet):
+    """{X : each antidiagonal is constant}."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_hankel(x)
+
+
+class Toeplitz(MatrixSet):
+    """{X : each diagonal is constant}."""
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_toeplitz(x)
+
+
+class DoublyStochastic(MatrixSet):
+    """{X ≥ 0 : each row and column sums to 1}. The projection is iterative, and warns if it misses `tol`."""
+
+    _needs_data = True
+
+    def __init__(self, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
+        self._tol, self._max_iter = tol, max_iter
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_doubly_stochastic(x, tol=self._tol, max_iter=self._max_iter)
+
+    def _roundoff(self, points: Points) -> float:
+        return 100 * (self._tol or default_tol(points.x.dtype))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprox._operator import Operator
 from torchprox.linalg._cg import dot
-from torchprox.solvers._lbfgs import Oracle, Steps, noise
+from torchprox.linalg._lbfgs import Oracle, Steps, noise
 
 
 @dataclass

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._cg import Map, conjugate_gradient, dot, largest, norm
+from torchprox.linalg._lbfgs import Memory
 from torchprox.solvers._ialm_rule import ascend, violation
-from torchprox.solvers._lbfgs import Memory
 from torchprox.solvers._quadratic_model import QuadraticModel
 from torchprox.solvers._quartic import exact_step
 

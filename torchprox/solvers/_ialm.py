@@ -10,14 +10,15 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._result import Result, Status
+from torchprox.linalg._autograd import second_order, with_gradient
 from torchprox.linalg._cg import dot, largest, norm
+from torchprox.linalg._lbfgs import Steps, lbfgs
 from torchprox.solvers._apgm import StepSize, apgm
 from torchprox.solvers._ialm_rule import DUAL_STEPS, Schedule, ascend, violation, with_slack
 from torchprox.solvers._lagrangian import Lagrangian
-from torchprox.solvers._lbfgs import Steps, lbfgs
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol, generator
-from torchprox.solvers._trust_region import least_curvature, second_order, trust_region
-from torchprox.solvers._variables import Function, Point, Variables, with_gradient
+from torchprox.solvers._trust_region import least_curvature, trust_region
+from torchprox.solvers._variables import Function, Point, Variables
 
 RESCALINGS = 4  # outer iterations that measure the scales anew, since the start may be far from typical
 KICKS = 2  # random moves tried at a stationary point of the infeasibility, which may be a maximum

@@ -7,28 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._checks import Scalar
 from torchprox._operator import Operator
+from torchprox.calculus import Scaled
+from torchprox.linalg._autograd import gradient_of
 from torchprox.linalg._cg import largest, norm
 from torchprox.solvers._ialm_rule import augmentation, violation
 from torchprox.solvers._loop import normal
-from torchprox.solvers._variables import Function, Variables, gradient_of
-
-
-class Times(Operator):
-    """factor × g, for the inner solvers."""
-
-    def __init__(self, g: Operator, factor: float) -> None:
-        self.g, self.factor = g, factor
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.factor * self.g(x)
-
-    def _finite_part(self, x: Tensor) -> Tensor:
-        return self.factor * self.g._finite_part(x)
-
-    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return self.g.prox(x, step * self.factor)
+from torchprox.solvers._variables import Function, Variables
 
 
 class Lagrangian:
@@ -67,7 +52,7 @@ class Lagrangian:
 
     def scaled_g(self) -> Operator | None:
         """g / f_scale."""
-        return None if self.g is None else Times(self.g, 1 / self.f_scale)
+        return None if self.g is None else Scaled(self.g, 1 / self.f_scale)
 
     def augmented(self, y: Tensor, beta: float) -> Callable[[Tensor], Tensor]:
         """The smooth part of the scaled augmented Lagrangian."""

@@ -47,7 +47,7 @@ def multipliers(r: Tensor, y: Tensor, norm: str, progress: float) -> tuple[Tenso
 def rate(progress: float) -> float:
     """The share of the first step length to take: all of it while valleys are chosen, and then ever less."""
     t = max(0.0, (progress - K["flat"]) / (1 - K["flat"]))
-    return K["end"] ** (t**K.get("pow",1))
+    return K["end"] ** (t ** K.get("pow", 1))
 
 
 @dataclass
@@ -74,10 +74,10 @@ class Block:
         self.count += 1
         self.first.lerp_(grad, 1 - K["b1"])
         self.second.lerp_(grad.flatten(1).square().mean(1), 1 - K["b2"])
-        typical = (self.second / (1 - K["b2"]**self.count)).sqrt().clamp(min=1e-30)
+        typical = (self.second / (1 - K["b2"] ** self.count)).sqrt().clamp(min=1e-30)
         steps, before = (share * self.length / typical).nan_to_num(1.0), self.value
         wide = steps.view(-1, *[1] * (grad.ndim - 1))
         if self.g is not None:
             grad = (before - self._prox(before - wide * grad, steps)) / wide
-        self.value = self._prox(before - wide / (1 - K["b1"]**self.count) * self.first, steps)
+        self.value = self._prox(before - wide / (1 - K["b1"] ** self.count) * self.first, steps)
         return norms(grad.flatten(1), 2)[:, 0] * (5 * self.length)

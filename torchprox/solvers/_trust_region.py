@@ -6,19 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchprox.linalg._autograd import second_order
 from torchprox.linalg._cg import Map, conjugate_gradient, dot, largest, norm
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
-from torchprox.solvers._lbfgs import Steps, noise
-from torchprox.solvers._variables import gradient_of
-
-
-def second_order(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor, Map]:
-    """The value, the gradient and the product with the Hessian."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = f(x)
-        grad = gradient_of(value, x, create_graph=True)
-    return float(value.detach()), grad.detach(), lambda v: gradient_of(grad, x, v, retain_graph=True)
+from torchprox.linalg._lbfgs import Steps, noise
 
 
 def least_curvature(hessian: Map, like: Tensor, source: torch.Generator, tol: float) -> LeastEigenvalue:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchprox import _checks
@@ -115,22 +114,3 @@ class OnVector(Operator):
 
     def prox(self, x: Tensor, step: _checks.Scalar = 1.0) -> Tensor:
         return flatten([part if op is None else op.prox(part, step) for op, part in self._pieces(x)])
-
-
-def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
-    """A vector-Jacobian product, which is zero if `output` does not depend on `x`."""
-    if not output.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
-
-
-def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
-    """x ↦ (f(x), ∇f(x))."""
-
-    def oracle(x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            value = f(x)
-            return float(value.detach()), gradient_of(value, x)
-
-    return oracle

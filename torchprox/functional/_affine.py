@@ -1,0 +1,120 @@
+"""Sets that linear equations and inequalities define, where the projection is a finite computation."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._kernels import on_host
+from torchprox._points import Dim, Points, as_tensor, full_precision, row_norms, widen
+from torchprox.functional._entrywise import check_bounds, clamp
+from torchprox.linalg._cg import largest
+from torchprox.linalg._maps import as_map, right_side
+from torchprox.linalg._ridge import Ridge
+from torchprox.linalg._roots import clipped_line
+
+
+def _normal(points: Points, a: Any) -> Tensor:
+    """`a` as rows. It is not searched for NaN here, since its norm shows one."""
+    a = _checks.array(a, "a")
+    if not _checks.expands(a.shape, points.x.shape):
+        raise ValueError(f"a must broadcast to the shape {tuple(points.x.shape)}, got {tuple(a.shape)}")
+    return points.to_rows(a.to(points.rows).expand(points.x.shape))
+
+
+def project_slab(x: Tensor, a: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
+    """Project on {u : lower ≤ ⟨a, u⟩ ≤ upper}. `a` broadcasts against x."""
+    points, bounds = Points(x, dim), check_bounds(lower, upper)
+    low, high = (points.per_point(v, "a bound", signed=True) for v in bounds)
+    normal = _normal(points, a)
+    length = row_norms(normal)
+    if on_host(length) and points.size and not ((length > 0) & length.isfinite()).all():
+        raise ValueError("a must be finite and not zero")
+    with full_precision(normal):
+        whole = len(normal) == 1 and normal.dtype == torch.float64
+        level = points.rows @ normal.T if whole else (points.rows * normal).sum(-1, keepdim=True)
+    return points.restore(torch.addcmul(points.rows, normal, (clamp(level, low, high) - level) / length / length))
+
+
+def project_hyperplane(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tensor:
+    """Project on {u : ⟨a, u⟩ = b}."""
+    return project_slab(x, a, b, b, dim)
+
+
+def project_halfspace(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tensor:
+    """Project on {u : ⟨a, u⟩ ≤ b}."""
+    return project_slab(x, a, None, b, dim)
+
+
+def project_box_hyperplane(
+    x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
+) -> Tensor:
+    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation."""
+    points = Points(x, dim)
+    if points.rows.numel() == 0:
+        return points.unchanged()
+    wide = Points(widen(points.x), dim)
+    normal, total = as_tensor(wide.per_entry(a, "a", signed=True), wide.rows), wide.column(b, "b", signed=True)
+    low, high = (as_tensor(wide.per_entry(v, "a bound", signed=True), wide.rows) for v in check_bounds(lower, upper))
+    if on_host(wide.rows) and on_host(normal + total):
+        ends = [(normal * v).detach().nan_to_num(0.0, math.inf, -math.inf) for v in (low, high)]
+        least, most = (f(*ends).expand_as(wide.rows).sum(-1, keepdim=True) for f in (torch.minimum, torch.maximum))
+        if ((total < least - 1e-7 * least.abs()) | (total > most + 1e-7 * most.abs())).any():
+            reach = f"between {float(least.max()):g} and {float(most.min()):g}"
+            raise ValueError(f"the set is empty: within the bounds the sum lies {reach}, and it has to equal {b}")
+    return points.finish(clipped_line(wide.rows, normal, normal, low, high, total))
+
+
+def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}."""
+    return project_box_hyperplane(x, 1.0, _checks.scalar(radius, "radius"), 0.0, _checks.scalar(cap, "cap"), dim)
+
+
+def vectors(x: Tensor, size: int) -> Points:
+    """`x` as points of `size` entries, for a matrix to act on: its last dim, or as many dims as it takes."""
+    x = _checks.tensor(x)
+    for count in range(1, x.ndim + 1):
+        if math.prod(x.shape[-count:]) == size:
+            return Points(x, tuple(range(-count, 0)))
+    raise ValueError(f"x must end in dims with {size} entries in all, to match the matrix, got {tuple(x.shape)}")
+
+
+class Equations:
+    """Ax = b, checked to have a solution, with its rows scaled to unit length and factored."""
+
+    def __init__(self, A: Any, b: Any) -> None:
+        matrix = as_map(A, dtype=torch.float64)
+        scale = 1 / matrix.row_norms()
+        self.b, self.ridge = right_side(b, "b", matrix) * scale, Ridge(matrix.scaled(scale))
+        miss = self.ridge.matrix @ self.project(matrix.zeros(matrix.shape[1])) - self.b
+        if not largest(miss) <= 1e-5 * largest(self.b):
+            raise ValueError(f"the set is empty: Ax = b has no solution, and the nearest misses by {largest(miss):.3g}")
+
+    def project(self, x: Tensor) -> Tensor:
+        """x − A⁺(Ax − b). Repeating it removes the first solve's rounding."""
+        points = vectors(x, self.ridge.matrix.shape[1])
+        rows = widen(points.rows)
+        for _ in range(2):
+            rows = rows - self.ridge.correction(self.ridge.matrix.rows(rows) - self.b.to(rows), None)
+        return points.finish(rows)
+
+
+def project_affine(x: Tensor, A: Any, b: Any) -> Tensor:
+    """Project on {u : Au = b}, for A dense, sparse or a `LinearMap`. `sets.Affine` keeps the factorization."""
+    return Equations(A, b).project(x)
+
+
+def on_graph(x: Tensor, ridge: Ridge) -> Tensor:
+    """`project_graph`, given the factorization."""
+    points = vectors(x, sum(ridge.matrix.shape))
+    u, v = widen(points.rows).split(ridge.matrix.shape[::-1], -1)
+    u = u - ridge.correction(ridge.matrix.rows(u) - v, u.new_ones(len(u), 1))
+    return points.finish(torch.cat([u, ridge.matrix.rows(u)], -1))
+
+
+def project_graph(x: Tensor, A: Any) -> Tensor:
+    """Project on {(u, v) : v = Au}, with u and v end to end in the last dim. `sets.Graph` keeps the factorization."""
+    return on_graph(x, Ridge(as_map(A)))

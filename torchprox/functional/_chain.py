@@ -1,0 +1,100 @@
+"""Maps that fuse neighbouring entries: monotone fits, total variation, and the sorted ℓ1 norm.
+
+Each is a fit y whose running sums u of x − y stay in [low, high]. Where y steps up u is `low`, and where it steps down
+u is `high`. So the steps' places and directions determine y, as a mean over each run.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprox import _checks, _kernels
+from torchprox._checks import Scalar
+from torchprox._iterate import iterate
+from torchprox._points import Dim, Points, needs_grad, widen
+
+
+def _runs(jumps: Tensor) -> Tensor:
+    """The number of each entry's run, given the direction of the jump after each entry."""
+    return pad((jumps[:, :-1] != 0).cumsum(-1), (1, 0))
+
+
+def _fit(rows: Tensor, jumps: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    pinned, runs, zeros = (
+        torch.where(jumps > 0, low, torch.where(jumps < 0, high, 0.0)),
+        _runs(jumps),
+        0 * rows.detach(),
+    )
+    sums = zeros.scatter_add(-1, runs, rows - pinned + pad(pinned[:, :-1], (1, 0)))
+    return sums.gather(-1, runs) / zeros.scatter_add(-1, runs, zeros + 1).gather(-1, runs)
+
+
+def _split_runs(rows: Tensor, low: Tensor, high: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Where the sums leave their bounds the farthest within a run, the fit has a jump. So split there, and repeat."""
+    jumps, noise = torch.zeros_like(rows), 8 * torch.finfo(rows.dtype).eps * rows.abs().sum(-1, keepdim=True)
+    inner = torch.arange(rows.shape[-1], device=rows.device) < rows.shape[-1] - 1
+    while True:
+        sums, runs = (rows - _fit(rows, jumps, low, high)).cumsum(-1), _runs(jumps)
+        excess = torch.where(inner & (jumps == 0), torch.maximum(low - sums, sums - high), 0.0)
+        split = (excess > noise) & (excess == (0 * excess).scatter_reduce(-1, runs, excess, "amax").gather(-1, runs))
+        jumps = torch.where(split, (low - sums).sign(), jumps)
+        yield jumps, split.sum(-1).to(rows.dtype)
+
+
+def fuse(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The fit of each row, for columns `low` ≤ 0 ≤ `high`."""
+    if rows.numel() == 0:
+        return rows.clone()
+    plain = rows.detach(), low.detach(), high.detach()
+    if _kernels.accepts(rows) or _kernels.compiles(rows):
+        fit = torch.ops.torchprox.fuse(plain[0], plain[1][:, 0], plain[2][:, 0])
+        if not needs_grad(rows, low, high):
+            return fit
+        jumps = pad(fit.diff(), (0, 1))
+    else:
+        jumps = iterate(_split_runs(*map(widen, plain)), "splitting runs", 0.0, rows.shape[-1] + 1)
+    return _fit(widen(rows), jumps, widen(low), widen(high)).to(rows.dtype)
+
+
+def _ascending(rows: Tensor) -> Tensor:
+    zeros = rows.new_zeros(len(rows), 1)
+    return fuse(rows, zeros, zeros + math.inf)
+
+
+def project_monotone(x: Tensor, increasing: bool = True, dim: Dim = None) -> Tensor:
+    """Project on {u₁ ≤ u₂ ≤ …}, or on the reverse order: isotonic regression."""
+    points = Points(x, dim)
+    return points.finish(_ascending(points.rows) if increasing else -_ascending(-points.rows))
+
+
+def prox_total_variation(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
+    """The prox of Σ|uᵢ₊₁ − uᵢ|, exactly. A point of several dims is read in row-major order."""
+    points = Points(x, dim)
+    reach = 2 * points.rows.detach().abs().sum(-1, keepdim=True)  # from here on the fit is constant
+    step = points.column(step, "step")
+    step = torch.where(step > reach, reach, step)
+    return points.finish(fuse(points.rows, -step, step))
+
+
+def check_weights(weights: Any, size: int | None = None) -> Tensor:
+    """The weights of a sorted ℓ1 norm."""
+    weights = _checks.scalar(_checks.array(weights, "weights"), "weights")
+    assert isinstance(weights, Tensor)
+    if weights.ndim != 1 or size not in (None, len(weights)):
+        raise ValueError(f"weights must be a vector with one for each entry of a point, got {tuple(weights.shape)}")
+    if _kernels.on_host(weights) and (weights.diff() > 0).any():
+        raise ValueError("weights must not increase: the first goes with the largest magnitude")
+    return weights
+
+
+def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Tensor:
+    """The prox of Σ weightsᵢ |u|₍ᵢ₎, with the magnitudes in descending order (SLOPE, or OWL)."""
+    points = Points(x, dim, complex_ok=True)
+    sizes, order = points.rows.abs().sort(descending=True, stable=True)
+    weights = points.per_point(step, "step") * check_weights(weights, points.size).to(sizes)
+    shrunk = (-_ascending(weights - sizes)).clamp(min=0)
+    return points.finish(points.rows.sgn() * torch.zeros_like(shrunk).scatter(-1, order, shrunk))

@@ -1,0 +1,74 @@
+"""The second-order cone, spheres, and balls that are cut or made of groups."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._points import Dim, Points, as_tensor, promote, row_norms, spread_nan
+from torchprox.functional._euclidean import project_l2_ball
+from torchprox.functional._simplex import project_l1_ball
+
+
+def project_second_order_cone(x: Tensor, dim: Dim = None) -> Tensor:
+    """Project on {(u, t) : ‖u‖₂ ≤ t}, where t is the point's last entry."""
+    points = Points(x, dim)
+    u, t = points.rows[:, :-1], points.rows[:, -1:]
+    length = row_norms(u)
+    height = ((length + t) / 2).clamp(min=0)
+    edge = torch.cat([u * (height / torch.where(length > 0, length, 1.0)), height], -1)
+    return points.finish(torch.where(length <= t, points.rows, edge))
+
+
+def project_nonnegative_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on {u ≥ 0 : ‖u‖₂ ≤ radius}."""
+    return project_l2_ball(_checks.tensor(x).clamp(min=0), radius, dim)
+
+
+def share_group_budget(tensors: Sequence[Tensor], radius: Scalar, dim: Dim) -> list[Tensor]:
+    """`project_group_l1_ball`, with one radius for the groups of all of the tensors."""
+    groups = [Points(x, dim, complex_ok=True) for x in tensors]
+    norms = torch.cat([row_norms(points.rows) for points in groups])
+    shrunk = project_l1_ball(norms, radius)
+    empty = (shrunk == norms).all() + shrunk  # the factor of a group of zeros, which only its gradient sees
+    factors = torch.where(norms == 0, empty, shrunk / norms.masked_fill(norms == 0, 1))
+    return [g.restore(g.rows * f) for g, f in zip(groups, factors.split([len(g.rows) for g in groups]), strict=True)]
+
+
+def project_group_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = -1) -> Tensor:
+    """Project on {u : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. The whole tensor is one point."""
+    return share_group_budget([x], radius, dim)[0]
+
+
+def _on_sphere(points: Points, rows: Tensor, fallback: Tensor, radius: Scalar) -> Tensor:
+    """`rows` at length `radius`. A row of zeros takes the axis `fallback`."""
+    axis = torch.arange(points.size, device=rows.device) == fallback
+    rows = torch.where(row_norms(rows.detach()) == 0, axis.to(rows.dtype), rows)
+    return points.restore(rows / row_norms(rows) * points.per_point(radius, "radius"))
+
+
+def project_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on {u : ‖u‖₂ = radius}. Zero goes to the first axis."""
+    points = Points(x, dim, complex_ok=True)
+    return _on_sphere(points, points.rows, as_tensor(0, points.rows), radius)
+
+
+def project_nonnegative_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on {u ≥ 0 : ‖u‖₂ = radius}. A point with no positive entry goes to the axis of its largest."""
+    points = Points(x, dim)
+    if points.size == 0:
+        return points.unchanged()
+    return _on_sphere(points, points.rows.clamp(min=0), points.rows.argmax(-1, keepdim=True), radius)
+
+
+def project_complementarity(x: Tensor, dim: int = -1) -> Tensor:
+    """Project on {(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`. A tie keeps u."""
+    points = Points(x, _checks.integer(dim, "dim", -64))
+    if points.size % 2:
+        raise ValueError(f"x must have an even size in dim {dim}, to hold two halves, got {tuple(points.x.shape)}")
+    rows = promote(points.rows).clamp(min=0)
+    u, v = rows[:, : points.size // 2], rows[:, points.size // 2 :]
+    kept = torch.where(torch.cat([u >= v, u < v], -1), rows, 0.0)
+    return points.restore(spread_nan(points.rows, kept))

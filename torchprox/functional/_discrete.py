@@ -1,0 +1,78 @@
+"""Sparse sets with further limits, and sets of levels."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._kernels import on_host
+from torchprox._points import Dim, Points, promote
+from torchprox.functional._entrywise import check_bounds, project_box
+from torchprox.functional._simplex import threshold
+from torchprox.functional._sparse import keep_marked, top_mask
+
+
+def check_sparse_bounds(lower: Scalar | None, upper: Scalar | None) -> tuple[Scalar, Scalar]:
+    """The bounds of a box that holds zero."""
+    low, high = check_bounds(lower, upper)
+    outside = (low > 0) | (high < 0)
+    if (on_host(outside) and bool(outside.any())) if isinstance(outside, Tensor) else outside:
+        raise ValueError(f"the bounds of a sparse set must allow zero, got lower={lower} and upper={upper}")
+    return low, high
+
+
+def project_sparse_box(x: Tensor, k: int, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
+    """Project on {lower ≤ u ≤ upper : at most k nonzeros}: clip, and keep the k entries that gain most over zero."""
+    k, points = _checks.integer(k, "k"), Points(x, dim)
+    clipped = points.to_rows(project_box(promote(points.x), *check_sparse_bounds(lower, upper)))
+    gains = clipped.detach().abs().sqrt() * (2 * points.rows - clipped).detach().abs().sqrt()
+    return points.finish(keep_marked(clipped, top_mask(gains.nan_to_num(0.0, math.inf), k)))
+
+
+def project_sparse_nonnegative(x: Tensor, k: int, dim: Dim = None) -> Tensor:
+    """Project on {u ≥ 0 : at most k nonzeros}."""
+    return project_sparse_box(x, k, 0.0, None, dim)
+
+
+def project_sparse_simplex(x: Tensor, k: int, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on the simplex's points with at most k nonzeros: project the k largest entries on the simplex."""
+    k, points = _checks.integer(k, "k", 1), Points(x, dim)
+    values, order = (t[:, :k] for t in points.rows.sort(descending=True, stable=True))
+    kept = threshold(values, points.column(radius, "radius"), signed=False)
+    return points.finish(torch.zeros_like(points.rows).scatter(-1, order, kept))
+
+
+def check_levels(levels: Any) -> Tensor:
+    """The levels of a grid, ascending."""
+    levels = _checks.array(levels, "levels")
+    if levels.ndim != 1 or len(levels) == 0 or (on_host(levels) and not levels.isfinite().all()):
+        raise ValueError(f"levels must be a vector of one or more finite numbers, got {levels}")
+    return levels.sort().values
+
+
+def project_grid(x: Tensor, levels: Any) -> Tensor:
+    """Move each entry to the nearest of `levels`. A tie goes to the lower one."""
+    x = _checks.tensor(x)
+    work = promote(x)
+    levels = check_levels(levels).to(work)
+    middles = torch.lerp(levels[:-1], levels[1:], 0.5).detach()
+    nearest = torch.searchsorted(middles, work.detach().reshape(-1).contiguous()).reshape(x.shape)
+    return torch.where(work.isnan(), work, levels[nearest]).to(x.dtype)
+
+
+def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
+    """Move each entry to the nearer of `low` and `high`. A tie goes to `low`."""
+    x = _checks.tensor(x)
+    low = _checks.number(low, "low", -math.inf)
+    high = _checks.number(high, "high", low)
+    return torch.where(x > (low + high) / 2, high, torch.where(x.isnan(), x, low))
+
+
+def project_integer(x: Tensor, lower: float | None = None, upper: float | None = None) -> Tensor:
+    """Move each entry to the nearest integer within the bounds. A tie goes to the even one."""
+    low = None if lower in (None, -math.inf) else math.ceil(_checks.number(lower, "lower", -math.inf))
+    high = None if upper in (None, math.inf) else math.floor(_checks.number(upper, "upper", -math.inf))
+    return project_box(_checks.tensor(x).round(), low, high)

@@ -1,0 +1,141 @@
+"""Maps that are the prox of h(Ku) for a linear K, by accelerated proximal gradient ascent on the dual."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._iterate import default_tol, iterate, relative
+from torchprox._points import Points, row_norms, widen
+from torchprox.functional._affine import vectors
+from torchprox.functional._entrywise import check_bounds, clamp
+from torchprox.linalg._cg import Map
+from torchprox.linalg._maps import LinearMap, as_map
+
+MAX_ITER = 20_000
+
+
+def dual_steps(
+    primal: Map, forward: Map, prox: Map, y: Tensor, error: Callable[[Tensor, Tensor], Tensor]
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """y ← prox(y + forward(primal(y))) on rows, each with a momentum of its own that restarts.
+
+    `forward` includes the step size. `error` turns the point and the dual step into a relative error.
+    """
+    ahead, count = y, y.new_zeros(len(y), 1)
+    while True:
+        u = primal(ahead)
+        new = prox(ahead + forward(u))
+        step, move = new - ahead, new - y
+        yield u, error(u.detach(), step.detach())
+        count = torch.where(torch.linalg.vecdot(step.detach(), move.detach())[:, None] < 0, 0.0, count + 1)
+        y, ahead = new, torch.addcmul(new, move, (count - 1).clamp(min=0) / (count + 2))
+
+
+def composed_prox(
+    points: Points, matrix: LinearMap, size: float, prox: Map, name: str, tol: float | None, max_iter: int
+) -> Tensor:
+    """The prox of h(Au), where `size` is at least ‖A‖ and `prox` is that of size² h."""
+    rows, adjoint = widen(points.rows), matrix.T
+    tol = default_tol(points.rows.dtype) if tol is None else tol
+    floor = 1e-14 / max(tol, 1e-14) * row_norms(rows.detach())
+    steps = dual_steps(
+        lambda y: rows - adjoint.rows(y) / size**2,
+        matrix.rows,
+        lambda y: y - prox(y),
+        rows.new_zeros(len(rows), matrix.shape[0]),
+        lambda u, step: relative(row_norms(step) / size, row_norms(u) + floor),
+    )
+    return points.finish(iterate(steps, name, tol, max_iter))
+
+
+class Inequalities:
+    """lower ≤ Ax ≤ b, with its rows scaled to unit length."""
+
+    def __init__(self, A: Any, b: Any, lower: Any) -> None:
+        matrix = as_map(A, dtype=torch.float64)
+        scale = 1 / matrix.row_norms()
+        low, high = check_bounds(lower, b)
+        self.low = _checks.broadcast(low, "lower", scale, signed=True) * scale
+        self.high = _checks.broadcast(high, "b", scale, signed=True) * scale
+        self.matrix = matrix.scaled(scale)
+        self.size = self.matrix.norm() or 1.0
+
+    def clip(self, values: Tensor) -> Tensor:
+        """The nearest values within the bounds."""
+        return clamp(values, self.low.to(values), self.high.to(values))
+
+    def project(self, x: Tensor, tol: float | None, max_iter: int) -> Tensor:
+        """The nearest point that meets them."""
+        points = vectors(x, self.matrix.shape[1])
+        return composed_prox(points, self.matrix, self.size, self.clip, "project_polyhedron", tol, max_iter)
+
+
+def project_polyhedron(
+    x: Tensor, A: Any, b: Any, lower: Any = None, *, tol: float | None = None, max_iter: int = MAX_ITER
+) -> Tensor:
+    """Project on {u : lower ≤ Au ≤ b}, iteratively. A is dense, sparse or a `LinearMap`."""
+    return Inequalities(A, b, lower).project(x, tol, max_iter)
+
+
+def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: int = MAX_ITER) -> Tensor:
+    """Project on the nonnegative matrices whose rows and columns each sum to 1, iteratively."""
+    points = Points(_checks.matrix(x, square=True, complex_ok=False), (-2, -1))
+    if points.rows.numel() == 0:
+        return points.unchanged()
+    n, tol = points.x.shape[-1], default_tol(points.rows.dtype) if tol is None else tol
+    matrices = widen(points.rows).reshape(-1, n, n)
+    for dim in (1, 2):  # shifting a row or a column does not move the projection
+        matrices = matrices - matrices.detach().amax(dim, keepdim=True)
+    floor = 1e-15 / max(tol, 1e-15) * row_norms(matrices.detach().flatten(1).nan_to_num(0.0, 0.0, 0.0))
+    steps = dual_steps(
+        lambda y: (matrices - y[:, :n, None] - y[:, None, n:]).clamp(min=0),
+        lambda u: (torch.cat([u.sum(2), u.sum(1)], 1) - 1) / (2 * n),
+        lambda y: y,
+        matrices.new_zeros(len(matrices), 2 * n),
+        lambda u, step: 2 * n * step.abs().amax(1, keepdim=True) / (1 + floor),
+    )
+    return points.finish(iterate(steps, "project_doubly_stochastic", tol, max_iter).flatten(1))
+
+
+def differences(images: Tensor) -> Tensor:
+    """The differences down and across a batch of images, as (images, 2, rows, columns), with zeros at the far edges."""
+    return torch.stack([pad(images.diff(dim=1), (0, 0, 0, 1)), pad(images.diff(dim=2), (0, 1))], 1)
+
+
+def prox_total_variation_2d(
+    x: Tensor, step: Scalar, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
+) -> Tensor:
+    """The prox of Σ ‖(∂₁u, ∂₂u)ᵢⱼ‖ on the last two dims, in the ℓ2 norm or else the ℓ1 norm, iteratively.
+
+    `tol` bounds the last dual step, relative to the image. It is 1e-8 in float64, and otherwise 1e-6.
+    """
+    points = Points(_checks.matrix(x, complex_ok=False), (-2, -1))
+    radius = points.column(step, "step")[..., None, None]
+    if points.rows.numel() == 0:
+        return points.unchanged()
+    images, size = points.rows.reshape(-1, *points.x.shape[-2:]), row_norms(points.rows.detach())
+    shape, tiny = (len(images), 2, *images.shape[1:]), math.sqrt(torch.finfo(images.dtype).tiny)
+
+    def primal(y: Tensor) -> Tensor:
+        down, across = y.view(shape).unbind(1)
+        return images + down + across - down.roll(1, 1) - across.roll(1, 2)
+
+    def clip(y: Tensor) -> Tensor:
+        y = y.view(shape)
+        if not isotropic:
+            return y.clamp(-radius, radius).flatten(1)
+        length = torch.addcmul(y[:, :1].square(), y[:, 1:], y[:, 1:]).clamp(min=radius.square() + tiny**2)
+        return (y * (radius * length.rsqrt())).flatten(1)
+
+    start = images.new_zeros(shape).flatten(1)
+    steps = dual_steps(
+        primal, lambda u: differences(u / 8).flatten(1), clip, start, lambda u, step: relative(row_norms(step), size)
+    )
+    tol = (1e-8 if images.dtype == torch.float64 else 1e-6) if tol is None else tol
+    return points.finish(iterate(steps, "prox_total_variation_2d", tol, max_iter).flatten(1))

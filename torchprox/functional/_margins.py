@@ -1,0 +1,62 @@
+"""Proxes of the classification losses, entry by entry."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._iterate import iterate
+from torchprox._kernels import on_host
+from torchprox.functional._shrinkage import entrywise
+
+
+def check_labels(labels: Any) -> Tensor:
+    """Labels ±1, or 0 and 1, as ±1."""
+    labels = _checks.array(labels, "labels")
+    if on_host(labels) and not ((labels.abs() == 1) | (labels == 0)).all():
+        raise ValueError(f"labels must be ±1, or 0 and 1, got the values {labels.unique()[:5].tolist()}")
+    return (labels > 0).to(labels.dtype) * 2 - 1
+
+
+def signs_for(labels: Any, x: Tensor) -> Scalar:
+    """The labels as ±1, to go with `x`."""
+    return _checks.broadcast(check_labels(labels), "labels", x, signed=True)
+
+
+def prox_hinge(x: Tensor, step: Scalar, labels: Any) -> Tensor:
+    """The prox of Σ max(0, 1 − labelsᵢ uᵢ)."""
+
+    def rule(x: Tensor, s: Tensor) -> Tensor:
+        margin = x * (signs := signs_for(labels, x))
+        return signs * torch.maximum(margin, (margin + s).clamp(max=1))
+
+    return entrywise(x, step, rule, complex_ok=False)
+
+
+def _newton(u: Tensor, margin: Tensor, step: Tensor) -> Tensor:
+    pull = (-u).sigmoid()
+    return u - (u - margin - step * pull) / (1 + step * pull * u.sigmoid()).detach()
+
+
+def _logistic_steps(margin: Tensor, step: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """From zero, where the equation's curvature changes sign, Newton's method approaches the root from one side."""
+    u = torch.zeros_like(margin)
+    while True:
+        u, before = _newton(u, margin, step), u
+        yield u, (u - before).abs() / (1 + u.abs() + 1e-3 * margin.abs() * (u < 0))
+
+
+def prox_logistic(x: Tensor, step: Scalar, labels: Any) -> Tensor:
+    """The prox of Σ log(1 + exp(−labelsᵢ uᵢ)), by Newton's method."""
+
+    def rule(x: Tensor, s: Tensor) -> Tensor:
+        margin = x * (signs := signs_for(labels, x))
+        tol = torch.finfo(x.dtype).eps ** 0.5
+        return signs * _newton(
+            iterate(_logistic_steps(margin.detach(), s.detach()), "prox_logistic", tol, 100), margin, s
+        )
+
+    return entrywise(x, step, rule, complex_ok=False)

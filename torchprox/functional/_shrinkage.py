@@ -1,0 +1,122 @@
+"""Proxes of penalties that act on each magnitude, convex or not. Where two minimizers tie, the smaller is taken."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._points import Dim, as_tensor, promote, squares
+from torchprox.functional._entrywise import project_linf_ball, prox_l1
+from torchprox.functional._euclidean import prox_l2
+
+
+def entrywise(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Tensor], *, complex_ok: bool = True) -> Tensor:
+    """rule(x, step), with both checked and in the type that they compute in."""
+    x = _checks.tensor(x, complex_ok=complex_ok)
+    work = promote(x)
+    return rule(work, as_tensor(_checks.broadcast(step, "step", work), work)).to(x.dtype)
+
+
+def _on_magnitudes(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    return entrywise(x, step, lambda x, s: rule(x.abs(), s) * x.sgn())
+
+
+def prox_squared_l2(x: Tensor, step: Scalar) -> Tensor:
+    """The prox of ‖u‖² / 2: x / (1 + step)."""
+    return entrywise(x, step, lambda x, s: x * (1 / (1 + s)))
+
+
+def prox_huber(x: Tensor, step: Scalar, delta: float = 1.0) -> Tensor:
+    """The prox of Σ h(uᵢ), where h is |u|²/2 up to |u| = delta, and delta (|u| − delta/2) beyond."""
+    delta = _checks.number(delta, "delta", strict=True)
+    return entrywise(x, step, lambda x, s: prox_l1(x, delta * (1 + s)) + project_linf_ball(x / (1 + s), delta))
+
+
+def prox_log_barrier(x: Tensor, step: Scalar) -> Tensor:
+    """The prox of −Σ log uᵢ: (x + √(x² + 4 step)) / 2."""
+
+    def rule(x: Tensor, s: Tensor) -> Tensor:
+        larger = (torch.where(x < 0, -x, x) + torch.hypot(x, 2 * s.sqrt())) / 2
+        return torch.where(x < 0, s / larger, larger)  # the two roots multiply to −step, which avoids cancellation
+
+    return entrywise(x, step, rule, complex_ok=False)
+
+
+def prox_sparse_group(x: Tensor, step: Scalar, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> Tensor:
+    """The prox of l1 Σ|uᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
+    x, step = _checks.tensor(x, complex_ok=True), _checks.scalar(step, "step")
+    shrunk = prox_l1(promote(x), step * _checks.number(l1, "l1"))
+    return prox_l2(shrunk, step * _checks.number(l2, "l2"), dim).to(x.dtype)
+
+
+def prox_l0(x: Tensor, step: Scalar) -> Tensor:
+    """The prox of the number of nonzeros: keep what exceeds √(2 step)."""
+    return entrywise(x, step, lambda x, s: x.masked_fill(x.abs() <= (2 * s).sqrt(), 0))
+
+
+def prox_l_half(x: Tensor, step: Scalar) -> Tensor:
+    """The prox of Σ √|uᵢ|, by the trigonometric root of a cubic."""
+
+    def rule(x: Tensor, s: Tensor) -> Tensor:
+        size, knee = x.abs(), s ** (2 / 3)
+        dropped = size <= 1.5 * knee
+        ratio = knee / size.masked_fill(dropped, math.inf)
+        angle = (3**1.5 / 4 * ratio**1.5).acos()
+        return (x * (2 / 3) * (1 + (2 / 3 * (math.pi - angle)).cos())).masked_fill(dropped, 0)
+
+    return entrywise(x, step, rule)
+
+
+def mcp(size: Tensor, level: float, gamma: float) -> Tensor:
+    """The minimax concave penalty of magnitudes."""
+    size = size.clamp(max=gamma * level)
+    return size * (level - size / (2 * gamma))
+
+
+def prox_mcp(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.0) -> Tensor:
+    """The prox of the minimax concave penalty: level |u| − u² / (2 gamma), constant from |u| = gamma level on."""
+    level, gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", strict=True)
+
+    def rule(size: Tensor, s: Tensor) -> Tensor:
+        gentle = s < gamma
+        firm = (size - s * level).clamp(min=0) / torch.where(gentle, 1 - s / gamma, math.inf)
+        return torch.where(size > level * torch.where(gentle, gamma, (s.detach() * gamma).sqrt()), size, firm)
+
+    return _on_magnitudes(x, step, rule)
+
+
+def scad(size: Tensor, level: float, gamma: float) -> Tensor:
+    """The smoothly clipped absolute deviation of magnitudes."""
+    return level * size.clamp(max=level) + mcp((size - level).clamp(min=0), level, gamma - 1)
+
+
+def prox_scad(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.7) -> Tensor:
+    """The prox of SCAD, whose slope is `level` up to |u| = level and falls to zero at gamma level."""
+    level, gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", 1.0, strict=True)
+
+    def rule(size: Tensor, s: Tensor) -> Tensor:
+        gentle, t = s < gamma - 1, s.detach()
+        soft = (size - s * level).clamp(min=0)
+        bend = torch.where(gentle, s, 0.0) / torch.where(gentle, gamma - 1 - s, 1.0)
+        jump = torch.where(t < gamma + 1, (gamma + 1 + t) / 2, (t * (gamma + 1)).sqrt())  # where the two ends tie
+        return torch.where(size > level * torch.where(gentle, gamma, jump), size, soft + bend * (soft - level).relu())
+
+    return _on_magnitudes(x, step, rule)
+
+
+def prox_log_sum(x: Tensor, step: Scalar, scale: float = 1.0) -> Tensor:
+    """The prox of Σ log(1 + |uᵢ| / scale)."""
+    scale = _checks.number(scale, "scale", strict=True)
+
+    def rule(size: Tensor, s: Tensor) -> Tensor:
+        square = squares(size + scale) - 4 * s
+        larger = ((size - scale).abs() + square.clamp(min=torch.finfo(s.dtype).tiny).sqrt()) / 2
+        u = torch.where(size >= scale, larger, (size * scale - s) / larger).clamp(min=0)
+        with torch.no_grad():
+            worse = (u * (u / 2 - size) + s * (u / scale).log1p() >= 0) | (square <= 0)
+        return u.masked_fill(worse, 0)
+
+    return _on_magnitudes(x, step, rule)

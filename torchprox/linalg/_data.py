@@ -1,0 +1,79 @@
+"""A problem's data, dense or sparse, checked and converted."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._points import work_dtype
+
+
+def is_sparse(a: Any) -> bool:
+    """Whether `a` is a SciPy sparse matrix or a torch sparse tensor."""
+    return a.layout != torch.strided if isinstance(a, Tensor) else hasattr(a, "tocoo")
+
+
+def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = None, finite: bool = True) -> Tensor:
+    """A problem's dense input, detached and checked. Lists and integers become float64, and half types float32."""
+    if is_sparse(a):
+        a = a.to_dense() if isinstance(a, Tensor) else a.toarray()
+    if not isinstance(a, Tensor):
+        try:
+            a = torch.from_numpy(np.array(a))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(a).__name__}") from error
+    a = _checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
+    if ndim is not None and a.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dims, got shape {tuple(a.shape)}")
+    if finite and a.numel() and not (a.sum().isfinite() or a.isfinite().all()):
+        raise ValueError(f"{name} must be finite, got NaN or inf in it")
+    return a.to(work_dtype(a.dtype)) if like is None else a.to(like.device, like.real.dtype)
+
+
+def to_scipy(a: Any, name: str) -> Any:
+    """Any matrix as a checked SciPy CSR array on the host, with repeated entries summed."""
+    from scipy import sparse
+
+    if isinstance(a, Tensor) and is_sparse(a):
+        a = a.detach().cpu().to_sparse_coo().coalesce()
+        if a.sparse_dim() != 2 or a.ndim != 2:
+            raise ValueError(f"{name} must have 2 dims, got shape {tuple(a.shape)}")
+        a = sparse.coo_array((data(a.values(), name).numpy(), tuple(a.indices().numpy())), shape=tuple(a.shape))
+    elif not is_sparse(a):
+        a = data(a, name, 2).cpu().numpy()
+    if a.ndim != 2:
+        raise ValueError(f"{name} must have 2 dims, got shape {a.shape}")
+    a = sparse.csr_array(a, copy=True)
+    a.data = data(a.data, name).numpy()
+    a.sum_duplicates()
+    return a
+
+
+def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A torch CSR tensor from parts that are known to be valid."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
+
+
+def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
+    """A SciPy matrix as a torch CSR tensor."""
+    a = a.tocsr()
+    a.sum_duplicates()
+    index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
+    indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
+    return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)
+
+
+def check_symmetric(a: Any, name: str) -> None:
+    """Refuse a dense tensor or a SciPy matrix that is not square and, up to rounding, symmetric."""
+    if a.shape[0] != a.shape[1] or a.shape[0] == 0:
+        raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
+    gap = float(abs(a - a.T).max())
+    if gap > 1e-5 * float(abs(a).max()):
+        raise ValueError(
+            f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
+        )

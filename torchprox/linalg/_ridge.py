@@ -1,0 +1,140 @@
+"""Shifted and least-norm solves for a batch of rows, from one factorization that serves every shift."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._iterate import iterate, relative
+from torchprox._kernels import on_host
+from torchprox._points import full_precision, widen
+from torchprox.linalg._cg import Map
+from torchprox.linalg._maps import LinearMap
+from torchprox.linalg._spectral import thin_svd
+
+DENSE = 2000
+"""A sparse system up to this size is decomposed as a dense one."""
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def _row_cg(apply: Map, b: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Conjugate gradients on every row at once, without reading a value. A row that is solved stands still."""
+    x, residual, direction, size = torch.zeros_like(b), b, b, _inner(b, b)
+    first = size
+    while True:
+        image = apply(direction)
+        curvature = _inner(direction, image)
+        live = ~((curvature <= 0) | (size <= 1e-28 * first))
+        length = torch.where(live, size / curvature, 0.0)
+        x, residual, before = x + length * direction, residual - length * image, size
+        size = _inner(residual, residual)
+        direction = residual + torch.where(live, size / before, 0.0) * direction
+        yield x, relative(size, first).sqrt()
+
+
+class _Solve(torch.autograd.Function):
+    """(shift I + step G)⁻¹ on rows, by CG. The gradient is a second solve."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rows: Tensor, step: Tensor, gram: Map, shift: float) -> Tensor:
+        steps = _row_cg(lambda v: shift * v + step * gram(v), rows)
+        return iterate(steps, "conjugate gradients", 1e-12 if shift else 1e-10, 100 + 10 * rows.shape[-1])
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(inputs[1], output)
+        ctx.gram, ctx.shift = inputs[2:]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        step, output = ctx.saved_tensors
+        solved = _Solve.apply(grad, step, ctx.gram, ctx.shift)
+        return solved, -_inner(solved, ctx.gram(output)), None, None
+
+
+class _HostSolve(torch.autograd.Function):
+    """A symmetric solve by SciPy, on rows."""
+
+    @staticmethod
+    def forward(rows: Tensor, solve: Callable[[Any], Any]) -> Tensor:
+        return torch.from_numpy(solve(rows.detach().numpy().T).T)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.solve = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return _HostSolve.apply(grad, ctx.solve), None
+
+
+def resolvent(gram: Map, rows: Tensor, step: Tensor) -> Tensor:
+    """(I + step G)⁻¹ on rows, for a positive semidefinite G and a column of steps."""
+    return _Solve.apply(widen(rows), widen(step), gram, 1.0).to(rows.dtype)
+
+
+def through(rows: Tensor, left: Tensor, factors: Tensor, right: Tensor) -> Tensor:
+    """rows · left · diag(factors) · rightᵀ."""
+    with full_precision(rows):
+        return (rows @ left.to(rows) * factors.to(rows)) @ right.to(rows).T
+
+
+class Ridge:
+    """Solves with AᵀA. A dense A gets an SVD, a small sparse one the eigenvectors of its Gram matrix, and others CG."""
+
+    def __init__(self, matrix: LinearMap) -> None:
+        if 0 in matrix.shape:
+            raise ValueError(f"A must not be empty, got shape {matrix.shape}")
+        self.matrix, self.wide = matrix, matrix.shape[0] <= matrix.shape[1]
+        self.small = matrix if self.wide else matrix.T
+        self.svd = None if matrix.dense is None else thin_svd(widen(matrix.dense))
+        self.eigen, self.lu = None, None
+        if matrix.sparse is not None and min(matrix.shape) <= DENSE:
+            self.eigen = torch.linalg.eigh(self.small.like(widen(matrix.zeros(0))).gram())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "lu": None}
+
+    def _gram(self, rows: Tensor) -> Tensor:
+        return self.small.rows(self.small.T.rows(rows))
+
+    def _sparse_solve(self) -> Callable[[Any], Any]:
+        """A sparse factorization of the Gram matrix, shifted just enough to let rows depend on each other."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        if self.lu is None:
+            gram = (rows := self.small.sparse.astype("float64")) @ rows.T
+            shifted = gram + 1e-13 * (gram.diagonal().max() or 1.0) * sparse.eye_array(gram.shape[0])
+            self.lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        return self.lu
+
+    def _solve(self, rows: Tensor, step: Tensor | None) -> Tensor:
+        if self.eigen is not None:
+            values, vectors = (t.to(rows.device) for t in self.eigen)
+            kept = values > 1e-15 * len(values) ** 0.5 * values[-1]
+            factors = 1 / torch.where(kept, values, 1.0) if step is None else step / (1 + step * values.clamp(min=0))
+            return through(rows, vectors, factors * kept, vectors)
+        if step is not None:
+            return step * resolvent(self._gram, rows, step)
+        if self.matrix.sparse is not None and on_host(rows):
+            return _HostSolve.apply(rows, self._sparse_solve())
+        return _Solve.apply(rows, rows.new_ones(len(rows), 1), self._gram, 0.0)
+
+    def correction(self, residual: Tensor, step: Tensor | None) -> Tensor:
+        """(AᵀA + I/step)⁻¹Aᵀ on rows, for a column of steps. With no step it is the pseudo-inverse."""
+        if self.svd is not None:
+            left, values, right = (t.to(residual.device) for t in self.svd)
+            if step is not None:
+                return through(residual, left, step * values / (1 + step * values**2), right)
+            kept = values > torch.finfo(values.dtype).eps * max(self.matrix.shape) * values[0]
+            return through(residual, left, kept / torch.where(kept, values, 1.0), right)
+        if self.wide:
+            return self.matrix.T.rows(self._solve(residual, step))
+        return self._solve(self.matrix.T.rows(residual), step)

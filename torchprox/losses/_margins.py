@@ -1,0 +1,48 @@
+"""Classification losses of scores. `calculus.Composed(loss, A)` makes one a loss of a linear model's coefficients."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._points import Dim, Points, promote
+from torchprox.functional._margins import check_labels, signs_for
+from torchprox.penalties._base import Penalty
+
+
+class MarginLoss(Penalty):
+    """A sum over the entries of a function of labelᵢ xᵢ. Labels are ±1, or 0 and 1."""
+
+    separable = True
+
+    def __init__(self, labels: Any, weight: Scalar = 1.0, dim: Dim = None) -> None:
+        super().__init__(weight, dim)
+        self.labels = check_labels(labels)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = Points(x, self.dim).x
+        return super().__call__(promote(x) * signs_for(self.labels, promote(x))).to(x.dtype)
+
+
+class Logistic(MarginLoss):
+    """weight Σ log(1 + exp(−labelsᵢ xᵢ))."""
+
+    _smooth = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return -torch.nn.functional.logsigmoid(rows)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_logistic(x, step, self.labels)
+
+
+class Hinge(MarginLoss):
+    """weight Σ max(0, 1 − labelsᵢ xᵢ)."""
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return (1 - rows).clamp(min=0)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_hinge(x, step, self.labels)

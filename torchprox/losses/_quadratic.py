@@ -1,0 +1,147 @@
+"""Linear and quadratic losses. A matrix acts on the last dim of x, and the dims before it are a batch."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._kernels import on_host
+from torchprox._operator import Operator
+from torchprox._points import Dim, Points, check_dim, promote, squares, widen
+from torchprox.functional._affine import vectors
+from torchprox.functional._shrinkage import entrywise
+from torchprox.linalg._data import data
+from torchprox.linalg._maps import as_map, right_side, symmetric_map
+from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
+
+
+class Linear(Operator):
+    """⟨c, x⟩."""
+
+    separable = _smooth = True
+
+    def __init__(self, c: Scalar, dim: Dim = None) -> None:
+        self.c, self.dim = _checks.scalar(c, "c", signed=True), check_dim(dim)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = Points(x, self.dim)
+        return points.values((points.rows * points.per_entry(self.c, "c", signed=True)).sum(-1))
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return entrywise(x, step, lambda x, s: x - s * _checks.broadcast(self.c, "c", x, signed=True), complex_ok=False)
+
+
+class MaskedSquares(Operator):
+    """Σ maskᵢ |xᵢ − targetᵢ|² / 2. The mask may hold weights. Entries where the target is NaN are left out."""
+
+    separable = _smooth = True
+
+    def __init__(self, target: Any, mask: Any = None, dim: Dim = None) -> None:
+        target = _checks.array(target, "target", complex_ok=True)
+        mask = torch.ones_like(target.real) if mask is None else _checks.scalar(_checks.array(mask, "mask"), "mask")
+        self.mask = torch.where(target.isnan(), 0.0, torch.as_tensor(mask).to(target.device))
+        self.target, self.dim = torch.where(self.mask == 0, 0.0, target), check_dim(dim)
+
+    def _parts(self, x: Tensor) -> tuple[Scalar, Tensor]:
+        if self.target.is_complex() and not x.is_complex():
+            raise TypeError(f"x must be complex as the target is, got {x.dtype}")
+        return _checks.broadcast(self.mask, "target and mask", x), self.target.to(x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        mask, target = self._parts(work := promote(points.x))
+        return points.values(points.to_rows(mask * squares(work - target)).sum(-1) / 2)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        def rule(x: Tensor, s: Tensor) -> Tensor:
+            mask, target = self._parts(x)
+            return (x + s * mask * target) / (1 + s * mask)
+
+        return entrywise(x, step, rule)
+
+
+class LeastSquares(Operator):
+    """‖Ax − b‖² / 2, for A dense, sparse or a `linalg.LinearMap`. If b is a matrix, so is x.
+
+    The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
+    """
+
+    dim, _needs_data, _smooth = -1, True, True
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A = as_map(A)
+        b = data(b, "b", like=self.A.zeros(0))
+        self._columns = b.ndim == 2 and len(b) == self.A.shape[0]
+        self.b = b if self._columns else right_side(b, "b", self.A)
+        self.dim = (-2, -1) if self._columns else -1
+
+    @cached_property
+    def _ridge(self) -> Ridge:
+        return Ridge(self.A)
+
+    def _points(self, x: Tensor) -> Points:
+        return vectors(x, self.A.shape[1] * (self.b.shape[1] if self._columns else 1))
+
+    def _residuals(self, points: Points) -> Tensor:
+        """Ax − b, with a row for each column of each point."""
+        if not self._columns:
+            return self.A.rows(points.rows) - self.b.to(points.rows)
+        (m, n), k = self.A.shape, self.b.shape[1]
+        products = self.A.rows(points.rows.reshape(-1, n, k).mT.reshape(-1, n))
+        return (products.reshape(-1, k, m) - self.b.to(products).T).reshape(-1, m)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        return points.values(self._residuals(points).square().reshape(len(points.rows), self.b.numel()).sum(-1) / 2)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        points, k = self._points(x), self.b.shape[1] if self._columns else 1
+        steps = points.column(step, "step").expand(-1, k).reshape(-1, 1)
+        moves = self._ridge.correction(self._residuals(points), steps).reshape(-1, k, self.A.shape[1])
+        return points.finish(points.rows - moves.mT.reshape(points.rows.shape))
+
+    def _curvature(self) -> float:
+        return self.A.norm() ** 2
+
+
+class Quadratic(Operator):
+    """xᵀQx / 2 + ⟨q, x⟩ for symmetric Q, which is decomposed once.
+
+    A matrix-free Q, or a sparse one above 2000 rows, has to be positive semidefinite, and uses CG.
+    """
+
+    dim, _needs_data, _smooth = -1, True, True
+
+    def __init__(self, Q: Any, q: Any = None) -> None:
+        self.Q = symmetric_map(Q, "Q")
+        self.q = self.Q.zeros(self.Q.shape[0]) if q is None else right_side(q, "q", self.Q)
+        self._eigen, self._least = None, 0.0
+        if self.Q.dense is not None or (self.Q.sparse is not None and self.Q.shape[0] <= DENSE):
+            self._eigen = values, _ = torch.linalg.eigh(self.Q.to_dense())
+            rounding = 10 * torch.finfo(as_map(Q, "Q").dtype).eps * float(values.abs().max())
+            self._least = float(values[0]) if values[0] < -rounding else 0.0
+        self.convex = self._least == 0
+
+    def _points(self, x: Tensor) -> Points:
+        return vectors(x, self.Q.shape[0])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        return points.values((points.rows * (self.Q.rows(points.rows) / 2 + self.q.to(points.rows))).sum(-1))
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        points = self._points(x)
+        rows, steps = widen(points.rows), widen(points.column(step, "step"))
+        if self._least and on_host(steps) and (steps * self._least <= -1).any():
+            raise ValueError(f"step must be below {-1 / self._least:g}, since Q has the eigenvalue {self._least:g}")
+        rows = rows - steps * self.q.to(rows)
+        if self._eigen is None:
+            return points.finish(resolvent(self.Q.rows, rows, steps))
+        values, vectors = self._eigen
+        return points.finish(through(rows, vectors, 1 / (1 + steps * values.to(rows).clamp(min=self._least)), vectors))
+
+    def _curvature(self) -> float:
+        return self.Q.norm()

@@ -1,0 +1,108 @@
+"""A prox for any smooth function, by an inner solve."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchprox import _checks
+from torchprox._checks import Scalar
+from torchprox._iterate import ConvergenceWarning, default_tol
+from torchprox._operator import Operator
+from torchprox._points import Dim, Points, check_dim
+from torchprox.linalg._autograd import second_order, with_gradient
+from torchprox.linalg._cg import conjugate_gradient, dot, norm
+from torchprox.linalg._lbfgs import lbfgs
+
+
+class _Prox(torch.autograd.Function):
+    """One point. Differentiating u + step ∇f(u) = x gives a solve with I + step ∇²f."""
+
+    @staticmethod
+    def forward(x: Tensor, step: Tensor, op: "Smooth") -> Tensor:
+        return op._solve(x.detach(), float(step))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(output, inputs[1])
+        ctx.op = inputs[2]
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        u, step = ctx.saved_tensors
+        _, slope, hessian = second_order(ctx.op.f, u)
+        solved = conjugate_gradient(lambda v: v + step * hessian(v), grad, tol=default_tol(u.dtype))[0] + 0 * u
+        return solved, -(solved * slope).sum(), None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, step: Tensor, op: "Smooth") -> Any:
+        xs, steps = (
+            [t] * info.batch_size if d is None else t.unbind(d) for t, d in zip((x, step), in_dims, strict=False)
+        )
+        return torch.stack([_Prox.apply(*pair, op) for pair in zip(xs, steps, strict=True)]), 0
+
+
+class Smooth(Operator):
+    """Any differentiable function of one point. Its prox is an L-BFGS solve, which warns if it misses `tol`.
+
+    If f is not convex, say so with `convex=False`: the prox is then a local minimizer. Gradients reach x and the step,
+    and not the tensors that f closes over.
+    """
+
+    _needs_data = _smooth = True
+
+    def __init__(
+        self,
+        f: Callable[[Tensor], Tensor],
+        dim: Dim = None,
+        *,
+        convex: bool = True,
+        tol: float | None = None,
+        max_iter: int = 2000,
+    ) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function of a tensor, got {f!r}")
+        self.f, self.dim, self.convex = f, check_dim(dim), convex
+        self._tol, self._max_iter = tol and _checks.number(tol, "tol"), _checks.integer(max_iter, "max_iter", 1)
+
+    def _each(self, points: Points) -> Tensor:
+        return points.rows.reshape(len(points.rows), *(points.x.shape[d] for d in points.dims))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = Points(x, self.dim)
+        values = [self.f(point).reshape(()) for point in self._each(points)]
+        return points.values(torch.stack(values) if values else points.rows.sum(-1))
+
+    def _solve(self, x: Tensor, step: float) -> Tensor:
+        f, tol = with_gradient(self.f), self._tol or default_tol(x.dtype)
+        first, slope = f(x)
+        unit = step * norm(slope)  # the move is found in units of the gradient step
+        if not 0 < unit < math.inf or not math.isfinite(first + norm(x)):
+            return x.clone() if unit == 0 and x.isfinite().all() else x * math.nan
+        error, u = math.inf, x
+
+        def oracle(move: Tensor) -> tuple[float, Tensor]:
+            value, grad = f(x + unit * move)
+            return step * value / unit**2 + dot(move, move) / 2, step / unit * grad + move
+
+        for _, (move, _, grad) in zip(range(self._max_iter), lbfgs(oracle, torch.zeros_like(x)), strict=False):
+            u = x + unit * move
+            error = unit * norm(grad) / max(norm(u) + norm(x), 1e-30)
+            if error <= tol or norm(grad) <= 10 * torch.finfo(x.dtype).eps:
+                return u
+        if error > 10 * tol:
+            message = f"the prox of Smooth stopped at a relative error of {error:.1e}, above tol={tol:g}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return u
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        points = Points(x, self.dim)
+        if points.rows.numel() == 0:
+            return points.unchanged()
+        pairs = zip(self._each(points), points.column(step, "step")[:, 0], strict=True)
+        return points.restore(torch.stack([_Prox.apply(point, s, self) for point, s in pairs]))

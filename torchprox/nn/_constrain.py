@@ -1,0 +1,58 @@
+"""Weights that lie in a set at every forward pass."""
+
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from torchprox._checks import Scalar
+from torchprox._operator import Set
+from torchprox.nn._layers import Project
+
+
+class Constraint(Project):
+    """The parametrization. The free tensor starts as the weight itself, so nothing is redrawn."""
+
+    def _apply_map(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.op._prox_parameters([x], step)[0]
+
+    def right_inverse(self, x: Tensor) -> Tensor:
+        return x
+
+
+def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact") -> nn.Module:
+    """Make `module.<name>` the projection of a free parameter on `space`, and return the module.
+
+    Any optimizer can then train it. With "exact" gradients, what the projection drops gets none, so a sparse support
+    or a quantized value cannot change: use `gradient="straight-through"` for those.
+    """
+    if not isinstance(module, nn.Module) or not isinstance(getattr(module, name, None), Tensor):
+        raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
+    constraint = Constraint(space, gradient)
+    constraint(getattr(module, name).detach())  # a set that does not fit raises before the module changes
+    return parametrize.register_parametrization(module, name, constraint)
+
+
+def unconstrain(module: nn.Module, name: str, keep_projection: bool = True) -> nn.Module:
+    """Remove the parametrizations of `module.<name>`, and leave the projected weight, or else the free one."""
+    if not parametrize.is_parametrized(module, name):
+        raise ValueError(f"name must be that of a constrained tensor, got {name!r}")
+    # A deep copy shares its generated class with the original, and torch removes the property from the class.
+    module.__class__ = type(type(module).__name__, type(module).__bases__, dict(vars(type(module))))
+    return parametrize.remove_parametrizations(module, name, leave_parametrized=keep_projection)
+
+
+class ConstrainedLinear(nn.Linear):
+    """An `nn.Linear` whose weight lies in `constraint`: `ConstrainedLinear(8, 4, constraint=SpectralBall(1))`."""
+
+    def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
+        super().__init__(*args, **options)
+        constrain(self, "weight", constraint, gradient)
+
+
+class ConstrainedConv2d(nn.Conv2d):
+    """An `nn.Conv2d` whose kernel lies in `constraint`. A matrix set sees it as (out_channels, -1)."""
+
+    def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
+        super().__init__(*args, **options)
+        constrain(self, "weight", constraint, gradient)

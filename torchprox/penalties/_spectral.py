@@ -1,0 +1,105 @@
+"""Penalties on singular values."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._operator import Operator, Set, check_operator
+from torchprox._points import Dim, check_dim
+from torchprox.functional._low_rank_norms import NORMS, Spectrum
+from torchprox.penalties._norms import MatrixPenalty
+from torchprox.sets import Rank, Sparse
+
+
+class Spectral(MatrixPenalty):
+    """g(σ(X)), for a penalty g that ignores signs and order: `Spectral(MCP(0.1))`."""
+
+    def __init__(self, penalty: Operator) -> None:
+        super().__init__()
+        self.penalty = check_operator(penalty, "penalty")
+        if isinstance(penalty, Set) or not penalty._absolute or isinstance(getattr(penalty, "weight", 1), Tensor):
+            raise ValueError(f"penalty must be one that ignores signs and order, such as L1 or MCP, got {penalty!r}")
+        self.convex, self._homogeneous, self._needs_data = penalty.convex, penalty._homogeneous, penalty._needs_data
+
+    def _value(self, rows: Tensor) -> Tensor:
+        if rows.numel() == 0:
+            return rows.sum(-1, keepdim=True)
+        rounding = torch.finfo(rows.dtype).eps * 8 * rows.shape[-1] * rows[:, :1]  # is not rank, as ℓ0 would count it
+        return torch.vmap(self.penalty)(rows.masked_fill(rows < rounding, 0))[:, None]
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_spectral(x, step, self.penalty.prox)
+
+
+class RankNorm(MatrixPenalty):
+    """weight k(‖X‖) for a norm that knows a rank, where k(t) is t, or t²/2 if `squared`."""
+
+    def __init__(
+        self,
+        rank: int,
+        weight: Scalar = 1.0,
+        norm: str = "frobenius",
+        squared: bool = False,
+        *,
+        matrix: bool = True,
+        dim: Dim = None,
+    ) -> None:
+        super().__init__(weight)
+        self.rank, self.norm = _checks.integer(rank, "rank", 1), _checks.choice(norm, "norm", NORMS)
+        self.squared, self.matrix, self.dim = squared, matrix, check_dim(dim)
+        self._matrix, self._absolute, self._homogeneous = matrix, not matrix, not squared
+
+    def _options(self) -> dict[str, Any]:
+        return {"rank": self.rank, "norm": self.norm, "matrix": self.matrix, "dim": self.dim}
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return rows.square() / 2 if self.squared else rows
+
+    def _weighted(self, norms: Tensor, x: Tensor) -> Tensor:
+        points = self._points(x)
+        return points.values(points.per_point(self.weight, "weight") * self._value(norms.reshape(-1, 1)))
+
+    def dual(self, x: Tensor) -> Tensor:
+        """The dual norm N°, without the weight."""
+        return P.low_rank_dual_norm(x, **self._options())
+
+
+class LowRankNorm(RankNorm):
+    """weight N(X), or weight N(X)²/2 if `squared`, for the low-rank inducing "frobenius" or "spectral" norm N.
+
+    With `matrix=False` it acts on the magnitudes of vectors, where the Frobenius one is the k-support norm.
+    """
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._weighted(P.low_rank_norm(x, **self._options()), x)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_low_rank_norm(x, step, squared=self.squared, **self._options())
+
+    def project_epigraph(self, x: Tensor, height: Scalar) -> tuple[Tensor, Tensor]:
+        """Project (x, height) on {(u, t) : N(u) ≤ t}."""
+        return P.project_low_rank_epigraph(x, height, **self._options())
+
+
+class NormWithRank(RankNorm):
+    """weight ‖X‖, or weight ‖X‖²/2 if `squared`, where rank X ≤ rank, and inf elsewhere.
+
+    `LowRankNorm` with the same arguments is its convex envelope.
+    """
+
+    convex = False
+
+    def _finite_values(self, x: Tensor) -> Tensor:
+        spectrum = Spectrum(x, **self._options())
+        return self._weighted(spectrum.measure(spectrum.base), x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        space = Rank(self.rank) if self.matrix else Sparse(self.rank, dim=self.dim)
+        return self._finite_values(x) + space(x)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_norm_with_rank(x, step, squared=self.squared, **self._options())

@@ -1,0 +1,82 @@
+"""Penalties on groups, on sorted magnitudes and on differences."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._points import Dim, Points, promote, row_norms
+from torchprox.functional._chain import check_weights
+from torchprox.functional._dual import MAX_ITER, differences
+from torchprox.penalties._base import Penalty
+from torchprox.penalties._norms import L1, GroupLasso
+
+
+class SparseGroup(GroupLasso):
+    """l1 Σ|xᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
+
+    def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> None:
+        super().__init__(1.0, dim)
+        self.l1, self.l2 = _checks.number(l1, "l1"), _checks.number(l2, "l2")
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return L1(self.l1)(x) + self.l2 * super().__call__(x)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_sparse_group(x, step, self.l1, self.l2, self.dim)
+
+
+class SortedL1(Penalty):
+    """Σ weightsᵢ |x|₍ᵢ₎, with the magnitudes in descending order and weights that do not increase."""
+
+    _absolute = _homogeneous = _needs_data = True
+
+    def __init__(self, weights: Any, dim: Dim = None) -> None:
+        super().__init__(1.0, dim)
+        self.weights = check_weights(weights)
+
+    def _value(self, rows: Tensor) -> Tensor:
+        sizes = rows.abs().sort(descending=True).values
+        return (sizes * check_weights(self.weights, rows.shape[-1]).to(sizes)).sum(-1, keepdim=True)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_sorted_l1(x, step, self.weights, self.dim)
+
+
+class TotalVariation(Penalty):
+    """weight Σ|xᵢ₊₁ − xᵢ|. The prox is exact."""
+
+    _homogeneous = _needs_data = True
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return (rows[:, 1:] - rows[:, :-1]).abs().sum(-1, keepdim=True) + 0 * rows[:, :1].abs().sum(-1, keepdim=True)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_total_variation(x, step, self.dim)
+
+
+class TotalVariation2d(Penalty):
+    """weight Σ ‖(∂₁x, ∂₂x)ᵢⱼ‖ on the last two dims, in the ℓ2 norm if `isotropic` and else in ℓ1. It is iterative."""
+
+    _homogeneous = _needs_data = True
+
+    def __init__(
+        self, weight: Scalar = 1.0, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
+    ) -> None:
+        super().__init__(weight, (-2, -1))
+        self.isotropic, self._tol, self._max_iter = isotropic, tol, max_iter
+
+    def __call__(self, x: Tensor) -> Tensor:
+        points = Points(_checks.matrix(x, complex_ok=False), self.dim)
+        if points.rows.numel() == 0:
+            return points.values(points.rows.sum(-1))
+        pairs = differences(promote(points.x).reshape(-1, *points.x.shape[-2:])).flatten(2).mT
+        return points.values(points.per_point(self.weight, "weight") * self._value(pairs).sum(1))
+
+    def _value(self, rows: Tensor) -> Tensor:
+        return row_norms(rows) if self.isotropic else rows.abs().sum(-1, keepdim=True)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return P.prox_total_variation_2d(x, step, self.isotropic, tol=self._tol, max_iter=self._max_iter)

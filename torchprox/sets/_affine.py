@@ -1,0 +1,122 @@
+"""Sets that linear equations and inequalities define. A matrix acts on the last dim, and the rest are a batch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox import functional as P
+from torchprox._checks import Scalar
+from torchprox._iterate import default_tol
+from torchprox._operator import Set
+from torchprox._points import Dim, Points, check_dim, row_norms, widen
+from torchprox.functional._affine import Equations, on_graph, vectors
+from torchprox.functional._dual import MAX_ITER, Inequalities
+from torchprox.functional._entrywise import check_bounds
+from torchprox.linalg._maps import as_map
+from torchprox.linalg._ridge import Ridge
+
+
+class Slab(Set):
+    """{x : lower ≤ ⟨a, x⟩ ≤ upper}."""
+
+    def __init__(self, a: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> None:
+        self.a, self.dim = _checks.scalar(_checks.array(a, "a"), "a", signed=True), check_dim(dim)
+        self.lower, self.upper = check_bounds(lower, upper)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_slab(x, self.a, self.lower, self.upper, self.dim)
+
+
+class Hyperplane(Slab):
+    """{x : ⟨a, x⟩ = b}."""
+
+    def __init__(self, a: Scalar, b: Scalar, dim: Dim = None) -> None:
+        super().__init__(a, b, b, dim)
+
+
+class Halfspace(Slab):
+    """{x : ⟨a, x⟩ ≤ b}."""
+
+    def __init__(self, a: Scalar, b: Scalar, dim: Dim = None) -> None:
+        super().__init__(a, None, b, dim)
+
+
+class BoxHyperplane(Set):
+    """{x : ⟨a, x⟩ = b, lower ≤ x ≤ upper}."""
+
+    def __init__(
+        self, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
+    ) -> None:
+        self.a, self.b = _checks.scalar(a, "a", signed=True), _checks.scalar(b, "b", signed=True)
+        (self.lower, self.upper), self.dim = check_bounds(lower, upper), check_dim(dim)
+
+    def project(self, x: Tensor) -> Tensor:
+        return P.project_box_hyperplane(x, self.a, self.b, self.lower, self.upper, self.dim)
+
+
+class CappedSimplex(BoxHyperplane):
+    """{x : 0 ≤ x ≤ cap, Σxᵢ = radius}."""
+
+    def __init__(self, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> None:
+        super().__init__(1.0, _checks.scalar(radius, "radius"), 0.0, _checks.scalar(cap, "cap"), dim)
+
+
+class VectorSet(Set):
+    """A set of vectors of `size` entries."""
+
+    dim, _needs_data = -1, True
+    size: int
+
+    def _points(self, x: Tensor) -> Points:
+        return vectors(x, self.size)
+
+
+class Affine(VectorSet):
+    """{x : Ax = b}, for A dense, sparse or a `linalg.LinearMap`. It is factored once, and its rows may be dependent."""
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self._equations = Equations(A, b)
+        self.equations, self.size = self._equations.ridge.matrix.shape
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._equations.project(x)
+
+    def _roundoff(self, points: Points) -> float:
+        return super()._roundoff(points) + 1e-11
+
+
+class Graph(VectorSet):
+    """{(u, v) : v = Au}, with u and v end to end. It is factored once."""
+
+    def __init__(self, A: Any) -> None:
+        self._ridge = Ridge(as_map(A))
+        self.size = sum(self._ridge.matrix.shape)
+
+    def project(self, x: Tensor) -> Tensor:
+        return on_graph(x, self._ridge)
+
+    def _roundoff(self, points: Points) -> float:
+        return super()._roundoff(points) + 1e-10
+
+
+class Polyhedron(VectorSet):
+    """{x : lower ≤ Ax ≤ b}. The projection is iterative, and warns if it misses `tol`."""
+
+    def __init__(
+        self, A: Any, b: Any, lower: Any = None, *, tol: float | None = None, max_iter: int = MAX_ITER
+    ) -> None:
+        self._rows, self._tol, self._max_iter = Inequalities(A, b, lower), tol, max_iter
+        self.inequalities, self.size = self._rows.matrix.shape
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._rows.project(x, self._tol, self._max_iter)
+
+    def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
+        """Whether each point is within `tol` ‖x‖ of every half-space."""
+        points = self._points(x)
+        if tol is None:
+            tol = torch.finfo(points.x.dtype).eps + 100 * self._rows.size * (self._tol or default_tol(points.x.dtype))
+        values = self._rows.matrix.rows(rows := widen(points.rows.detach()))
+        return ((values - self._rows.clip(values)).abs() <= tol * row_norms(rows)).all(-1).reshape(points.batch_shape)
