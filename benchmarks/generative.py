@@ -2,7 +2,7 @@
 
 64 images, with 4 restarts and 500 generator passes for every method, all from the same starts and each keeping its
 best point. Ours runs at its defaults. A peer follows a cosine schedule, at the best of three rates for that table as
-judged on 16 of the images. The DCGAN is that of the examples. The MLP is the decoder of a small variational autoencoder,
+judged on 16 of the images. The DCGAN is that of the examples. The MLP is the decoder of a variational autoencoder,
 with outputs in [−1, 1]. Digits are held out of training. The error is the root mean square distance to the clean image.
 """
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchprox as tp
-from tests.operators.registry import CASES
+from tests.operators.registry import CASES, gap
 
 pytestmark = pytest.mark.filterwarnings("error::torchprox.ConvergenceWarning")
 
@@ -47,7 +47,9 @@ def test_a_convex_prox_matches_cvxpy(case):
         with tp.use_kernels(kernels):
             found = case.op.prox(x, step)
         assert_close(found.numpy(), u.value, atol=1e-6, rtol=0)
-        assert float(case.op(found)) == pytest.approx(cost.value, abs=1e-6)
+        assert float(case.op(found)) == pytest.approx(
+            problem.solution.opt_val - gap(u.value, x.numpy(), step), abs=1e-6
+        )
 
 
 @over(lambda case: not case.op.convex)

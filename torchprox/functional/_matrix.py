@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._points import Points, as_tensor, full_precision, needs_grad, promote
+from torchprox._kernels import on_host
+from torchprox._points import Points, as_tensor, full_precision, needs_grad, promote, widen
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
@@ -60,10 +61,23 @@ def project_stiefel(x: Tensor) -> Tensor:
     return spectral_map(_checks.matrix(x), lambda values: 0 * values + 1)
 
 
+def _shrink_by_gram(x: Tensor, step: float) -> Tensor:
+    """Twice as quick as an SVD. The Gram matrix blurs only singular values that a step this large removes."""
+    if x.shape[0] < x.shape[1]:
+        return _shrink_by_gram(x.mH, step).mH
+    squared, right = torch.linalg.eigh(x.mH @ x)
+    kept = squared > step**2
+    return compose(x @ right[:, kept], 1 - step * squared[kept].rsqrt(), right[:, kept])
+
+
 def prox_nuclear(x: Tensor, step: Scalar) -> Tensor:
     """The prox of the sum of the singular values: U max(s − step, 0) Vᴴ."""
     x = _checks.matrix(x)
     step = per_matrix(step, "step", x)
+    if on_host(x) and x.ndim == 2 and min(x.shape) >= 64 and not needs_grad(x, step):
+        wide = widen(x)
+        if 0 < 1e-4 * float(torch.linalg.vector_norm(wide)) <= float(step):
+            return _shrink_by_gram(wide, float(step)).to(x.dtype)
     return spectral_map(x, lambda values: (values - step).clamp(min=0))
 
 

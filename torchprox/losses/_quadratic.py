@@ -10,7 +10,7 @@ from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._kernels import on_host
 from torchprox._operator import Operator
-from torchprox._points import Dim, Points, check_dim, promote, squares, widen
+from torchprox._points import Dim, Points, as_tensor, check_dim, promote, squares, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._data import data
@@ -41,14 +41,16 @@ class MaskedSquares(Operator):
 
     def __init__(self, target: Any, mask: Any = None, dim: Dim = None) -> None:
         target = _checks.array(target, "target", complex_ok=True)
-        mask = torch.ones_like(target.real) if mask is None else _checks.scalar(_checks.array(mask, "mask"), "mask")
-        self.mask = torch.where(target.isnan(), 0.0, torch.as_tensor(mask).to(target.device))
+        weights = as_tensor(_checks.scalar(1.0 if mask is None else mask, "mask"), target)
+        self.mask = torch.where(target.isnan(), 0.0, weights) if target.isnan().any() else weights
         self.target, self.dim = torch.where(self.mask == 0, 0.0, target), check_dim(dim)
 
-    def _parts(self, x: Tensor) -> tuple[Scalar, Tensor]:
+    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.target.is_complex() and not x.is_complex():
             raise TypeError(f"x must be complex as the target is, got {x.dtype}")
-        return _checks.broadcast(self.mask, "target and mask", x), self.target.to(x)
+        if not _checks.expands(self.target.shape, x.shape):
+            raise ValueError(f"x must end in the target's shape {tuple(self.target.shape)}, got {tuple(x.shape)}")
+        return self.mask.to(x.real), self.target.to(x)
 
     def __call__(self, x: Tensor) -> Tensor:
         points = self._points(x)
@@ -58,7 +60,7 @@ class MaskedSquares(Operator):
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         def rule(x: Tensor, s: Tensor) -> Tensor:
             mask, target = self._parts(x)
-            return (x + s * mask * target) / (1 + s * mask)
+            return torch.lerp(x, target, (s * mask / (1 + s * mask)).to(x.dtype))
 
         return entrywise(x, step, rule)
 

@@ -112,7 +112,7 @@ def generative_inverse(
     z0: Any = None,
     prox: Operator | None = None,
     deviation: Operator | None = None,
-    lr: float = 0.2,
+    lr: float = 0.12,
     chunk: int = 256,
     tol: float = 1e-4,
     max_iter: int = 500,

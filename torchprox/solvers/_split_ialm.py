@@ -22,7 +22,10 @@ NORMS = {
 }
 """Each norm's order, its dual's order, and the projection on the dual's unit ball."""
 
-K = dict(rise=300.0, hold=0.2, sigma=0.05, end=0.01, b1=0.9, b2=0.99, flat=0.3)
+HOLD = 0.15  # the share of the run in which β stays as it starts, and y at zero
+RISE = 3000.0  # the factor by which β then grows
+DAMPING = 0.05  # the dual step over β, since one step on v stands for a whole inner solve
+BETAS = 0.85, 0.9
 
 
 def norms(rows: Tensor, order: float) -> Tensor:
@@ -35,19 +38,18 @@ def norms(rows: Tensor, order: float) -> Tensor:
 def multipliers(r: Tensor, y: Tensor, norm: str, progress: float) -> tuple[Tensor, Tensor, Tensor]:
     """w, ‖r‖ and ‖r‖ − ⟨w, r⟩, which is zero when w is a subgradient of the norm. `y` takes its dual step in place."""
     order, dual, project = NORMS[norm]
-    rise = K["rise"] ** max(0.0, (progress - K["hold"]) / (1 - K["hold"]))
+    rise = RISE ** max(0.0, (progress - HOLD) / (1 - HOLD))
     beta = rise / norms(r, dual).clamp(min=1e-30)
     w = project(ascend(r, y, beta, r.shape[1]))
-    if progress > K["hold"]:
-        y.lerp_(w, K["sigma"])  # w − y is β times the constraint r − x
+    if progress > HOLD:
+        y.lerp_(w, DAMPING)  # w − y is β times the constraint r − x
     size = norms(r, order)[:, 0]
     return w, size, size - torch.linalg.vecdot(w, r)
 
 
 def rate(progress: float) -> float:
     """The share of the first step length to take: all of it while valleys are chosen, and then ever less."""
-    t = max(0.0, (progress - K["flat"]) / (1 - K["flat"]))
-    return K["end"] ** (t ** K.get("pow", 1))
+    return 0.01 ** max(0.0, (progress - 0.3) / 0.7)
 
 
 @dataclass
@@ -72,12 +74,12 @@ class Block:
     def step(self, grad: Tensor, share: float) -> Tensor:
         """Move on. Returns, for the point left behind, what a move of five first steps in one entry could gain."""
         self.count += 1
-        self.first.lerp_(grad, 1 - K["b1"])
-        self.second.lerp_(grad.flatten(1).square().mean(1), 1 - K["b2"])
-        typical = (self.second / (1 - K["b2"] ** self.count)).sqrt().clamp(min=1e-30)
+        self.first.lerp_(grad, 1 - BETAS[0])
+        self.second.lerp_(grad.flatten(1).square().mean(1), 1 - BETAS[1])
+        typical = (self.second / (1 - BETAS[1] ** self.count)).sqrt().clamp(min=1e-30)
         steps, before = (share * self.length / typical).nan_to_num(1.0), self.value
         wide = steps.view(-1, *[1] * (grad.ndim - 1))
         if self.g is not None:
             grad = (before - self._prox(before - wide * grad, steps)) / wide
-        self.value = self._prox(before - wide / (1 - K["b1"] ** self.count) * self.first, steps)
+        self.value = self._prox(before - wide / (1 - BETAS[0] ** self.count) * self.first, steps)
         return norms(grad.flatten(1), 2)[:, 0] * (5 * self.length)
