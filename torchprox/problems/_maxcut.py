@@ -126,7 +126,8 @@ def maxcut(
     work = torch.float32 if loop.tol >= (1e-5 if method == "mixing" else 1e-4) else torch.float64
     graph = Graph(weights, device)
     if method == "mixing":
-        rank = LANES * math.ceil((rank or min(2.2 * math.log(graph.size), 32)) / LANES)
+        per_log = 2.2 if graph.size < 30_000 else 4.1  # on a large graph, finding out that the rank is low costs most
+        rank = LANES * math.ceil((rank or per_log * math.log(graph.size)) / LANES)
     shape = graph.size, rank or min(graph.max_rank, math.ceil(3 * math.log(graph.size)))
     start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(device))
     improver = (Sweeps if method == "mixing" else Multipliers)(graph, start, loop.expired)

@@ -61,6 +61,7 @@ class Graph:
             return least_eigenvalue(advance, values, source, enough, 50_000)
 
         def in_kernel(v: Tensor, before: Tensor, beta: float, steps: int) -> Any:
+            v, before = on_large_pages(v), on_large_pages(before)
             v, before, found = _kernels.run(
                 "mixing.lanczos", *self.parts(self.scaled), diagonal, v, before, beta, steps
             )
@@ -80,21 +81,30 @@ def widened(v: Tensor, columns: int, source: torch.Generator) -> Tensor:
     return unit_rows(torch.cat([v, noise.mul_(0.1 / math.sqrt(columns))], 1))
 
 
+def on_large_pages(v: Tensor) -> Tensor:
+    """A copy that starts on a cache line. NumPy asks the system for large pages, which random access needs."""
+    if not _kernels.on_host(v):
+        return v.clone()
+    store = np.empty(v.numel() + LANES, v.numpy().dtype)
+    first = -store.ctypes.data % 64 // store.itemsize
+    return torch.from_numpy(store[first : first + v.numel()]).view(v.shape).copy_(v)
+
+
 class Sweeps:
     """Over-relaxed row sweeps. Iterating yields a measure of stationarity: about ‖SU‖² / tr X."""
 
     def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
-        self.graph, self.v, self.expired, self.omega, self.count = graph, v, expired, 1.5, 0
+        self.graph, self.v, self.expired, self.omega, self.count = graph, on_large_pages(v), expired, 1.5, 0
         indptr, indices, data = graph.parts(graph.weights)
         self.matrix = indptr, indices, data.to(v.dtype)
 
     def factor(self) -> Tensor:
         """V as it is now."""
-        return self.v.clone()
+        return on_large_pages(self.v)
 
     def widen(self, source: torch.Generator) -> None:
         """Add columns."""
-        self.v = widened(self.v, LANES * max(1, self.v.shape[1] // (2 * LANES)), source)
+        self.v = on_large_pages(widened(self.v, LANES * max(1, self.v.shape[1] // (2 * LANES)), source))
 
     def _adapt(self, gains: list[float]) -> None:
         """Hageman and Young's estimate of the best ω, from the rate at which the steps shrink under this one."""
