@@ -47,6 +47,7 @@ class Operator(ABC):
     _matrix = False  # acts on the last two dims
     _absolute = False  # ignores signs, and does not fall when a magnitude grows
     _homogeneous = False  # g(tx) = t g(x) for t > 0
+    _nonnegative = False  # is known never to be below zero
     _smooth = False  # has a gradient everywhere, which autograd finds
     _needs_data = False  # the prox cannot, or should not, run on tensors that have only a shape
 
@@ -81,10 +82,6 @@ class Operator(ABC):
     def _finite_part(self, x: Tensor) -> Tensor:
         """The total of `_finite_values`."""
         return self._finite_values(x).sum()
-
-    def _curvature(self) -> float | None:
-        """The Lipschitz constant of the gradient, where it is known."""
-        return None
 
     def _points(self, x: Tensor) -> Points:
         if self._matrix:
@@ -132,6 +129,7 @@ def _describe(value: Any) -> str:
 class Set(Operator):
     """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection."""
 
+    _nonnegative = True
     _exact = False  # the projection returns members bit for bit
 
     @abstractmethod

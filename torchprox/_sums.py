@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchprox import _checks, penalties, sets
+from torchprox import _checks, losses, penalties, sets
 from torchprox._checks import Scalar
 from torchprox._iterate import default_tol, iterate, relative
 from torchprox._operator import Operator, Set, check_operator, flatten, unflatten
@@ -24,6 +24,20 @@ def _composes(first: Operator, second: Operator) -> bool:
     if type(first) is penalties.L1 and not isinstance(first.weight, Tensor):
         return isinstance(second, (sets.Simplex, sets.L1Ball, sets.Sparse, sets.GroupSparse, sets.NM))
     return type(first) is penalties.Nuclear and isinstance(second, sets.Rank)
+
+
+def _fold(terms: Sequence[Operator]) -> Operator | None:
+    """A linear term or a plain squared distance, taken into the one other term."""
+    from torchprox._transforms import Regularized, Tilted
+
+    for own, other in (terms, terms[::-1]) if len(terms) == 2 else ():
+        if isinstance(own, losses.Linear):
+            return Tilted(other, own.c)
+        if isinstance(own, losses.MaskedSquares) and own.mask.ndim == 0 and not own.target.is_complex():
+            return Regularized(other, float(own.mask), own.target)
+        if isinstance(own, penalties.SquaredL2) and not isinstance(own.weight, Tensor):
+            return Regularized(other, own.weight)
+    return None
 
 
 def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) -> Iterator[tuple[Tensor, Tensor]]:
@@ -61,7 +75,7 @@ class Sum(Operator):
         flat = [part for t in terms for part in (t.terms if isinstance(t, Sum) else [check_operator(t, "a term")])]
         self.terms: tuple[Operator, ...] = tuple(sorted(flat, key=lambda t: isinstance(t, Set) * (2 - t.convex)))
         self._tol, self._max_iter = tol, _checks.integer(max_iter, "max_iter", 1)
-        self._order = self._closed_form()
+        self._order, self._folded = self._closed_form(), _fold(self.terms)
 
     def _closed_form(self) -> tuple[Operator, ...] | None:
         if len(self.terms) == 1:
@@ -107,6 +121,8 @@ class Sum(Operator):
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         x = _checks.tensor(x, complex_ok=True)
+        if self._folded is not None:
+            return self._folded.prox(x, step)
         if self._order is None:
             return self._solve([partial(t.prox, step=step) for t in self.terms], x, self._points(x).dims)
         result = promote(x)

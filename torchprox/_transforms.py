@@ -65,7 +65,7 @@ class Scaled(Transform):
     def __init__(self, op: Operator, weight: Any) -> None:
         super().__init__(op)
         self.weight = _checks.number(weight, "weight", strict=True)
-        self._absolute, self._homogeneous = op._absolute, op._homogeneous
+        self._absolute, self._homogeneous, self._nonnegative = op._absolute, op._homogeneous, op._nonnegative
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
         return self.weight * inner(x)
@@ -75,9 +75,6 @@ class Scaled(Transform):
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.op.prox(x, step * self.weight)
-
-    def _curvature(self) -> float | None:
-        return (inner := self.op._curvature()) and self.weight * inner
 
 
 class Shifted(Transform):
@@ -156,9 +153,6 @@ class MoreauEnvelope(Transform):
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return (self.smoothing * x + step * self.op.prox(x, step + self.smoothing)) / (step + self.smoothing)
-
-    def _curvature(self) -> float:
-        return 1 / self.smoothing
 
 
 class SquaredDistance(MoreauEnvelope):

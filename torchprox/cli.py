@@ -29,6 +29,10 @@ COMMANDS: dict[str, tuple[str, Solve]] = {
         "a quadratic assignment problem in QAPLIB format",
         lambda a, options: problems.qap(*(m.to(a.device) for m in io.read_qaplib(a.file)), seed=a.seed, **options),
     ),
+    "lp": (
+        "a linear program in MPS format",
+        lambda a, options: problems.linear_program(io.read_mps(a.file), device=a.device, **options),
+    ),
 }
 
 

@@ -37,6 +37,8 @@ def read(tmp_path):
 def contents(value):
     if isinstance(value, tp.problems.SDP):
         return value.blocks, value.b, vars(value._data)
+    if isinstance(value, tp.problems.LP):
+        return [contents(v) for k, v in vars(value).items() if "names" not in k]
     return value.to_dense() if isinstance(value, torch.Tensor) else value
 
 
@@ -84,3 +86,38 @@ def test_an_absurd_size_is_refused(read, kind):
 def test_every_public_file(data):
     for folder, pattern, reader in (("gset", "G*", "graph"), ("qaplib", "*.dat", "qaplib"), ("sdplib", "*-s", "sdpa")):
         assert len([getattr(tp.io, f"read_{reader}")(path) for path in (data / folder).glob(pattern)]) >= 9
+
+
+def test_the_sections_of_an_mps_file(read):
+    lp = read("mps", SAMPLES["mps"])
+    assert (lp.row_lower.tolist(), lp.row_upper.tolist()) == ([-np.inf, -1, 0], [4, 1, np.inf])
+    assert (lp.lower.tolist(), lp.upper.tolist()) == ([0, 0, -np.inf], [np.inf, 3, np.inf])
+    assert tp.problems.linear_program(lp).objective == pytest.approx(107.5)
+
+
+def test_fixed_mps_with_spaces_in_its_names(read):
+    lines = [
+        "NAME",
+        "ROWS",
+        " N  MY COST",
+        " G  ROW 1",
+        "COLUMNS",
+        f"    {'X 1':10}{'MY COST':10}{'2':15}{'ROW 1':10}4",
+    ]
+    lp = read("mps", "\n".join([*lines, "RHS", f"{'':14}{'ROW 1':10}2", "ENDATA"]))
+    assert lp.column_names == ["X 1"] and tp.problems.linear_program(lp).objective == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (" Y COST", " M1 'MARKER' 'INTORG'\n Y COST", "line 12: an integer MARKER"),
+        ("MI BND", "BV BND", "bound type BV"),
+        ("ENDATA\n", "", "cut short"),
+        ("X EQ 1", "X QE 1", "line 11: the row 'QE'"),
+        ("ENDATA", "QUADOBJ\n X X 1\nENDATA", "QUADOBJ"),
+    ],
+)
+def test_a_bad_mps_file_is_refused_by_name(read, old, new, message):
+    with pytest.raises(tp.io.FormatError, match=message):
+        read("mps", SAMPLES["mps"].replace(old, new))

@@ -91,15 +91,17 @@ class Text:
     def lines(self, comments: str = "#%", separators: str = ',;"') -> list[Line]:
         """The lines that hold data, with comments cut off and separators turned into spaces."""
         text = re.sub(f"[{re.escape(comments)}].*", "", "\n".join(self.raw))
-        if ";" in text or "\t" in text:
-            self._refuse_decimal_commas(text)
+        self.refuse_decimal_commas(text)
         text = text.translate(str.maketrans(separators, " " * len(separators)))
         found = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line and not line.isspace()]
         if not found:
             raise self.error(None, "the file holds no data")
         return found
 
-    def _refuse_decimal_commas(self, text: str) -> None:
+    def refuse_decimal_commas(self, text: str) -> None:
+        """Between semicolons or tabs, a comma within a number is a spreadsheet's decimal point."""
+        if ";" not in text and "\t" not in text:
+            return
         if match := re.search(r"[0-9][;\t]+[-+]?[0-9]+,[0-9]+|[0-9],[0-9]+[;\t]+[-+0-9]", text):
             cause = f"{match[0]!r} looks like a decimal comma; save the file with decimal points"
             raise self.error(text.count("\n", 0, match.start()) + 1, cause)

@@ -74,6 +74,15 @@ class _HostSolve(torch.autograd.Function):
         return _HostSolve.apply(grad, ctx.solve), None
 
 
+def sparse_solver(gram: Any) -> Callable[[Any], Any]:
+    """A factorization of a SciPy Gram matrix, shifted just enough to let its rows depend on each other."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    shifted = gram + sparse.diags_array(1e-13 * gram.diagonal() + (gram.diagonal() == 0))
+    return splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+
 def resolvent(gram: Map, rows: Tensor, step: Tensor) -> Tensor:
     """(I + step G)⁻¹ on rows, for a positive semidefinite G and a column of steps."""
     return _Solve.apply(widen(rows), widen(step), gram, 1.0).to(rows.dtype)
@@ -105,14 +114,8 @@ class Ridge:
         return self.small.rows(self.small.T.rows(rows))
 
     def _sparse_solve(self) -> Callable[[Any], Any]:
-        """A sparse factorization of the Gram matrix, shifted just enough to let rows depend on each other."""
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
         if self.lu is None:
-            gram = (rows := self.small.sparse.astype("float64")) @ rows.T
-            shifted = gram + 1e-13 * (gram.diagonal().max() or 1.0) * sparse.eye_array(gram.shape[0])
-            self.lu = splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+            self.lu = sparse_solver((rows := self.small.sparse.astype("float64")) @ rows.T)
         return self.lu
 
     def _solve(self, rows: Tensor, step: Tensor | None) -> Tensor:

@@ -37,7 +37,7 @@ class Linear(Operator):
 class MaskedSquares(Operator):
     """Σ maskᵢ |xᵢ − targetᵢ|² / 2. The mask may hold weights. Entries where the target is NaN are left out."""
 
-    separable = _smooth = True
+    separable = _smooth = _nonnegative = True
 
     def __init__(self, target: Any, mask: Any = None, dim: Dim = None) -> None:
         target = _checks.array(target, "target", complex_ok=True)
@@ -71,7 +71,8 @@ class LeastSquares(Operator):
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
     """
 
-    dim, _needs_data, _smooth = -1, True, True
+    dim = -1
+    _needs_data = _smooth = _nonnegative = True
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = as_map(A)
@@ -104,9 +105,6 @@ class LeastSquares(Operator):
         steps = points.column(step, "step").expand(-1, k).reshape(-1, 1)
         moves = self._ridge.correction(self._residuals(points), steps).reshape(-1, k, self.A.shape[1])
         return points.finish(points.rows - moves.mT.reshape(points.rows.shape))
-
-    def _curvature(self) -> float:
-        return self.A.norm() ** 2
 
 
 class Quadratic(Operator):
@@ -144,6 +142,3 @@ class Quadratic(Operator):
             return points.finish(resolvent(self.Q.rows, rows, steps))
         values, vectors = self._eigen
         return points.finish(through(rows, vectors, 1 / (1 + steps * values.to(rows).clamp(min=self._least)), vectors))
-
-    def _curvature(self) -> float:
-        return self.Q.norm()

@@ -34,9 +34,10 @@ class ProximalDistance(Wrapper):
 
     Args:
         constraints: Pairs of a tensor or tensors, and a set or a list of sets. Tensors in one pair share one budget.
-        pull: The first step's share.
+        pull: The first step's share. By default 0.03, and 0.003 for a rank.
         anneal: The fraction of the run by which a sparsity budget has reached its final size.
-        land: The fraction of the run by which the share has reached 1 and the support is fixed.
+        land: The fraction of the run by which the share has reached 1 and the support is fixed. By default 0.8, and
+            0.5 for a rank.
         refresh: Steps between choices of the support, and between projections on other sets before landing. By
             default 10, or fewer in a run under 500 steps.
         metric: Rank weights by their effect on the loss. If False, by magnitude.
@@ -50,9 +51,9 @@ class ProximalDistance(Wrapper):
         constraints: Iterable[tuple[Weights, Set | Iterable[Set]]],
         total_steps: int,
         *,
-        pull: float = 0.03,
+        pull: float | None = None,
         anneal: float = 0.7,
-        land: float = 0.8,
+        land: float | None = None,
         refresh: int | None = None,
         metric: bool = True,
         rho: Callable[[int], float] | None = None,
@@ -61,10 +62,9 @@ class ProximalDistance(Wrapper):
         self.total_steps, self.steps = _checks.integer(total_steps, "total_steps", 1), 0
         if rho is not None and not callable(rho):
             raise TypeError(f"rho must be a function of the step number, or None, got {rho!r}")
-        self._share, self._metric, self._rho = _checks.number(pull, "pull", 0, 1, strict=True), metric, rho
-        land = _checks.number(land, "land", 0, 1)
-        self._annealed = round(min(_checks.number(anneal, "anneal", 0, 1), land) * total_steps)
-        self._landing = max(1, round(land * total_steps)) if rho is None else self.total_steps
+        self._share = None if pull is None else _checks.number(pull, "pull", 0, 1, strict=True)
+        self._land = 1.0 if rho is not None else None if land is None else _checks.number(land, "land", 0, 1)
+        self._anneal, self._metric, self._rho = _checks.number(anneal, "anneal", 0, 1), metric, rho
         self._refresh = (
             min(10, max(1, total_steps // 50)) if refresh is None else _checks.integer(refresh, "refresh", 1)
         )
@@ -100,13 +100,15 @@ class ProximalDistance(Wrapper):
         return {weight: torch.stack(targets).mean(0) for weight, targets in found.items()}
 
     def _approach(self) -> None:
-        t, landed = self.steps, self.steps >= self._landing
-        due = t % self._refresh == 0 or t == self._landing
-        share = 1.0 if landed else self._share ** (1 - t / self._landing)
         for pull in self._pulls:
-            if (due and t <= self._landing) or (landed and not pull.memory):
+            t, landing = self.steps, max(1, round((pull.land if self._land is None else self._land) * self.total_steps))
+            landed, due = t >= landing, t % self._refresh == 0 or t == landing
+            share = 1.0 if landed else (self._share or pull.first_share) ** (1 - t / landing)
+            if (due and t <= landing) or (landed and not pull.memory):
                 metric = self.optimizer if self._metric and self._rho is None else None
-                pull.refresh(1.0 if landed else t / max(self._annealed, 1), metric)
+                pull.refresh(
+                    1.0 if landed else t / max(min(round(self._anneal * self.total_steps), landing), 1), metric
+                )
             if pull.every_step or landed:
                 pull.pull(share)
             elif due:
@@ -126,7 +128,7 @@ class ProximalDistance(Wrapper):
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, then move the weights toward their sets."""
-        rho = self._rho(self.steps) if self._rho is not None and self.steps + 1 < self._landing else None
+        rho = self._rho(self.steps) if self._rho is not None and self.steps + 1 < self.total_steps else None
         anchors = {} if rho is None else self._anchors()
         with torch.enable_grad():
             loss = self._inner_step(closure)
@@ -171,10 +173,10 @@ class ProximalDistance(Wrapper):
 
     def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
         memory = {(w, f"{i}_{name}"): v for i, pull in enumerate(self._pulls) for (w, name), v in pull.memory.items()}
-        return [self.steps, self.total_steps, self._annealed, self._landing, self._refresh, self._share], memory
+        return [self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share], memory
 
     def _load(self, progress: Any, tensors: dict[tuple[Tensor, str], Tensor]) -> None:
-        self.steps, self.total_steps, self._annealed, self._landing, self._refresh, self._share = progress
+        self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share = progress
         for pull in self._pulls:
             pull.memory = {}
         for (weight, key), value in tensors.items():

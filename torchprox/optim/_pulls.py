@@ -15,6 +15,7 @@ class Pull:
     """Any set, by its projection. `memory` holds what must outlast a step, by parameter and name."""
 
     every_step = False
+    first_share, land = 0.03, 0.8
 
     def __init__(self, weights: list[Tensor], space: Set) -> None:
         self.weights, self.space = weights, space
@@ -40,6 +41,7 @@ class RankPull(Pull):
     """Follows the leading singular subspace by one power step per pull. A projection on it has the rank exactly."""
 
     space: Rank
+    first_share, land = 0.003, 0.5  # within a rank the weights can still turn freely, so landing early costs nothing
 
     def _target(self, weight: Tensor) -> Tensor:
         matrix = as_matrix(promote(weight))

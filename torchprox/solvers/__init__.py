@@ -1,5 +1,11 @@
 """Methods that run to a tolerance. Each returns a `Result`."""
 
+from torchprox.solvers._distance_model import Constraint
+from torchprox.solvers._douglas_rachford import douglas_rachford
+from torchprox.solvers._forward_backward import forward_backward
 from torchprox.solvers._ialm import ialm
+from torchprox.solvers._nexos import nexos
+from torchprox.solvers._nips import nips
+from torchprox.solvers._proximal_distance import proximal_distance
 
-__all__ = ["ialm"]
+__all__ = ["Constraint", "douglas_rachford", "forward_backward", "ialm", "nexos", "nips", "proximal_distance"]

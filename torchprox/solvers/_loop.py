@@ -41,6 +41,7 @@ class Iterate:
     status: Status | None = None  # set when the method cannot go on
     extras: dict[str, Any] = field(default_factory=dict)
     log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
+    hidden: Any = None  # what a problem may need of the method's state
 
     @property
     def error(self) -> float:
@@ -106,8 +107,12 @@ class Loop:
 
     def _record(self, point: Iterate) -> None:
         row = {"objective": point.objective, "infeasibility": point.infeasibility, "stationarity": point.stationarity}
-        for key, value in {**row, "bound": point.bound, "seconds": self.seconds, **point.log}.items():
-            self.history.setdefault(key, []).append(value)
+        row |= {"bound": point.bound, "seconds": self.seconds, **point.log}
+        earlier = len(self.history.get("seconds", ()))
+        for key in {**self.history, **row}:
+            if key not in self.history:
+                self.history[key] = [None] * earlier
+            self.history[key].append(row.get(key))
 
     def _verdict(self, point: Iterate, count: int) -> Status | None:
         stop = count and self.callback is not None and self.callback(self._result(point, Status.INTERRUPTED, count))

@@ -1,14 +1,19 @@
 """The user's variables as one vector, and the user's functions on that vector."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from torchprox import _checks
-from torchprox._operator import Operator, check_operator, flatten, unflatten
+from torchprox._operator import Operator, Set, check_operator, flatten, unflatten
 from torchprox._points import work_dtype
-from torchprox.calculus import Sum
+from torchprox.calculus import FromProjection, FromProx, Sum
+from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._lbfgs import Oracle
+from torchprox.losses import Smooth
+from torchprox.solvers._loop import Iterate
 
 Point = Any
 """A tensor, or a tuple or dict of tensors."""
@@ -55,6 +60,37 @@ class Variables:
             raise ValueError(f"{name} must have one entry for each of the {len(self.parts)} tensors, got {len(op)}")
         return OnVector(self, op, name)
 
+    def unpacked(self, steps: Iterator[Iterate]) -> Iterator[Iterate]:
+        """Iterates on the vector, in the structure of x0."""
+        return (replace(point, x=self.unpack(point.x)) for point in steps)
+
+    def with_prox(self, f: Function, name: str, folded: Sequence[Operator] = ()) -> "OnVector":
+        """f plus the sets `folded`, as an operator. A plain function gets its prox from an inner solve."""
+        if isinstance(f, (Operator, Mapping, tuple, list)):
+            return self.operator(Sum(f, *folded) if folded else f, name)  # type: ignore[arg-type]
+        terms = [Smooth(self.scalar_function(f, name)), *(self.operator(space, name) for space in folded)]
+        return Variables(self.start).operator(Sum(*terms) if folded else terms[0], name)
+
+    def smooth_function(self, f: Function, name: str) -> Callable[[Tensor], Tensor]:
+        """`scalar_function`, for a method that takes its gradient."""
+        if isinstance(f, Set):
+            raise TypeError(f"{name} must be differentiable, got the set {f!r}")
+        return self.scalar_function(f, name)
+
+    def oracle(self, f: Any, name: str) -> Oracle:
+        """The value and gradient of f, from autograd unless f returns them as a pair."""
+        if isinstance(f, Operator) or not callable(f) or not isinstance(f(self.unpack(self.start)), tuple):
+            return with_gradient(self.smooth_function(f, name))
+
+        def own(vector: Tensor) -> tuple[float, Tensor]:
+            value, grad = f(self.unpack(vector))
+            parts = [grad] if self.single else list(grad) if self.keys is None else [grad[key] for key in self.keys]
+            if [p.shape for p in parts] != [p.shape for p in self.parts]:
+                raise ValueError(f"{name} must return a gradient in the shape of x0")
+            return float(value), flatten(parts).detach().to(vector)
+
+        return own
+
     def scalar_function(self, f: Function, name: str) -> Callable[[Tensor], Tensor]:
         """`f` on the vector, checked to give one number."""
         if isinstance(f, Operator):
@@ -90,6 +126,12 @@ class Variables:
         return on_vector
 
 
+def _is_ours(op: Operator) -> bool:
+    inner = [*getattr(op, "terms", ()), *getattr(op, "ops", ()), getattr(op, "op", None)]
+    own = type(op).__module__.startswith("torchprox.") and not isinstance(op, (FromProjection, FromProx, Smooth))
+    return own and all(_is_ours(part) for part in inner if part is not None)
+
+
 class OnVector(Operator):
     """One operator on all of the variables, or one for each, acting on their vector."""
 
@@ -99,6 +141,10 @@ class OnVector(Operator):
         self.ops = [None if o is None else check_operator(o, name) for o in (op if self._each else [op])]
         self.convex = all(o is None or o.convex for o in self.ops)
         self.separable = all(o is None or o.separable for o in self.ops)
+        used = [o for o in self.ops if o is not None]
+        self._smooth, self._nonnegative = all(o._smooth for o in used), all(o._nonnegative for o in used)
+        self.is_set = all(isinstance(o, Set) for o in used)
+        self.maps_well = all(map(_is_ours, used))  # the user's own code may not run under vmap
 
     def _pieces(self, vector: Tensor) -> list[tuple[Operator | None, Tensor]]:
         parts, op = unflatten(vector, self._parts), self.ops[0]

@@ -1,0 +1,78 @@
+"""The variational index of copositivity."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks, losses, sets
+from torchprox._result import Result
+from torchprox.linalg._cg import dot
+from torchprox.linalg._maps import as_map, symmetric_map
+from torchprox.solvers._forward_backward import gradient_steps
+from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._variables import Variables
+
+
+def _best_pair(m: Tensor) -> Tensor:
+    """The exact minimizer among the vectors with at most two nonzeros."""
+    diagonal, links = m.diagonal(), m.clamp(max=0).fill_diagonal_(0)
+    at = ((diagonal[:, None] + diagonal) / 2 - torch.hypot((diagonal[:, None] - diagonal) / 2, links)).argmin()
+    pair = torch.stack([at // len(m), at % len(m)])
+    vector = torch.linalg.eigh(links[pair][:, pair] + diagonal[pair].diag())[1][:, 0].abs()
+    return torch.zeros_like(diagonal).index_add_(0, pair, vector)
+
+
+def copositivity_index(
+    M: Any,
+    *,
+    starts: int = 16,
+    rho: Rho = None,
+    tol: float = 1e-8,
+    max_iter: int = 10_000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> Result:
+    """Minimize xᵀMx over the unit vectors x ≥ 0, for symmetric M. It computes in float64.
+
+    A negative `objective` proves that M is not copositive. The search is local, so another value does not prove that
+    it is. The starts take projected gradient steps as one batch, and the best runs on to `tol`.
+
+    Args:
+        starts: Random starts. For a dense M, the best vector with two nonzeros is one more.
+        rho: Run `solvers.proximal_distance` from one start, with this `rho`. It has to exceed −λ_min(M).
+    """
+    loop, source = Loop("copositivity_index", tol, max_iter, time_limit, callback, progress), generator(seed)
+    dtype, matrix, sphere = as_map(M, "M").dtype, symmetric_map(M, "M"), sets.NonnegativeSphere(dim=-1)
+    x = normal(matrix.zeros(_checks.integer(starts, "starts", 1), matrix.shape[0]), source)
+
+    def oracle(rows: Tensor) -> tuple[float, Tensor]:
+        image = matrix.rows(rows) if rows.ndim == 2 else matrix @ rows
+        return dot(rows, image) / 2, image
+
+    def best(rows: Tensor) -> Tensor:
+        return rows[(rows * matrix.rows(rows)).sum(1).argmin()]
+
+    def search() -> Iterator[Iterate]:
+        rows = x if matrix.dense is None else torch.cat([x, _best_pair(matrix.dense)[None]])
+        for point in islice(gradient_steps(oracle, sphere, rows), 40):
+            rows = point.x
+            if loop.expired():
+                break
+        yield from gradient_steps(oracle, sphere, best(rows))
+
+    def steps() -> Iterator[Iterate]:
+        paper = rho is not None
+        start = Variables(sphere.project(x[0].abs()))
+        for point in (
+            distance_steps(losses.Quadratic(matrix), start, sphere, tol, None, "prox", rho) if paper else search()
+        ):
+            point.x, point.objective, point.merit = point.x.to(dtype), 2 * point.objective, point.objective
+            yield point
+
+    return loop.run(steps())

@@ -1,0 +1,117 @@
+"""The nearest kinship or correlation matrix, and the nearest point of a second-order cone constraint."""
+
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks, losses, sets
+from torchprox._result import Result
+from torchprox.calculus import Shifted
+from torchprox.linalg._cg import dot, norm
+from torchprox.linalg._data import check_symmetric, data
+from torchprox.linalg._maps import LinearMap, as_map, right_side
+from torchprox.solvers._distance_model import Constraint
+from torchprox.solvers._forward_backward import gradient_steps
+from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
+from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._variables import Variables
+
+
+def nearest_kinship(
+    Y: Any,
+    diagonal: Any = 1.0,
+    *,
+    nonnegative: bool = True,
+    rho: Rho = None,
+    tol: float | None = None,
+    max_iter: int = 5000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize ‖X − Y‖² / 2 over the positive semidefinite X ≥ 0 with the given diagonal, a number or a vector.
+
+    Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
+    its diagonal and signs exactly, and `infeasibility` bounds its relative distance to the semidefinite cone, which is
+    folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`.
+    """
+    y = data(Y, "Y", 2)
+    check_symmetric(y, "Y")
+    loop = Loop("nearest_kinship", default_tol(tol, y.dtype, 1e-6, 1e-4), max_iter, time_limit, callback, progress)
+    y, values = (y + y.T) / 2, _checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
+    lower, upper = (
+        torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
+    )
+    variables = Variables(y)
+    steps = distance_steps(losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop.tol, sets.PSD(), rho=rho)
+
+    def finish(result: Result) -> None:
+        result.x = (result.x + result.x.T) / 2
+
+    return loop.run(variables.unpacked(steps), finish)
+
+
+def _stacked(matrix: LinearMap, c: Tensor) -> LinearMap:
+    """A with cᵀ as a last row."""
+    if matrix.dense is not None:
+        return as_map(torch.cat([matrix.dense, c[None]]))
+    adjoint, shape = matrix.T, (matrix.shape[0] + 1, matrix.shape[1])
+    forward, backward = lambda u: torch.cat([matrix @ u, (c @ u)[None]]), lambda y: adjoint @ y[:-1] + y[-1] * c
+    return LinearMap(shape, forward, backward, dtype=matrix.dtype, device=matrix.device)
+
+
+def cone_projection(
+    x: Any,
+    A: Any,
+    b: Any,
+    c: Any,
+    d: float,
+    *,
+    rho: Rho = None,
+    tol: float | None = None,
+    max_iter: int = 20_000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize ‖u − x‖² / 2 subject to ‖Au + b‖ ≤ cᵀu + d, for A dense, sparse or a `linalg.LinearMap`.
+
+    Gradient steps on the dual come first. For them `infeasibility` is the violation relative to the constraint's
+    terms, `bound` is a lower bound and `stationarity` the relative gap to it. If 1000 of them do not suffice, or `rho`
+    is given, `solvers.proximal_distance` runs, with its own figures.
+    """
+    matrix = as_map(A)
+    loop = Loop("cone_projection", default_tol(tol, matrix.dtype, 1e-7, 1e-4), max_iter, time_limit, callback, progress)
+    x, c, b = right_side(x, "x", matrix.T), right_side(c, "c", matrix.T), right_side(b, "b", matrix)
+    stack, cone = _stacked(matrix, c), sets.SecondOrderCone()
+    offset, adjoint = torch.cat([b, b.new_full((1,), _checks.number(data(d, "d"), "d", -math.inf))]), stack.T
+    image = stack @ x + offset
+
+    def dual(y: Tensor) -> tuple[float, Tensor]:
+        move = adjoint @ y
+        return dot(move, move) / 2 + dot(y, image), stack @ move + image
+
+    def steps() -> Iterator[Iterate]:
+        u = x
+        for point in islice(gradient_steps(dual, cone, torch.zeros_like(offset)), 1000 if rho is None else 0):
+            if point.status:
+                break
+            u = x + adjoint @ point.x
+            values, cost = stack @ u + offset, norm(u - x) ** 2 / 2
+            excess = max(norm(values[:-1]) - float(values[-1]), 0.0)
+            gap = (abs(cost + point.objective) + excess * float(point.x[-1])) / (cost or 1.0)
+            yield Iterate(
+                u,
+                cost,
+                excess / (max(norm(values), norm(offset), 1e-3 * norm(image)) or 1.0),
+                gap,
+                0.0 - point.objective,
+            )
+        constraint = Constraint(Shifted(cone, -offset), stack)  # type: ignore[arg-type]
+        yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop.tol, method="newton", rho=rho)
+
+    return loop.run(steps())

@@ -1,0 +1,117 @@
+"""NIPS: Sra, "Nonconvex proximal splitting: batch and incremental algorithms"."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import _checks
+from torchprox._operator import Operator
+from torchprox._result import Result, Status
+from torchprox.linalg._cg import norm
+from torchprox.linalg._lbfgs import Oracle, noise
+from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
+from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
+from torchprox.solvers._scales import curvature
+from torchprox.solvers._variables import Function, Point, Variables
+
+PATIENCE = 100  # cycles with neither a lower residual nor a lower objective, after which the errors have won
+
+
+@dataclass
+class _Run:
+    terms: list[Oracle]
+    g: Operator | None
+    minor: str
+
+    def prox(self, x: Tensor, step: float) -> Tensor:
+        return x if self.g is None else self.g.prox(x, step)
+
+    def measure(self, x: Tensor) -> tuple[float, list[Tensor], Tensor]:
+        """f + g, each term's gradient, and their sum."""
+        values, grads = zip(*(term(x) for term in self.terms), strict=True)
+        penalty = 0.0 if self.g is None else float(self.g._finite_part(x))
+        return sum(values) + penalty, list(grads), torch.stack(grads).sum(0)
+
+    def cycle(self, x: Tensor, grads: list[Tensor], total: Tensor, step: float) -> Tensor:
+        """Iteration (31). The corrections add up to zero over the cycle, so they move only its minor steps."""
+        state: dict[str, Any] = {}
+        count, corrected = len(self.terms), self.minor == "corrected"
+        for t, term in enumerate(self.terms):
+            grad = term(x)[1] if t else grads[0]
+            grad = grad + (total / count - grads[t]) if corrected else grad
+            minor = "scaled" if corrected else self.minor
+            (x,) = nips_update([x], [grad], [state], lambda v, s: [self.prox(v[0], s)], step, count, minor)
+        return x
+
+    def steps(self, x: Tensor, fixed: float | None) -> Iterator[Iterate]:
+        x = self.prox(x, 1e-30)
+        curvatures = [curvature(term, x, 6) for term in self.terms]
+        safe = 1 / sum(curvatures)
+        step = fixed or (1 / max(curvatures) if self.minor == "corrected" else safe)
+        (value, grads, total), floor = self.measure(x), 0.0
+        first, lowest, least, idle = value, math.inf, math.inf, 0
+        while True:
+            unit = fixed or max(min(step, safe), step / len(self.terms))
+            move = norm(x - self.prox(x - unit * total, unit))
+            floor = floor or 1e-6 * (norm(x) + move)
+            error = move / max(norm(x), floor, 1e-300)
+            idle = 0 if error < 0.99 * least or value < lowest - 1e3 * noise(value, x) else idle + 1
+            lowest, least, residual = min(lowest, value), min(least, error), norm(x - self.prox(x - total, 1.0))
+            figures = {"residual": residual, "step": step}
+            status = Status.STALLED if idle > PATIENCE else Status.UNBOUNDED if norm(x) > 1e20 * floor > 0 else None
+            yield Iterate(x, value, 0.0, error, status=status, extras=figures, log=figures)
+            for attempt in range(60):
+                new = self.cycle(x, grads, total, step)
+                found = self.measure(new)
+                # Below a safe step, a rise is put down to the gradients' errors, so that the step does not vanish.
+                allowed = value + noise(value, x) if step > safe / 2 else max(first, value) + noise(first, x)
+                if fixed or found[0] <= allowed:
+                    step *= 1.1 if not fixed and not attempt and found[0] < value - 1e3 * noise(value, x) else 1.0
+                    break
+                step /= 2
+            x, (value, grads, total) = new, found
+
+
+def nips(
+    terms: Function | Sequence[Function | Callable[[Any], tuple[Tensor, Any]]],
+    x0: Point,
+    prox: Any = None,
+    *,
+    step: float | None = None,
+    minor: str = "corrected",
+    tol: float | None = None,
+    max_iter: int = 5000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize f₁ + … + f_T + g, for smooth terms that need not be convex. One term gives the batch method.
+
+    An iteration is a cycle through the terms. A term may return (value, gradient), with a gradient that is inexact;
+    the run then ends as "stalled", at a residual in proportion to the error. `residual` is ‖x − prox(x − ∇f, 1)‖
+    (equation 12). `stationarity`, which has to meet `tol`, is the same at the step 1/L, over ‖x‖.
+
+    Args:
+        prox: The operator g, or a list of operators to add.
+        step: A fixed step. By default it adapts, and stays above a floor.
+        minor: The steps within a cycle. "prox" and "none" are the paper's, and "scaled" takes the prox of g / T; at a
+            step that does not vanish, each of these stops short of the solution. "corrected" also replaces each
+            term's gradient at the cycle's start by their mean, and converges. It keeps T gradients in memory.
+        tol: By default 1e-8 in float64 and 1e-5 otherwise.
+    """
+    variables = Variables(x0)
+    loop = Loop("nips", default_tol(tol, variables.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress)
+    functions = list(terms) if isinstance(terms, (list, tuple)) else [terms]
+    if not functions:
+        raise ValueError("terms must hold at least one function, got none")
+    run = _Run(
+        [variables.oracle(term, "each of terms") for term in functions],
+        None if prox is None else variables.operator(prox, "prox"),
+        _checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)),
+    )
+    fixed = None if step is None else _checks.number(step, "step", strict=True)
+    return loop.run(variables.unpacked(run.steps(variables.start, fixed)))

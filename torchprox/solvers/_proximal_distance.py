@@ -1,0 +1,92 @@
+"""Keys, Zhou and Lange, "Proximal distance algorithms: theory and practice"."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torchprox import _checks
+from torchprox._operator import Operator, Set, check_operator
+from torchprox._result import Result
+from torchprox.linalg._autograd import with_gradient
+from torchprox.losses import Smooth
+from torchprox.solvers._distance_model import Stack
+from torchprox.solvers._distance_steps import Distance
+from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
+from torchprox.solvers._scales import curvature, natural_step
+from torchprox.solvers._variables import Function, Point, Variables
+
+Rho = float | Callable[[int], float] | None
+
+
+def distance_steps(
+    f: Function,
+    variables: Variables,
+    constraints: Any,
+    tol: float,
+    domain: Set | None = None,
+    method: str = "auto",
+    rho: Rho = None,
+    shift: bool = True,
+    accelerate: bool = True,
+) -> Iterator[Iterate]:
+    """The iterates of `proximal_distance`, as vectors."""
+    stack, x = Stack(variables, constraints, balance=not callable(rho)), variables.start
+    folded = [] if domain is None else [check_operator(domain, "domain", Set)]
+    has_prox = isinstance(f, Operator) and not isinstance(f, Smooth)
+    if _checks.choice(method, "method", ("auto", "prox", "gradient", "newton")) == "auto":
+        cheap = isinstance(f, Operator) and has_prox and (f.separable or not f._smooth)
+        method = "prox" if cheap or (has_prox and stack.plain and not folded and f.convex) else "gradient"  # type: ignore[union-attr]
+    if method == "newton" and folded:
+        raise ValueError("method must not be 'newton' when a domain is given")
+    smooth, term = None, None
+    if method == "prox":
+        term = variables.with_prox(f, "f", folded)
+        natural = 1 / (natural_step(variables.with_prox(f, "f"), x) or 1.0)
+    else:
+        smooth = variables.smooth_function(f, "f")
+        term = variables.operator(folded[0], "domain") if folded else None
+        natural = curvature(with_gradient(smooth), x)
+    run = Distance(smooth, term, stack, natural / stack.bound, tol, method == "newton", accelerate)
+    if callable(rho):
+        return run.scheduled(x, lambda k: _checks.number(rho(k), "rho", strict=True))
+    first = run.natural * (1.0 if stack.convex else 0.05) if rho is None else _checks.number(rho, "rho", strict=True)
+    if smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex:
+        return run.splitting(x, first)
+    return run.adaptive(x if term is None else term.prox(x, 1e-30), first, shift)
+
+
+def proximal_distance(
+    f: Function,
+    x0: Point,
+    constraints: Any,
+    *,
+    domain: Set | None = None,
+    method: str = "auto",
+    rho: Rho = None,
+    shift: bool = True,
+    accelerate: bool = True,
+    tol: float | None = None,
+    max_iter: int = 20_000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize f over an intersection of sets, through the penalty ρ Σ wᵢ dist(Dᵢx, Cᵢ)² / 2.
+
+    `x` lies exactly in the set if there is only one, or only one nonconvex one, and it is on x itself. `infeasibility`
+    bounds the distance to the others, over ‖x‖. `stationarity` is the KKT residual, relative to the size of its terms.
+
+    Args:
+        constraints: A set or a list. An entry may be `(set, weight)`, `(set, D)` for Dx ∈ set, or a `Constraint`.
+        domain: A set that is folded into f and not penalized.
+        method: The step. "prox" is the exact one, "gradient" is (3) and "newton" is (4). "auto" takes the prox of an
+            `Operator` where that is in closed form, and otherwise the gradient.
+        rho: The first ρ, which by default follows the curvature of f and then adapts. A function of the iteration
+            number, such as `lambda k: 2.0 ** (k // 100)`, runs the paper's Algorithm 1 on that schedule.
+        shift: Move a multiplier into the penalty, so that a finite ρ is exact. Without, expect about four digits.
+        accelerate: Use Nesterov's momentum, with restarts.
+        tol: By default 1e-7 in float64 and 1e-4 otherwise.
+    """
+    variables = Variables(x0)
+    loop = Loop("proximal_distance", default_tol(tol, variables.dtype, 1e-7), max_iter, time_limit, callback, progress)
+    steps = distance_steps(f, variables, constraints, loop.tol, domain, method, rho, shift, accelerate)
+    return loop.run(variables.unpacked(steps))
