@@ -16,8 +16,6 @@ class ConvergenceWarning(UserWarning):
 
 def read_max(values: Tensor) -> float | None:
     """The largest value, over a `vmap` batch too, with NaN skipped. None where a tensor holds no values to read."""
-    if torch.compiler.is_compiling():
-        return None
     values = values.detach().nan_to_num(0.0)
     while _functorch.is_functorch_wrapped_tensor(values):
         values = _functorch.get_unwrapped(values)
@@ -42,6 +40,8 @@ def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None
 
     Off the CPU the error is read at every tenth step.
     """
+    if torch.compiler.is_compiling():  # the number of steps depends on the values, so the loop stays out of the graph
+        return torch.compiler.disable(iterate)(steps, name, tol, max_iter)
     max_iter = _checks.integer(max_iter, "max_iter", 1)
     tol = None if tol is None else _checks.number(tol, "tol")
     worst = None
@@ -50,7 +50,7 @@ def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None
             tol = default_tol(error.dtype)
         if error.device.type == "cpu" or count % 10 == 0 or count == max_iter:
             worst = read_max(error)
-            if worst is not None and worst <= tol:
+            if worst is None or worst <= tol:
                 return point
     if worst is not None:
         message = f"{name} stopped at a relative error of {worst:.1e}, above tol={tol:g}; raise max_iter={max_iter}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -53,6 +54,15 @@ def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) 
             corrections[i] = shifted - x
             error = error + row_norms(points.to_rows((x - before).detach()))
         yield x, relative(error, size + row_norms(points.to_rows(x.detach())))
+
+
+class _Layout:
+    """Parameters as one vector, for Dykstra's algorithm."""
+
+    flatten, agree = staticmethod(flatten), None
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.unflatten = partial(unflatten, like=parameters)
 
 
 def add_values(values: Sequence[Tensor]) -> Tensor:
@@ -112,8 +122,9 @@ class Sum(Operator):
     def _finite_part(self, x: Tensor) -> Tensor:
         return torch.stack([t._finite_part(x) for t in self.terms]).sum()
 
-    def _solve(self, proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) -> Tensor:
-        result = iterate(_dykstra(proxes, promote(x), dim), "Dykstra's algorithm", self._tol, self._max_iter)
+    def _solve(self, proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim, agree: Any = None) -> Tensor:
+        steps = ((u, error if agree is None else agree(error)) for u, error in _dykstra(proxes, promote(x), dim))
+        result = iterate(steps, "Dykstra's algorithm", self._tol, self._max_iter)
         if not self.separable:
             points = Points(result, dim, complex_ok=True)
             result = points.from_rows(spread_nan(points.rows, points.rows))
@@ -135,15 +146,23 @@ class Sum(Operator):
             term._check_parameters(parameters)
 
     def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
-        if self._order is None:
+        return self._on_parameters(parameters, lambda term, given: term._prox_parameters(given, step), _Layout)
 
-            def prox(term: Operator, vector: Tensor) -> Tensor:
-                return flatten(term._prox_parameters(unflatten(vector, parameters), step))
+    def _on_parameters(
+        self, parameters: Sequence[Tensor], prox: Callable[..., list[Tensor]], kind: Any
+    ) -> list[Tensor]:
+        """The prox, given prox(term, parameters) and a kind of `_Layout`."""
+        if self._order is not None:
+            for term in self._order:
+                parameters = prox(term, parameters)
+            return list(parameters)
+        layout = kind(parameters)
 
-            return unflatten(self._solve([partial(prox, t) for t in self.terms], flatten(parameters), None), parameters)
-        for term in self._order:
-            parameters = term._prox_parameters(parameters, step)
-        return list(parameters)
+        def on_vector(term: Operator, vector: Tensor) -> Tensor:
+            return layout.flatten(prox(term, layout.unflatten(vector)))
+
+        proxes = [partial(on_vector, term) for term in self.terms]
+        return layout.unflatten(self._solve(proxes, layout.flatten(parameters), None, layout.agree))
 
 
 class Intersection(Sum, Set):

@@ -71,7 +71,7 @@ def test_matrix_market_as_scipy_writes_it(tmp_path, form, sign):
 def test_a_cut_or_a_bad_value_names_the_file_and_line(read, kind):
     with pytest.raises(tp.io.FormatError, match=r"input.txt, line \d+: .*cut short"):
         read(kind, SAMPLES[kind].rstrip().rsplit(" ", 1)[0])
-    with pytest.raises(tp.io.FormatError, match=r"line \d+: .*'1o0'"):
+    with pytest.raises(tp.io.FormatError, match=r"line \d+: .*'-?1o0'"):
         read(kind, SAMPLES[kind].replace("100", "1o0"))
     with pytest.raises(tp.io.FormatError, match="damaged"):
         read(kind, gzip.compress(SAMPLES[kind].encode())[:-9])

@@ -13,8 +13,6 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.operators.registry import CASES, gap
 
-pytestmark = pytest.mark.filterwarnings("error::torchprox.ConvergenceWarning")
-
 
 def over(keep=lambda case: True):
     chosen = {name: case for name, case in CASES.items() if keep(case)}

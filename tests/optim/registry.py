@@ -30,7 +30,7 @@ def network(dtype=torch.float32, width=7):
 
 
 def batch(step, like):
-    return torch.randn(8, 6, generator=torch.Generator().manual_seed(step), device="cpu").to(like)
+    return torch.randn(8, 6, generator=torch.Generator().manual_seed(step), device="cpu").to(like.device, like.dtype)
 
 
 def objective(model, optimizer, x):

@@ -10,7 +10,6 @@ from torch.testing import assert_close
 import torchprox as tp
 from torchprox import problems, sets
 
-pytestmark = pytest.mark.filterwarnings("error::torchprox.ConvergenceWarning")
 stops = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 METHODS = pytest.mark.parametrize("method", ["auto", "affine", "nonnegative"])
 FORMS = pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

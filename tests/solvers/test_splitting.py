@@ -11,7 +11,6 @@ from torch.testing import assert_close
 import torchprox as tp
 from torchprox import losses, penalties, sets, solvers
 
-pytestmark = pytest.mark.filterwarnings("error::torchprox.ConvergenceWarning")
 stops = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 SCALES = pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])
 

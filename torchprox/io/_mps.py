@@ -153,7 +153,7 @@ def _parse(text: Text, fixed: bool) -> LP:
             fields = [field for a, b in FIXED if (field := line[a:b].strip())]
         if fields:
             reader.take(section, number, fields)
-    raise text.error(None, "the file has no ENDATA; is it cut short?")
+    raise text.error(None, "ENDATA must stand on a line of its own")
 
 
 def read_mps(path: Path) -> LP:
@@ -164,6 +164,8 @@ def read_mps(path: Path) -> LP:
     """
     text = Text(path)
     text.refuse_decimal_commas("\n".join(text.raw))
+    if not any("ENDATA" in line.upper() for line in reversed(text.raw)):
+        raise text.error(None, "the file has no ENDATA; is it cut short?")
     try:
         return _parse(text, fixed=False)
     except ValueError as error:

@@ -59,10 +59,30 @@ def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int])
         return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
 
 
+class Entries:
+    """A sparse matrix that multiplies by gathering and adding, which every device can do."""
+
+    def __init__(self, a: Any, device: torch.device | str, dtype: torch.dtype | None) -> None:
+        self.host, self.values = a, torch.from_numpy(a.data).to(device, dtype)
+        self.rows, self.columns = (torch.from_numpy(v.astype(np.int64)).to(device) for v in (a.row, a.col))
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        terms = x.index_select(0, self.columns) * self.values.view(-1, *[1] * (x.ndim - 1))
+        return x.new_zeros(self.host.shape[0], *x.shape[1:]).index_add(0, self.rows, terms)
+
+    def to(self, dtype: torch.dtype) -> "Entries":
+        return Entries(self.host, self.values.device, dtype)
+
+    def to_dense(self) -> Tensor:
+        return torch.from_numpy(self.host.toarray()).to(self.values)
+
+
 def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
-    """A SciPy matrix as a torch CSR tensor."""
+    """A SciPy matrix as a torch CSR tensor, or as `Entries` on a device that has none."""
     a = a.tocsr()
     a.sum_duplicates()
+    if torch.device(device).type not in ("cpu", "cuda"):
+        return Entries(a.tocoo(), device, dtype)  # type: ignore[return-value]
     index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
     indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
     return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)

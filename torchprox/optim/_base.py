@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox.optim._shards import local, total
+
 FORMAT = 1
 HEADER = "torchprox"
 PREFIX = "torchprox_"
@@ -30,6 +32,19 @@ def evaluate(closure: Closure) -> Any:
 def parameters_of(optimizer: Optimizer) -> Iterator[Tensor]:
     """Every parameter, in the order that a checkpoint numbers them."""
     return (p for group in optimizer.param_groups for p in group["params"])
+
+
+def eager(step: Any) -> Any:
+    """Keeps a step out of `torch.compile`, which would specialize on each rate and step count."""
+    return torch._disable_dynamo(step)
+
+
+def is_probe(optimizer: Optimizer) -> bool:
+    """Whether this step has zero rates and zero gradients: `torch.distributed.checkpoint` takes one to lay out state."""
+    if any(group.get("lr") is None or group["lr"] != 0 for group in optimizer.param_groups):
+        return False
+    grads = [p.grad for p in parameters_of(optimizer) if p.grad is not None]
+    return bool(grads) and not total([local(g).to_dense().count_nonzero() for g in grads], grads)
 
 
 def header(optimizer: Optimizer, setup: Any, progress: Any = None) -> str:

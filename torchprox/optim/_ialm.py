@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from torchprox import _checks
 from torchprox._operator import flatten
 from torchprox._points import promote
-from torchprox.optim._base import Closure, Wrapper, parameters_of
+from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
 from torchprox.solvers._ialm_rule import DUAL_STEPS, ascend, paper_step, violation, with_slack
 
 _ZEROS = ("y", "smooth", "last", "change", "power", "zigzag", "total", "previous", "first")
@@ -22,6 +22,10 @@ def _joined(values: Any, name: str, like: Tensor) -> Tensor:
     if not all(isinstance(part, Tensor) for part in parts):
         raise TypeError(f"{name} must be a tensor, a list of tensors or None, got {values!r}")
     return flatten(parts).to(like.dtype) if parts else like.new_zeros(0)
+
+
+def _has_ranks() -> bool:
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 class IALM(Wrapper):
@@ -40,7 +44,8 @@ class IALM(Wrapper):
         period: The number of steps that stand for one inner solve.
         dual_step: "paper" is Algorithm 1 of Sahin et al. with σ₁ = `penalty`: no smoothing, and y and β change only
             at the end of each period, β always by `growth`.
-        synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized.
+        synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized. Every rank
+            then has to call `lagrangian`.
     """
 
     def __init__(
@@ -83,6 +88,7 @@ class IALM(Wrapper):
         gain = (1 + 3 * d["zigzag"] / d["power"].clamp(min=1e-30)).clamp(0.05, 1.0)
         return torch.lerp(d["smooth"], c, gain)
 
+    @eager
     def lagrangian(self, loss: Tensor, eq: Any = None, ineq: Any = None) -> Tensor:
         """The number to call `backward()` on. The values of all calls since `zero_grad()` are averaged for `step()`."""
         if not isinstance(loss, Tensor) or loss.numel() != 1:
@@ -97,6 +103,9 @@ class IALM(Wrapper):
             counts = f"{self._equalities} and {len(self._dual['y']) - self._equalities}"
             raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
         value = c.detach().to(self._dual["y"].dtype)
+        if self._synchronize and (c.requires_grad or loss.requires_grad) and _has_ranks():
+            torch.distributed.all_reduce(value := value.clone())
+            value /= torch.distributed.get_world_size()
         beta = self._dual["beta"] if self._steps else self._initial_penalty(value)
         total = loss + (ascend(self._smoothed(value), self._dual["y"], beta, len(eq)) * c).sum()
         if total.requires_grad:
@@ -135,17 +144,20 @@ class IALM(Wrapper):
         beta = torch.where(slack * d["previous"] < 0, beta / self._growth, beta)
         d["beta"], d["previous"] = beta.clamp(d["first"], 1e8 * d["first"]), slack
 
+    @eager
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, then the multipliers. A constraint value that is not finite is passed over."""
-        if closure is None and not self._seen and any(p.grad is not None for p in parameters_of(self)):
+        if (
+            closure is None
+            and not self._seen
+            and any(p.grad is not None for p in parameters_of(self))
+            and not is_probe(self)
+        ):
             raise RuntimeError("step() found no constraint values: call lagrangian(loss, ...).backward() before it")
         loss = self._inner_step(closure)
         if self._seen:
             c = torch.stack(self._seen).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0)
             self._seen.clear()
-            if self._synchronize and torch.distributed.is_available() and torch.distributed.is_initialized():
-                torch.distributed.all_reduce(c)
-                c /= torch.distributed.get_world_size()
             self._observe(torch.where(c.isnan(), 0.0, c))
             if self._steps % self._period == 0:
                 self._end_period()
@@ -155,9 +167,11 @@ class IALM(Wrapper):
         return {"period": self._period, "paper": self._paper}
 
     def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
-        host = next(parameters_of(self))
-        return [self._steps, self._equalities], {(host, name): value for name, value in self._dual.items()}
+        # In the header, since a distributed checkpoint fills only tensors whose sizes a new optimizer already knows.
+        double = any(value.dtype == torch.float64 for value in self._dual.values())
+        return [self._steps, self._equalities, double, {name: value.tolist() for name, value in self._dual.items()}], {}
 
     def _load(self, progress: Any, tensors: dict[tuple[Tensor, str], Tensor]) -> None:
-        self._steps, self._equalities = progress
-        self._dual, self._seen = {name: value for (_, name), value in tensors.items()}, []
+        self._steps, self._equalities, double, dual = progress
+        kind = {"dtype": torch.float64 if double else torch.float32, "device": next(parameters_of(self)).device}
+        self._dual, self._seen = {name: torch.tensor(value, **kind) for name, value in dual.items()}, []  # type: ignore[arg-type]

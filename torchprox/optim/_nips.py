@@ -4,11 +4,12 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox import _checks
 from torchprox._points import promote
-from torchprox.optim._base import Closure, evaluate
+from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient
 from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
 
@@ -33,14 +34,22 @@ class NIPS(ProximalOptimizer):
         _checks.choice(group["minor"], "minor", MINOR_STEPS)
         super()._check_group(group)
 
+    def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
+        if not self.state[parameter]:
+            cycle = {"rates": 0.0, "target": torch.zeros_like(promote(parameter))} if group["cycle"] > 1 else {}
+            self.state[parameter].update(position=0, **cycle)
+
+    @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Take one step with the current gradients."""
         loss = evaluate(closure)
-        for group in self.param_groups:
+        for group in [] if self._only_prepares() else self.param_groups:
             cycle = group["cycle"]
             if params := self._active(group, all_trainable=cycle > 1):
-                states = [self.state[p] for p in params] if cycle > 1 else []
+                for parameter in params:
+                    self._prepare(parameter, group)
+                states = [self.state[p] for p in params]
                 points, grads = [promote(p) for p in params], [gradient(p) for p in params]
                 prox = partial(apply_prox, group["prox"])
                 moved = nips_update(points, grads, states, prox, float(group["lr"]), cycle, group["minor"])

@@ -10,8 +10,9 @@ from torch.optim.optimizer import ParamsT
 from torchprox import _checks
 from torchprox._operator import Operator
 from torchprox._points import promote, squares
-from torchprox.optim._base import Closure, evaluate
+from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient
+from torchprox.optim._shards import local, prox_parameters, shard, total, whole
 
 
 def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:
@@ -19,10 +20,15 @@ def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:
     if op is None or op.separable:
         return list(second)
     if op._shared:
-        return [torch.stack([v.sum() for v in second]).sum() / sum(v.numel() for v in second)] * len(second)
+        return [total([local(v).sum() for v in second], second) / sum(v.numel() for v in second)] * len(second)
     if op._matrix or op._view(second[0]).shape != second[0].shape:
-        return [v.mean() for v in second]
-    return [v.mean(op.dim, keepdim=True) for v in second]
+        return [total([local(v).sum()], [v]) / max(v.numel(), 1) for v in second]
+    return [whole(v).mean(op.dim, keepdim=True) for v in second]
+
+
+def _spread(step: Tensor, like: Tensor) -> Tensor:
+    """A step for each point, in a form that multiplies a sharded tensor."""
+    return shard(step.expand(like.shape), like) if step.ndim and type(step) is not type(like) else step
 
 
 class ProxAdam(ProximalOptimizer):
@@ -56,30 +62,35 @@ class ProxAdam(ProximalOptimizer):
         _checks.number(group["weight_decay"], "weight_decay")
         super()._check_group(group)
 
+    def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
+        if not self.state[parameter]:
+            zeros = torch.zeros_like(promote(parameter))
+            self.state[parameter].update(step=0, exp_avg=zeros, exp_avg_sq=zeros.abs())
+
     def _moments(self, parameter: Tensor, betas: tuple[float, float]) -> tuple[Tensor, Tensor]:
         """Update Adam's moments, and return them without their bias."""
+        self._prepare(parameter, {})
         state, grad = self.state[parameter], gradient(parameter)
-        if not state:
-            state.update(step=0, exp_avg=torch.zeros_like(grad), exp_avg_sq=torch.zeros_like(grad.real))
         state["step"] += 1
         first = state["exp_avg"].lerp_(grad, 1 - betas[0])
         second = state["exp_avg_sq"].lerp_(squares(grad), 1 - betas[1])
         return first / (1 - betas[0] ** state["step"]), second / (1 - betas[1] ** state["step"])
 
+    @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Take one step with the current gradients."""
         loss = evaluate(closure)
-        for group in self.param_groups:
+        for group in [] if self._only_prepares() else self.param_groups:
             op, lr, active = group["prox"], float(group["lr"]), self._active(group)
             for params in [active] if active and op is not None and op._shared else [[p] for p in active]:
                 first, second = zip(*(self._moments(p, group["betas"]) for p in params), strict=True)
                 # A NaN gradient reaches the weight through m; the step itself has to stay a valid argument.
                 steps = [(lr / (v.sqrt() + group["eps"])).nan_to_num_(0.0) for v in _pool(op, second)]
                 keep = 1 - lr * group["weight_decay"]
-                moved = [promote(p) * keep - s * m for p, s, m in zip(params, steps, first, strict=True)]
+                moved = [promote(p) * keep - _spread(s, m) * m for p, s, m in zip(params, steps, first, strict=True)]
                 if op is not None:
-                    moved = op._prox_parameters(moved, steps[0])
+                    moved = prox_parameters(op, moved, steps[0])
                 for parameter, value in zip(params, moved, strict=True):
                     parameter.copy_(value)
         return loss

@@ -12,19 +12,21 @@ from torchprox._checks import Scalar
 from torchprox._operator import Operator, check_operator, flatten
 from torchprox._points import promote, row_norms
 from torchprox.calculus import Sum
-from torchprox.optim._base import header, parameters_of, read_header, saved_headers, saved_ids, with_headers
+from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
+from torchprox.optim._shards import prox_parameters, whole
 
 Prox = Operator | Sequence[Operator] | None
 
 
 def gradient(parameter: Tensor) -> Tensor:
     """The dense gradient in the type that it computes in, and zeros if there is none."""
-    return promote(torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.to_dense())
+    grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+    return promote(grad.to_dense() if grad.is_sparse else grad)
 
 
 def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
     """The prox on a group's parameters, where None is no penalty."""
-    return list(points) if op is None else op._prox_parameters(points, step)
+    return list(points) if op is None else prox_parameters(op, points, step)
 
 
 class ProximalOptimizer(Optimizer):
@@ -45,6 +47,16 @@ class ProximalOptimizer(Optimizer):
         self._check_group(group)
         self.param_groups.append(group)
 
+    def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
+        """Give a parameter the state that it has before its first step."""
+
+    def _only_prepares(self) -> bool:
+        if probe := is_probe(self):
+            for group in self.param_groups:
+                for parameter in self._active(group):
+                    self._prepare(parameter, group)
+        return probe
+
     @staticmethod
     def _active(group: dict[str, Any], *, all_trainable: bool = False) -> list[Tensor]:
         """The parameters to step: those with a gradient, or all trainable ones where they are coupled."""
@@ -64,7 +76,7 @@ class ProximalOptimizer(Optimizer):
         for group in self.param_groups:
             if params := self._active(group):
                 moved = apply_prox(group["prox"], [p - gradient(p) for p in params], 1.0)
-                gaps += [row_norms((p - m).reshape(1, -1)) for p, m in zip(params, moved, strict=True)]
+                gaps += [row_norms(whole(p - m).reshape(1, -1)) for p, m in zip(params, moved, strict=True)]
         if not gaps:
             raise ValueError("residual() needs gradients, and no parameter has one; call backward() first")
         return row_norms(flatten([gap.to(gaps[0].device) for gap in gaps]))[0]

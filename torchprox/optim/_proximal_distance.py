@@ -15,8 +15,9 @@ from torchprox._operator import Set, as_matrix, check_operator
 from torchprox._points import promote
 from torchprox.calculus import Intersection
 from torchprox.linalg._spectral import numerical_rank
-from torchprox.optim._base import Closure, Wrapper, parameters_of
+from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
 from torchprox.optim._pulls import Pull, make_pull
+from torchprox.optim._shards import contains, shard, whole
 from torchprox.solvers._distance_rule import toward
 
 Weights = Tensor | Iterable[Tensor]
@@ -39,7 +40,7 @@ class ProximalDistance(Wrapper):
         land: The fraction of the run by which the share has reached 1 and the support is fixed. By default 0.8, and
             0.5 for a rank.
         refresh: Steps between choices of the support, and between projections on other sets before landing. By
-            default 10, or fewer in a run under 500 steps.
+            default 10, or fewer in a run under 150 steps.
         metric: Rank weights by their effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
@@ -66,7 +67,7 @@ class ProximalDistance(Wrapper):
         self._land = 1.0 if rho is not None else None if land is None else _checks.number(land, "land", 0, 1)
         self._anneal, self._metric, self._rho = _checks.number(anneal, "anneal", 0, 1), metric, rho
         self._refresh = (
-            min(10, max(1, total_steps // 50)) if refresh is None else _checks.integer(refresh, "refresh", 1)
+            min(10, max(1, total_steps // 15)) if refresh is None else _checks.integer(refresh, "refresh", 1)
         )
         self._pulls: list[Pull] = []
         self._overlapping: list[Pull] = []
@@ -97,7 +98,7 @@ class ProximalDistance(Wrapper):
         for pull in self._pulls:
             for weight, target in zip(pull.weights, pull.projection(), strict=True):
                 found.setdefault(weight, []).append(target)
-        return {weight: torch.stack(targets).mean(0) for weight, targets in found.items()}
+        return {weight: sum(targets[1:], targets[0]) / len(targets) for weight, targets in found.items()}
 
     def _approach(self) -> None:
         for pull in self._pulls:
@@ -117,17 +118,20 @@ class ProximalDistance(Wrapper):
     def _intersect(self) -> None:
         """Alternate between the sets that share a tensor until it lies in all of them."""
         for _ in range(MAX_ROUNDS):
-            missed = [p.space for p in self._overlapping if not p.space._contains_parameters(p.weights)]
-            if not missed or any(w.isnan().any() for pull in self._overlapping for w in pull.weights):
+            missed = [p.space for p in self._overlapping if not contains(p.space, p.weights)]
+            if not missed or any(whole(w.isnan().sum()) for pull in self._overlapping for w in pull.weights):
                 return
             for pull in self._overlapping:
                 pull.pull(1.0)
         message = f"the weights are still outside {missed} after {MAX_ROUNDS} rounds of projections; do the sets meet?"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
+    @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, then move the weights toward their sets."""
+        if closure is None and is_probe(self):
+            return self._inner_step(None)
         rho = self._rho(self.steps) if self._rho is not None and self.steps + 1 < self.total_steps else None
         anchors = {} if rho is None else self._anchors()
         with torch.enable_grad():
@@ -152,7 +156,7 @@ class ProximalDistance(Wrapper):
         distances: dict[Tensor, float] = {}
         for pull in self._pulls:
             for weight, target in zip(pull.weights, pull.projection(), strict=True):
-                distances[weight] = max(float(torch.dist(promote(weight), target)), distances.get(weight, 0.0))
+                distances[weight] = max(float(whole(promote(weight) - target).norm()), distances.get(weight, 0.0))
         names = [name for group in self.param_groups for name in group.get("param_names", ())]
         return [
             {
@@ -161,10 +165,9 @@ class ProximalDistance(Wrapper):
                 "nonzeros": int(w.count_nonzero()),
                 "density": int(w.count_nonzero()) / max(w.numel(), 1),
                 "rank": numerical_rank(as_matrix(w)) if w.ndim > 1 else None,
-                "distance": distances[w],
+                "distance": distances[p],
             }
-            for i, w in enumerate(parameters_of(self))
-            if w in distances
+            for i, p, w in ((i, p, whole(p)) for i, p in enumerate(parameters_of(self)) if p in distances)
         ]
 
     def _setup(self) -> Any:
@@ -172,13 +175,16 @@ class ProximalDistance(Wrapper):
         return [[repr(pull.space), [index[w] for w in pull.weights]] for pull in self._pulls]
 
     def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
-        memory = {(w, f"{i}_{name}"): v for i, pull in enumerate(self._pulls) for (w, name), v in pull.memory.items()}
-        return [self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share], memory
+        # Blanks stand for what is not there yet, so that every checkpoint of a run has the same tensors.
+        filled = [{**pull.blanks(), **pull.memory} for pull in self._pulls]
+        memory = {(w, f"{i}_{name}"): v for i, entries in enumerate(filled) for (w, name), v in entries.items()}
+        held = [[key in pull.memory for key in entries] for pull, entries in zip(self._pulls, filled, strict=True)]
+        return [self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share, held], memory
 
     def _load(self, progress: Any, tensors: dict[tuple[Tensor, str], Tensor]) -> None:
-        self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share = progress
-        for pull in self._pulls:
-            pull.memory = {}
-        for (weight, key), value in tensors.items():
-            index, name = key.split("_", 1)
-            self._pulls[int(index)].memory[weight, name] = value
+        self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share, held = progress
+        for i, pull in enumerate(self._pulls):
+            pairs = zip(pull.blanks().items(), held[i], strict=True)
+            pull.memory = {
+                (w, name): shard(tensors[w, f"{i}_{name}"], blank) for ((w, name), blank), has in pairs if has
+            }

@@ -42,12 +42,15 @@ def random_atoms(y: LinearMap, rank: int, source: torch.Generator) -> Tensor:
 
 
 def _codes(gram: Tensor, right: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    a, ahead, count = torch.zeros_like(right), torch.zeros_like(right), 0
+    """Sweeps with a momentum for each column. A step that raises a column's objective is taken again without it."""
+    a, ahead, (count, value) = torch.zeros_like(right), torch.zeros_like(right), right.new_zeros(2, right.shape[1])
     while True:
         new = coordinate_sweeps(gram, right, ahead, 5)
         yield new, relative((new - ahead).norm(), new.norm())
-        count = count + 1 if ((new - ahead) * (new - a)).sum() > 0 else 1
-        a, ahead = new, torch.lerp(a, new, 1 + (count - 1) / (count + 2))
+        new_value = (new * (gram @ new / 2 - right)).sum(0)
+        worse = (new_value >= value) & (count > 1)
+        new, value, count = a.where(worse, new), value.where(worse, new_value), (count + 1) * ~worse
+        a, ahead = new, torch.lerp(a, new, 1 + (count - 1).clamp(min=0) / (count + 2))
 
 
 def encode(x: Tensor, columns: Any, *, l1: float = 0.0, tol: float | None = None) -> Tensor:

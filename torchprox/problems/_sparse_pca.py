@@ -60,7 +60,7 @@ def sparse_pca(
     per_column: bool = True,
     center: bool = True,
     growth: float = 1.1,
-    tol: float = 1e-7,
+    tol: float = 1e-6,
     max_iter: int = 1000,
     time_limit: float | None = None,
     callback: Callback = None,
@@ -127,7 +127,8 @@ def sparse_pca(
             None,
             None,
         )
-        for point in Ialm(model, loop, source, "lbfgs", loop.tol, scale=False).steps():
+        multipliers = (part.scores(near[index]).square().sum(0) / price).diag().flatten()  # exact without overlaps
+        for point in Ialm(model, loop, source, "lbfgs", loop.tol, penalty=3.0, scale=False).steps(multipliers):
             found = report(torch.zeros_like(u).index_copy_(0, index, point.x * mask), point.stationarity)
             found.status = point.status
             yield found

@@ -86,10 +86,12 @@ class GroupSparse(Budget):
 
     def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         groups = [self._groups(score) for score in scores]
-        norms = [g.norms for g in groups]
-        joined = flatten(norms)
-        masks = unflatten(top_mask(joined[None], self._count(len(joined), tightness))[0], norms)
+        masks = self._kept([g.norms for g in groups], tightness)
         return [g.spread(mask) for g, mask in zip(groups, masks, strict=True)]
+
+    def _kept(self, norms: Sequence[Tensor], tightness: float) -> list[Tensor]:
+        joined = flatten(norms)
+        return unflatten(top_mask(joined[None], self._count(len(joined), tightness))[0], norms)
 
     def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
         kept = [keep_marked(p, mask) for p, mask in zip(parameters, self._supports(parameters), strict=True)]

@@ -21,17 +21,24 @@ from torchprox.solvers._variables import Function, Point, Variables
 def gradient_steps(
     oracle: Oracle, g: Operator | None, x: Tensor, step: float | None = None, accelerate: bool = True
 ) -> Iterator[Iterate]:
-    """The start, then every step. The stationarity is ‖∇f + ∂g‖ over ‖x‖ times the curvature that the steps meet."""
+    """The start, then every step. The stationarity is ‖∇f + ∂g‖ over the larger of ‖∇f‖ and ‖x‖ / step."""
     size = StepSize(step or 1 / curvature(oracle, x), fixed=step is not None)
     inside = x if g is None else g.prox(x, 1e-30)
     x = x if size.fixed else inside
     first = oracle(inside)[0] + (0.0 if g is None else float(g._finite_part(inside)))
     point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
     yield point
-    for new, value, residual in apgm(oracle, x, g, size, accelerate):
+
+    def watched(x: Tensor) -> tuple[float, Tensor]:
+        nonlocal grad
+        value, grad = oracle(x)
+        return value, grad
+
+    grad = x
+    for new, value, residual in apgm(watched, x, g, size, accelerate):
         length = norm(new)
         floor = floor or 1e-6 * max(length, norm(x))  # stands for the size of an answer that is zero
-        error = norm(residual) * max(size.value, natural / 100) / max(length, floor, 1e-300)
+        error = norm(residual) / max(max(length, floor) / max(size.value, natural / 100), norm(grad), 1e-300)
         natural = min(natural, 100 * size.value) if value < first - abs(first) / 2 else natural
         point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
         if length > 1e20 * floor and value < first:
@@ -57,8 +64,8 @@ def forward_backward(
 ) -> Result:
     """Minimize f + g, for smooth f, by x ← prox(x − step ∇f(x), step). Either may be nonconvex.
 
-    `stationarity` is step × ‖∇f + ∂g‖ / ‖x‖. If g is a `NormWithRank` or a `LowRankNorm` and f is a convex
-    `Operator`, `bound` is a lower bound, and `certified` says that it meets the objective.
+    `stationarity` is ‖∇f + ∂g‖ / max(‖∇f‖, ‖x‖ / step). If g is a `NormWithRank` or a `LowRankNorm` and f
+    is a convex `Operator`, `bound` is a lower bound, and `certified` says that it meets the objective.
 
     Args:
         step: A fixed step. By default it is found by backtracking, and may grow again.

@@ -51,7 +51,7 @@ def distance_steps(
     first = run.natural * (1.0 if stack.convex else 0.05) if rho is None else _checks.number(rho, "rho", strict=True)
     if smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex:
         return run.splitting(x, first)
-    return run.adaptive(x if term is None else term.prox(x, 1e-30), first, shift)
+    return run.adaptive(x if domain is None else variables.operator(domain, "domain").prox(x), first, shift)
 
 
 def proximal_distance(

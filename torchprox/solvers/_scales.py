@@ -20,9 +20,10 @@ def curvature(oracle: Oracle, x: Tensor, rounds: int = 1) -> float:
     value, grad = oracle(x)
     slope, direction = norm(grad), normal(x, generator(0))
     length = norm(x) or (abs(value) / slope if slope and value else 1.0)
-    found = 0.0
+    found, repeats = 0.0, torch.equal(grad, oracle(x)[1])
+    share = torch.finfo(x.dtype).eps ** 0.25 if repeats else 0.3  # a short move would measure a random gradient's noise
     for _ in range(rounds):
-        move = direction * (torch.finfo(x.dtype).eps ** 0.25 * length / norm(direction))
+        move = direction * (share * length / norm(direction))
         direction = oracle(x + move)[1] - grad
         if not 10 * torch.finfo(x.dtype).eps * slope < norm(direction) < math.inf:
             break

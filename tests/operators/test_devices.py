@@ -1,0 +1,69 @@
+"""Every operator off the CPU, and under torch.compile."""
+
+import copy
+
+import pytest
+import torch
+from torch._subclasses import FakeTensorMode
+from torch.testing import assert_close
+
+import tests.nn.test_layers as layers
+import torchprox as tp
+from tests.operators.test_registry import draw, over
+
+
+@over(lambda case: not isinstance(case.op, tp.losses.Smooth) and not case.host_data)
+def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
+    op = copy.deepcopy(case.op)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(case.shape, device="cuda")
+        for step in (0.7, torch.ones((), device="cuda")):
+            assert op.prox(x, step).device == x.device
+        assert op(x).device == x.device
+
+
+@over()
+def test_no_tensor_is_made_without_a_device(case, both_paths):
+    x = draw(case)
+    with torch.device("meta"):
+        found = case.op.prox(x, 0.7)
+        value = case.op(found)
+    assert_close((found, value), (case.op.prox(x, 0.7), case.op(found)))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+@over(lambda case: not case.host_data)
+def test_cuda_matches_the_cpu(case):
+    x, weights = draw(case, 2)
+    found = []
+    for point in (x.requires_grad_(), x.cuda()):
+        out = case.op.prox(point, 0.7)
+        found.append((out.cpu(), torch.autograd.grad(out, x, weights.to(out))[0]))
+    assert_close(*found, atol=1e-5, rtol=0)
+
+
+@over(lambda case: case.closed)
+def test_a_closed_form_compiles_whole(case):
+    torch.compiler.reset()
+    compiled, x = torch.compile(lambda v: case.op.prox(v, 0.7), fullgraph=True, backend="eager"), draw(case)
+    assert_close(compiled(x), case.op.prox(x, 0.7))
+
+
+def test_the_layers_compile_whole_with_their_gradients():
+    torch.compiler.reset()
+    model, x = layers.network(), torch.randn(8, 2, 3, 3)
+    outputs = torch.compile(model, fullgraph=True, backend="aot_eager")(x), model(x)
+    assert_close(*((out, torch.autograd.grad(out[:, 0].sum(), list(model.parameters()))) for out in outputs))
+
+
+def test_an_iterative_map_runs_inside_a_compiled_function():
+    x, project = torch.randn(3, 3), tp.functional.project_doubly_stochastic
+    assert_close(torch.compile(lambda v: project(v) + 1, backend="eager")(x), project(x) + 1)
+
+
+def test_the_kernels_pass_opcheck():
+    x, ones, ops = torch.randn(3, 40, dtype=torch.float64), torch.ones(3, dtype=torch.float64), torch.ops.torchprox
+    line = x, *(torch.full_like(x, v) for v in (1, 1, 0, 1)), ones[:, None]
+    calls = {ops.threshold: (x, ones, True), ops.top_mask: (x, 5), ops.fuse: (x, -ones, ones), ops.clipped_root: line}
+    for op, arguments in calls.items():
+        assert set(torch.library.opcheck(op.default, arguments).values()) == {"SUCCESS"}

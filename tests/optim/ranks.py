@@ -1,0 +1,83 @@
+"""What each of two gloo processes runs for test_ranks.py: `python -m tests.optim.ranks RANK FOLDER`."""
+
+import os
+import sys
+from unittest import mock
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import distributed
+from torch.distributed.checkpoint.state_dict import get_state_dict
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
+
+from tests.optim.registry import OPTIMIZERS, batch, network, objective
+from torchprox import optim, penalties, sets
+
+
+def around(*spaces):
+    def make(model):
+        weights = [model[0].weight, model[2].weight]
+        return optim.ProximalDistance(torch.optim.Adam(model.parameters(), 0.02), [(weights, list(spaces))], 10)
+
+    return make
+
+
+SETUPS = OPTIMIZERS | {
+    "groups": around(sets.GroupSparse(5)),
+    "balls": around(sets.L1Ball(4.0), sets.L2Ball(0.7)),
+    "simplex": around(sets.Simplex()),
+    "sparse and bounded": around(sets.Sparse(20), sets.Box(-0.2, 0.2)),
+    "group lasso": lambda m: optim.ProxAdam([m[0].weight, m[2].weight], 0.02, penalties.GroupLasso(0.1, 0)),
+    "dykstra": lambda m: optim.NIPS([m[0].weight], 0.05, penalties.Nuclear(0.1) + sets.Box(-0.2, 0.2)),
+    "rows": lambda m: optim.NIPS([m[0].weight], 0.05, sets.NM(1, 3)),
+}
+
+
+def run(name, wrap, rows, steps, width=7):
+    model = network(torch.float64, width)
+    forward, optimizer = wrap(model), SETUPS[name](model)
+    for step in steps:
+        forward.zero_grad()
+        objective(forward, optimizer, batch(step, model[0].weight)[rows]).backward()
+        optimizer.step()
+    return model, optimizer
+
+
+def figures(model, optimizer):
+    weights = [p.full_tensor() if isinstance(p, DTensor) else p for p in model.parameters()]
+    return [w.detach() for w in weights], getattr(optimizer, "multipliers", None)
+
+
+def budget(mesh, values, k):
+    weights = [torch.nn.Parameter(distribute_tensor(torch.tensor(v), mesh, [Shard(0)])) for v in values]
+    optimizer = optim.ProximalDistance(torch.optim.SGD(weights, 0.1), [(weights, sets.Sparse(k))], 1)
+    with mock.patch.object(DTensor, "redistribute", side_effect=AssertionError("a weight was gathered")):
+        optimizer.step()
+    return [w.full_tensor().tolist() for w in weights]
+
+
+def main(rank, folder):
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    mesh, rows, found = init_device_mesh("cpu", (2,)), slice(4 * rank, 4 * rank + 4), {}
+
+    def sharded(model):
+        return fully_shard(model, mesh=mesh)
+
+    for name in SETUPS:
+        found[name, "fsdp"] = figures(*run(name, sharded, rows, range(12)))
+    for name in OPTIMIZERS:
+        found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))
+        found[name, "empty shard"] = figures(*run(name, sharded, rows, range(12), width=1))
+        state = get_state_dict(*run(name, sharded, rows, range(6)))
+        dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
+    found["budgets"] = [budget(mesh, [[4.0, 3, 2, 1]], 2), *(budget(mesh, [[1.0], [1.0, -1, 1]], k) for k in range(5))]
+    torch.save(found, f"{folder}/{rank}.pt")
+    distributed.barrier()
+    distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.set_num_threads(1)
+    main(int(sys.argv[1]), sys.argv[2])

@@ -1,0 +1,59 @@
+"""Two processes on loopback, against one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.testing import assert_close
+
+from tests.optim.ranks import SETUPS, figures, run
+from tests.optim.registry import OPTIMIZERS, train
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, root = tmp_path_factory.mktemp("ranks"), Path(__file__).parents[2]
+    ranks = [subprocess.Popen([sys.executable, "-m", "tests.optim.ranks", rank, folder], cwd=root) for rank in "01"]
+    try:
+        assert [rank.wait(200) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    return folder
+
+
+def alone(name, steps=range(12), width=7):
+    return run(name, lambda model: model, slice(None), steps, width)
+
+
+CASES = [(name, "fsdp") for name in SETUPS] + [(name, kind) for name in OPTIMIZERS for kind in ("ddp", "empty shard")]
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES)
+def test_the_ranks_agree_and_match_one_process(folder, name, kind):
+    first, second = (torch.load(folder / f"{rank}.pt")[name, kind] for rank in "01")
+    assert_close(first, second, rtol=0, atol=0)
+    expected = figures(*alone(name, width=1 if kind == "empty shard" else 7))
+    assert_close(first, expected, rtol=0, atol=1e-5)
+    assert all(torch.equal(a == 0, b == 0) for a, b in zip(first[0], expected[0], strict=True))
+
+
+def test_a_budget_over_shards_is_global_and_breaks_ties_by_index(folder):
+    pitfall, *ties = torch.load(folder / "1.pt")["budgets"]
+    assert pitfall == [[4, 3, 0, 0]]
+    assert [a + b for a, b in ties] == [[1, 1, -1, 1][:k] + [0] * (4 - k) for k in range(5)]
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_checkpoint_of_two_ranks_resumes_on_one(folder, name):
+    model, optimizer = alone(name, ())
+    state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
+    dcp.load(state, checkpoint_id=folder / name)
+    set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
+    train(model, optimizer, range(6, 12))
+    assert_close(figures(model, optimizer), figures(*alone(name)), rtol=0, atol=1e-5)

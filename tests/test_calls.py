@@ -1,0 +1,107 @@
+"""Every solver and problem: on other devices, on other kinds of input, and with the options that all of them share."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
+
+import torchprox as tp
+from tests.calls import CALLS
+
+pytestmark = [
+    pytest.mark.parametrize("name", CALLS),
+    pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning"),
+]
+
+
+@functools.cache
+def expected(name):
+    return CALLS[name](torch.tensor)
+
+
+def value(result):
+    return float(torch.as_tensor(result.objective, dtype=torch.float64).sum())
+
+
+@functools.cache
+def lazy():
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+    return lambda a: torch.tensor(a).to("lazy")
+
+
+def test_no_call_can_skip_the_registry(name):
+    public = {n for module in (tp.solvers, tp.problems) for n in module.__all__ if n.islower()}
+    assert name in public and public - set(CALLS) == {"sparse_regression_path"}
+
+
+def test_no_tensor_is_made_without_a_device(name, both_paths):
+    with torch.device("meta"):
+        result = CALLS[name](torch.from_numpy, max_iter=3)
+    assert value(result) == pytest.approx(value(CALLS[name](torch.from_numpy, max_iter=3)))
+
+
+def test_a_short_run_on_the_lazy_device(name):
+    limits = {"max_iter": 1} | ({"time_limit": 0} if name in SLOW else {})
+    result = CALLS[name](lazy(), **limits)
+    assert all(part.device.type == "lazy" for part in tree_leaves(result.x))
+    with tp.use_kernels(False):
+        assert value(result) == pytest.approx(value(CALLS[name](torch.tensor, **limits)), rel=1e-5, abs=1e-8)
+
+
+SLOW = ()
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+def test_cuda_matches_the_cpu(name):
+    result = CALLS[name](lambda a: torch.tensor(a, device="cuda"))
+    assert all(part.is_cuda for part in tree_leaves(result.x))
+    assert value(result) == pytest.approx(value(expected(name)), rel=1e-4, abs=1e-6)
+
+
+KINDS = {
+    "float32": lambda a: torch.tensor(a, dtype=torch.float32),
+    "integers": lambda a: torch.tensor(a).long(),
+    "lists": np.ndarray.tolist,
+    "sparse": lambda a: sparse.csr_array(a) if a.ndim == 2 else a,
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_kinds_of_input_give_the_same_answer(name, kind):
+    if (name, kind) == ("generative_inverse", "sparse"):
+        pytest.skip("a generator has no sparse form")
+    result = CALLS[name](KINDS[kind])
+    assert result.converged == expected(name).converged and (result.converged or name == "generative_inverse")
+    assert value(result) == pytest.approx(value(expected(name)), rel=2e-3, abs=1e-4)
+
+
+def test_a_nan_or_a_bad_option_is_named(name):
+    def spoiled(a):
+        return np.where(np.arange(a.size).reshape(a.shape) == 0, np.inf if name == "matrix_completion" else np.nan, a)
+
+    if name == "generative_inverse":
+        assert CALLS[name](spoiled).status == "nonfinite"
+    else:
+        with pytest.raises(ValueError, match="finite"):
+            CALLS[name](spoiled)
+    for option in ("tol", "max_iter", "time_limit"):
+        with pytest.raises(ValueError, match=option):
+            CALLS[name](torch.tensor, **{option: -1})
+
+
+def test_limits_and_a_callback_stop_the_run(name):
+    rng = torch.get_rng_state()
+    for option, status in (
+        ({"max_iter": 0}, "max_iter"),
+        ({"time_limit": 0}, "time_limit"),
+        ({"callback": lambda r: True}, "interrupted"),
+    ):
+        result = CALLS[name](torch.tensor, **option)
+        assert result.iterations <= 1 and result.status in (status, "converged") and repr(result)
+    assert_close(torch.get_rng_state(), rng)
