@@ -1,7 +1,9 @@
 """Running an iterative map to its tolerance."""
 
+import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -9,9 +11,21 @@ from torch._C import _functorch
 
 from torchprox import _checks
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 
 class ConvergenceWarning(UserWarning):
     """An iterative map or a solver stopped before it met its tolerance."""
+
+
+def outside_graphs(function: F) -> F:
+    """Under `torch.compile` the function runs eagerly, as a loop whose length depends on the values has to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **options)
+
+    return cast(F, wrapped)
 
 
 def read_max(values: Tensor) -> float | None:
@@ -40,8 +54,6 @@ def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None
 
     Off the CPU the error is read at every tenth step.
     """
-    if torch.compiler.is_compiling():  # the number of steps depends on the values, so the loop stays out of the graph
-        return torch.compiler.disable(iterate)(steps, name, tol, max_iter)
     max_iter = _checks.integer(max_iter, "max_iter", 1)
     tol = None if tol is None else _checks.number(tol, "tol")
     worst = None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox import _checks, losses, penalties, sets
 from torchprox._checks import Scalar
-from torchprox._iterate import default_tol, iterate, relative
+from torchprox._iterate import default_tol, iterate, outside_graphs, relative
 from torchprox._operator import Operator, Set, check_operator, flatten, unflatten
 from torchprox._points import Dim, Points, promote, row_norms, spread_nan
 
@@ -122,6 +122,7 @@ class Sum(Operator):
     def _finite_part(self, x: Tensor) -> Tensor:
         return torch.stack([t._finite_part(x) for t in self.terms]).sum()
 
+    @outside_graphs
     def _solve(self, proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim, agree: Any = None) -> Tensor:
         steps = ((u, error if agree is None else agree(error)) for u, error in _dykstra(proxes, promote(x), dim))
         result = iterate(steps, "Dykstra's algorithm", self._tol, self._max_iter)

@@ -21,7 +21,7 @@ A, TALL, a, b = (_source.normal(size=shape) for shape in ((3, 6), (9, 6), 6, 3))
 W, LABELS, LEVELS = np.array([1.0, 0.8, 0.8, 0.3, 0.1, 0.0]), np.sign(a), [-1.0, 0.1, 0.25, 2.0]
 MASK, DEPENDENT = np.array([1.0, 0, 2, 1, 0, 1]), np.r_[A, A[:1] + A[1:2]]
 FREE = linalg.LinearMap(
-    (3, 6), lambda x: torch.tensor(A).to(x) @ x, lambda y: torch.tensor(A.T).to(y) @ y, columns=True
+    (3, 6), lambda x: torch.from_numpy(A).to(x) @ x, lambda y: torch.from_numpy(A.T).to(y) @ y, columns=True
 )
 WIDE, SQUARE = (3, 4), (3, 3)
 

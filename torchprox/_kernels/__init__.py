@@ -35,6 +35,7 @@ def on_host(x: Tensor) -> bool:
         and x.device.type == "cpu"
         and not torch._C._are_functorch_transforms_active()
         and not torch.jit.is_tracing()
+        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None
     )
 
 

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchprox import _checks, _kernels
 from torchprox._checks import Scalar
-from torchprox._iterate import iterate
+from torchprox._iterate import iterate, outside_graphs
 from torchprox._points import Dim, Points, needs_grad, widen
 
 
@@ -45,6 +45,11 @@ def _split_runs(rows: Tensor, low: Tensor, high: Tensor) -> Iterator[tuple[Tenso
         yield jumps, split.sum(-1).to(rows.dtype)
 
 
+@outside_graphs
+def _jumps(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return iterate(_split_runs(rows, low, high), "splitting runs", 0.0, rows.shape[-1] + 10)
+
+
 def fuse(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The fit of each row, for columns `low` ≤ 0 ≤ `high`."""
     if rows.numel() == 0:
@@ -56,7 +61,7 @@ def fuse(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
             return fit
         jumps = pad(fit.diff(), (0, 1))
     else:
-        jumps = iterate(_split_runs(*map(widen, plain)), "splitting runs", 0.0, rows.shape[-1] + 1)
+        jumps = _jumps(*map(widen, plain))
     return _fit(widen(rows), jumps, widen(low), widen(high)).to(rows.dtype)
 
 

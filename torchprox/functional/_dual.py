@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._iterate import default_tol, iterate, relative
+from torchprox._iterate import default_tol, iterate, outside_graphs, relative
 from torchprox._points import Points, row_norms, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._entrywise import check_bounds, clamp
@@ -37,6 +37,7 @@ def dual_steps(
         y, ahead = new, torch.addcmul(new, move, (count - 1).clamp(min=0) / (count + 2))
 
 
+@outside_graphs
 def composed_prox(
     points: Points, matrix: LinearMap, size: float, prox: Map, name: str, tol: float | None, max_iter: int
 ) -> Tensor:
@@ -83,6 +84,7 @@ def project_polyhedron(
     return Inequalities(A, b, lower).project(x, tol, max_iter)
 
 
+@outside_graphs
 def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: int = MAX_ITER) -> Tensor:
     """Project on the nonnegative matrices whose rows and columns each sum to 1, iteratively."""
     points = Points(_checks.matrix(x, square=True, complex_ok=False), (-2, -1))
@@ -108,6 +110,7 @@ def differences(images: Tensor) -> Tensor:
     return torch.stack([pad(images.diff(dim=1), (0, 0, 0, 1)), pad(images.diff(dim=2), (0, 1))], 1)
 
 
+@outside_graphs
 def prox_total_variation_2d(
     x: Tensor, step: Scalar, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
 ) -> Tensor:

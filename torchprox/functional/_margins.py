@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._iterate import iterate
+from torchprox._iterate import iterate, outside_graphs
 from torchprox._kernels import on_host
 from torchprox.functional._shrinkage import entrywise
 
@@ -49,6 +49,7 @@ def _logistic_steps(margin: Tensor, step: Tensor) -> Iterator[tuple[Tensor, Tens
         yield u, (u - before).abs() / (1 + u.abs() + 1e-3 * margin.abs() * (u < 0))
 
 
+@outside_graphs
 def prox_logistic(x: Tensor, step: Scalar, labels: Any) -> Tensor:
     """The prox of Σ log(1 + exp(−labelsᵢ uᵢ)), by Newton's method."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._iterate import iterate, relative
+from torchprox._iterate import iterate, outside_graphs, relative
 from torchprox._kernels import on_host
 from torchprox._points import full_precision, widen
 from torchprox.linalg._cg import Map
@@ -83,6 +83,7 @@ def sparse_solver(gram: Any) -> Callable[[Any], Any]:
     return splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
 
 
+@outside_graphs
 def resolvent(gram: Map, rows: Tensor, step: Tensor) -> Tensor:
     """(I + step G)⁻¹ on rows, for a positive semidefinite G and a column of steps."""
     return _Solve.apply(widen(rows), widen(step), gram, 1.0).to(rows.dtype)
@@ -118,6 +119,7 @@ class Ridge:
             self.lu = sparse_solver((rows := self.small.sparse.astype("float64")) @ rows.T)
         return self.lu
 
+    @outside_graphs
     def _solve(self, rows: Tensor, step: Tensor | None) -> Tensor:
         if self.eigen is not None:
             values, vectors = (t.to(rows.device) for t in self.eigen)

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._checks import Scalar
+from torchprox._iterate import outside_graphs
 from torchprox._points import as_tensor
 
 
+@outside_graphs
 def positive_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, differentiable: bool) -> Tensor:
     """The least t in [low, high] with function(t) ≥ 0, or `high`, by bisection of its logarithm."""
     low, high = low.detach(), high.detach()

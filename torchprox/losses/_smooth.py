@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._iterate import ConvergenceWarning, default_tol
+from torchprox._iterate import ConvergenceWarning, default_tol, outside_graphs
 from torchprox._operator import Operator
 from torchprox._points import Dim, Points, check_dim
 from torchprox.linalg._autograd import second_order, with_gradient
@@ -100,6 +100,7 @@ class Smooth(Operator):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return u
 
+    @outside_graphs
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         points = Points(x, self.dim)
         if points.rows.numel() == 0:

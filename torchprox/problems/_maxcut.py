@@ -131,6 +131,7 @@ def maxcut(
     shape = graph.size, rank or min(graph.max_rank, math.ceil(3 * math.log(graph.size)))
     start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(device))
     improver = (Sweeps if method == "mixing" else Multipliers)(graph, start, loop.expired)
+    del start
 
     def finish(result: Result) -> None:
         v, nodes = result.x, torch.from_numpy(linked).to(device)
