@@ -15,7 +15,7 @@ def fit(put):
 
 
 def inverse(put, **options):
-    matrix = torch.as_tensor(put(A)) * 1.0
+    matrix = torch.from_numpy(A)
     return problems.generative_inverse(lambda z: z @ matrix.to(z).T, put(b[None]), 6, norm="l2", restarts=1, **options)
 
 
@@ -28,7 +28,7 @@ CALLS = {
     "forward_backward": lambda put, **o: solvers.forward_backward(fit(put), penalties.L1(), put(x), **o),
     "maxcut": lambda put, **o: problems.maxcut(put(RING), **o),
     "sdp": lambda put, **o: problems.sdp(problems.SDP(put(RING), [put(np.eye(6))], put(np.ones(1))), **o),
-    "cluster": lambda put, **o: problems.cluster(put(A), 2, **o),
+    "cluster": lambda put, **o: problems.cluster(put(A + 30 * (b[:, None] > 0)), 2, **o),
     "qap": lambda put, **o: problems.qap(put(RING[:3, :3]), put(GRAM[:3, :3]), rounds=2, **o),
     "basis_pursuit": lambda put, **o: problems.basis_pursuit(put(WIDE), put(b[:3]), **o),
     "generalized_eigen": lambda put, **o: problems.generalized_eigen(put(RING), put(GRAM), method="ialm", **o),

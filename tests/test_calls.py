@@ -47,14 +47,11 @@ def test_no_tensor_is_made_without_a_device(name, both_paths):
 
 
 def test_a_short_run_on_the_lazy_device(name):
-    limits = {"max_iter": 1} | ({"time_limit": 0} if name in SLOW else {})
+    limits = {"max_iter": 1}
     result = CALLS[name](lazy(), **limits)
     assert all(part.device.type == "lazy" for part in tree_leaves(result.x))
     with tp.use_kernels(False):
         assert value(result) == pytest.approx(value(CALLS[name](torch.tensor, **limits)), rel=1e-5, abs=1e-8)
-
-
-SLOW = ()
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")

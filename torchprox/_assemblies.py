@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._operator import Operator, Set, check_operator
-from torchprox._points import Dim, Points, check_dim, widen
+from torchprox._points import Dim, Points, check_dim, split, widen
 from torchprox._sums import add_values
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual import MAX_ITER, composed_prox
@@ -31,10 +31,10 @@ class Blockwise(Operator):
     def __repr__(self) -> str:
         return f"Blockwise({list(self.ops)}, {self.sizes}, {self.axis})"
 
-    def _split(self, x: Tensor) -> tuple[Tensor, ...]:
+    def _split(self, x: Tensor) -> Sequence[Tensor]:
         if not -x.ndim <= self.axis < x.ndim or x.shape[self.axis] != sum(self.sizes):
             raise ValueError(f"x must have {sum(self.sizes)} entries along axis {self.axis}, got {tuple(x.shape)}")
-        return x.split(self.sizes, self.axis)
+        return split(x, self.sizes, self.axis)
 
     def _pairs(self, x: Tensor) -> list[tuple[Operator, Tensor]]:
         blocks = self._split(_checks.tensor(x, complex_ok=True))
@@ -51,7 +51,7 @@ class Blockwise(Operator):
         blocks, steps = self._split(x), [step] * len(self.ops)
         axis = self.axis % x.ndim - x.ndim
         if isinstance(step, Tensor) and step.ndim >= -axis and step.shape[axis] > 1:
-            steps = list(step.split(self.sizes, axis))
+            steps = list(split(step, self.sizes, axis))
         triples = zip(self.ops, blocks, steps, strict=True)
         return torch.cat([block if op is None else op.prox(block, s) for op, block, s in triples], axis)
 

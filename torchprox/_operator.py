@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, promote, row_norms
+from torchprox._points import Dim, Points, promote, row_norms, split
 from torchprox.linalg._spectral import spectral_roundoff
 
 
@@ -21,7 +21,7 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of `flatten`."""
-    return [part.view(t.shape) for part, t in zip(vector.split([t.numel() for t in like]), like, strict=True)]
+    return [part.view(t.shape) for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)]
 
 
 def as_matrix(parameter: Tensor) -> Tensor:

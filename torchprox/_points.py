@@ -1,7 +1,9 @@
 """The `dim` convention: a tensor seen as a batch of points, one per row, in the type that it is computed in."""
 
 import contextlib
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -38,6 +40,14 @@ def needs_grad(*values: Any) -> bool:
 def as_tensor(value: Scalar, like: Tensor) -> Tensor:
     """A number or a tensor, in the real dtype and on the device of `like`."""
     return value.to(like.real) if isinstance(value, Tensor) else like.real.new_full((), value)
+
+
+def split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> Sequence[Tensor]:
+    """`x.split`, whose pieces lose their device on torch's lazy backend."""
+    if x.device.type != "lazy":
+        return x.split(sizes if isinstance(sizes, int) else list(sizes), dim)
+    sizes = [min(sizes, x.shape[dim] - i) for i in range(0, x.shape[dim], sizes)] if isinstance(sizes, int) else sizes
+    return [x.narrow(dim, end - size, size) for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:

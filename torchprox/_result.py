@@ -1,5 +1,7 @@
 """What every solver and problem returns."""
 
+import html
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -60,6 +62,32 @@ class Result:
         kept = {k: v for k, v in fields.items() if v is None or isinstance(v, (str, int, float))}
         return {k: float(v) if isinstance(v, float) else v for k, v in kept.items()}  # NumPy's floats become plain
 
+    def plot(self, axis: Any = None) -> Any:
+        """Draw the objective and the errors against the iterations, on matplotlib axes, which it returns."""
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("Result.plot needs matplotlib: pip install matplotlib") from error
+        left = axis or pyplot.subplots(figsize=(6.5, 3.2), layout="constrained")[1]
+        right, lines = left.twinx(), []
+        styles = {"infeasibility": "C0", "stationarity": "C1", "objective": "k--", "bound": "k:"}
+        for name, style in styles.items():
+            error = style[0] == "C"
+            values = enumerate(self.history.get(name, ()), 1)
+            if points := [(i, v) for i, v in values if v is not None and math.isfinite(v) and (v > 0 or not error)]:
+                marker = "." if len(points) < 30 else ""
+                lines += (left if error else right).plot(*zip(*points, strict=True), style, marker=marker, label=name)
+        left.set(xlabel="iteration", ylabel="error", yscale="log", title=repr(self).splitlines()[0])
+        right.set(ylabel="objective")
+        right.legend(handles=lines, loc="center right")
+        return left
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, repr(self).splitlines())
+        cells = (line.strip().rsplit(None, 1) for line in lines)
+        rows = "".join(f"<tr><td>{name.strip()}</td><td>{value}</td></tr>" for name, value in cells)
+        return f'<table><tr><th colspan="2">{title}</th></tr>{rows}</table>'
+
     def __repr__(self) -> str:
         figures = self.scalars()
         if isinstance(self.objective, Tensor):
@@ -68,5 +96,7 @@ class Result:
         for name, value in figures.items():
             if name not in ("status", "converged", "iterations", "seconds") and value is not None:
                 digits = 2 if name in ("infeasibility", "stationarity") else 9
-                lines.append(f"  {name:<15}{value:.{digits}g}" if isinstance(value, float) else f"  {name:<15}{value}")
+                lines.append(
+                    f"  {name:<14} {value:.{digits}g}" if isinstance(value, float) else f"  {name:<14} {value}"
+                )
         return "\n".join(lines)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._kernels import on_host
-from torchprox._points import Dim, Points, as_tensor, full_precision, row_norms, widen
+from torchprox._points import Dim, Points, as_tensor, full_precision, row_norms, split, widen
 from torchprox.functional._entrywise import check_bounds, clamp
 from torchprox.linalg._cg import largest
 from torchprox.linalg._maps import as_map, right_side
@@ -110,7 +110,7 @@ def project_affine(x: Tensor, A: Any, b: Any) -> Tensor:
 def on_graph(x: Tensor, ridge: Ridge) -> Tensor:
     """`project_graph`, given the factorization."""
     points = vectors(x, sum(ridge.matrix.shape))
-    u, v = widen(points.rows).split(ridge.matrix.shape[::-1], -1)
+    u, v = split(widen(points.rows), ridge.matrix.shape[::-1], -1)
     u = u - ridge.correction(ridge.matrix.rows(u) - v, u.new_ones(len(u), 1))
     return points.finish(torch.cat([u, ridge.matrix.rows(u)], -1))
 

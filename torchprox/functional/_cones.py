@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, as_tensor, promote, row_norms, spread_nan
+from torchprox._points import Dim, Points, as_tensor, promote, row_norms, split, spread_nan
 from torchprox.functional._euclidean import project_l2_ball
 from torchprox.functional._simplex import project_l1_ball
 
@@ -34,7 +34,7 @@ def share_group_budget(tensors: Sequence[Tensor], radius: Scalar, dim: Dim) -> l
     shrunk = project_l1_ball(norms, radius)
     empty = (shrunk == norms).all() + shrunk  # the factor of a group of zeros, which only its gradient sees
     factors = torch.where(norms == 0, empty, shrunk / norms.masked_fill(norms == 0, 1))
-    return [g.restore(g.rows * f) for g, f in zip(groups, factors.split([len(g.rows) for g in groups]), strict=True)]
+    return [g.restore(g.rows * f) for g, f in zip(groups, split(factors, [len(g.rows) for g in groups]), strict=True)]
 
 
 def project_group_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = -1) -> Tensor:

@@ -10,7 +10,7 @@ class Anderson:
 
     def __init__(self, like: Tensor, size: int = 10) -> None:
         self.size = size = max(1, min(size, like.numel(), 20_000_000 // like.numel()))
-        self.images, self.residuals = like.new_zeros(2, size, like.numel())
+        self.images, self.residuals = (like.new_zeros(size, like.numel()) for _ in range(2))
         self.gram, self.count = np.zeros((size, size)), 0
         self.last: tuple[Tensor, Tensor] | None = None
 

@@ -141,8 +141,8 @@ class _SparseProduct(torch.autograd.Function):
     """A product whose backward uses the stored transpose, which torch would rebuild on each call."""
 
     @staticmethod
-    def forward(x: Tensor, matrix: Tensor, transpose: Callable[[], Tensor]) -> Tensor:
-        return matrix @ x.contiguous()
+    def forward(x: Tensor, matrix: Callable[[], Tensor], transpose: Callable[[], Tensor]) -> Tensor:
+        return matrix() @ x.contiguous()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -150,10 +150,10 @@ class _SparseProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        return _SparseProduct.apply(grad, ctx.transpose(), lambda: ctx.matrix), None, None
+        return _SparseProduct.apply(grad, ctx.transpose, ctx.matrix), None, None
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, x: Tensor, matrix: Tensor, transpose: Callable[[], Tensor]) -> Any:
+    def vmap(info: Any, in_dims: Any, x: Tensor, matrix: Callable[[], Tensor], transpose: Callable[[], Tensor]) -> Any:
         x = x.movedim(in_dims[0], -1)
         product = _SparseProduct.apply(x.flatten(1), matrix, transpose)
         return product.reshape(len(product), *x.shape[1:]), x.ndim - 1
@@ -177,7 +177,7 @@ class _Sparse:
 
     def product(self, transposed: bool, x: Tensor) -> Tensor:
         if x.requires_grad or torch._C._are_functorch_transforms_active():
-            return _SparseProduct.apply(x, self.form(transposed), lambda: self.form(not transposed))
+            return _SparseProduct.apply(x, partial(self.form, transposed), partial(self.form, not transposed))
         return self.form(transposed) @ x.contiguous()
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._points import split
 from torchprox._result import Result, Status
 from torchprox.linalg._cg import Map, dot, largest, norm
 from torchprox.linalg._lanczos import LeastEigenvalue
@@ -32,7 +33,7 @@ class _Squares(QuadraticModel):
         return u
 
     def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
-        plus, minus = (u * v).view(2, -1)
+        plus, minus = split((u * v).view(-1), self.size // 2)
         return torch.cat([self.price * (plus + minus).sum()[None], self.matrix @ (plus - minus)])
 
     def _diagonal(self, weights: Tensor) -> Tensor:
@@ -98,7 +99,7 @@ def basis_pursuit(
     def steps() -> Iterator[Iterate]:
         bound = 0.0
         for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
-            plus, minus = point.x.square().view(2, -1) * unit
+            plus, minus = split(point.x.square().view(-1) * unit, model.size // 2)
             y, z = point.extras["multipliers"], plus - minus
             z = torch.where(z.abs() > 1e-3 * loop.tol * largest(z) / len(z), z, 0.0)
             bound = max(bound, -dot(goal, y) / max(largest(white.T @ y), 1e-300))

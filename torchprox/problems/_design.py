@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._points import split
 from torchprox.linalg._cg import norm
 from torchprox.linalg._maps import as_map, right_side
 
@@ -29,7 +30,7 @@ class Design:
                 else matrix
             )
             assert matrix.dense is not None
-            squares = sum(block.square().sum(0) for block in matrix.dense.split(max(1, 100_000 // d)))
+            squares = sum(block.square().sum(0) for block in split(matrix.dense, max(1, 100_000 // d)))
         else:
             counts, means = np.diff(self.sparse.indptr), self.means.cpu().numpy()
             columns = np.repeat(np.arange(d), counts)

@@ -70,6 +70,6 @@ def by_rows(operator: Map, images: Tensor, measured: Tensor) -> Callable[[Tensor
     def on_whole_batches(x: Tensor, first: int) -> Tensor:
         before, after = first % count, -(first + len(x)) % count
         padded = torch.cat([images[:before], x, images[count - after :]])
-        return torch.cat([operator(batch) for batch in padded.split(count)])[before : before + len(x)]
+        return torch.cat([operator(batch) for batch in split(padded, count)])[before : before + len(x)]
 
     return on_whole_batches

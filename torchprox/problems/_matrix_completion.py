@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchprox import _checks, losses, sets, solvers
 from torchprox._iterate import ConvergenceWarning
+from torchprox._points import split
 from torchprox._result import Result
 from torchprox.linalg import partial_svd
 from torchprox.linalg._cg import norm
@@ -24,7 +25,7 @@ def predict(left: Tensor, right: Tensor, offsets: tuple[float, Tensor, Tensor] |
     """The model's entries at (rows, cols), which broadcast against each other."""
     i, j = indices(rows, "rows", len(left)).to(left.device), indices(cols, "cols", len(right)).to(left.device)
     i, j = torch.broadcast_tensors(i, j)
-    pieces = zip(i.reshape(-1).split(100_000), j.reshape(-1).split(100_000), strict=True)
+    pieces = zip(split(i.reshape(-1), 100_000), split(j.reshape(-1), 100_000), strict=True)
     products = torch.cat([(left[a] * right[b]).sum(1) for a, b in pieces]).view(i.shape)
     return products if offsets is None else products + offsets[0] + offsets[1][i] + offsets[2][j]
 

@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox._points import split
 from torchprox.linalg._cg import norm
 from torchprox.solvers._quadratic_model import QuadraticModel
 
@@ -52,8 +53,8 @@ class Lifted(QuadraticModel):
 
     def image(self, u: Tensor) -> Tensor:
         v = self.assignments(u)
-        cost = sum(d @ (f @ v.flatten(1)).view(v.shape) for f, d in self.terms)
-        return torch.stack([v, torch.as_tensor(cost)])
+        first, *rest = (d @ (f @ v.flatten(1)).view(v.shape) for f, d in self.terms)
+        return torch.stack([v, sum(rest, first)])
 
     def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
         n, a, b = self.n, image[0], self.assignments(v)
@@ -69,7 +70,7 @@ class Lifted(QuadraticModel):
 
     def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
         n, a = self.n, image[0]
-        cost, corner, diagonal, items, places, signs = weights.split(self.sizes)
+        cost, corner, diagonal, items, places, signs = split(weights, self.sizes)
         items, places = ((t.view(n, n) + t.view(n, n).T) / (2 * math.sqrt(n)) for t in (items, places))
         total, diagonal, signs = a[0].sum(0), diagonal.view(n, n, 1), signs.view(-1, n, n)
         out = torch.addcmul(cost * image[1], diagonal, a - total / 2)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks
+from torchprox._points import split
 from torchprox.linalg._data import check_symmetric, data, is_sparse, to_scipy
 from torchprox.linalg._maps import device_of
 
@@ -160,7 +161,7 @@ class SDP:
     def _split(self, u: Tensor) -> list[Tensor]:
         """A factor for each block, with no more columns than rows. That of a diagonal block is √diag, a vector."""
         factors = []
-        for size, part in zip(self.blocks, u.split([abs(n) for n in self.blocks]), strict=True):
+        for size, part in zip(self.blocks, split(u, [abs(n) for n in self.blocks]), strict=True):
             thin = torch.linalg.qr(part.T).R.T if 0 < size < u.shape[1] else part
             factors.append(thin if size > 0 else torch.linalg.vector_norm(part, dim=1))
         return factors

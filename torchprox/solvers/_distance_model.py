@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._operator import Operator, Set, check_operator, flatten
+from torchprox._points import split
 from torchprox.linalg._cg import norm
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.solvers._variables import Variables
@@ -70,13 +71,13 @@ class Stack:
 
     def adjoint(self, v: Tensor) -> Tensor:
         """Dᵀv."""
-        blocks = zip(self.adjoints, self.roots, v.split(self.sizes), strict=True)
+        blocks = zip(self.adjoints, self.roots, split(v, self.sizes), strict=True)
         first, *rest = (_times(r, part if m is None else m @ part) for m, r, part in blocks)
         return sum(rest, first)
 
     def project(self, v: Tensor, step: float = 1.0) -> Tensor:
         """The projection on C."""
-        blocks = zip(self.spaces, self.roots, v.split(self.sizes), strict=True)
+        blocks = zip(self.spaces, self.roots, split(v, self.sizes), strict=True)
         return flatten([_times(r, space.prox(_times(1 / r, part))) for space, r, part in blocks])
 
     def landing(self, nearest: Tensor) -> Tensor | None:
@@ -84,7 +85,7 @@ class Stack:
         own = [i for i, m in enumerate(self.maps) if m is None and (len(self.maps) == 1 or not self.spaces[i].convex)]
         if len(own) != 1:
             return None
-        part, root = nearest.split(self.sizes)[own[0]], self.roots[own[0]]
+        part, root = split(nearest, self.sizes)[own[0]], self.roots[own[0]]
         return part if root == 1 else self.spaces[own[0]].prox(part / root)
 
     def distance(self, x: Tensor) -> float:

@@ -12,6 +12,7 @@ from torchprox import _checks
 from torchprox._operator import Operator, Set, check_operator
 from torchprox._result import Result, Status
 from torchprox.calculus import MoreauEnvelope, Regularized
+from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._cg import Map, norm
 from torchprox.solvers._distance_rule import toward
 from torchprox.solvers._douglas_rachford import split_steps
@@ -112,7 +113,7 @@ def nexos_steps(
         point.extras, point.log = {"gamma": method.gamma}, {"gamma": method.gamma}
         yield point
     if polish and loss._smooth and least < math.inf:  # the z that stands for the best point itself
-        best = near + method.gamma * torch.func.grad(loss._finite_part)(near)
+        best = near + method.gamma * with_gradient(loss._finite_part)(near)[1]
     ridged = space if not method.beta else Regularized(space, method.beta)
     splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
     for point in split_steps(loss, space, best, splitting, loop.tol):

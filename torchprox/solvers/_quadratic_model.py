@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchprox._points import split
 from torchprox.linalg._cg import Map, cholesky_solve
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 
@@ -50,7 +51,7 @@ class QuadraticModel(ABC):
     def dense(self, weights: Tensor) -> Tensor:
         """Σ weightsᵢAᵢ as a matrix."""
         identity = torch.eye(self.size, dtype=weights.dtype, device=weights.device)
-        return torch.cat([self.apply(weights, part.contiguous()) for part in identity.split(64, 1)], 1)
+        return torch.cat([self.apply(weights, part.contiguous()) for part in split(identity, 64, 1)], 1)
 
     def least(
         self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
