@@ -45,3 +45,9 @@ def test_ctrl_c_prints_and_saves_the_best_point(run, monkeypatch):
     status, out, _ = run("maxcut gset --out x.pt")
     assert status == 1 and out.startswith("interrupted")
     assert torch.load("x.pt", weights_only=True)["x"].abs().tolist() == [1] * 4
+
+
+def test_a_linear_program(tmp_path, capsys):
+    (path := tmp_path / "plan.mps").write_text(SAMPLES["mps"])
+    assert main(["lp", str(path), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(107.5)

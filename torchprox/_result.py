@@ -69,14 +69,17 @@ class Result:
         except ImportError as error:
             raise ImportError("Result.plot needs matplotlib: pip install matplotlib") from error
         left = axis or pyplot.subplots(figsize=(6.5, 3.2), layout="constrained")[1]
-        right, lines = left.twinx(), []
+        right: Any = left.twinx()
+        lines: list[Any] = []
         styles = {"infeasibility": "C0", "stationarity": "C1", "objective": "k--", "bound": "k:"}
         for name, style in styles.items():
-            error = style[0] == "C"
+            is_error = style[0] == "C"
             values = enumerate(self.history.get(name, ()), 1)
-            if points := [(i, v) for i, v in values if v is not None and math.isfinite(v) and (v > 0 or not error)]:
+            if points := [(i, v) for i, v in values if v is not None and math.isfinite(v) and (v > 0 or not is_error)]:
                 marker = "." if len(points) < 30 else ""
-                lines += (left if error else right).plot(*zip(*points, strict=True), style, marker=marker, label=name)
+                lines += (left if is_error else right).plot(
+                    *zip(*points, strict=True), style, marker=marker, label=name
+                )
         left.set(xlabel="iteration", ylabel="error", yscale="log", title=repr(self).splitlines()[0])
         right.set(ylabel="objective")
         right.legend(handles=lines, loc="center right")

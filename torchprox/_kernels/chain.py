@@ -18,7 +18,7 @@ def _fuse_rows(x: Array, low: Array, high: Array, out: Array) -> None:
         first, end, centre = n, n, np.float64(x[r, 0])
         left_a = left_b = right_a = right_b = 0.0
         for i in range(n):
-            value, floor, cap = x[r, i] - centre, -np.float64(high[r]), -np.float64(low[r])
+            value, floor, cap = x[r, i] - centre, -1.0 * high[r], -1.0 * low[r]
             floor, cap = (0.0, 0.0) if i == n - 1 else (floor, cap)
             left_a, left_b, right_a, right_b = left_a + 1, left_b - value, right_a + 1, right_b - value
             limits[i, 0] = -np.inf

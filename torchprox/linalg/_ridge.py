@@ -104,7 +104,8 @@ class Ridge:
         self.matrix, self.wide = matrix, matrix.shape[0] <= matrix.shape[1]
         self.small = matrix if self.wide else matrix.T
         self.svd = None if matrix.dense is None else thin_svd(widen(matrix.dense))
-        self.eigen, self.lu = None, None
+        self.eigen: Any = None
+        self.lu: Any = None
         if matrix.sparse is not None and min(matrix.shape) <= DENSE:
             self.eigen = torch.linalg.eigh(self.small.like(widen(matrix.zeros(0))).gram())
 

@@ -71,7 +71,6 @@ class LeastSquares(Operator):
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
     """
 
-    dim = -1
     _needs_data = _smooth = _nonnegative = True
 
     def __init__(self, A: Any, b: Any) -> None:

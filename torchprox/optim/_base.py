@@ -40,7 +40,7 @@ def eager(step: Any) -> Any:
 
 
 def is_probe(optimizer: Optimizer) -> bool:
-    """Whether this step has zero rates and zero gradients: `torch.distributed.checkpoint` takes one to lay out state."""
+    """Whether rates and gradients are all zero, as in the step that `torch.distributed.checkpoint` takes first."""
     if any(group.get("lr") is None or group["lr"] != 0 for group in optimizer.param_groups):
         return False
     grads = [p.grad for p in parameters_of(optimizer) if p.grad is not None]

@@ -19,7 +19,7 @@ class Design:
         given = as_map(A)
         self.dtype, matrix = given.dtype, as_map(given, dtype=torch.float64)
         self.raw, (n, d) = right_side(b, "b", matrix), matrix.shape
-        self.sparse = None if matrix.sparse is None else matrix.sparse.tocsc()
+        self.sparse: Any = None if matrix.sparse is None else matrix.sparse.tocsc()
         self.means = (matrix.T @ torch.ones_like(self.raw)) / n if intercept else matrix.zeros(d)
         if self.sparse is None:
             matrix = (

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox._points import split
+
 Map = Callable[[Tensor], Tensor]
 
 

@@ -21,7 +21,7 @@ from torchprox.solvers._factor_steps import Rows
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
 
 
-def predict(left: Tensor, right: Tensor, offsets: tuple[float, Tensor, Tensor] | None, rows: Any, cols: Any) -> Tensor:
+def predict(left: Tensor, right: Tensor, offsets: tuple[Any, ...] | None, rows: Any, cols: Any) -> Tensor:
     """The model's entries at (rows, cols), which broadcast against each other."""
     i, j = indices(rows, "rows", len(left)).to(left.device), indices(cols, "cols", len(right)).to(left.device)
     i, j = torch.broadcast_tensors(i, j)

@@ -34,7 +34,8 @@ def _constraint(given: Any) -> Constraint:
     if isinstance(given, Constraint):
         return given
     parts = list(given) if isinstance(given, tuple) else [given]
-    spaces, weights = [p for p in parts if isinstance(p, Operator)], [p for p in parts if isinstance(p, (int, float))]
+    spaces: list[Any] = [p for p in parts if isinstance(p, Operator)]
+    weights = [p for p in parts if isinstance(p, (int, float))]
     maps = [p for p in parts if not isinstance(p, (Operator, int, float))]
     if len(spaces) != 1 or len(weights) > 1 or len(maps) > 1:
         raise TypeError(f"each of constraints must be a set, (set, weight), (set, D) or a Constraint, got {given!r}")

@@ -61,9 +61,13 @@ class Distance:
 
         return oracle
 
+    def _newton_move(self, x: Tensor, grad: Tensor, rho: float) -> Tensor:
+        assert self.smooth is not None
+        hessian, stack = second_order(self.smooth, x)[2], self.stack
+        return conjugate_gradient(lambda v: hessian(v) + rho * stack.adjoint(stack.forward(v)), -grad, tol=1e-4)[0]
+
     def _newton_steps(self, oracle: Oracle, x: Tensor, rho: float) -> Steps:
         """Update (4), halved until it descends, from a point that momentum has moved if that is lower."""
-        assert self.smooth is not None
         (value, grad), before, count = oracle(x), x, 0
         while True:
             ahead = torch.lerp(before, x, 1 + count / (count + 3)) if self.accelerate and count else x
@@ -71,12 +75,7 @@ class Distance:
             (ahead, found, count) = (
                 (ahead, found, count + 1) if found[0] <= value + noise(value, x) else (x, (value, grad), 1)
             )
-            hessian = second_order(self.smooth, ahead)[2]
-            move = conjugate_gradient(
-                lambda v, h=hessian: h(v) + rho * self.stack.adjoint(self.stack.forward(v)),
-                -found[1],
-                tol=1e-4,  # type: ignore[misc]
-            )[0]
+            move = self._newton_move(ahead, found[1], rho)
             for _ in range(40):
                 if (trial := oracle(ahead + move))[0] <= found[0] + noise(value, x):
                     break

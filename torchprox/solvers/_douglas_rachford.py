@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchprox import _checks
-from torchprox._operator import Operator
 from torchprox._result import Result
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._rank_bound import RankBound
@@ -69,7 +68,7 @@ def douglas_rachford(
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")
     first, second = variables.with_prox(f, "f"), variables.with_prox(g, "g")
     if gamma is None:
-        terms: list[Operator] = sorted((first, second), key=lambda op: (not op._smooth, op.is_set))
+        terms = sorted((first, second), key=lambda op: (not op._smooth, op.is_set))
         gamma = natural_step(terms[0], variables.start) or natural_step(terms[1], variables.start) or 1.0
     gamma = _checks.number(gamma, "gamma", strict=True)
     method = Splitting(first.prox, second.prox, gamma, first.convex and second.convex, adaptive, relaxation)

@@ -28,13 +28,13 @@ def gradient_steps(
     first = oracle(inside)[0] + (0.0 if g is None else float(g._finite_part(inside)))
     point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
     yield point
+    grad = x
 
     def watched(x: Tensor) -> tuple[float, Tensor]:
         nonlocal grad
         value, grad = oracle(x)
         return value, grad
 
-    grad = x
     for new, value, residual in apgm(watched, x, g, size, accelerate):
         length = norm(new)
         floor = floor or 1e-6 * max(length, norm(x))  # stands for the size of an answer that is zero

@@ -106,7 +106,7 @@ class Loop:
         )
 
     def _record(self, point: Iterate) -> None:
-        row = {"objective": point.objective, "infeasibility": point.infeasibility, "stationarity": point.stationarity}
+        row = {name: getattr(point, name) for name in ("objective", "infeasibility", "stationarity")}
         row |= {"bound": point.bound, "seconds": self.seconds, **point.log}
         earlier = len(self.history.get("seconds", ()))
         for key in {**self.history, **row}:
