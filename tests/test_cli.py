@@ -49,5 +49,5 @@ def test_ctrl_c_prints_and_saves_the_best_point(run, monkeypatch):
 
 def test_a_linear_program(tmp_path, capsys):
     (path := tmp_path / "plan.mps").write_text(SAMPLES["mps"])
-    assert main(["lp", str(path), "--json"]) == 0
+    assert cli.main(["lp", str(path), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(107.5)
