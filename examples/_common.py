@@ -5,13 +5,10 @@ import gzip
 import tempfile
 from pathlib import Path
 
-import matplotlib
 import torch
 from torch import nn
 from torchvision import datasets
 from tqdm.auto import tqdm
-
-matplotlib.use("Agg")
 
 
 def options(doc, picture):

@@ -16,7 +16,13 @@ def seed():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=[True, False], ids=["kernel", "torch"])
+def pytest_generate_tests(metafunc):
+    own = any("both_paths" in mark.args[0] for mark in metafunc.definition.iter_markers("parametrize"))
+    if "both_paths" in metafunc.fixturenames and not own:
+        metafunc.parametrize("both_paths", [True, False], ids=["kernel", "torch"], indirect=True)
+
+
+@pytest.fixture
 def both_paths(request):
     with tp.use_kernels(request.param):
         yield

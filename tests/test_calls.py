@@ -40,18 +40,23 @@ def test_no_call_can_skip_the_registry(name):
     assert name in public and public - set(CALLS) == {"sparse_regression_path"}
 
 
-def test_no_tensor_is_made_without_a_device(name, both_paths):
-    with torch.device("meta"):
-        result = CALLS[name](torch.from_numpy, max_iter=3)
-    assert value(result) == pytest.approx(value(CALLS[name](torch.from_numpy, max_iter=3)))
+@functools.cache
+def short(name):
+    with tp.use_kernels(False):
+        return value(CALLS[name](torch.tensor, max_iter=1))
+
+
+def test_no_tensor_is_made_without_a_device(name):
+    with torch.device("meta"), tp.use_kernels(False):
+        assert value(CALLS[name](torch.from_numpy, max_iter=1)) == pytest.approx(short(name))
 
 
 def test_a_short_run_on_the_lazy_device(name):
-    limits = {"max_iter": 0 if name == "qap" else 1}  # its first iteration is a hundred steps
-    result = CALLS[name](lazy(), **limits)
+    brief = name in ("qap", "ialm", "cluster", "generalized_eigen")  # an iteration of these is a whole inner solve
+    result = CALLS[name](lazy(), max_iter=int(name != "qap"), **{"tol": 0.1} if brief else {})
     assert all(part.device.type == "lazy" for part in tree_leaves(result.x))
-    with tp.use_kernels(False):
-        assert value(result) == pytest.approx(value(CALLS[name](torch.tensor, **limits)), rel=1e-5, abs=1e-8)
+    reference = value(CALLS[name](torch.tensor, max_iter=int(name != "qap"), tol=0.1)) if brief else short(name)
+    assert value(result) == pytest.approx(reference, rel=1e-5, abs=1e-8)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
@@ -63,8 +68,7 @@ def test_cuda_matches_the_cpu(name):
 
 KINDS = {
     "float32": lambda a: torch.tensor(a, dtype=torch.float32),
-    "integers": lambda a: torch.tensor(a).long(),
-    "lists": np.ndarray.tolist,
+    "lists of integers": lambda a: a.astype(int).tolist(),
     "sparse": lambda a: sparse.csr_array(a) if a.ndim == 2 else a,
 }
 

@@ -28,12 +28,17 @@ def outside_graphs(function: F) -> F:
     return cast(F, wrapped)
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether a tensor holds numbers, and not only a shape."""
+    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
 def read_max(values: Tensor) -> float | None:
     """The largest value, over a `vmap` batch too, with NaN skipped. None where a tensor holds no values to read."""
     values = values.detach().nan_to_num(0.0)
     while _functorch.is_functorch_wrapped_tensor(values):
         values = _functorch.get_unwrapped(values)
-    if values.is_meta or isinstance(values, torch._subclasses.FakeTensor):
+    if not has_values(values):
         return None
     with torch._C._DisableFuncTorch():
         return float(values.max()) if values.numel() else 0.0

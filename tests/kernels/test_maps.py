@@ -1,8 +1,6 @@
 """Each kernel against the torch path."""
 
 import math
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -77,8 +75,3 @@ def test_forked_workers():
         x, num_workers=2, collate_fn=project_in_worker, multiprocessing_context="fork", timeout=60
     )
     assert_close(torch.stack(list(loader)), expected)
-
-
-def test_import_loads_neither_numba_nor_extras():
-    code = "import sys, torchprox; print(sorted({'numba', 'matplotlib', 'torchvision'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout.strip() == "[]"

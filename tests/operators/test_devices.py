@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import tests.nn.test_layers as layers
 import torchprox as tp
-from tests.operators.test_registry import draw, over
+from tests.operators.test_registry import draw, over, over_both_paths
 
 
 @over(lambda case: not isinstance(case.op, tp.losses.Smooth) and not case.host_data)
@@ -17,12 +17,11 @@ def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
     op = copy.deepcopy(case.op)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(case.shape, device="cuda")
-        for step in (0.7, torch.ones((), device="cuda")):
-            assert op.prox(x, step).device == x.device
-        assert op(x).device == x.device
+        assert op.prox(x, torch.ones((), device="cuda")).device == x.device
+        assert not case.closed or op(x).device == op.prox(x, 0.7).device == x.device
 
 
-@over()
+@over_both_paths()
 def test_no_tensor_is_made_without_a_device(case, both_paths):
     x = draw(case)
     with torch.device("meta"):

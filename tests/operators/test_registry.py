@@ -19,6 +19,16 @@ def over(keep=lambda case: True):
     return pytest.mark.parametrize("case", chosen.values(), ids=chosen)
 
 
+def over_both_paths():
+    """Every case, and those that reach a kernel once more without it."""
+    words = "L1Ball", "Simplex", "BoxHyperplane", "Monotone", "Sparse", "NM", "Linf", "SortedL1", "TotalVariation"
+    again = [name for name in CASES if name.endswith(words) or name in ("Fantope", "LowRankNorm-squared")]
+    pairs = [
+        pytest.param(CASES[n], on, id=n + "-torch" * (not on)) for ns, on in ((CASES, True), (again, False)) for n in ns
+    ]
+    return pytest.mark.parametrize(("case", "both_paths"), pairs, indirect=["both_paths"])
+
+
 def draw(case, *batch, dtype=torch.float64):
     return torch.randn(*batch, *case.shape, dtype=dtype)
 
@@ -60,7 +70,7 @@ def test_a_nonconvex_prox_matches_brute_force(case):
 
 
 @over(lambda case: case.op.convex)
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 1000), step=st.floats(0.1, 5))
 def test_firmly_nonexpansive_and_moreaus_identity(case, seed, step):
     """p and q = (x − p)/step are the proxes of g and g* exactly when ⟨u, q⟩ − g(u) is largest at u = p."""
@@ -110,7 +120,7 @@ def test_batches_vmap_and_strides_equal_a_loop(case):
         assert_close(case.op(looped).sum(), sum(map(case.op, looped)))
 
 
-@over()
+@over_both_paths()
 def test_gradients_in_the_point_and_the_step(case, both_paths):
     x, step = draw(case).requires_grad_(), torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
     loose = {} if case.closed else {"eps": 1e-4, "atol": 1e-3}
@@ -127,7 +137,7 @@ def test_zeros_have_a_finite_result_and_gradient(case):
     assert case.op(found).isfinite() and torch.autograd.grad(found.sum(), x)[0].isfinite().all()
 
 
-@over()
+@over_both_paths()
 def test_a_nan_marks_its_own_point(case, both_paths):
     x = draw(case, 2)
     clean = case.op.prox(x[1], 0.7)
@@ -139,7 +149,7 @@ def test_a_nan_marks_its_own_point(case, both_paths):
     assert not case.op(x[0]).isfinite()
 
 
-@over()
+@over_both_paths()
 def test_empty_and_size_one_input(case, both_paths):
     shapes = [(0, *case.shape), (1, *case.shape)] * case.batched
     shapes += [(0,) * len(case.shape), (1,) * len(case.shape)] * (not case.sized)

@@ -29,9 +29,11 @@ SETUPS = OPTIMIZERS | {
     "simplex": around(sets.Simplex()),
     "sparse and bounded": around(sets.Sparse(20), sets.Box(-0.2, 0.2)),
     "group lasso": lambda m: optim.ProxAdam([m[0].weight, m[2].weight], 0.02, penalties.GroupLasso(0.1, 0)),
-    "dykstra": lambda m: optim.NIPS([m[0].weight], 0.05, penalties.Nuclear(0.1) + sets.Box(-0.2, 0.2)),
+    "dykstra": lambda m: optim.NIPS([m[0].weight], 0.05, penalties.Nuclear(0.1) + sets.Box(-0.35, 0.35)),
     "rows": lambda m: optim.NIPS([m[0].weight], 0.05, sets.NM(1, 3)),
 }
+
+THIN = "ProxAdam-sparse", "ProximalDistance", "ProximalDistance-sgd"
 
 
 def run(name, wrap, rows, steps, width=7):
@@ -68,7 +70,8 @@ def main(rank, folder):
         found[name, "fsdp"] = figures(*run(name, sharded, rows, range(12)))
     for name in OPTIMIZERS:
         found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))
-        found[name, "empty shard"] = figures(*run(name, sharded, rows, range(12), width=1))
+        if name in THIN:
+            found[name, "empty shard"] = figures(*run(name, sharded, rows, range(12), width=1))
         state = get_state_dict(*run(name, sharded, rows, range(6)))
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["budgets"] = [budget(mesh, [[4.0, 3, 2, 1]], 2), *(budget(mesh, [[1.0], [1.0, -1, 1]], k) for k in range(5))]

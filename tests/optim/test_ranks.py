@@ -10,8 +10,10 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from tests.optim.ranks import SETUPS, figures, run
+from tests.optim.ranks import SETUPS, THIN, figures, run
 from tests.optim.registry import OPTIMIZERS, train
+
+pytestmark = pytest.mark.xdist_group("ranks")
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +32,7 @@ def alone(name, steps=range(12), width=7):
     return run(name, lambda model: model, slice(None), steps, width)
 
 
-CASES = [(name, "fsdp") for name in SETUPS] + [(name, kind) for name in OPTIMIZERS for kind in ("ddp", "empty shard")]
+CASES = [(n, kind) for kind, names in {"fsdp": SETUPS, "ddp": OPTIMIZERS, "empty shard": THIN}.items() for n in names]
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._checks import Scalar
-from torchprox._iterate import outside_graphs
+from torchprox._iterate import has_values, outside_graphs
 from torchprox._points import as_tensor
 
 
@@ -16,7 +16,7 @@ def positive_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tenso
     """The least t in [low, high] with function(t) ≥ 0, or `high`, by bisection of its logarithm."""
     low, high = low.detach(), high.detach()
     with torch.no_grad():
-        for _ in range(62):
+        for _ in range(62 if has_values(low) else 1):
             middle = low * (high / low).sqrt()
             below = function(middle) < 0
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
