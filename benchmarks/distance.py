@@ -1,9 +1,10 @@
 """The problems of the proximal distance paper.
 
 Data follows the paper. Ours runs at its defaults. SCS runs at the tolerance that the problem's error target names, and
-a peer's time is its own set-up and solve, without CVXPY's modelling, and at most 60 s. The error is that of the
+a peer's time is its own set-up and solve, without CVXPY's modelling, and at most 30 s. The error is that of the
 objective, relative to a run of ours at a thousandth of the tolerance or to the published optimum. Dykstra's algorithm
 stops once it is within 1e-5. Sparse PCA gets as many nonzeros as scikit-learn's `SparsePCA` at α = 3 has.
+A Netlib run has 3 s.
 """
 
 import cvxpy as cp
@@ -19,18 +20,18 @@ from torchprox import problems
 
 
 def conic(cost, rules, eps, names=("SCS", "Clarabel")):
-    settings = {"SCS": {"eps": eps, "time_limit_secs": 60}, "Clarabel": {"time_limit": 60}}
+    settings = {"SCS": {"eps": eps, "time_limit_secs": 30}, "Clarabel": {"time_limit": 30}}
     for name in names:
         problem = cp.Problem(cp.Minimize(cost), rules)
         try:
             problem.solve(name.upper(), **settings[name])
             yield name, (problem.solver_stats.setup_time or 0) + problem.solver_stats.solve_time, problem.value
         except cp.SolverError:
-            yield name, 60, np.nan
+            yield name, 30, np.nan
 
 
 def against(label, solve, tol, peers):
-    (seconds, ours), best = timed(solve, 3, budget=2.0), solve(tol=tol / 1000, time_limit=30).objective
+    (seconds, ours), best = timed(solve, 3, budget=2.0), solve(tol=tol / 1000, time_limit=10).objective
     for name, peer, value in peers(best):
         errors = [f"{abs(v / best - 1):.0e}" for v in (ours.objective, value)]
         yield row(
@@ -40,7 +41,7 @@ def against(label, solve, tol, peers):
 
 def dykstra(y, best):
     start, x, p, q = now(), y, 0, 0
-    while abs(np.square(x - y).sum() / 2 / best - 1) > 1e-5 and now() - start < 60:
+    while abs(np.square(x - y).sum() / 2 / best - 1) > 1e-5 and now() - start < 30:
         values, vectors = np.linalg.eigh(x + p)
         z = (vectors * values.clip(0)) @ vectors.T
         p, x = x + p - z, (z + q).clip(0)
@@ -151,7 +152,7 @@ def run(options):
     for name, (best,) in list(options.optima("netlib").items())[: options.pick(None, 2)]:
         lp, limits = (
             tp.io.read_mps(options.data / "netlib" / f"{name}.mps"),
-            {"time_limit": options.pick(10, 1), "device": torch.device(options.device)},
+            {"time_limit": options.pick(3, 1), "device": torch.device(options.device)},
         )
         found = [problems.linear_program(lp, method=method, **limits) for method in ("auto", "affine", "nonnegative")]
         yield row(

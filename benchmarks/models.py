@@ -1,6 +1,6 @@
 """Pretrained models.
 
-`ProximalDistance` at its defaults around AdamW, for 60 steps. `timm/resnet18.a1_in1k` is fine-tuned on Fashion-MNIST at
+`ProximalDistance` at its defaults around AdamW, for 45 steps. `timm/resnet18.a1_in1k` is fine-tuned on Fashion-MNIST at
 64 × 64 pixels and batch 64, with its stem and its new head left dense. `distilbert/distilgpt2` runs under the Hugging
 Face `Trainer`, on batches of 4 × 128 tokens of Python's reference manual, with all matrices in one budget and the tied
 embedding counted once. The added time is that of our step less the inner optimizer's, over the whole step without it.
@@ -85,7 +85,7 @@ def language(steps, options):
 
 
 def run(options):
-    steps = options.pick(60, 2)
+    steps = options.pick(45, 2)
     yield head("Model", "Budget", "Kept", "Step without us", "Added time", "Bytes of state a weight", "After")
     yield row("ResNet-18", "2:4", *resnet(tp.sets.NM(2, 4, dim=1), steps, options))
     yield row("ResNet-18", "90% zeros", *resnet(tp.sets.Sparse(density=0.1), steps, options))

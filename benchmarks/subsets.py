@@ -7,7 +7,9 @@ starts are joined only by forward selection. The real data has an intercept, and
 
 import itertools
 
+import numba
 import numpy as np
+import torch
 from abess import LinearRegression
 from sklearn.linear_model import orthogonal_mp
 
@@ -15,22 +17,22 @@ import torchprox as tp
 from benchmarks._harness import duration, head, row, timed
 from benchmarks._synthetic import correlated, regression, table
 
-import torch  # isort: skip
+
+@numba.njit
+def least(gram, k):
+    """The least residual over all subsets of k columns, from the Gram matrix of the columns and then b."""
+    best = np.inf
+    for i in range(len(gram) - k):
+        if k == 1:
+            best = min(best, gram[-1, -1] - gram[i, -1] ** 2 / gram[i, i])
+        else:
+            rest = gram[i + 1 :, i + 1 :] - np.outer(gram[i, i + 1 :], gram[i, i + 1 :]) / gram[i, i]
+            best = min(best, least(rest, k - 1))
+    return best
 
 
 def exhaustive(a, b, k):
-    """Every subset of k − 2 columns is projected out, and all pairs of later columns are then solved at once."""
-    best = np.inf
-    for first in itertools.combinations(range(a.shape[1] - 2), k - 2):
-        basis, rest = np.linalg.qr(a[:, first])[0], np.c_[a[:, first[-1] + 1 :], b]
-        rest -= basis @ (basis.T @ rest)
-        rest[:, :-1] /= np.linalg.norm(rest[:, :-1], axis=0)
-        full = rest.T @ rest
-        g, c = full[:-1, :-1] - np.eye(len(full) - 1), full[-1, :-1]
-        gains = (c**2 + c[:, None] ** 2 - 2 * g * c * c[:, None]) / (1 - g**2)
-        np.fill_diagonal(gains, 0)
-        best = min(best, full[-1, -1] - gains.max())
-    return best
+    return least(np.c_[a, b].T @ np.c_[a, b], k)
 
 
 def refit(a, b, x):

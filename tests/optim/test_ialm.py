@@ -28,7 +28,7 @@ def test_noise_does_not_bias_the_point():
 
 
 def test_the_papers_rule():
-    x, _ = solve(0.0, 1000, dual_step="paper", period=100, growth=1.4)
+    x, _ = solve(0.0, 1000, dual_step="paper", penalty=2.0, period=100, growth=1.4)
     assert x == pytest.approx([0.5, 1.5, 0], abs=0.03)
 
 

@@ -52,7 +52,7 @@ class IALM(Wrapper):
         self,
         optimizer: Optimizer,
         *,
-        penalty: float = 2.0,
+        penalty: float = 0.5,
         period: int = 50,
         growth: float = 1.5,
         dual_step: str = "classical",
