@@ -1,6 +1,5 @@
 """Linear and quadratic losses. A matrix acts on the last dim of x, and the dims before it are a batch."""
 
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -79,10 +78,7 @@ class LeastSquares(Operator):
         self._columns = b.ndim == 2 and len(b) == self.A.shape[0]
         self.b = b if self._columns else right_side(b, "b", self.A)
         self.dim = (-2, -1) if self._columns else -1
-
-    @cached_property
-    def _ridge(self) -> Ridge:
-        return Ridge(self.A)
+        self._ridge: Ridge | None = None
 
     def _points(self, x: Tensor) -> Points:
         return vectors(x, self.A.shape[1] * (self.b.shape[1] if self._columns else 1))
@@ -102,6 +98,7 @@ class LeastSquares(Operator):
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         points, k = self._points(x), self.b.shape[1] if self._columns else 1
         steps = points.column(step, "step").expand(-1, k).reshape(-1, 1)
+        self._ridge = self._ridge or Ridge(self.A)
         moves = self._ridge.correction(self._residuals(points), steps).reshape(-1, k, self.A.shape[1])
         return points.finish(points.rows - moves.mT.reshape(points.rows.shape))
 
