@@ -100,6 +100,8 @@ def test_no_success_on_nonsense(fit):
     assert solvers.douglas_rachford(*apart, x0).status == "infeasible"
     assert solvers.douglas_rachford(free, sets.Nonnegative(), x0).status == "unbounded"
     assert solvers.forward_backward(free, sets.Nonnegative(), x0).status == "unbounded"
+    for solve in (solvers.proximal_distance, solvers.nips):
+        assert not solve(lambda x: -x.sum(), x0.float() + 1, sets.Nonnegative(), max_iter=500).converged
     for solve in (solvers.forward_backward, solvers.douglas_rachford):
         assert solve(lambda x: (x - 1).sqrt().sum(), sets.Nonnegative(), x0).status == "nonfinite"
     for solve in (solvers.nips, solvers.proximal_distance, solvers.nexos):

@@ -61,6 +61,8 @@ class _Fit:
             (int(rows.indptr.diff().count_nonzero()) for rows in (self.seen.by_row, self.seen.by_column)),
         )
         level = noise * (math.sqrt(count / m) + math.sqrt(count / n))
+        if not self.offsets and count > 1.5 * self.rank * (m + n):  # the entries can decide the factors by themselves
+            level /= 2
         ridge = level * min(1.0, level / max(least * count / (m * n), 1e-300)) if self.ridge is None else self.ridge
         return like.new_tensor([max(ridge, 1e-10)] * self.rank + [max(8 * noise**2, 1e-10)] * self.offsets)
 

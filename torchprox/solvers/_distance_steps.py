@@ -6,7 +6,7 @@ An iterate's `hidden` is the multiplier: the penalty's gradient in Dx.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from torchprox.linalg._lbfgs import Oracle, Steps, noise
 from torchprox.solvers._apgm import StepSize, apgm
 from torchprox.solvers._distance_model import Stack
 from torchprox.solvers._loop import Iterate
+from torchprox.solvers._scales import Reach
 from torchprox.solvers._splitting import Splitting
 
 
@@ -34,6 +35,7 @@ class Distance:
     newton: bool = False
     accelerate: bool = True
     floor: float = 0.0  # stands for the size of an answer that is zero
+    reach: Reach = field(default_factory=Reach)
 
     def _value(self, x: Tensor) -> float:
         value = 0.0 if self.smooth is None else float(self.smooth(x).detach())
@@ -100,7 +102,7 @@ class Distance:
         root, length = math.sqrt(self.stack.bound), norm(x)
         self.floor = self.floor or 1e-6 * max(length, norm(nearest) / root)
         length, new = max(length, self.floor, 1e-300), image + shift - nearest
-        slope = max(rho * norm(self.stack.adjoint(new)), min(rho, self.natural) * self.stack.bound * length)
+        slope = max(rho * norm(self.stack.adjoint(new)), min(rho, self.natural) * self.stack.bound * self.reach(length))
         error = math.inf if residual is None else norm(residual) / slope
         point = self._report(x, nearest, norm(image - nearest) / root / length, error, rho)
         point.hidden = rho * new

@@ -14,7 +14,7 @@ from torchprox.linalg._lbfgs import Oracle
 from torchprox.solvers._apgm import StepSize, apgm
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._rank_bound import RankBound
-from torchprox.solvers._scales import curvature
+from torchprox.solvers._scales import Reach, curvature
 from torchprox.solvers._variables import Function, Point, Variables
 
 
@@ -28,7 +28,7 @@ def gradient_steps(
     first = oracle(inside)[0] + (0.0 if g is None else float(g._finite_part(inside)))
     point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
     yield point
-    grad = x
+    grad, reach = x, Reach()
 
     def watched(x: Tensor) -> tuple[float, Tensor]:
         nonlocal grad
@@ -38,7 +38,8 @@ def gradient_steps(
     for new, value, residual in apgm(watched, x, g, size, accelerate):
         length = norm(new)
         floor = floor or 1e-6 * max(length, norm(x))  # stands for the size of an answer that is zero
-        error = norm(residual) / max(max(length, floor) / max(size.value, natural / 100), norm(grad), 1e-300)
+        span = reach(max(length, floor)) if size.fixed else max(length, floor)  # a free step grows along a ray
+        error = norm(residual) / max(span / max(size.value, natural / 100), norm(grad), 1e-300)
         natural = min(natural, 100 * size.value) if value < first - abs(first) / 2 else natural
         point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
         if length > 1e20 * floor and value < first:

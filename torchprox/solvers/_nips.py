@@ -15,7 +15,7 @@ from torchprox.linalg._cg import norm
 from torchprox.linalg._lbfgs import Oracle, noise
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
-from torchprox.solvers._scales import curvature
+from torchprox.solvers._scales import Reach, curvature
 from torchprox.solvers._variables import Function, Point, Variables
 
 PATIENCE = 100  # cycles with neither a lower residual nor a lower objective, after which the errors have won
@@ -52,13 +52,13 @@ class _Run:
         curvatures = [curvature(term, x, 6) for term in self.terms]
         safe = 1 / sum(curvatures)
         step = fixed or (1 / max(curvatures) if self.minor == "corrected" else safe)
-        (value, grads, total), floor = self.measure(x), 0.0
+        (value, grads, total), floor, reach = self.measure(x), 0.0, Reach()
         first, lowest, least, idle = value, math.inf, math.inf, 0
         while True:
             unit = fixed or max(min(step, safe), step / len(self.terms))
             move = norm(x - self.prox(x - unit * total, unit))
             floor = floor or 1e-6 * (norm(x) + move)
-            error = move / max(norm(x), floor, 1e-300)
+            error = move / max(reach(norm(x)) if fixed else norm(x), floor, 1e-300)
             idle = 0 if error < 0.99 * least or value < lowest - 1e3 * noise(value, x) else idle + 1
             lowest, least, residual = min(lowest, value), min(least, error), norm(x - self.prox(x - total, 1.0))
             figures = {"residual": residual, "step": step}

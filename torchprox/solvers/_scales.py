@@ -12,6 +12,18 @@ from torchprox.linalg._lbfgs import Oracle
 from torchprox.solvers._loop import generator, normal
 
 
+class Reach:
+    """A length, held to 30 times the largest of the first ten. A point that runs off must not excuse its residual."""
+
+    def __init__(self) -> None:
+        self.early: list[float] = []
+
+    def __call__(self, length: float) -> float:
+        if len(self.early) < 10 and length > 0:
+            self.early.append(length)
+        return min(length, 30 * max(self.early, default=length))
+
+
 def curvature(oracle: Oracle, x: Tensor, rounds: int = 1) -> float:
     """The change in the gradient per unit of a short move: typical after one round, and near the largest after more.
 

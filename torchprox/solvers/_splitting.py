@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox._result import Status
 from torchprox.linalg._anderson import Anderson
 from torchprox.linalg._cg import norm
+from torchprox.solvers._scales import Reach
 
 Prox = Callable[[Tensor, float], Tensor]
 WINDOW = 50  # iterations between looks at γ
@@ -68,6 +69,7 @@ class Splitting:
 
     def steps(self, z: Tensor) -> Iterator[Split]:
         """Every iteration, for ever."""
+        reach = Reach()
         mixer = Anderson(z) if self.convex and self.adaptive else None
         plain, last, count, due, natural = z, math.inf, 0, 10 if self.convex else WINDOW, self.gamma
         mark, path, least, least_before, floor = None, 0.0, math.inf, math.inf, 0.0
@@ -80,7 +82,10 @@ class Splitting:
                 mixer.clear()
                 continue
             floor = floor or 1e-6 * (size + gap)  # stands for the size of an answer that is zero
-            scale, slope_scale = max(size, floor, 1e-300), max(pull, max(size, floor) * min(1, self.gamma / natural))
+            scale, slope_scale = (
+                max(size, floor, 1e-300),
+                max(pull, reach(max(size, floor)) * min(1, self.gamma / natural)),
+            )
             state = Split(x, y, z, self.gamma, gap / scale, gap / max(slope_scale, 1e-300))
             last, factor, path, least = (
                 min(gap, 1.1 * last) if z is not plain else gap,
