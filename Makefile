@@ -5,7 +5,9 @@ BIN = $(VENV)/bin
 # The install compiles nothing, to save time, so let Python keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test bench-env
+SELECT = not further
+
+.PHONY: demo test test-all bench-env
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -13,8 +15,12 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/mypy & types=$$!; \
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" --numprocesses auto --maxprocesses 4 --dist loadgroup; \
+	tests=$$?; wait $$types && exit $$tests
+
+test-all: SELECT =
+test-all: test
 
 bench-env: $(VENV)/.bench
 

@@ -1,7 +1,8 @@
 """The problems of the proximal distance paper.
 
 Data follows the paper. Ours runs at its defaults. SCS runs at the tolerance that the problem's error target names, and
-a peer's time is its own set-up and solve, without CVXPY's modelling, and at most 30 s. The error is that of the
+a peer's time is its own set-up and solve, without CVXPY's modelling, under a limit of 30 s that SCS's
+factorization can overrun. The error is that of the
 objective, relative to a run of ours at a thousandth of the tolerance or to the published optimum. Dykstra's algorithm
 stops once it is within 1e-5. Sparse PCA gets as many nonzeros as scikit-learn's `SparsePCA` at α = 3 has.
 A Netlib run has 3 s.

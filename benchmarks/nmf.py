@@ -1,7 +1,8 @@
 """Nonnegative matrix factorization.
 
 CBCL faces at rank 49: the error is ‖Y − XA‖ / ‖Y‖. scikit-learn's `NMF` takes coordinate descent from NNDSVDa, for up
-to 1000 iterations. Our time is that to reach its error. `MiniBatchNMF` takes 20 passes at batch 256, and our online
+to 1000 iterations. Ours stops at that error, or at its own tolerance.
+`MiniBatchNMF` takes 20 passes at batch 256, and our online
 forms get its time; all three factors are then scored with exact codes. The sparse matrix has heavy-tailed degrees like
 a web graph, and both penalties are 1e-2. Projected subgradient steps start as we do and get the same time, at the best
 of three step sizes. Memory is the peak of a process of its own.

@@ -48,7 +48,8 @@ def short(name):
 
 def test_no_tensor_is_made_without_a_device(name):
     with torch.device("meta"), tp.use_kernels(False):
-        assert value(CALLS[name](torch.from_numpy, max_iter=1)) == pytest.approx(short(name))
+        result = CALLS[name](torch.from_numpy, max_iter=1)
+    assert value(result) == pytest.approx(short(name))
 
 
 def test_a_short_run_on_the_lazy_device(name):

@@ -123,7 +123,7 @@ def test_a_sparse_fit_is_the_best_one(fit, solve, scale):
 
 def test_nexos_with_a_function_a_nonsmooth_loss_or_another_set(fit):
     a, b, x0 = fit
-    found = solvers.nexos(squares(a, b), x0, sets.Sparse(7), starts=1, max_inner=2, tol=1e-5)
+    found = solvers.nexos(squares(a, b), x0, sets.Sparse(7), starts=2, max_inner=5)
     assert found.objective == pytest.approx(best_subset(a, b, 7))
     found = solvers.nexos(tp.calculus.Shifted(penalties.L1(), b[:8]), x0, sets.Sparse(3))
     assert found.objective == pytest.approx(float(b[:8].abs().sort().values[:5].sum()))

@@ -36,6 +36,7 @@ class Distance:
     accelerate: bool = True
     floor: float = 0.0  # stands for the size of an answer that is zero
     reach: Reach = field(default_factory=Reach)
+    last_step: StepSize = field(default_factory=lambda: StepSize(1e-300))
 
     def _value(self, x: Tensor) -> float:
         value = 0.0 if self.smooth is None else float(self.smooth(x).detach())
@@ -91,6 +92,7 @@ class Distance:
         """MM steps at one ρ. With the whole of f in the prox, a step of 1/ρ is the exact one; else it is update (3)."""
         if self.newton:
             return self._newton_steps(self._oracle(rho, shift), x, rho)
+        self.last_step = step
         step.fixed = self.smooth is None and self.stack.plain
         step.value = 1 / (rho * self.stack.bound) if step.fixed else min(step.value, 1 / (rho * self.stack.bound))
         return apgm(self._oracle(rho, shift), x, self.term, step, self.accelerate)
@@ -102,7 +104,8 @@ class Distance:
         root, length = math.sqrt(self.stack.bound), norm(x)
         self.floor = self.floor or 1e-6 * max(length, norm(nearest) / root)
         length, new = max(length, self.floor, 1e-300), image + shift - nearest
-        slope = max(rho * norm(self.stack.adjoint(new)), min(rho, self.natural) * self.stack.bound * self.reach(length))
+        bend = min(min(rho, self.natural) * self.stack.bound, 1 / self.last_step.value)  # long steps show a flat f
+        slope = max(rho * norm(self.stack.adjoint(new)), bend * self.reach(length))
         error = math.inf if residual is None else norm(residual) / slope
         point = self._report(x, nearest, norm(image - nearest) / root / length, error, rho)
         point.hidden = rho * new
