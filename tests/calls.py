@@ -1,5 +1,7 @@
 """A small call of every solver and problem. `put` turns an array into the input to try."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -8,6 +10,14 @@ from torchprox import losses, penalties, problems, sets, solvers
 _source = np.random.default_rng(0)
 A, WIDE, b, x = (_source.integers(-3, 4, shape).astype(float) for shape in ((9, 6), (3, 6), 9, 6))
 GRAM, RING = A.T @ A, np.roll(np.eye(6), 1, 0) + np.roll(np.eye(6), -1, 0)
+
+
+@functools.cache
+def lazy():
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+    return lambda a: torch.tensor(a).to("lazy")
 
 
 def fit(put):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torchprox as tp
-from tests.calls import CALLS
+from tests.calls import CALLS, lazy
 
 pytestmark = [
     pytest.mark.parametrize("name", CALLS),
@@ -25,14 +25,6 @@ def expected(name):
 
 def value(result):
     return float(torch.as_tensor(result.objective, dtype=torch.float64).sum())
-
-
-@functools.cache
-def lazy():
-    import torch._lazy.ts_backend
-
-    torch._lazy.ts_backend.init()
-    return lambda a: torch.tensor(a).to("lazy")
 
 
 def test_no_call_can_skip_the_registry(name):

@@ -14,7 +14,7 @@ LAYERS = [
     "problems",
     "optim nn",
     "solvers",
-    "sets penalties losses calculus _operator _sums _transforms _assemblies",
+    "sets penalties losses calculus _operator _layout _sums _transforms _assemblies",
     "functional",
     "linalg",
     "_checks _points _iterate _result",

@@ -118,6 +118,11 @@ class Operator(ABC):
         return [result.reshape(p.shape) for result, p in zip(results, parameters, strict=True)]
 
 
+def holds_arrays(op: Operator) -> bool:
+    """Whether one of the operator's own arguments is more than a number, so that it fits only some shapes."""
+    return any(isinstance(value, Tensor) and value.ndim for value in vars(op).values())
+
+
 def _describe(value: Any) -> str:
     if isinstance(value, (tuple, list)):
         return f"({', '.join(map(_describe, value))})"

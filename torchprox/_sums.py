@@ -10,7 +10,8 @@ from torch import Tensor
 from torchprox import _checks, losses, penalties, sets
 from torchprox._checks import Scalar
 from torchprox._iterate import default_tol, iterate, outside_graphs, relative
-from torchprox._operator import Operator, Set, check_operator, flatten, unflatten
+from torchprox._layout import Layout
+from torchprox._operator import Operator, Set, check_operator, holds_arrays
 from torchprox._points import Dim, Points, promote, row_norms, spread_nan
 
 
@@ -54,15 +55,6 @@ def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) 
             corrections[i] = shifted - x
             error = error + row_norms(points.to_rows((x - before).detach()))
         yield x, relative(error, size + row_norms(points.to_rows(x.detach())))
-
-
-class _Layout:
-    """Parameters as one vector, for Dykstra's algorithm."""
-
-    flatten, agree = staticmethod(flatten), None
-
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.unflatten = partial(unflatten, like=parameters)
 
 
 def add_values(values: Sequence[Tensor]) -> Tensor:
@@ -147,23 +139,19 @@ class Sum(Operator):
             term._check_parameters(parameters)
 
     def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
-        return self._on_parameters(parameters, lambda term, given: term._prox_parameters(given, step), _Layout)
+        return self._on(Layout(parameters), step)
 
-    def _on_parameters(
-        self, parameters: Sequence[Tensor], prox: Callable[..., list[Tensor]], kind: Any
-    ) -> list[Tensor]:
-        """The prox, given prox(term, parameters) and a kind of `_Layout`."""
+    def _on(self, layout: Layout, step: Scalar) -> list[Tensor]:
+        """The prox on the parameters of a layout, which each term sees in its own way."""
+        tensors = list(layout.parameters)
+        if self._folded is not None and not holds_arrays(self._folded):
+            return layout.apply(self._folded, tensors, step)
         if self._order is not None:
             for term in self._order:
-                parameters = prox(term, parameters)
-            return list(parameters)
-        layout = kind(parameters)
-
-        def on_vector(term: Operator, vector: Tensor) -> Tensor:
-            return layout.flatten(prox(term, layout.unflatten(vector)))
-
-        proxes = [partial(on_vector, term) for term in self.terms]
-        return layout.unflatten(self._solve(proxes, layout.flatten(parameters), None, layout.agree))
+                tensors = layout.apply(term, tensors, step)
+            return tensors
+        proxes = [partial(layout.prox, term, step=step) for term in self.terms]
+        return layout.unflatten(self._solve(proxes, layout.flatten(tensors), None, layout.agree))
 
 
 class Intersection(Sum, Set):

@@ -1,6 +1,11 @@
 """Operators made from one other operator by a rule that keeps its prox."""
 
+import copy
 import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -9,7 +14,7 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._iterate import read_max
-from torchprox._kernels import on_host
+from torchprox._layout import Layout
 from torchprox._operator import Operator, Set, check_operator
 from torchprox._points import Points, as_tensor, promote, row_norms, squares, widen
 from torchprox._sums import add_values
@@ -41,11 +46,13 @@ class Transform(Operator):
         points = self._points(entries)
         return points.values(points.rows.sum(-1))
 
+    @abstractmethod
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        raise NotImplementedError
+        """The value, given the function that evaluates the operator inside."""
 
+    @abstractmethod
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        raise NotImplementedError
+        """The prox, from that of the operator inside and steps that act entry by entry."""
 
     def __call__(self, x: Tensor) -> Tensor:
         x = _checks.tensor(x, complex_ok=True)
@@ -57,6 +64,18 @@ class Transform(Operator):
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         x = _checks.tensor(x, complex_ok=True)
         return self._prox(work := promote(x), _placed(step, "step", work, signed=False)).to(x.dtype)
+
+    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        if self._shared and len(parameters) > 1:
+            return self._on(Layout(parameters), step)
+        return super()._prox_parameters(parameters, step)
+
+    def _on(self, layout: Layout, step: Scalar) -> list[Tensor]:
+        """The prox on parameters that form one point. The operator inside still sees their shapes."""
+        twin = copy.copy(self)
+        vars(twin).update({name: layout.part(v) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        twin.op = SimpleNamespace(prox=partial(layout.prox, self.op))
+        return layout.unflatten(twin.prox(layout.flatten(layout.parameters), step))
 
 
 class Scaled(Transform):
@@ -191,8 +210,7 @@ class Conjugate(Transform):
         return torch.where(found.reshape(points.batch_shape), value, math.inf)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        if not isinstance(step, Tensor) or on_host(step):
-            _checks.scalar(step, "step", strict=True)
+        _checks.scalar(step, "step", strict=True)
         wide = widen(x)
         step = as_tensor(step, wide)
         return wide - step * self.op.prox(wide / step, 1 / step)

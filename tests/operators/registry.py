@@ -36,13 +36,6 @@ class Case:
     sized: bool = False  # its parameters fix the size of a point
     complex: bool = False
 
-    @property
-    def host_data(self):
-        """Whether it holds a SciPy matrix or the test's own CPU functions."""
-        ridge = getattr(getattr(self.op, "_equations", None), "ridge", None)
-        matrix = getattr(self.op, "A", None) or getattr(ridge, "matrix", None)
-        return matrix is not None and matrix.dense is None
-
 
 def lines(u, across):
     m, n = u.shape

@@ -4,22 +4,34 @@ import copy
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 from torch.testing import assert_close
 
 import tests.nn.test_layers as layers
 import torchprox as tp
+from tests.calls import lazy
 from tests.operators.test_registry import draw, over, over_both_paths
 
 
-@over(lambda case: not isinstance(case.op, tp.losses.Smooth) and not case.host_data)
+@over()
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a build with CUDA")
 def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
     op = copy.deepcopy(case.op)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(case.shape, device="cuda")
-        assert op.prox(x, torch.ones((), device="cuda")).device == x.device
-        assert not case.closed or op(x).device == op.prox(x, 0.7).device == x.device
+        assert op(x).device == x.device
+        if isinstance(op, tp.losses.Smooth):  # its line search has to read values, which the lazy device has
+            with pytest.raises(DataDependentOutputException):
+                op.prox(x, 0.7)
+        else:
+            assert op.prox(x, torch.ones((), device="cuda")).device == op.prox(x, 0.7).device == x.device
+
+
+def test_the_inner_solve_of_smooth_on_the_lazy_device():
+    x = torch.randn(6, dtype=torch.float64)
+    found = tp.losses.Smooth(lambda u: (u * u).sum()).prox(lazy()(x.numpy()), 0.5)
+    assert found.device.type == "lazy"
+    assert_close(found.cpu(), x / 2)
 
 
 @over_both_paths()
@@ -32,7 +44,7 @@ def test_no_tensor_is_made_without_a_device(case, both_paths):
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-@over(lambda case: not case.host_data)
+@over()
 def test_cuda_matches_the_cpu(case):
     x, weights = draw(case, 2)
     found = []

@@ -2,6 +2,8 @@
 
 import os
 import sys
+import warnings
+import weakref
 from unittest import mock
 
 import torch
@@ -12,7 +14,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
 from tests.optim.registry import OPTIMIZERS, batch, network, objective
-from torchprox import optim, penalties, sets
+from torchprox import calculus, optim, penalties, sets
 
 
 def around(*spaces):
@@ -59,6 +61,57 @@ def budget(mesh, values, k):
     return [w.full_tensor().tolist() for w in weights]
 
 
+SHAPES = (3, 4), (1, 2), (5, 2)  # on two ranks: uneven, one empty shard, uneven
+RAMP = torch.linspace(-1, 2, 24, dtype=torch.float64)
+JOINT = [
+    *(kind(1.5) for kind in (sets.L1Ball, sets.L2Ball, sets.Simplex, sets.Sphere, sets.GroupL1Ball, penalties.L2)),
+    *(kind(1.5) for kind in (sets.NonnegativeBall, sets.NonnegativeSphere, penalties.Linf)),
+    *(kind(4) for kind in (sets.Sparse, sets.GroupSparse, sets.SparseNonnegative, sets.SparseSimplex)),
+    *(sets.SecondOrderCone(), sets.Monotone(), sets.Monotone(False), sets.SparseBox(5, -0.2, RAMP.abs())),
+    *(sets.Slab(RAMP, 0.5, 0.6), sets.Hyperplane(1.0, 2.0), sets.Halfspace(RAMP, -1.0), sets.CappedSimplex(2.0, 0.3)),
+    *(sets.BoxHyperplane(RAMP, 1.0, -0.5), sets.Sublevel(penalties.ElasticNet(), 2.0)),
+    *(calculus.Shifted(sets.GroupSparse(3), RAMP, 2.0), calculus.Conjugate(3 * penalties.L2())),
+    *(calculus.SquaredDistance(sets.L1Ball()), sets.Sparse(3) + penalties.SquaredL2()),
+    *(sets.NM(1, 2), sets.Sparse(1, dim=-1), sets.Rank(1), sets.Stiefel(), sets.Simplex(dim=0)),
+]
+OWN = calculus.FromProjection(lambda x: x - x.mean())
+
+
+def starts():
+    """Random, all negative, all zero, and with a NaN in the second rank's shard."""
+    source = torch.Generator().manual_seed(0)
+    tensors = [torch.randn(shape, generator=source, dtype=torch.float64) for shape in SHAPES]
+    spoiled = [t.clone() for t in tensors]
+    spoiled[2][4, 1] = torch.nan
+    return tensors, [-t.abs() for t in tensors], [0 * t for t in tensors], spoiled
+
+
+def stepped(op, tensors, put=torch.clone):
+    weights = [torch.nn.Parameter(put(t)) for t in tensors]
+    for weight in weights:
+        weight.grad = torch.zeros_like(weight)
+    optim.NIPS(weights, 0.5, op).step()
+    return [w.detach() for w in weights]
+
+
+def joint(mesh, op):
+    """The results from each start, the most gathered tensors that were alive at once, and the warnings."""
+    gather, alive, most = DTensor.full_tensor, [], [0]
+
+    def watched(tensor):
+        alive.append(weakref.ref(full := gather(tensor)))
+        most.append(sum(ref() is not None for ref in alive))
+        return full
+
+    with mock.patch.object(DTensor, "full_tensor", watched), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cases = starts()[:: 3 if isinstance(op, (sets.Monotone, sets.Sublevel, sets.BoxHyperplane)) else 1]
+        found = [
+            stepped(op, case, lambda t: distribute_tensor(t, mesh, [Shard(0)], src_data_rank=None)) for case in cases
+        ]
+    return [[w.full_tensor() for w in weights] for weights in found], max(most), [str(w.message) for w in caught]
+
+
 def main(rank, folder):
     distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     mesh, rows, found = init_device_mesh("cpu", (2,)), slice(4 * rank, 4 * rank + 4), {}
@@ -75,6 +128,7 @@ def main(rank, folder):
         state = get_state_dict(*run(name, sharded, rows, range(6)))
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["budgets"] = [budget(mesh, [[4.0, 3, 2, 1]], 2), *(budget(mesh, [[1.0], [1.0, -1, 1]], k) for k in range(5))]
+    found["joint"] = [joint(mesh, op) for op in (*JOINT, OWN)]
     torch.save(found, f"{folder}/{rank}.pt")
     distributed.barrier()
     distributed.destroy_process_group()

@@ -102,3 +102,19 @@ def test_bad_arguments(kind):
         kind(params, 0.1, 0.5)
     with pytest.raises(ValueError, match="lr"):
         kind(params, -1)
+
+
+def test_a_transform_or_a_sum_keeps_the_groups_of_several_tensors():
+    tensors = [torch.tensor([[3.0, 0.0], [2.0, 2.0]]), torch.tensor([[2.5, 2.5], [0.0, 1.0]])]
+    kept = [torch.tensor([[3.0, 0.0], [0.0, 0.0]]), torch.tensor([[2.5, 2.5], [0.0, 0.0]])]
+    groups = tp.sets.GroupSparse(2)
+    for op, factor in ((2 * groups, 1.0), (tp.calculus.Shifted(groups), 1.0), (groups + tp.penalties.SquaredL2(), 0.5)):
+        weights = [torch.nn.Parameter(t.clone()) for t in tensors]
+        weights[0].grad = torch.zeros(2, 2)
+        tp.optim.NIPS(weights, 1.0, op).step()
+        assert_close(weights, [factor * t for t in kept])
+
+    def loss(x):
+        return sum((part - t).square().sum() for part, t in zip(x, tensors, strict=True))
+
+    assert_close(tp.solvers.forward_backward(loss, groups, tuple(tensors)).x, tuple(kept))

@@ -10,7 +10,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from tests.optim.ranks import SETUPS, THIN, figures, run
+from tests.optim.ranks import JOINT, OWN, SETUPS, THIN, figures, run, starts, stepped
 from tests.optim.registry import OPTIMIZERS, train
 
 pytestmark = pytest.mark.xdist_group("ranks")
@@ -48,6 +48,14 @@ def test_a_budget_over_shards_is_global_and_breaks_ties_by_index(folder):
     pitfall, *ties = torch.load(folder / "1.pt")["budgets"]
     assert pitfall == [[4, 3, 0, 0]]
     assert [a + b for a, b in ties] == [[1, 1, -1, 1][:k] + [0] * (4 - k) for k in range(5)]
+
+
+@pytest.mark.parametrize("op", [*JOINT, OWN], ids=lambda op: type(op).__name__)
+def test_an_operator_on_shards_matches_one_process_and_gathers_one_tensor_at_a_time(folder, op):
+    found, gathered, said = torch.load(folder / "0.pt")["joint"][[*JOINT, OWN].index(op)]
+    expected = [stepped(op, case) for case in starts()[:: 3 if len(found) == 2 else 1]]
+    assert_close(found, expected, rtol=0, atol=1e-9, equal_nan=True)
+    assert "gathers all" in said[0] if op is OWN else gathered <= 1 and not said
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, as_tensor, promote, row_norms, split, spread_nan
+from torchprox._points import Dim, Points, as_tensor, row_norms, split
 from torchprox.functional._euclidean import project_l2_ball
 from torchprox.functional._simplex import project_l1_ball
 
@@ -27,14 +27,19 @@ def project_nonnegative_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -
     return project_l2_ball(_checks.tensor(x).clamp(min=0), radius, dim)
 
 
+def group_factors(norms: Sequence[Tensor], radius: Scalar) -> Sequence[Tensor]:
+    """What each group is multiplied by, for the norms in these columns to add up to at most `radius`."""
+    joined = torch.cat(list(norms))
+    shrunk = project_l1_ball(joined, radius)
+    empty = (shrunk == joined).all() + shrunk  # the factor of a group of zeros, which only its gradient sees
+    return split(torch.where(joined == 0, empty, shrunk / joined.masked_fill(joined == 0, 1)), list(map(len, norms)))
+
+
 def share_group_budget(tensors: Sequence[Tensor], radius: Scalar, dim: Dim) -> list[Tensor]:
     """`project_group_l1_ball`, with one radius for the groups of all of the tensors."""
     groups = [Points(x, dim, complex_ok=True) for x in tensors]
-    norms = torch.cat([row_norms(points.rows) for points in groups])
-    shrunk = project_l1_ball(norms, radius)
-    empty = (shrunk == norms).all() + shrunk  # the factor of a group of zeros, which only its gradient sees
-    factors = torch.where(norms == 0, empty, shrunk / norms.masked_fill(norms == 0, 1))
-    return [g.restore(g.rows * f) for g, f in zip(groups, split(factors, [len(g.rows) for g in groups]), strict=True)]
+    factors = group_factors([row_norms(points.rows) for points in groups], radius)
+    return [points.restore(points.rows * factor) for points, factor in zip(groups, factors, strict=True)]
 
 
 def project_group_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = -1) -> Tensor:
@@ -68,7 +73,6 @@ def project_complementarity(x: Tensor, dim: int = -1) -> Tensor:
     points = Points(x, _checks.integer(dim, "dim", -64))
     if points.size % 2:
         raise ValueError(f"x must have an even size in dim {dim}, to hold two halves, got {tuple(points.x.shape)}")
-    rows = promote(points.rows).clamp(min=0)
+    rows = points.rows.clamp(min=0)
     u, v = rows[:, : points.size // 2], rows[:, points.size // 2 :]
-    kept = torch.where(torch.cat([u >= v, u < v], -1), rows, 0.0)
-    return points.restore(spread_nan(points.rows, kept))
+    return points.finish(torch.where(torch.cat([u >= v, u < v], -1), rows, 0.0))

@@ -24,12 +24,16 @@ def check_sparse_bounds(lower: Scalar | None, upper: Scalar | None) -> tuple[Sca
     return low, high
 
 
+def clipping_gains(x: Tensor, clipped: Tensor) -> Tensor:
+    """Scores that order the entries by how much nearer to x their clipped value is than zero."""
+    return (clipped.detach().abs().sqrt() * (2 * x - clipped).detach().abs().sqrt()).nan_to_num(0.0, math.inf)
+
+
 def project_sparse_box(x: Tensor, k: int, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
     """Project on {lower ≤ u ≤ upper : at most k nonzeros}: clip, and keep the k entries that gain most over zero."""
     k, points = _checks.integer(k, "k"), Points(x, dim)
     clipped = points.to_rows(project_box(promote(points.x), *check_sparse_bounds(lower, upper)))
-    gains = clipped.detach().abs().sqrt() * (2 * points.rows - clipped).detach().abs().sqrt()
-    return points.finish(keep_marked(clipped, top_mask(gains.nan_to_num(0.0, math.inf), k)))
+    return points.finish(keep_marked(clipped, top_mask(clipping_gains(points.rows, clipped), k)))
 
 
 def project_sparse_nonnegative(x: Tensor, k: int, dim: Dim = None) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks
+from torchprox._iterate import has_values
 from torchprox._points import work_dtype
 
 
@@ -78,10 +79,10 @@ class Entries:
 
 
 def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
-    """A SciPy matrix as a torch CSR tensor, or as `Entries` on a device that has none."""
+    """A SciPy matrix as a torch CSR tensor, or as `Entries` where torch has none: on other devices, and when fake."""
     a = a.tocsr()
     a.sum_duplicates()
-    if torch.device(device).type not in ("cpu", "cuda"):
+    if torch.device(device).type not in ("cpu", "cuda") or not has_values(torch.empty(0, device=device)):
         return Entries(a.tocoo(), device, dtype)  # type: ignore[return-value]
     index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
     indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))

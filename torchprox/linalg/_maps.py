@@ -76,7 +76,7 @@ class LinearMap:
             return _dense_map(self.dense.to(x))
         key = x.dtype, x.device
         if key not in self._copies:
-            self._copies[key] = as_map(self if self.sparse is None else self.sparse, "A", *key)
+            self._copies[key] = as_map(self, "A", *key) if self.sparse is None else _sparse_map(self.sparse, *key)
         return self._copies[key]
 
     def rows(self, x: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ class LinearMap:
             return as_map(self.dense * rows[:, None])
         if self.sparse is not None:
             return as_map(self.sparse.multiply(rows.cpu().numpy()[:, None]), device=self.device)
-        forward, adjoint = lambda x: rows * (self @ x), lambda y: self._adjoint(rows * y)
+        forward, adjoint = lambda x: rows.to(x) * (self @ x), lambda y: self._adjoint(rows.to(y) * y)
         return LinearMap(self.shape, forward, adjoint, dtype=self.dtype, device=self.device)
 
     def gram(self, weights: Tensor | None = None) -> Tensor | None:
@@ -192,12 +192,16 @@ def as_map(a: Any, name: str = "A", dtype: torch.dtype | None = None, device: to
         a, device = a.sparse if a.dense is None else a.dense, device or a.device
     if is_sparse(a):
         host = to_scipy(a, name)
-        stored = _Sparse(host, device or device_of(a), dtype or torch.from_numpy(host.data).dtype)
-        forward, adjoint = partial(stored.product, False), partial(stored.product, True)
-        result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=stored.dtype, device=stored.device)
-        result.sparse = host.astype(torch.empty(0, dtype=stored.dtype, device="cpu").numpy().dtype, copy=False)
-        return result
+        return _sparse_map(host, dtype or torch.from_numpy(host.data).dtype, device or device_of(a))
     return _dense_map(data(a, name, 2).to(device, dtype))
+
+
+def _sparse_map(host: Any, dtype: torch.dtype, device: torch.device) -> LinearMap:
+    stored = _Sparse(host, device, dtype)
+    forward, adjoint = partial(stored.product, False), partial(stored.product, True)
+    result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=dtype, device=device)
+    result.sparse = host.tocsr().astype(str(dtype).removeprefix("torch."), copy=False)
+    return result
 
 
 def _dense_map(dense: Tensor) -> LinearMap:

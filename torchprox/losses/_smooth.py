@@ -13,7 +13,7 @@ from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._iterate import ConvergenceWarning, default_tol, outside_graphs
 from torchprox._operator import Operator
-from torchprox._points import Dim, Points, check_dim
+from torchprox._points import Dim, Points, check_dim, split
 from torchprox.linalg._autograd import second_order, with_gradient
 from torchprox.linalg._cg import conjugate_gradient, dot, norm
 from torchprox.linalg._lbfgs import lbfgs
@@ -70,8 +70,10 @@ class Smooth(Operator):
         self.f, self.dim, self.convex = f, check_dim(dim), convex
         self._tol, self._max_iter = tol and _checks.number(tol, "tol"), _checks.integer(max_iter, "max_iter", 1)
 
-    def _each(self, points: Points) -> Tensor:
-        return points.rows.reshape(len(points.rows), *(points.x.shape[d] for d in points.dims))
+    def _each(self, points: Points) -> list[Tensor]:
+        return [
+            row.reshape([points.x.shape[d] for d in points.dims]) for row in split(points.rows, 1)[: len(points.rows)]
+        ]
 
     def __call__(self, x: Tensor) -> Tensor:
         points = Points(x, self.dim)

@@ -13,7 +13,8 @@ from torchprox._operator import Operator, check_operator, flatten
 from torchprox._points import promote, row_norms
 from torchprox.calculus import Sum
 from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
-from torchprox.optim._shards import prox_parameters, whole
+from torchprox.optim._on_parameters import prox_parameters
+from torchprox.optim._shards import whole
 
 Prox = Operator | Sequence[Operator] | None
 

@@ -16,8 +16,9 @@ from torchprox._points import promote
 from torchprox.calculus import Intersection
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
+from torchprox.optim._on_parameters import contains
 from torchprox.optim._pulls import Pull, make_pull
-from torchprox.optim._shards import contains, shard, whole
+from torchprox.optim._shards import shard, whole
 from torchprox.solvers._distance_rule import toward
 
 Weights = Tensor | Iterable[Tensor]

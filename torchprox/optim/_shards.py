@@ -1,18 +1,16 @@
-"""Operators on parameters that FSDP has sharded as `DTensor`s. On plain tensors each function is the plain one."""
+"""Tensors that FSDP has sharded as `DTensor`s: their parts, sums and selections. A plain tensor is its own part."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox import penalties, sets
 from torchprox._checks import Scalar
-from torchprox._operator import Operator, flatten, unflatten
-from torchprox._points import promote, squares
-from torchprox.calculus import Sum
-from torchprox.sets._sparse import SupportSet
+from torchprox._layout import Layout
+from torchprox._operator import unflatten
+from torchprox._points import squares, widen
 
 DIGIT = 11  # bits of the cut that one histogram decides
 
@@ -101,81 +99,46 @@ def top_masks(scores: Sequence[Tensor], k: int) -> list[Tensor]:
     return masks
 
 
-def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
-    """The masks that a support set keeps."""
-    if not any(map(is_sharded, scores)):
-        return space._supports(scores, tightness)
-    if isinstance(space, sets.Sparse) and space.dim is None:
-        return top_masks(scores, space._count(sum(s.numel() for s in scores), tightness))
-    if isinstance(space, sets.GroupSparse):
-        kept = space._kept([space._groups(whole(s)).norms for s in scores], tightness)
-        return [shard(space._groups(whole(s)).spread(mask), s) for s, mask in zip(scores, kept, strict=True)]
-    return [shard(space._supports([whole(s)], tightness)[0], s) for s in scores]
-
-
-def _thresholded(op: Any, points: Sequence[Tensor]) -> list[Tensor]:
-    """The simplex or the ℓ1 ball, by Michelot's iteration on the threshold, which needs only sums."""
-    ball = isinstance(op, sets.L1Ball)
-    values, level, before = [local(p).abs() if ball else local(p) for p in points], -torch.inf, -1.0
-    while True:
-        sums = [torch.stack([v.where(v > level, 0).double().sum(), (v > level).sum()]) for v in values]
-        mass, count = total(sums, points).tolist()
-        if count in (0, before):
-            break
-        level, before = max((mass - float(op.radius)) / count, 0.0 if ball else level, level), count
-    shrunk = [(v - level).clamp(min=0) * (local(p).sgn() if ball else 1) for v, p in zip(values, points, strict=True)]
-    return [joined(v, p) for v, p in zip(shrunk, points, strict=True)]
-
-
-def prox_parameters(op: Operator, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
-    """The prox on a list of parameters."""
-    if not any(map(is_sharded, points)):
-        return op._prox_parameters(points, step)
-    if isinstance(op, Sum):
-        return op._on_parameters(points, lambda term, given: prox_parameters(term, given, step), _Layout)
-    if type(op).__module__.startswith(("torchprox.sets", "torchprox.penalties")) and op.separable:
-        if not any(isinstance(value, Tensor) and value.ndim for value in vars(op).values()):
-            return [joined(op.prox(local(p), local(step)), p) for p in points]
-    elif isinstance(op, SupportSet):
-        pairs = zip(points, supports(op, points), strict=True)
-        return [joined(local(p).where(local(mask), 0.0), p) for p, mask in pairs]
-    elif op._shared and type(op) in (sets.L1Ball, sets.Simplex):
-        return _thresholded(op, points)
-    elif op._shared and type(op) in (sets.L2Ball, sets.Sphere, penalties.L2):
-        size = total([squares(promote(local(p))).sum() for p in points], points).sqrt()
-        factor = op.prox(size[None], whole(step))[0] / size.clamp(min=1e-30)
-        return [joined(local(p) * factor, p) for p in points]
-    together = [points] if op._shared else [[p] for p in points]
-    found = (zip(op._prox_parameters(list(map(whole, some)), whole(step)), some, strict=True) for some in together)
-    return [shard(value, p) for pairs in found for value, p in pairs]
-
-
-def contains(space: Any, weights: Sequence[Tensor]) -> bool:
-    """Whether the parameters lie in a set."""
-    if not any(map(is_sharded, weights)):
-        return space._contains_parameters(weights)
-    if not space._shared:
-        return all([space._contains_parameters([whole(w)]) for w in weights])  # noqa: C419  every rank must gather each
-    pairs = zip(map(local, weights), map(local, prox_parameters(space, weights, 1.0)), strict=True)
-    gap, size = total(
-        [torch.stack([squares(promote(w - p)).sum(), squares(promote(w)).sum()]) for w, p in pairs], weights
-    )
-    return bool(gap <= (0.0 if space._exact else 64 * torch.finfo(weights[0].dtype).eps) ** 2 * size)
-
-
-class _Layout:
-    """Sharded parameters as one vector of their local parts, for Dykstra's algorithm."""
-
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters = parameters
+class Shards(Layout):
+    """Sharded parameters as the vector of this rank's entries, with sums and selections over all ranks."""
 
     def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
-        return flatten(list(map(local, tensors)))
+        return super().flatten(list(map(local, tensors)))
 
     def unflatten(self, vector: Tensor) -> list[Tensor]:
-        parts = unflatten(vector, list(map(local, self.parameters)))
-        return [joined(part, p) for part, p in zip(parts, self.parameters, strict=True)]
+        return list(map(joined, self._pieces(vector), self.parameters))
+
+    def _pieces(self, vector: Tensor) -> list[Tensor]:
+        return unflatten(vector, list(map(local, self.parameters)))
+
+    def spread(self, make: Callable[[int, Tensor], Tensor]) -> Tensor:
+        """The vector of make(i, parameter), each a full tensor that exists only until this rank has its part."""
+        return self.flatten([shard(make(i, p), p) for i, p in enumerate(self.parameters)])
+
+    def part(self, argument: Scalar) -> Scalar:
+        if not isinstance(argument, Tensor):
+            return argument
+        argument, sizes = argument.to(self.parameters[0].device), [p.numel() for p in self.parameters]
+        if argument.numel() == 1:
+            return argument.reshape(())
+        pieces = argument.split(sizes) if len(sizes) > 1 else [argument.expand(self.parameters[0].shape)]
+        return self.spread(lambda i, p: pieces[i].reshape(p.shape))
 
     def agree(self, error: Tensor) -> Tensor:
-        """Every rank has to stop at the same step."""
         return total([error] * len(self.parameters), self.parameters) / len(self.parameters)
+
+    def total(self, function: Callable[[Tensor], Tensor], vector: Tensor) -> Tensor:
+        """The sum over all ranks of a function that is itself a sum over entries."""
+        return total(list(map(function, self._pieces(vector))), self.parameters)
+
+    def sum(self, vector: Tensor) -> Tensor:
+        """The sum of the entries on all ranks."""
+        return self.total(torch.sum, widen(vector))
+
+    def norm(self, vector: Tensor) -> Tensor:
+        """The Euclidean norm of the entries on all ranks."""
+        return self.total(lambda piece: squares(widen(piece)).sum(), vector).sqrt()
+
+    def top(self, scores: Tensor, k: int) -> Tensor:
+        """True at the k largest magnitudes of all ranks."""
+        return self.flatten(top_masks(self.unflatten(scores), k))

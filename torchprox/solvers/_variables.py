@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchprox import _checks
@@ -150,13 +151,22 @@ class OnVector(Operator):
         parts, op = unflatten(vector, self._parts), self.ops[0]
         if self._each:
             return list(zip(self.ops, parts, strict=True))
-        return [(op, vector)] if op is not None and op._shared and len(parts) > 1 else [(op, p) for p in parts]
+        return [(op, p) for p in parts] if self._joint() is None else [(op, vector)]
+
+    def _joint(self) -> Operator | None:
+        """The operator, if it makes several tensors one point."""
+        op = self.ops[0]
+        return op if not self._each and op is not None and op._shared and len(self._parts) > 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
+        if isinstance(space := self._joint(), Set):
+            return x.new_full((), 0.0 if space._contains_parameters(unflatten(x, self._parts)) else torch.inf)
         return sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
 
     def _finite_part(self, x: Tensor) -> Tensor:
         return sum((op._finite_part(part) for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
 
     def prox(self, x: Tensor, step: _checks.Scalar = 1.0) -> Tensor:
+        if (joint := self._joint()) is not None:
+            return flatten(joint._prox_parameters(unflatten(x, self._parts), step))
         return flatten([part if op is None else op.prox(part, step) for op, part in self._pieces(x)])

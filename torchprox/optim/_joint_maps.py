@@ -1,0 +1,164 @@
+"""The maps that make sharded tensors one point, from sums and selections over the ranks.
+
+A rule takes the operator, the `Shards`, the vector of this rank's entries and the step. Where a few sums describe the
+point, the operator's own map acts on those.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import penalties, sets
+from torchprox._checks import Scalar
+from torchprox._operator import Operator, holds_arrays
+from torchprox._points import Points, as_tensor, row_norms, widen
+from torchprox.functional._cones import group_factors
+from torchprox.functional._discrete import clipping_gains
+from torchprox.functional._entrywise import clamp
+from torchprox.linalg._roots import positive_root
+from torchprox.optim._shards import Shards, shard, whole
+from torchprox.penalties._base import Penalty
+
+Rule = Callable[[Any, Shards, Tensor, Scalar], Tensor]
+
+
+def group_supports(space: sets.GroupSparse, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+    """The masks of the groups with the largest norms in all of the tensors."""
+    kept = space._kept([space._groups(whole(s)).norms for s in scores], tightness)
+    shells = [space._groups(torch.empty(s.shape, device="meta")) for s in scores]
+    return [shard(shell.spread(mask), s) for shell, mask, s in zip(shells, kept, scores, strict=True)]
+
+
+def _highest(ranks: Shards, x: Tensor, k: int) -> Tensor:
+    """True at the k largest entries, with their signs."""
+    return ranks.top(widen(x) + ranks.norm(x), k)
+
+
+def _simplex(ranks: Shards, x: Tensor, radius: Scalar, floor: float = -torch.inf) -> Tensor:
+    """max(x − level, 0) with the sum `radius`, or at the level `floor`, by Michelot's iteration."""
+    x, level, before = widen(x), -torch.inf, -1.0
+    while True:
+        mass, count = ranks.total(
+            lambda v, at=level: torch.stack([v.where(v > at, 0).sum(), (v > at).sum()]),  # type: ignore[misc]
+            x,
+        ).tolist()
+        if count in (0, before):
+            return (x - level).clamp(min=0)
+        level, before = max((mass - float(radius)) / count, floor, level), count
+
+
+def _l1_ball(ranks: Shards, x: Tensor, radius: Scalar) -> Tensor:
+    return x.sgn() * _simplex(ranks, x.abs(), radius, 0.0)
+
+
+def _root(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """A root of a function of one number that does not fall."""
+    zero = widen(like.real.new_zeros(()))
+    sign = torch.where(function(zero) > 0, -1.0, 1.0)
+    size = positive_root(lambda t: sign * function(sign * t), zero + 1e-30, zero + 1e30, False)
+    return sign * size * (size > 2e-30)
+
+
+def _radial(op: Any, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    direction = x.clamp(min=0) if isinstance(op, (sets.NonnegativeBall, sets.NonnegativeSphere)) else x
+    length = ranks.norm(direction)
+    if not op.convex and length == 0:
+        direction, length = _highest(ranks, x.real, 1).to(x.dtype), length + 1
+    dims = ranks.parameters[0].ndim if len(ranks.parameters) == 1 else 1
+    return direction * (op.prox(length.reshape([1] * dims), step).sum() / length.masked_fill(length == 0, 1))
+
+
+def _cone(op: sets.SecondOrderCone, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    def is_last(i: int, p: Tensor) -> Tensor:
+        return torch.arange(p.numel(), device=x.device).view(p.shape) == (p.numel() - 1 if i == end else -1)
+
+    end = max(i for i, p in enumerate(ranks.parameters) if p.numel())
+    last = ranks.spread(is_last)
+    length = ranks.norm(x.masked_fill(last, 0))
+    reach, height = op.project(torch.stack([length, ranks.sum(x.where(last, 0))]))
+    return torch.where(last, height, x * (reach / length.masked_fill(length == 0, 1)))
+
+
+def _slab(op: sets.Slab, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    a = as_tensor(ranks.part(op.a), x).expand_as(x)
+    level = ranks.sum(a * x)
+    return x + a * ((clamp(level, ranks.part(op.lower), ranks.part(op.upper)) - level) / ranks.norm(a) ** 2)
+
+
+def _box_hyperplane(op: sets.BoxHyperplane, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    x = widen(x)
+    a, b, low, high = (as_tensor(ranks.part(v), x) for v in (op.a, op.b, op.lower, op.upper))
+    u = (x + a * _root(lambda t: ranks.sum(a * (x + t * a).clamp(low, high)) - b, x)).clamp(low, high)
+    if (ranks.sum(a * u) - b).abs() > 1e-6 * ranks.sum((a * u).abs() + (a * x).abs()):
+        raise ValueError(f"the set is empty: within the bounds the sum cannot equal {float(b):g}")
+    return u
+
+
+def _sparse(op: sets.Sparse, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    return x.where(ranks.top(x, op._count(sum(p.numel() for p in ranks.parameters))), 0.0)
+
+
+def _sparse_box(op: sets.SparseBox, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    clipped = clamp(x, ranks.part(op.lower), ranks.part(op.upper))
+    return clipped.where(ranks.top(clipping_gains(x, clipped), op.k), 0.0)
+
+
+def _group_ball(op: sets.GroupL1Ball, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    norms = [row_norms(Points(whole(p), op.group_dim, complex_ok=True).rows) for p in ranks.parameters]
+    factors = group_factors(norms, op.radius)
+    shapes = [Points(torch.empty(p.shape, device="meta"), op.group_dim).kept_shape for p in ranks.parameters]
+    return x * ranks.spread(lambda i, p: factors[i].reshape(shapes[i]).expand(p.shape))
+
+
+def _monotone(op: sets.Monotone, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    """Each tensor alone first. Where two monotone runs meet, the entries on the wrong side of one level take it."""
+    sign = 1 if op.increasing else -1
+    x = sign * widen(ranks.spread(lambda _, p: op.project(whole(p))))
+    owner = ranks.spread(lambda i, p: torch.full(p.shape, i, dtype=torch.int32, device=x.device))
+    for i in range(1, len(ranks.parameters)):
+
+        def met(level: Tensor, x: Tensor = x, i: int = i) -> Tensor:
+            return torch.where(owner < i, x.minimum(level), torch.where(owner == i, x.maximum(level), x))
+
+        x = met(_root(lambda level: ranks.sum(met(level) - x), x))  # noqa: B023  it is called at once
+    return sign * x
+
+
+def _sublevel(op: sets.Sublevel, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
+    x, inner = widen(x), op.op
+    level, one = as_tensor(ranks.part(op.level), x), x.real.new_ones(())
+    step = positive_root(
+        lambda t: level - ranks.total(inner._finite_part, inner.prox(x, t)), 1e-30 * one, 1e30 * one, False
+    )
+    if step > 0.99e30 and ranks.total(inner._finite_part, inner.prox(x, step)) > level + 1e-9 * level.abs() + 1e-30:
+        raise ValueError(f"the set is empty: {inner!r} does not come down to level={float(level):g}")
+    return torch.where(ranks.total(inner, x) <= level, x, inner.prox(x, step))
+
+
+_RULES: dict[type, Rule] = {
+    **dict.fromkeys((sets.L2Ball, sets.Sphere, sets.NonnegativeBall, sets.NonnegativeSphere, penalties.L2), _radial),
+    **dict.fromkeys((sets.Slab, sets.Hyperplane, sets.Halfspace), _slab),
+    **dict.fromkeys((sets.BoxHyperplane, sets.CappedSimplex), _box_hyperplane),
+    **dict.fromkeys((sets.SparseBox, sets.SparseNonnegative), _sparse_box),
+    sets.Sparse: _sparse,
+    sets.SecondOrderCone: _cone,
+    sets.GroupL1Ball: _group_ball,
+    sets.Monotone: _monotone,
+    sets.Sublevel: _sublevel,
+    sets.Simplex: lambda op, ranks, x, step: _simplex(ranks, x, op.radius),
+    sets.L1Ball: lambda op, ranks, x, step: _l1_ball(ranks, x, op.radius),
+    penalties.Linf: lambda op, ranks, x, step: x - _l1_ball(ranks, x, step * op.weight),
+    sets.SparseSimplex: lambda op, ranks, x, step: _simplex(
+        ranks, x.where(_highest(ranks, x, op.k), -torch.inf), op.radius
+    ),
+    sets.GroupSparse: lambda op, ranks, x, step: x.where(ranks.flatten(group_supports(op, ranks.parameters)), 0.0),
+}
+
+
+def rule_for(op: Operator) -> Rule | None:
+    """The rule of an operator that makes its tensors one point, if it has one. A subclass may have another map."""
+    if isinstance(op, sets.Sublevel) and (not isinstance(op.op, Penalty) or not op.op.separable or holds_arrays(op.op)):
+        return None
+    return _RULES.get(type(op)) if op._shared else None
