@@ -3,9 +3,11 @@ import itertools
 import cvxpy as cp
 import pytest
 import torch
+from scipy import sparse
 
 import torchprox as tp
 from torchprox.problems import maxcut
+from torchprox.problems._maxcut_relaxation import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 methods = pytest.mark.parametrize("method", ["mixing", "ialm"])
@@ -58,3 +60,26 @@ def test_trivial_and_bad_graphs():
     assert maxcut([[0, 2, 0], [2, 0, 0], [0, 0, 0]]).objective == 2
     with pytest.raises(ValueError, match="symmetric"):
         maxcut(torch.ones(3, 3).triu())
+
+
+def test_a_graph_large_enough_for_stages_and_bands():
+    """An even ring with chords between unlike nodes: every edge can be cut. One node has no edge."""
+    n, nodes = 70_000, torch.arange(70_000)
+    ends = torch.stack([nodes.repeat(3), torch.cat([nodes + 1, *(nodes + 2 * torch.randint(n, (2, n)) + 1)]) % n])
+    half = torch.sparse_coo_tensor(ends, torch.ones(3 * n), (n + 1, n + 1), check_invariants=True)
+    result = maxcut(half + half.T, 1, method="mixing", rank=32, anneal=0, tol=1e-3)
+    assert result.converged and result.objective == 3 * n == pytest.approx(result.bound, rel=1e-3)
+    assert torch.allclose(result.factor.norm(dim=1), torch.ones(n + 1))
+
+
+def test_the_lanczos_kernel_matches_torch_over_several_bands():
+    ends = torch.randint(70_000, (2, 100_000))
+    half = sparse.coo_array((torch.randn(100_000).double().numpy(), tuple(ends.numpy())), shape=(70_000, 70_000))
+    ring = sparse.eye_array(70_000, k=1)
+    model, values = Graph((half + ring + (half + ring).T).tocsr(), torch.device("cpu")), torch.randn(70_000).double()
+    found = []
+    for kernels in (True, False):
+        with tp.use_kernels(kernels):
+            least = model.certify(values, torch.Generator().manual_seed(0), lambda *_: True)
+        found.append((least.lower, least.estimate))
+    assert found[0] == pytest.approx(found[1], rel=1e-9)

@@ -98,14 +98,14 @@ def blend(typing: Any, out: Any, k: Any, a: Any, x: Any, i: Any, b: Any, y: Any,
 
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line that holds the array's entry at this flat offset."""
+    """Fetch the line of the entry at this flat offset into the second-level cache, which can await more lines."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _LANE(0), _LANE(3), _LANE(1)])
+        builder.call(function, [address, _LANE(0), _LANE(2), _LANE(1)])
         return context.get_dummy_value()
 
     return types.void(array, offset), build

@@ -3,35 +3,57 @@
 The sweep is the Mixing method of Wang, Chang and Kolter, over-relaxed.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 from torchprox._kernels._vectors import LANES, blend, prefetch, row_product
 
 CACHED = 1 << 21  # a factor with more entries than this does not stay in the cache
+BAND = 1 << 16
 
 
 @kernel()
 def _fetch(v: Array, indptr: Array, indices: Array, i: int) -> None:
-    for p in range(indptr[i], indptr[i + 1]):
+    """Ask for row i and its neighbours."""
+    for p in range(indptr[i] - 1, indptr[i + 1]):
+        row = i if p < indptr[i] else np.int64(indices[p])
         for column in range(0, v.shape[1], LANES):
-            prefetch(v, np.int64(indices[p]) * v.shape[1] + column)
+            prefetch(v, row * v.shape[1] + column)
+
+
+@kernel()
+def _colours(indptr: Array, indices: Array) -> Array:
+    """A greedy colouring, in which no two neighbours are alike."""
+    n = indptr.size - 1
+    colours, barred_for = np.full(n, n), np.full(n + 1, -1)
+    for i in range(n):
+        for p in range(indptr[i], indptr[i + 1]):
+            barred_for[colours[indices[p]]] = i
+        colours[i] = 0
+        while barred_for[colours[i]] == i:
+            colours[i] += 1
+    return colours
+
+
+def stages(indptr: Array, indices: Array, width: int) -> list[Array]:
+    """The rows in the order of a sweep. A large factor has several stages, each of rows that share no edge."""
+    if (len(indptr) - 1) * width <= CACHED:
+        return [np.arange(len(indptr) - 1)]
+    colours = _colours(indptr, indices)
+    return np.split(np.argsort(colours, kind="stable"), np.cumsum(np.bincount(colours))[:-1])
 
 
 @kernel(REORDER)
-def sweep(indptr: Array, indices: Array, data: Array, v: Array, omega: float, count: int) -> Array:
-    """`count` passes of vᵢ ← normalize(ω uᵢ + (1 − ω) vᵢ), uᵢ = −normalize(Σⱼ Cᵢⱼ vⱼ), in place.
-
-    Returns for each pass Σ ‖Σⱼ Cᵢⱼ vⱼ‖ ‖uᵢ − vᵢ‖², the fall in the objective that ω = 1 would have made.
-    """
-    n, real = len(v), v.dtype.type
-    g, gains = np.empty((1, v.shape[1]), v.dtype), np.zeros(count)
+def _sweep_rows(indptr: Array, indices: Array, data: Array, v: Array, rows: Array, omega: float, count: int) -> Array:
+    g, gains, real = np.empty((1, v.shape[1]), v.dtype), np.zeros(count), v.dtype.type
     for k in range(count):
         gain = 0.0
-        for i in range(n):
-            if v.size > CACHED and i + 4 < n:
-                _fetch(v, indptr, indices, i + 4)
+        for at, i in enumerate(rows):
+            if v.size > CACHED and at + 4 < rows.size:
+                _fetch(v, indptr, indices, rows[at + 4])
             size = np.sqrt(row_product(g, v, indices, data, indptr[i], indptr[i + 1]))
             if size > 1e-15:
                 moved = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
@@ -40,6 +62,23 @@ def sweep(indptr: Array, indices: Array, data: Array, v: Array, omega: float, co
                 gain += size * moved
         gains[k] = gain
     return gains
+
+
+def sweep(indptr: Array, indices: Array, data: Array, v: Array, order: list[Array], omega: float, count: int) -> Array:
+    """`count` passes of vᵢ ← normalize(ω uᵢ + (1 − ω) vᵢ), uᵢ = −normalize(Σⱼ Cᵢⱼ vⱼ), in place, by `stages`.
+
+    Returns for each pass Σ ‖Σⱼ Cᵢⱼ vⱼ‖ ‖uᵢ − vᵢ‖², the fall in the objective that ω = 1 would have made.
+    """
+    if len(order) == 1:
+        return _sweep_rows(indptr, indices, data, v, order[0], omega, count)
+
+    def stage(rows: Array) -> float:
+        def work(part: slice) -> float:
+            return _sweep_rows(indptr, indices, data, v, rows[part], omega, 1)[0]
+
+        return sum(in_chunks(work, len(rows), v.shape[1] * (1 + len(data) // len(v))))
+
+    return np.array([sum(map(stage, order)) for _ in range(count)])
 
 
 @kernel(REORDER)
@@ -64,18 +103,17 @@ def row_values(indptr: Array, indices: Array, data: Array, v: Array) -> Array:
 
 
 @kernel(REORDER)
-def _lanczos_rows(
-    indptr: Array, indices: Array, data: Array, diagonal: Array, v: Array, w: Array, beta: float, start: int, stop: int
+def _lanczos_band(
+    rows: Array, columns: Array, data: Array, first: int, diagonal: Array, v: Array, before: Array, beta: float
 ) -> float:
+    w, own, shift = before[first : first + BAND], v[first : first + BAND], diagonal[first : first + BAND]
+    for i in range(w.size):
+        w[i] = shift[i] * own[i] - beta * w[i]
+    for p in range(data.size):
+        w[rows[p]] += data[p] * v[columns[p]]
     alpha = 0.0
-    for i in range(np.uint64(start), np.uint64(stop)):
-        total = diagonal[i] * v[i] - beta * w[i]
-        p, end = np.uint64(indptr[i]), np.uint64(indptr[i + np.uint64(1)])
-        while p < end:
-            total += data[p] * v[np.uint32(indices[p])]
-            p += np.uint64(1)
-        w[i] = total
-        alpha += total * v[i]
+    for i in range(w.size):
+        alpha += w[i] * own[i]
     return alpha
 
 
@@ -89,17 +127,29 @@ def _normalize(v: Array, w: Array, alpha: float) -> float:
     return np.sqrt(size)
 
 
-def lanczos(
-    indptr: Array, indices: Array, data: Array, diagonal: Array, v: Array, before: Array, beta: float, steps: int
-) -> tuple[Array, Array, Array]:
-    """The Lanczos recurrence for C + diag(diagonal): the two last vectors, and the αs and βs as two rows."""
-    coefficients, n = np.empty((2, steps)), len(v)
+def bands(matrix: Any) -> list[tuple[Array, Array, Array, int]]:
+    """A SciPy matrix in bands of rows, each ordered by column: its rows, columns, entries and first row.
 
-    def rows(part: slice) -> float:
-        return _lanczos_rows(indptr, indices, data, diagonal, v, before, beta, part.start, part.stop)
+    A product then reads the vector in order, and writes within a stretch that stays in the cache.
+    """
+    found, columns = [], np.arange(matrix.shape[1], dtype=np.uint32)
+    for first in range(0, matrix.shape[0], BAND):
+        band = (matrix[first : first + BAND] if matrix.shape[0] > BAND else matrix).tocsc()
+        found.append((band.indices.astype(np.uint16), columns.repeat(np.diff(band.indptr)), band.data, first))
+    return found
+
+
+def lanczos(
+    matrix: list[tuple[Array, Array, Array, int]], diagonal: Array, v: Array, before: Array, beta: float, steps: int
+) -> tuple[Array, Array, Array]:
+    """The Lanczos recurrence for the `bands` + diag(diagonal): the two last vectors, and the αs and βs as two rows."""
+    coefficients = np.empty((2, steps))
+
+    def product(part: slice) -> float:
+        return sum(_lanczos_band(*band, diagonal, v, before, beta) for band in matrix[part])
 
     for k in range(steps):
-        alpha = sum(in_chunks(rows, n, 1 + len(data) // n)) if len(data) > CACHED else rows(slice(0, n))
+        alpha = sum(in_chunks(product, len(matrix), GRAIN)) if len(matrix) > 1 else product(slice(1))
         beta = _normalize(v, before, alpha)
         v, before = before, v
         coefficients[0, k], coefficients[1, k] = alpha, beta

@@ -100,7 +100,8 @@ def least_eigenvalue(
     start = torch.randn(like.numel(), generator=source, dtype=like.dtype, device="cpu").to(like.device)
     start /= torch.linalg.vector_norm(start)
     alphas, betas, eps = np.empty(0), np.empty(0), torch.finfo(like.dtype).eps
-    sizes = iter(lambda: min(len(start), max(20, len(alphas) // 4)), None)
+    share = 4 if len(start) < 100_000 else 32  # for long vectors a look costs less than a step too many
+    sizes = iter(lambda: min(len(start), max(20, len(alphas) // share)), None)
     for _, new_alphas, new_betas in _chunks(advance, start, sizes):
         alphas, betas = np.append(alphas, new_alphas), np.append(betas, new_betas)
         if not np.isfinite(alphas.sum() + betas.sum()):

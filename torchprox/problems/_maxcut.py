@@ -1,7 +1,7 @@
 """Maximum cut, with the bound of its semidefinite relaxation."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks, _kernels
+from torchprox._points import split
 from torchprox._result import Result, Status
 from torchprox.linalg._cg import dot
 from torchprox.linalg._data import check_symmetric, to_scipy
@@ -19,14 +20,15 @@ from torchprox.solvers._loop import Callback, Iterate, Loop, generator
 
 def _relax(
     graph: Graph, method: Sweeps | Multipliers, unit: float, loop: Loop, source: torch.Generator
-) -> Iterator[Iterate]:
+) -> Generator[Iterate, None, None]:
     """Improve the factor, and try for a certificate whenever the stationarity predicts that one is within reach."""
     bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
     floor, tol = 1e-6 * graph.trace, loop.tol
-    progress, stationarity, due, failed, idle = iter(method), math.inf, 0.3 * tol**1.5, None, 0
-    tried = 0
+    progress, stationarity, due, failed, idle, tried = iter(method), math.inf, None, None, 0, 0
     while True:
         v = method.factor()
+        if due is None:  # the wider the factor, the more Lanczos steps one sweep is worth, so the sooner it tries
+            due = 0.3 * tol**1.5 * max(1.0, v.shape[1] / LANES - 1)
         values = graph.row_values(v)
         value, status = graph.cut_weight(float(values.sum())), None
         allowed = 4 * tol * max(value, floor) / graph.trace
@@ -53,7 +55,9 @@ def _relax(
         point = Iterate(v, value * unit, 0.0, gap, max(bound, value) * unit, merit=-value, status=status)
         point.log = {"rank": v.shape[1], "inner_steps": method.count}
         yield point
-        stationarity = next(progress)
+        for _ in range(3 if v.numel() > 1e6 else 1):  # to copy and measure a large factor costs two sweeps
+            if (stationarity := next(progress)) <= due or loop.expired():
+                break
         due = max(due, stationarity) if method.count > 2 * tried + 1000 else due
 
 
@@ -75,6 +79,16 @@ def _anneal(weights: Any, signs: Tensor, sweeps: int, seed: int) -> Tensor:
     temperatures = field * np.linspace(0.3, 0.05, sweeps)
     arrays = weights.indptr, weights.indices, weights.data
     return _kernels.run("search.anneal_cut", *arrays, signs.cpu(), temperatures, seed).to(signs.device)
+
+
+def _with_isolated(v: Tensor, nodes: Tensor, n: int, dtype: torch.dtype) -> Tensor:
+    """The factor of all n nodes, in which one without an edge lies on the first axis."""
+    if len(v) == n:
+        return v.to(dtype)
+    factor = v.new_zeros(n, v.shape[1], dtype=dtype).index_fill_(1, nodes.new_zeros(1), 1)
+    for at, rows in zip(split(nodes, 10_000), split(v, 10_000), strict=True):
+        factor.index_copy_(0, at, rows.to(dtype))
+    return factor
 
 
 def maxcut(
@@ -126,26 +140,24 @@ def maxcut(
     work = torch.float32 if loop.tol >= (1e-5 if method == "mixing" else 1e-4) else torch.float64
     graph = Graph(weights, device)
     if method == "mixing":
-        per_log = 2.2 if graph.size < 30_000 else 4.1  # on a large graph, finding out that the rank is low costs most
-        rank = LANES * math.ceil((rank or per_log * math.log(graph.size)) / LANES)
+        # Finding out that the rank is too low costs more than spare columns. A random graph's optimum has about
+        # n^0.4 / 2 of them, and a gap of tol needs in the order of 1 / tol.
+        ample = min(0.55 * graph.size**0.4, 0.09 / max(loop.tol, 1e-3))
+        rank = LANES * math.ceil((rank or max(2.2 * math.log(graph.size), ample)) / LANES)
     shape = graph.size, rank or min(graph.max_rank, math.ceil(3 * math.log(graph.size)))
     start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(device))
-    improver = (Sweeps if method == "mixing" else Multipliers)(graph, start, loop.expired)
+    steps = _relax(graph, (Sweeps if method == "mixing" else Multipliers)(graph, start, loop), unit, loop, source)
     del start
 
     def finish(result: Result) -> None:
+        steps.close()  # frees the method's own factor
         v, nodes = result.x, torch.from_numpy(linked).to(device)
         signs = torch.where((_round(graph, v, rounds, source) if rounds else v[:, 0]) >= 0, 1.0, -1.0).double()
         if rounds:
             brief = result.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
             signs = _anneal(weights, signs, 0 if brief else sweeps, source.initial_seed() % 2**63)
-        factor = (
-            v
-            if len(linked) == n
-            else v.new_zeros(n, v.shape[1]).index_fill_(1, nodes.new_zeros(1), 1).index_copy_(0, nodes, v)
-        )
-        result.extras = {"relaxation": result.objective, "factor": factor.to(dtype)}
+        result.extras = {"relaxation": result.objective, "factor": _with_isolated(v, nodes, n, dtype)}
         result.objective = unit * graph.cut_weight(dot(signs, graph.weights @ signs))
         result.x = signs.new_ones(n).index_copy_(0, nodes, signs).to(dtype)
 
-    return loop.run(_relax(graph, improver, unit, loop, source), finish)
+    return loop.run(steps, finish)

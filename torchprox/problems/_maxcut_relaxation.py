@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from torchprox.linalg._cg import norm
 from torchprox.linalg._data import from_scipy
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.solvers._burer_monteiro import Factor
-from torchprox.solvers._loop import normal
+from torchprox.solvers._loop import Loop, normal
 from torchprox.solvers._quadratic_model import QuadraticModel
 
 LANES = 16  # the sweep kernel takes a multiple of this many columns
@@ -30,11 +31,23 @@ class Graph:
         self.size = weights.shape[0]
         self.max_rank = math.ceil(math.sqrt(2 * self.size)) + 1
         degrees = np.add.reduceat(np.abs(weights.data), weights.indptr[:-1])
-        scaled, inverse_roots = weights.copy(), degrees**-0.5
-        scaled.data *= np.repeat(inverse_roots, np.diff(weights.indptr)) * inverse_roots[weights.indices]
-        self.weights, self.scaled = from_scipy(weights, device), from_scipy(scaled, device)
+        self.host, self.weights = weights, from_scipy(weights, device)
         self.degrees = torch.from_numpy(degrees).to(device)
         self.trace, self.total = float(degrees.sum()), float(weights.data.sum())
+
+    def _scaled(self) -> Any:
+        scaled, inverse_roots = self.host.copy(), self.degrees.cpu().numpy() ** -0.5
+        scaled.data *= np.repeat(inverse_roots, np.diff(scaled.indptr)) * inverse_roots[scaled.indices]
+        return scaled
+
+    @cached_property
+    def scaled(self) -> Tensor:
+        """C."""
+        return from_scipy(self._scaled(), self.degrees.device)
+
+    @cached_property
+    def _bands(self) -> Any:
+        return _kernels.run("mixing.bands", self._scaled())
 
     @staticmethod
     def parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,10 +74,7 @@ class Graph:
             return least_eigenvalue(advance, values, source, enough, 50_000)
 
         def in_kernel(v: Tensor, before: Tensor, beta: float, steps: int) -> Any:
-            v, before = on_large_pages(v), on_large_pages(before)
-            v, before, found = _kernels.run(
-                "mixing.lanczos", *self.parts(self.scaled), diagonal, v, before, beta, steps
-            )
+            v, before, found = _kernels.run("mixing.lanczos", self._bands, diagonal, v, before, beta, steps)
             return v, before, *found.numpy()
 
         return least_eigenvalue(in_kernel, values, source, enough, 50_000)
@@ -93,10 +103,11 @@ def on_large_pages(v: Tensor) -> Tensor:
 class Sweeps:
     """Over-relaxed row sweeps. Iterating yields a measure of stationarity: about ‖SU‖² / tr X."""
 
-    def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
-        self.graph, self.v, self.expired, self.omega, self.count = graph, on_large_pages(v), expired, 1.5, 0
+    def __init__(self, graph: Graph, v: Tensor, loop: Loop) -> None:
+        self.graph, self.v, self.loop, self.omega, self.count = graph, on_large_pages(v), loop, 1.5, 0
         indptr, indices, data = graph.parts(graph.weights)
         self.matrix = indptr, indices, data.to(v.dtype)
+        self.order = _kernels.run("mixing.stages", indptr, indices, v.shape[1])
 
     def factor(self) -> Tensor:
         """V as it is now."""
@@ -107,20 +118,25 @@ class Sweeps:
         self.v = on_large_pages(widened(self.v, LANES * max(1, self.v.shape[1] // (2 * LANES)), source))
 
     def _adapt(self, gains: list[float]) -> None:
-        """Hageman and Young's estimate of the best ω, from the rate at which the steps shrink under this one."""
+        """Hageman and Young's estimate of the best ω, from the rate at which the steps shrink under this one.
+
+        That estimate lags behind the slowest modes, which are those that the certificate sees. So their eigenvalue is
+        taken to be at most the one of a random graph, unless that lies within the tolerance anyway.
+        """
         if min(gains) > 0:
             rate = min((gains[-1] / gains[0]) ** (0.5 / (len(gains) - 1)), 0.9999)
             if rate > (self.omega - 1) ** 0.75:
                 jacobi = min((rate + self.omega - 1) ** 2 / (rate * self.omega**2), 1.0)
-                self.omega = min(2 / (1 + math.sqrt(1 - jacobi)), 2 - 4 / (self.count + 6))
+                slowest = max(0.4 * (self.v.shape[1] / len(self.v)) ** (2 / 3), 3 * self.loop.tol)
+                self.omega = min(2 / (1 + math.sqrt(min(1 - jacobi, slowest))), 2 - 4 / (self.count + 6))
 
     def __iter__(self) -> Iterator[float]:
         while True:
             gains: list[float] = []
             chunk = max(4, min(self.count // 8, 50))
-            while len(gains) < chunk and not (gains and self.expired()):
+            while len(gains) < chunk and not (gains and self.loop.expired()):
                 count = 1 if self.v.numel() > 1e6 else chunk
-                gains += _kernels.run("mixing.sweep", *self.matrix, self.v, self.omega, count).tolist()
+                gains += _kernels.run("mixing.sweep", *self.matrix, self.v, self.order, self.omega, count).tolist()
             self.count += len(gains)
             if len(gains) > 1:
                 self._adapt(gains)
@@ -147,9 +163,9 @@ class _Diagonal(QuadraticModel):
 class Multipliers:
     """iALM on the factor, in torch on any device. It has the interface of `Sweeps`."""
 
-    def __init__(self, graph: Graph, v: Tensor, expired: Callable[[], bool]) -> None:
+    def __init__(self, graph: Graph, v: Tensor, loop: Loop) -> None:
         self.graph, model = graph, _Diagonal(graph, v.dtype)
-        self.state = Factor(model, v * model.b[:, None], 0.7, expired)
+        self.state = Factor(model, v * model.b[:, None], 0.7, loop.expired)
 
     @property
     def count(self) -> int:
