@@ -57,6 +57,16 @@ def test_linear_programs_without_a_solution(method, c, a, b, status):
 
 
 @stops
+@FORMS
+def test_a_dependent_row_is_harmless_unless_it_contradicts_the_others(draw, form):
+    for miss in (0, 1, -1, 1e-3) * 10:
+        a, weights, c = draw.integers(-2, 3, (3, 5)), draw.integers(-1, 3, 3), draw.integers(-1, 3, 5)
+        b = a @ draw.integers(0, 3, 5)
+        result = problems.linear_program(c, form(np.vstack([a, weights @ a])), np.append(b, weights @ b + miss))
+        assert result.status in (["infeasible"] if miss else ["converged", "unbounded"])
+
+
+@stops
 def test_random_small_programs_get_the_verdict_of_highs(draw):
     for _ in range(60):
         a, b, c = (draw.integers(-2, 3, size) for size in ((3, 5), 3, 5))

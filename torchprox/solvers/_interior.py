@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchprox._result import Status
-from torchprox.functional._affine import Equations
 from torchprox.linalg._cg import Map, cholesky_solve, dot, largest
 from torchprox.linalg._maps import LinearMap
 from torchprox.linalg._ridge import DENSE, sparse_solver
@@ -58,13 +57,13 @@ class Interior:
 
         return lambda r: (y := once(r)) + once(r - self._forward(d * self._backward(y)))
 
-    def _consistent(self) -> bool:
-        """Whether Ax = b has any solution. Dependent rows that contradict each other stall the method."""
-        try:
-            Equations(self.matrix, self.b[: self.m])
-        except ValueError:
-            return 0 in self.matrix.shape and not self.b[: self.m].any()
-        return True
+    def _contradictory(self, solve: Map) -> bool:
+        """Whether some y has Aᵀy = 0 < bᵀy. The steps cannot find it, since their normal equations have no solution."""
+        miss = self.b - self._forward(self._backward(solve(self.b)))
+        if not largest(miss) > 1e-8 * largest(self.b):
+            return False
+        y = solve(miss)
+        return largest(self._backward(y)) < 1e-7 * dot(self.b, y)
 
     def steps(self) -> Iterator[tuple[Tensor, Tensor, Status | None]]:
         """x, the multipliers of Ax = b, and a status once there is no going on. "unbounded" means only a ray."""
@@ -73,16 +72,16 @@ class Interior:
         for count in itertools.count():
             tau, kappa, mu = float(x[-1]), float(z[-1]), dot(x, z) / len(x)
             image, pull, gain, cost = self._forward(x[:-1]), self._backward(y), dot(b, y), dot(c, x[:-1])
-            status = Status.STALLED if not mu > 1e-24 * tau**2 or tau < 1e-30 or count > 200 else None
+            status = Status.STALLED if not (1e-30 < tau < 1e30 and mu > 1e-24 * tau**2) or count > 200 else None
             if tau < 1e-6 * kappa and gain > 0 and largest(pull.clamp(min=0)) <= 1e-9 * gain:
                 status = Status.INFEASIBLE
             elif tau < 1e-6 * kappa and cost < 0 and largest(image) <= -1e-9 * cost:
                 status = Status.UNBOUNDED
-            elif status is not None and not self._consistent():
-                status = Status.INFEASIBLE
             yield x[: self.n] / tau, y[: self.m] / tau, status
             primal, dual, d = tau * b - image, tau * c - pull - z[:-1], x[:-1] / z[:-1]
             solve = self._solver(d)
+            if count == 0 and self._contradictory(solve):
+                yield x[: self.n], y[: self.m], Status.INFEASIBLE
             q = solve(b + self._forward(d * c))
             p = d * (self._backward(q) - c)
             target, share = -x * z, 1.0
