@@ -10,6 +10,8 @@ from pathlib import Path
 
 import torch
 
+from torchprox.io._matrix_market import to_torch
+
 
 @dataclass
 class Options:
@@ -25,6 +27,11 @@ class Options:
         """The rows of a data folder's optima.tsv, by name."""
         rows = [line.split("\t") for line in (self.data / folder / "optima.tsv").read_text().splitlines()[1:]]
         return {row[0]: row[1:] for row in rows if row[0]}
+
+
+def placed(matrix, device):
+    """A SciPy matrix, as it is for the CPU and as a sparse tensor elsewhere."""
+    return matrix if device == "cpu" else to_torch(matrix).to(device)
 
 
 def now():

@@ -8,6 +8,8 @@ stops once it is within 1e-5. Sparse PCA gets as many nonzeros as scikit-learn's
 A Netlib run has 3 s.
 """
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import torch
@@ -15,7 +17,7 @@ from scipy import optimize, sparse
 from sklearn.decomposition import SparsePCA
 
 import torchprox as tp
-from benchmarks._harness import duration, head, now, ratio, row, timed
+from benchmarks._harness import duration, head, now, placed, ratio, row, timed
 from benchmarks._synthetic import table
 from torchprox import problems
 
@@ -83,7 +85,7 @@ def convex(size, source, place):
             lambda **o: problems.constrained_least_squares(given, y, tp.sets.Simplex(), **o),
             1e-7,
             lambda _: peers,
-        )  # noqa: B023
+        )
     y, x = (y := matrix(size // 2, size // 2, 0)) / 2 + y.T / 2, cp.Variable((size // 2,) * 2, PSD=True)
     peers = list(conic(cp.sum_squares(x - y) / 2, [x >= 0, cp.diag(x) == 1], 1e-5, ["SCS"]))
     yield from against(
@@ -101,7 +103,7 @@ def convex(size, source, place):
         )
         peers, given = list(conic(cp.sum_squares(u - z) / 2, [cp.norm(a @ u + b) <= c @ u + 1], 1e-5)), place(a)
         label = f"Cone projection, {'sparse ' * bool(density)}{m} × {2 * m}"
-        yield from against(label, lambda **o: problems.cone_projection(z, given, b, c, 1.0, **o), 1e-7, lambda _: peers)  # noqa: B023
+        yield from against(label, lambda **o: problems.cone_projection(z, given, b, c, 1.0, **o), 1e-7, lambda _: peers)
 
 
 def nonconvex(options, source, place):
@@ -143,10 +145,7 @@ def nonconvex(options, source, place):
 
 
 def run(options):
-    def place(a):
-        return a if options.device == "cpu" else tp.io._matrix_market.to_torch(a).to(options.device)
-
-    source = np.random.default_rng(0)
+    source, place = np.random.default_rng(0), partial(placed, device=options.device)
     yield head("Problem", "Status", "Time", "Error", "Peer", "Its time", "Its error", "Speed-up")
     yield from convex(options.pick(512, 16), source, place)
     yield head("Netlib: status, time, error", '`"auto"`', '`"affine"`', '`"nonnegative"`')

@@ -21,8 +21,8 @@ CALLS = {
 }
 
 
-def twice(name):
-    x = torch.rand(30, 30)
+def twice(name, device):
+    x = torch.rand(30, 30, device=device)
     return [timed(lambda: CALLS[name](x), 1, False)[0] for _ in range(2)]
 
 
@@ -30,5 +30,5 @@ def run(options):
     yield head("Call", "Compiling", "From the cache", "Again")
     for name in list(CALLS)[: options.pick(None, 1)]:
         with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
-            cold, warm = (alone(twice, name)[0] for _ in range(2))
+            cold, warm = (alone(twice, name, options.device)[0] for _ in range(2))
         yield row(f"`{name}`", *map(duration, (cold[0], *warm)))

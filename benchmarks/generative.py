@@ -79,7 +79,7 @@ def on_digits(label, generator, clean, y, operator, norm, peers, passes):
     ours = tp.problems.generative_inverse(timed, y, dcgan.LATENT, operator, norm, z0=starts, max_iter=passes)
     yield row(label, "torchprox", *(f"{v:.4f}" for v in figures(ours.x)), f"{timed.seconds / ours.seconds:.0%}")
     for name, (kind, order) in peers.items():
-        rate = min(RATES[kind], key=lambda r: peer(kind, order, r, 16)[norm != "linf"])  # noqa: B023
+        rate = min(RATES[kind], key=lambda r: peer(kind, order, r, 16)[norm != "linf"])
         yield row(label, f"{name}, rate {rate}", *(f"{v:.4f}" for v in peer(kind, order, rate)), "")
 
 

@@ -31,7 +31,7 @@ def cases(normal):
         return (a := normal(n, 2 * n)), a @ normal(2 * n).abs()
 
     return {
-        "sdp": (20, lambda n: [problems.SDP(gram(n), [e.diag() for e in torch.eye(n)], torch.ones(n))]),
+        "sdp": (20, lambda n: [problems.SDP(c := gram(n), [e.diag() for e in torch.eye(n).to(c)], c.new_ones(n))]),
         "qap": (6, lambda n: [normal(n, n).abs(), normal(n, n).abs()]),
         "cluster": (15, lambda n: [normal(n * n, 3) + 9 * normal(3, 3)[torch.arange(n * n) % 3], 3]),
         "basis_pursuit": (40, equations),

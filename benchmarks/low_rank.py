@@ -53,13 +53,14 @@ def movielens(options, rank):
     return row(rank, f"{mine:.4f}", duration(seconds), f"{theirs:.4f}", duration(peer), ratio(seconds / peer))
 
 
-def large_completion(count):
+def large_completion(count, device):
     source, shape = np.random.default_rng(0), (count // 100, count // 1000)
     left, right = (source.normal(size=(size, 10)).astype(np.float32) / 10**0.25 for size in shape)
     i, j = (source.integers(size, size=count, dtype=np.int32) for size in shape)
     values = sum(left[i, k] * right[j, k] for k in range(10))
-    result = tp.problems.matrix_completion((i, j, values + 0.1 * source.standard_normal(count, np.float32)), 10)
-    error = np.sqrt(np.mean((result.x[0][:1000].numpy() @ result.x[1].numpy().T - left[:1000] @ right.T) ** 2))
+    values = torch.as_tensor(values + 0.1 * source.standard_normal(count, np.float32), device=device)
+    result = tp.problems.matrix_completion((i, j, values), 10)
+    error = np.sqrt(np.mean(((result.x[0][:1000] @ result.x[1].T).cpu().numpy() - left[:1000] @ right.T) ** 2))
     return result.status, f"{error:.3f}", duration(result.seconds)
 
 
@@ -89,7 +90,7 @@ def run(options):
     yield head("MovieLens, rank", "Test RMSE", "Time", "cmfrec", "Its time", "Ours over its time")
     yield from (movielens(options, rank) for rank in options.pick((5, 10, 20), (5,)))
     yield head("Ratings", "Status", "Error to the true matrix", "Time", "Memory")
-    cells, memory = alone(large_completion, count := options.pick(10**7, 10**6))
+    cells, memory = alone(large_completion, count := options.pick(10**7, 10**6), options.device)
     yield row(f"{count:,}", *cells, memory)
     yield head("Factor analysis", "Converged", "Infeasibility", "Loss over the heuristic's, at worst", "Slowest fit")
     yield from (factors(name, s, options) for name, s in correlations(options.data / "factor").items())

@@ -1,11 +1,10 @@
 """Nonnegative matrix factorization.
 
 CBCL faces at rank 49: the error is ‖Y − XA‖ / ‖Y‖. scikit-learn's `NMF` takes coordinate descent from NNDSVDa, for up
-to 1000 iterations. Ours stops at that error, or at its own tolerance.
-`MiniBatchNMF` takes 20 passes at batch 256, and our online
-forms get its time; all three factors are then scored with exact codes. The sparse matrix has heavy-tailed degrees like
-a web graph, and both penalties are 1e-2. Projected subgradient steps start as we do and get the same time, at the best
-of three step sizes. Memory is the peak of a process of its own.
+to 1000 iterations. Ours stops at that error, or at its own tolerance. `MiniBatchNMF` takes 20 passes at batch 256, and
+our online forms get its time; all three factors are then scored with exact codes. The sparse matrix has heavy-tailed
+degrees like a web graph, and both penalties are 1e-2. Projected subgradient steps start as we do and get the same time,
+at the best of three step sizes. Memory is the peak of a process of its own.
 """
 
 import warnings
@@ -16,7 +15,7 @@ from scipy import io, sparse
 from sklearn.decomposition import NMF, MiniBatchNMF
 
 import torchprox as tp
-from benchmarks._harness import alone, duration, head, now, row, timed
+from benchmarks._harness import alone, duration, head, now, placed, row, timed
 from torchprox.problems._nmf_incremental import encode
 
 
@@ -29,9 +28,9 @@ def cells(objective, x, a, seconds):
     return f"{objective:.1f}", f"{float((x == 0).mean()):.1%}, {float((a == 0).mean()):.1%}", duration(seconds)
 
 
-def large(n):
-    result = tp.problems.nmf(web(n), 4, l1_x=1e-2, l1_a=1e-2, time_limit=20)
-    return cells(result.objective, *(f.numpy() for f in result.x), result.seconds), result.seconds
+def large(n, device):
+    result = tp.problems.nmf(placed(web(n), device), 4, l1_x=1e-2, l1_a=1e-2, time_limit=20)
+    return cells(result.objective, *(f.cpu().numpy() for f in result.x), result.seconds), result.seconds
 
 
 def subgradient(y, rate, seconds):
@@ -76,7 +75,7 @@ def run(options):
 
     n = options.pick(700_000, 7000)
     yield head(f"Sparse, {n:,} square, rank 4", "Objective", "Zeros in X, A", "Time", "Memory")
-    (figures, seconds), memory = alone(large, n)
+    (figures, seconds), memory = alone(large, n, options.device)
     yield row("torchprox", *figures, memory)
     runs = (subgradient(web(n), rate, seconds) for rate in (1.0, 2.0, 4.0))
     yield row("Subgradient steps", *cells(*min(runs, key=lambda run: run[0])), "")

@@ -42,7 +42,7 @@ def run(options):
                     tol=1e-13,
                     time_limit=5,
                     callback=lambda _: marks.append(counter.count),
-                )  # noqa: B023
+                )
             yield row(
                 f"`{name}`",
                 f"{(marks[-1] - marks[0]) / (len(marks) - 1):.0f}" if len(marks) > 1 else f"{counter.count} in all",
