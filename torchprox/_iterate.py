@@ -12,6 +12,7 @@ from torch._C import _functorch
 from torchprox import _checks
 
 F = TypeVar("F", bound=Callable[..., Any])
+Count = TypeVar("Count", float, Tensor)
 
 
 class ConvergenceWarning(UserWarning):
@@ -47,6 +48,11 @@ def read_max(values: Tensor) -> float | None:
 def relative(error: Tensor, scale: Tensor) -> Tensor:
     """error / scale, and 0 where both are zero."""
     return error.detach() / scale.detach().clamp(min=torch.finfo(scale.dtype).tiny)
+
+
+def nesterov(count: Count) -> Count:
+    """The weight (k − 1)/(k + 2) of the momentum, k steps after a restart. It is 0 at k = 0."""
+    return (count - 1) * (count > 0) / (count + 2)
 
 
 def default_tol(dtype: torch.dtype) -> float:

@@ -21,6 +21,8 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of `flatten`."""
+    if len(like) == 1:
+        return [vector.view(like[0].shape)]
     return [part.view(t.shape) for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)]
 
 

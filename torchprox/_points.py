@@ -23,7 +23,7 @@ def work_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def promote(x: Tensor) -> Tensor:
     """`x` in the type that it computes in."""
-    return x.to(work_dtype(x.dtype))
+    return x if x.dtype in (torch.float32, torch.float64) else x.to(work_dtype(x.dtype))
 
 
 def widen(x: Tensor) -> Tensor:
@@ -85,6 +85,7 @@ class Points:
         self.dims = point_dims(dim, x.ndim)
         batch = [d for d in range(x.ndim) if d not in self.dims]
         self.order = [*batch, *self.dims]
+        self.moved = self.order != list(range(x.ndim))
         self.batch_shape = tuple(x.shape[d] for d in batch)
         self.kept_shape = tuple(1 if d in self.dims else n for d, n in enumerate(x.shape))
         self.size = math.prod([x.shape[d] for d in self.dims])
@@ -92,16 +93,16 @@ class Points:
 
     def to_rows(self, like: Tensor) -> Tensor:
         """A tensor with the shape of `x`, laid out as `rows` is."""
-        return like.permute(self.order).reshape(math.prod(self.batch_shape), self.size)
+        return (like.permute(self.order) if self.moved else like).reshape(math.prod(self.batch_shape), self.size)
 
     def from_rows(self, rows: Tensor) -> Tensor:
         """Rows in the shape of `x`."""
         shaped = rows.reshape([self.x.shape[d] for d in self.order])
-        return shaped.permute([self.order.index(d) for d in range(self.x.ndim)])
+        return shaped.permute([self.order.index(d) for d in range(self.x.ndim)]) if self.moved else shaped
 
     def restore(self, rows: Tensor) -> Tensor:
         """Rows in the shape and dtype of `x`."""
-        return self.from_rows(rows).to(self.x.dtype)
+        return self.from_rows(rows if rows.dtype == self.x.dtype else rows.to(self.x.dtype))
 
     def finish(self, rows: Tensor) -> Tensor:
         """`restore`, with NaN throughout each point that had one."""

@@ -139,3 +139,14 @@ def test_bad_arguments():
         ProximalDistance(inner, [(model[0].weight, sets.NM(2, 5))], 5)
     with pytest.raises(ValueError, match="total_steps"):
         ProximalDistance(inner, [], 0)
+
+
+@pytest.mark.parametrize("name", ["adam", "momentum"])
+def test_a_momentum_without_a_gradient_is_flushed_before_it_turns_subnormal(name):
+    w = nn.Parameter(torch.ones(2))
+    optimizer = ProximalDistance(INNER[name]([w]), [(w, sets.Sparse(2))], total_steps=10)
+    for step in range(100):
+        w.grad = torch.tensor([1e-28 * (step == 0), 1e-20])
+        optimizer.step()
+    momentum = optimizer.state[w]["exp_avg" if name == "adam" else "momentum_buffer"]
+    assert momentum[0] == 0 and momentum[1] > 0

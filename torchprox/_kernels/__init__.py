@@ -4,7 +4,7 @@ import importlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -50,11 +50,21 @@ def compiles(x: Tensor) -> bool:
     return _enabled and torch.compiler.is_compiling() and usable
 
 
+@cache
+def _kernel(name: str) -> Callable[..., Any]:
+    module, function = name.split(".")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), function)
+
+
+def _to_array(value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return (value.detach() if value.requires_grad else value).contiguous().numpy()
+
+
 def run(name: str, *args: Any) -> Any:
     """Call the kernel "module.function". Tensors go in as contiguous arrays, and arrays come back as tensors."""
-    module, function = name.split(".")
-    kernel = getattr(importlib.import_module(f"{__name__}.{module}"), function)
-    result = kernel(*(a.detach().contiguous().numpy() if isinstance(a, Tensor) else a for a in args))
+    result = _kernel(name)(*map(_to_array, args))
     if isinstance(result, tuple):
         return tuple(_from_array(part) for part in result)
     return _from_array(result)

@@ -51,6 +51,9 @@ def in_chunks(work: Callable[[slice], Any], count: int, cost: int = 1) -> list[A
     """
     size = max(1, GRAIN // max(cost, 1), -(-count // 16))
     slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    threads = min(torch.get_num_threads(), len(slices) // 2)
+    if threads < 2:
+        return list(map(work, slices))
     results: list[Any] = [None] * len(slices)
     queue = iter(range(len(slices)))
 
@@ -58,7 +61,7 @@ def in_chunks(work: Callable[[slice], Any], count: int, cost: int = 1) -> list[A
         for i in queue:
             results[i] = work(slices[i])
 
-    helpers = [_pool.submit(drain) for _ in range(min(torch.get_num_threads(), len(slices) // 2) - 1)]
+    helpers = [_pool.submit(drain) for _ in range(threads - 1)]
     drain()
     for helper in helpers:
         if not helper.cancel():

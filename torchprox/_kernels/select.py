@@ -144,9 +144,9 @@ def _scale_unmarked(x: Array, mask: Array, factor: float, out: Array, in_place: 
             out[i] = _scaled(x[i], mask[i], factor)
 
 
-def scale_unmarked(x: Array, mask: Array, factor: float, out: Array | None) -> Array:
-    """`x` where `mask` holds, and `factor` times it elsewhere. `out` is None, or `x` itself."""
-    in_place, out = out is not None, np.empty_like(x) if out is None else out
+def scale_unmarked(x: Array, mask: Array, factor: float, in_place: bool) -> Array | None:
+    """`x` where `mask` holds, and `factor` times it elsewhere."""
+    out = x if in_place else np.empty_like(x)
     source, marks, target, real = x.reshape(-1), mask.reshape(-1), out.reshape(-1), x.dtype.type(factor)
     in_chunks(lambda s: _scale_unmarked(source[s], marks[s], real, target[s], in_place), x.size)
-    return out
+    return None if in_place else out

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchprox import _checks
 from torchprox._checks import Scalar
-from torchprox._iterate import default_tol, iterate, outside_graphs, relative
+from torchprox._iterate import default_tol, iterate, nesterov, outside_graphs, relative
 from torchprox._points import Points, row_norms, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._entrywise import check_bounds, clamp
@@ -34,7 +34,7 @@ def dual_steps(
         step, move = new - ahead, new - y
         yield u, error(u.detach(), step.detach())
         count = torch.where(torch.linalg.vecdot(step.detach(), move.detach())[:, None] < 0, 0.0, count + 1)
-        y, ahead = new, torch.addcmul(new, move, (count - 1).clamp(min=0) / (count + 2))
+        y, ahead = new, torch.addcmul(new, move, nesterov(count))
 
 
 @outside_graphs

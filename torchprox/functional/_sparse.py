@@ -27,14 +27,14 @@ def top_mask(rows: Tensor, k: int) -> Tensor:
 def keep_marked(x: Tensor, mask: Tensor) -> Tensor:
     """`x` where `mask` holds, and zero elsewhere."""
     if _kernels.accepts(x) and not (x.requires_grad and torch.is_grad_enabled()):
-        return _kernels.run("select.scale_unmarked", x, mask, 0.0, None)
+        return _kernels.run("select.scale_unmarked", x, mask, 0.0, False)
     return torch.where(mask, x, 0.0)
 
 
 def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
     """Multiply `x` by `factor` where `mask` does not hold, in place."""
     if _kernels.accepts(x) and x.is_contiguous():
-        _kernels.run("select.scale_unmarked", x, mask, factor, x)
+        _kernels.run("select.scale_unmarked", x, mask, factor, True)
         torch.autograd.graph.increment_version(x)
     else:
         x.copy_(torch.where(mask, x, x * factor if factor else 0.0))

@@ -9,9 +9,23 @@ from torch import Tensor
 Map = Callable[[Tensor], Tensor]
 
 
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    return torch.dot(a, b) if a.ndim == b.ndim == 1 else torch.dot(a.reshape(-1), b.reshape(-1))
+
+
 def dot(a: Tensor, b: Tensor) -> float:
     """The inner product of two real tensors of one shape."""
-    return float(torch.dot(a.reshape(-1), b.reshape(-1)))
+    return float(_product(a, b))
+
+
+def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
+    """Several inner products, for one wait on the device."""
+    return torch.stack([_product(a, b) for a, b in pairs]).tolist()
+
+
+def norms(*tensors: Tensor) -> list[float]:
+    """Several norms, for one wait on the device."""
+    return torch.stack([torch.linalg.vector_norm(a) for a in tensors]).tolist()
 
 
 def norm(a: Tensor) -> float:
@@ -31,8 +45,8 @@ def cholesky_solve(factor: Tensor, b: Tensor) -> Tensor:
 
 
 def _to_boundary(x: Tensor, direction: Tensor, radius: float) -> Tensor:
-    a, b, c = dot(direction, direction), dot(x, direction), dot(x, x) - radius**2
-    return x + (math.sqrt(max(b * b - a * c, 0.0)) - b) / a * direction
+    a, b, c = dots((direction, direction), (x, direction), (x, x))
+    return x + (math.sqrt(max(b * b - a * (c - radius**2), 0.0)) - b) / a * direction
 
 
 def conjugate_gradient(

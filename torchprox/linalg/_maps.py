@@ -216,6 +216,13 @@ def _in_dtype(function: Callable[[Tensor], Tensor], dtype: torch.dtype, x: Tenso
     return function(x.to(dtype)).to(x.dtype)
 
 
+def total_square(a: LinearMap) -> float:
+    """The sum of the squares of a stored matrix's entries, in float64."""
+    if a.dense is None:
+        return float((a.sparse.data.astype("float64") ** 2).sum())
+    return float(torch.linalg.vector_norm(a.dense.double())) ** 2
+
+
 def right_side(b: Any, name: str, matrix: LinearMap) -> Tensor:
     """`b` as a vector with one entry for each row of `matrix`, in its dtype and on its device."""
     if 0 in matrix.shape:

@@ -11,6 +11,7 @@ from torch.optim import Optimizer
 
 from torchprox import _checks
 from torchprox._iterate import ConvergenceWarning
+from torchprox._kernels import on_host
 from torchprox._operator import Set, as_matrix, check_operator
 from torchprox._points import promote
 from torchprox.calculus import Intersection
@@ -18,7 +19,7 @@ from torchprox.linalg._spectral import numerical_rank
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
 from torchprox.optim._on_parameters import contains
 from torchprox.optim._pulls import Pull, make_pull
-from torchprox.optim._shards import shard, whole
+from torchprox.optim._shards import local, shard, whole
 from torchprox.solvers._distance_rule import toward
 
 Weights = Tensor | Iterable[Tensor]
@@ -116,6 +117,15 @@ class ProximalDistance(Wrapper):
             elif due:
                 pull.pull(1 - (1 - share) ** self._refresh)
 
+    def _flush_momenta(self) -> None:
+        """Pruning leaves units without a gradient. Their momenta decay to subnormal numbers, which are slow on CPUs."""
+        for state in (self.state.get(w, {}) for pull in self._pulls for w in pull.weights):
+            for momentum in (local(state.get(key)) for key in ("exp_avg", "momentum_buffer")):
+                if momentum is None or momentum.is_sparse:
+                    continue
+                if on_host(momentum) and momentum.dtype == torch.float32:
+                    momentum.masked_fill_(momentum.abs() < 1e-30, 0)
+
     def _intersect(self) -> None:
         """Alternate between the sets that share a tensor until it lies in all of them."""
         for _ in range(MAX_ROUNDS):
@@ -143,6 +153,8 @@ class ProximalDistance(Wrapper):
         for group in self.param_groups if anchors else []:
             for weight in (p for p in group["params"] if p in anchors):
                 weight.copy_(toward(promote(weight), anchors[weight], float(group["lr"]), _checks.number(rho, "rho")))
+        if self.steps % 100 == 0:
+            self._flush_momenta()
         if self.steps >= self.total_steps and self._overlapping:
             self._intersect()
         return loss

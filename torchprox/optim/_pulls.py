@@ -92,9 +92,7 @@ class SupportPull(Pull):
     def blanks(self) -> dict[tuple[Tensor, str], Tensor]:
         found = {}
         for w in self.weights:
-            found[w, "mask"] = (
-                self.memory[w, "mask"] if (w, "mask") in self.memory else torch.ones_like(w, dtype=torch.bool)
-            )
+            found[w, "mask"] = torch.ones_like(w, dtype=torch.bool)
             found[w, "rows"], found[w, "columns"] = _zeros(w, _sides(w)[0], 1).real, _zeros(w, 1, _sides(w)[1]).real
         return found
 

@@ -11,6 +11,7 @@ from torchprox import _checks, _kernels, sets
 from torchprox._result import Result
 from torchprox.linalg._cg import dot, norm
 from torchprox.linalg._data import data
+from torchprox.linalg._lbfgs import Oracle
 from torchprox.solvers._ialm import Ialm
 from torchprox.solvers._lagrangian import Lagrangian
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
@@ -36,6 +37,31 @@ def _seeded(points: Tensor, k: int, source: torch.Generator) -> Tensor:
 
 def _refined(points: Tensor, labels: Tensor, k: int) -> Tensor:
     return _kernels.run("search.refine_clusters", points, labels, k)
+
+
+class _Relaxation(Lagrangian):
+    """min 1 − ‖ZᵀV‖² subject to VVᵀ1 = 1. The gradient is written out, since autograd would take most of the time."""
+
+    def __init__(self, z: Tensor, start: Tensor, k: int) -> None:
+        self.z, space = z, sets.NonnegativeBall(math.sqrt(k))
+        super().__init__(
+            Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space
+        )
+
+    def oracle(self, y: Tensor, beta: float) -> Oracle:
+        z, zt, ones = self.z, self.z.T.contiguous(), torch.ones_like(y)
+        y, beta_rows = y / self.c_scale, beta / self.c_scale**2
+
+        def evaluate(x: Tensor) -> tuple[float, Tensor]:
+            v = x.view(len(z), -1)
+            sums, image = ones @ v, zt @ v
+            c = torch.addmv(ones, v, sums, beta=-1)
+            pull = torch.addcmul(y, beta_rows, c)
+            grad = torch.addmm(pull @ v, z, image, alpha=-2 / self.f_scale).addcmul_(pull[:, None], sums)
+            value = torch.dot(c, y + pull) / 2 - image.square().sum() / self.f_scale
+            return float(value) + 1 / self.f_scale, grad.view(-1)
+
+        return evaluate
 
 
 def cluster(
@@ -81,13 +107,10 @@ def cluster(
     start = members / members.sum(0).clamp(min=1).sqrt()
     if _cost(host, first, k) > 1e-24 and k > 1:  # else that partition already solves the relaxation
         start = start + 0.05 / math.sqrt(n) * normal(start, source).abs()
-    space = sets.Nonnegative() + sets.L2Ball(math.sqrt(k))
-    model = Lagrangian(
-        Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space
-    )
+    model = _Relaxation(z, start, k)
 
     def steps() -> Iterator[Iterate]:
-        for point in Ialm(model, loop, source, "apgm", loop.tol).steps():
+        for point in Ialm(model, loop, source, "apgm", loop.tol, penalty=1.0).steps():
             point.objective, point.extras = point.objective * unit, {}
             yield point
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchprox import _checks
 from torchprox._result import Result, Status
+from torchprox.functional._matrix import leading
 from torchprox.linalg._cg import dot, norm
 from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.solvers._loop import Callback, Iterate, Loop
@@ -31,8 +32,7 @@ class _Reduced:
     def spectrum(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The descending eigenvalues of S − diag d, those of X, and their vectors."""
         values, vectors = (t.flip(-1) for t in torch.linalg.eigh(self.s - d.diag()))
-        kept = values.clamp(0, self.bound) * (torch.arange(len(d), device=d.device) < self.rank)
-        return values, kept, vectors
+        return values, leading(values.clamp(0, self.bound), self.rank), vectors
 
     def merit(self, d: Tensor, t: float) -> float:
         values, kept, _ = self.spectrum(d)

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._points import split
-
-Map = Callable[[Tensor], Tensor]
+from torchprox.linalg._cg import Map
 
 
 class Borrowed(contextlib.ExitStack):

@@ -18,7 +18,7 @@ def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> T
     if isinstance(value, (list, tuple)):
         value = [default if v is None else v for v in value]
     limits = data(default if value is None else value, name, like=like, finite=False)
-    if limits.shape not in ((), (size,)) or limits.isnan().any() or (limits == -default).any() and math.isinf(default):
+    if limits.shape not in ((), (size,)) or limits.isnan().any() or (limits == -default).any():
         raise ValueError(
             f"{name} must be a number or {size} of them, none NaN or {-default}, got shape {tuple(limits.shape)}"
         )

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox._result import Result
 from torchprox.linalg._cg import dot, norm
-from torchprox.linalg._maps import LinearMap
-from torchprox.problems._nmf_incremental import IncrementalNMF, encode, random_atoms, stored, total_square
+from torchprox.linalg._maps import LinearMap, total_square
+from torchprox.problems._nmf_incremental import IncrementalNMF, encode, random_atoms, stored
 from torchprox.solvers._factor_steps import coordinate_sweeps
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator
 

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox import _checks
-from torchprox._iterate import iterate, relative
-from torchprox.linalg._cg import norm
-from torchprox.linalg._maps import LinearMap, as_map
+from torchprox._iterate import iterate, nesterov, relative
+from torchprox.linalg._maps import LinearMap, as_map, total_square
 from torchprox.solvers._factor_steps import coordinate_sweeps
 from torchprox.solvers._loop import generator
 from torchprox.solvers._nips_rule import nips_update
@@ -24,11 +23,6 @@ def stored(y: Any, name: str, like: Tensor | None = None) -> LinearMap:
     if like is not None and matrix.shape[0] != len(like):
         raise ValueError(f"{name} must have {len(like)} rows as X does, got shape {matrix.shape}")
     return matrix if like is None else matrix.like(like)
-
-
-def total_square(y: LinearMap) -> float:
-    """‖Y‖²."""
-    return norm(y.dense.double()) ** 2 if y.dense is not None else float((y.sparse.data.astype("float64") ** 2).sum())
 
 
 def random_atoms(y: LinearMap, rank: int, source: torch.Generator) -> Tensor:
@@ -50,7 +44,7 @@ def _codes(gram: Tensor, right: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         new_value = (new * (gram @ new / 2 - right)).sum(0)
         worse = (new_value >= value) & (count > 1)
         new, value, count = a.where(worse, new), value.where(worse, new_value), (count + 1) * ~worse
-        a, ahead = new, torch.lerp(a, new, 1 + (count - 1).clamp(min=0) / (count + 2))
+        a, ahead = new, torch.lerp(a, new, 1 + nesterov(count))
 
 
 def encode(x: Tensor, columns: Any, *, l1: float = 0.0, tol: float | None = None) -> Tensor:

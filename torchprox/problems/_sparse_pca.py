@@ -11,7 +11,7 @@ from torchprox import _checks
 from torchprox import functional as P
 from torchprox._result import Result
 from torchprox.linalg._cg import largest, norm
-from torchprox.linalg._maps import LinearMap, as_map
+from torchprox.linalg._maps import LinearMap, as_map, total_square
 from torchprox.solvers._ialm import Ialm
 from torchprox.solvers._lagrangian import Lagrangian
 from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
@@ -26,7 +26,7 @@ class _Centred:
         self.means = matrix.T @ (matrix.zeros(n) + 1) / n if center else matrix.zeros(p)
         if matrix.sparse is None:
             matrix, self.means = as_map(matrix.to_dense() - self.means), 0 * self.means
-        total = float((matrix.sparse.data**2).sum()) if matrix.dense is None else norm(matrix.dense) ** 2
+        total = total_square(matrix)
         self.matrix, self.adjoint, self.total = matrix, matrix.T, total - n * norm(self.means) ** 2
         if not self.total > 1e-14 * total:
             raise ValueError("X must vary, but all of its rows are the same")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -32,7 +32,7 @@ class _Search:
     loop: Loop
     source: torch.Generator
 
-    def _refit(self, support: Tensor, last: bool) -> Iterate:
+    def _refit(self, support: Tensor) -> Iterate:
         design, columns = self.design, self.design.columns(support)
         x = torch.linalg.pinv(columns, rtol=1e-12) @ design.b
         cap = torch.full_like(x, math.inf) if self.limits is None else self.limits[support]
@@ -44,9 +44,8 @@ class _Search:
         residual = design.b - columns @ x
         error = largest(x - (x + columns.T @ residual).clamp(-cap, cap))
         full = torch.zeros_like(design.c).index_copy_(0, support, x) * design.scales * design.unit
-        point = Iterate(full, (norm(residual) * design.unit) ** 2, 0.0, error, residual=0.0 if last else math.inf)
-        point.merit, point.status = point.objective, Status.STALLED if last else None
-        return point
+        loss = (norm(residual) * design.unit) ** 2
+        return Iterate(full, loss, 0.0, error, merit=loss, residual=math.inf)
 
     def _nexos(self, gram: Tensor, c: Tensor, limits: Tensor | None) -> Tensor:
         """The supports that the starts end on. With unit columns and a unit b, one γ suits all data."""
@@ -61,10 +60,10 @@ class _Search:
         def value(v: Tensor) -> Tensor:
             return (v * (v @ gram / 2 - c)).sum(1)
 
-        method = Exterior(
-            lambda v, _: torch.addmm(pull, v, inverse), project, value, 0.5, 4.0, 0.05, 1e-3, max_inner=10
-        )
-        method.max_inner = 10 if self.swaps else 50
+        def prox(v: Tensor, _: float) -> Tensor:
+            return torch.addmm(pull, v, inverse)
+
+        method = Exterior(prox, project, value, 0.5, 4.0, 0.05, 1e-3, max_inner=10 if self.swaps else 50)
         z = normal(c.expand(self.starts, -1), self.source) / math.sqrt(k)
         z[0] = 0
         *_, (points, _, _) = method.stages(z, self.loop.expired)
@@ -100,19 +99,16 @@ class _Search:
 
     def steps(self, support: Tensor) -> Iterator[Iterate]:
         """One iterate for each working set. The last has no swap with any column that helps."""
-        point, whole = self._refit(support, self.k == 0), len(self.design.c) <= WORKING + 2 * self.k
-        yield point
-        explore = whole
+        point, whole = self._refit(support), len(self.design.c) <= WORKING + 2 * self.k
+        explore, last = whole, self.k == 0
         while True:
+            yield replace(point, residual=0.0, status=Status.STALLED) if last else replace(point)
             new = self._improve(self._working_set(support), support, explore)
-            better = (
-                len(support) < self.k
-                or self._refit(new, False).objective < point.objective - 1e-12 * self.design.unit**2
-            )
-            support = new if better else support
-            point = self._refit(support, whole or (not better and (explore or not self.starts)))
+            trial = self._refit(new)
+            better = len(support) < self.k or trial.objective < point.objective - 1e-12 * self.design.unit**2
+            support, point = (new, trial) if better else (support, point)
+            last = whole or (not better and (explore or not self.starts))
             explore = explore or not better
-            yield point
 
 
 def _solve(

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox._operator import Operator
-from torchprox.linalg._cg import dot
+from torchprox._iterate import nesterov
+from torchprox._operator import Operator, Set
+from torchprox.linalg._cg import dot, dots
 from torchprox.linalg._lbfgs import Oracle, Steps, noise
 
 
@@ -20,7 +21,7 @@ class StepSize:
 
 
 class Momentum:
-    """Nesterov's weights (k − 1)/(k + 2)."""
+    """Nesterov's extrapolation, and the steps since its last restart."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -32,7 +33,12 @@ class Momentum:
     def extrapolate(self, x: Tensor, before: Tensor) -> Tensor:
         """The point to step from next, which is `x` itself after a restart."""
         self.count += 1
-        return x if self.count == 1 else torch.lerp(before, x, 1 + (self.count - 1) / (self.count + 2))
+        return x if self.count == 1 else torch.lerp(before, x, 1 + nesterov(self.count))
+
+
+def finite_value(g: Operator | None, x: Tensor) -> float:
+    """g at an output of its prox. For a set that is zero, and nothing is read."""
+    return 0.0 if g is None or isinstance(g, Set) or getattr(g, "is_set", False) else float(g._finite_part(x))
 
 
 def _backtrack(
@@ -47,10 +53,11 @@ def _backtrack(
         if step.fixed:
             return found
         move = x - y
-        allowed, excess = dot(move, move) / (2 * step.value), new_value - value - dot(grad, move)
+        length, slope, size = dots((move, move), (grad, move), (new_grad, new_grad))
+        allowed, excess = length / (2 * step.value), new_value - value - slope
         if abs(excess) <= noise(value, x):  # the values say nothing, so measure the curvature by the gradients
             excess = dot(new_grad - grad, move) / 2
-        if excess <= allowed and math.isfinite(dot(new_grad, new_grad)):
+        if excess <= allowed and math.isfinite(size):
             step.value = min(step.value * (2.0 if excess < 0.1 * allowed and allowed > 0 else 1.05), 1e30)
             return found
         step.value /= 2
@@ -67,16 +74,16 @@ def apgm(oracle: Oracle, x: Tensor, g: Operator | None, step: StepSize, accelera
             return
         if found is not None:
             new, new_value, new_grad, subgradient = found
-            new_total = new_value if g is None else new_value + float(g._finite_part(new))
+            new_total = new_value + finite_value(g, new)
         if found is None or (y is not x and new_total > total + noise(total, x)):
             momentum.restart()
             y = x
             value, grad = oracle(y)
             continue
         yield new, new_total, new_grad + subgradient
-        if torch.equal(new, x) and y is x:
+        if y is x and torch.equal(new, x):
             return
-        if not accelerate or dot(y - new, new - x) > 0:
+        if not accelerate or (y is not x and dot(y - new, new - x) > 0):
             momentum.restart()
         total = new_total
         x, y = new, momentum.extrapolate(new, x)

@@ -65,8 +65,7 @@ class Factor:
 
     def on_ray(self) -> bool:
         """Whether X is so far along a direction of descent that the constraints cannot tell it from a ray."""
-        cost = float(self.values[0])
-        if self.model.trace is not None or cost > -1e6:
+        if self.model.trace is not None or (cost := float(self.values[0])) > -1e6:
             return False
         return largest(violation(self.values[1:], self.model.equalities)) <= 1e-8 * -cost
 
@@ -74,7 +73,7 @@ class Factor:
         """Run L-BFGS, and return whether ‖SU‖ came down to `tol`."""
         memory, grad = Memory(self.u, 10 if self.u.numel() < 10_000 else 3), self.gradient(self.weights())
         for _ in range(max_steps):
-            if norm(grad) <= tol or self.expired() or self.on_ray():
+            if (tol and norm(grad) <= tol) or self.expired() or self.on_ray():
                 break
             direction = memory.direction(grad)
             if not (t := self.search(direction)):

@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchprox._iterate import nesterov
 from torchprox._operator import Operator
 from torchprox._result import Status
 from torchprox.linalg._autograd import second_order, with_gradient
 from torchprox.linalg._cg import conjugate_gradient, dot, norm
 from torchprox.linalg._lbfgs import Oracle, Steps, noise
-from torchprox.solvers._apgm import StepSize, apgm
+from torchprox.solvers._apgm import StepSize, apgm, finite_value
 from torchprox.solvers._distance_model import Stack
 from torchprox.solvers._loop import Iterate
 from torchprox.solvers._scales import Reach
@@ -40,7 +41,7 @@ class Distance:
 
     def _value(self, x: Tensor) -> float:
         value = 0.0 if self.smooth is None else float(self.smooth(x).detach())
-        return value + (0.0 if self.term is None else float(self.term._finite_part(x)))
+        return value + finite_value(self.term, x)
 
     def _report(self, x: Tensor, nearest: Tensor, gap: float, stationarity: float, rho: float) -> Iterate:
         """The figures, at the point of the set where there is one to land in. `gap` is relative."""
@@ -73,7 +74,7 @@ class Distance:
         """Update (4), halved until it descends, from a point that momentum has moved if that is lower."""
         (value, grad), before, count = oracle(x), x, 0
         while True:
-            ahead = torch.lerp(before, x, 1 + count / (count + 3)) if self.accelerate and count else x
+            ahead = torch.lerp(before, x, 1 + nesterov(count + 1)) if self.accelerate and count else x
             found = (value, grad) if ahead is x else oracle(ahead)
             (ahead, found, count) = (
                 (ahead, found, count + 1) if found[0] <= value + noise(value, x) else (x, (value, grad), 1)

@@ -9,9 +9,9 @@ from torchprox import _checks
 from torchprox._operator import Operator
 from torchprox._result import Result, Status
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._cg import norm
+from torchprox.linalg._cg import norm, norms
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.solvers._apgm import StepSize, apgm
+from torchprox.solvers._apgm import StepSize, apgm, finite_value
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._rank_bound import RankBound
 from torchprox.solvers._scales import Reach, curvature
@@ -25,7 +25,7 @@ def gradient_steps(
     size = StepSize(step or 1 / curvature(oracle, x), fixed=step is not None)
     inside = x if g is None else g.prox(x, 1e-30)
     x = x if size.fixed else inside
-    first = oracle(inside)[0] + (0.0 if g is None else float(g._finite_part(inside)))
+    first = oracle(inside)[0] + finite_value(g, inside)
     point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
     yield point
     grad, reach = x, Reach()
@@ -36,10 +36,10 @@ def gradient_steps(
         return value, grad
 
     for new, value, residual in apgm(watched, x, g, size, accelerate):
-        length = norm(new)
+        length, miss, slope = norms(new, residual, grad)
         floor = floor or 1e-6 * max(length, norm(x))  # stands for the size of an answer that is zero
         span = reach(max(length, floor)) if size.fixed else max(length, floor)  # a free step grows along a ray
-        error = norm(residual) / max(span / max(size.value, natural / 100), norm(grad), 1e-300)
+        error = miss / max(span / max(size.value, natural / 100), slope, 1e-300)
         natural = min(natural, 100 * size.value) if value < first - abs(first) / 2 else natural
         point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
         if length > 1e20 * floor and value < first:

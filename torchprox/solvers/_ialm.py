@@ -43,12 +43,11 @@ class Ialm:
     step: StepSize = field(default_factory=StepSize)
 
     def _inner_steps(self, x: Tensor, y: Tensor, beta: float, tol: float) -> Steps:
-        smooth = self.problem.augmented(y, beta)
         if self.inner == "trust-region":
-            return trust_region(smooth, x, tol, self._curvature_tol(), self.source)
+            return trust_region(self.problem.augmented(y, beta), x, tol, self._curvature_tol(), self.source)
         if self.inner == "lbfgs":
-            return lbfgs(with_gradient(smooth), x)
-        return apgm(with_gradient(smooth), x, self.problem.scaled_g(), self.step)
+            return lbfgs(self.problem.oracle(y, beta), x)
+        return apgm(self.problem.oracle(y, beta), x, self.problem.scaled_g(), self.step)
 
     def _curvature_tol(self) -> float:
         return math.sqrt(self.tol) * min(1 / self.problem.length**2, 1 / self.problem.f_scale)
@@ -112,7 +111,7 @@ class Ialm:
         if self.scale:
             y = self._rescale(x, y)
             self.step.value = p.length**2
-        value, grad = with_gradient(p.augmented(y, self.penalty))(x)
+        value, grad = p.oracle(y, self.penalty)(x)
         start = self._report(x, y, self.penalty, largest(grad) if p.g is None else math.inf)
         start.status = None if math.isfinite(value + norm(grad)) else Status.NONFINITE
         yield start

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchprox._operator import Operator
 from torchprox.calculus import Scaled
-from torchprox.linalg._autograd import gradient_of
+from torchprox.linalg._autograd import gradient_of, with_gradient
 from torchprox.linalg._cg import largest, norm
+from torchprox.linalg._lbfgs import Oracle
+from torchprox.solvers._apgm import finite_value
 from torchprox.solvers._ialm_rule import augmentation, violation
 from torchprox.solvers._loop import normal
 from torchprox.solvers._variables import Function, Variables
@@ -48,11 +50,11 @@ class Lagrangian:
 
     def objective(self, x: Tensor) -> float:
         """f + g, in the user's units."""
-        return float(self.f(x).detach()) + (0.0 if self.g is None else float(self.g._finite_part(x)))
+        return float(self.f(x).detach()) + finite_value(self.g, x)
 
     def scaled_g(self) -> Operator | None:
         """g / f_scale."""
-        return None if self.g is None else Scaled(self.g, 1 / self.f_scale)
+        return self.g if self.g is None or self.g.is_set else Scaled(self.g, 1 / self.f_scale)
 
     def augmented(self, y: Tensor, beta: float) -> Callable[[Tensor], Tensor]:
         """The smooth part of the scaled augmented Lagrangian."""
@@ -61,6 +63,10 @@ class Lagrangian:
         return lambda x: (
             self.f(x) / self.f_scale + augmentation(self.constraints(x) / self.c_scale, y, beta, self.equalities)
         )
+
+    def oracle(self, y: Tensor, beta: float) -> Oracle:
+        """The value and the gradient of `augmented`."""
+        return with_gradient(self.augmented(y, beta))
 
     def noise(self, x: Tensor, source: torch.Generator) -> Tensor:
         """A random move in which each entry has about the size `length`."""

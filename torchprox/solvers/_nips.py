@@ -11,8 +11,9 @@ from torch import Tensor
 from torchprox import _checks
 from torchprox._operator import Operator
 from torchprox._result import Result, Status
-from torchprox.linalg._cg import norm
+from torchprox.linalg._cg import norms
 from torchprox.linalg._lbfgs import Oracle, noise
+from torchprox.solvers._apgm import finite_value
 from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
 from torchprox.solvers._scales import Reach, curvature
@@ -33,8 +34,7 @@ class _Run:
     def measure(self, x: Tensor) -> tuple[float, list[Tensor], Tensor]:
         """f + g, each term's gradient, and their sum."""
         values, grads = zip(*(term(x) for term in self.terms), strict=True)
-        penalty = 0.0 if self.g is None else float(self.g._finite_part(x))
-        return sum(values) + penalty, list(grads), torch.stack(grads).sum(0)
+        return sum(values) + finite_value(self.g, x), list(grads), torch.stack(grads).sum(0)
 
     def cycle(self, x: Tensor, grads: list[Tensor], total: Tensor, step: float) -> Tensor:
         """Iteration (31). The corrections add up to zero over the cycle, so they move only its minor steps."""
@@ -56,13 +56,13 @@ class _Run:
         first, lowest, least, idle = value, math.inf, math.inf, 0
         while True:
             unit = fixed or max(min(step, safe), step / len(self.terms))
-            move = norm(x - self.prox(x - unit * total, unit))
-            floor = floor or 1e-6 * (norm(x) + move)
-            error = move / max(reach(norm(x)) if fixed else norm(x), floor, 1e-300)
+            length, move, residual = norms(x, *(x - self.prox(x - s * total, s) for s in (unit, 1.0)))
+            floor = floor or 1e-6 * (length + move)
+            error = move / max(reach(length) if fixed else length, floor, 1e-300)
             idle = 0 if error < 0.99 * least or value < lowest - 1e3 * noise(value, x) else idle + 1
-            lowest, least, residual = min(lowest, value), min(least, error), norm(x - self.prox(x - total, 1.0))
+            lowest, least = min(lowest, value), min(least, error)
             figures = {"residual": residual, "step": step}
-            status = Status.STALLED if idle > PATIENCE else Status.UNBOUNDED if norm(x) > 1e20 * floor > 0 else None
+            status = Status.STALLED if idle > PATIENCE else Status.UNBOUNDED if length > 1e20 * floor > 0 else None
             yield Iterate(x, value, 0.0, error, status=status, extras=figures, log=figures)
             for attempt in range(60):
                 new = self.cycle(x, grads, total, step)

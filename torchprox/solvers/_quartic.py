@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 
-def _coefficients(rows: Tensor, cost: list[float], beta: float) -> np.ndarray:
+def _coefficients(rows: Tensor, beta: float, *cost: Tensor) -> np.ndarray:
     """The derivative of cost(t) + |z + β(t c₁ + t² c₂)|² / 2β, highest power first. `rows` holds z, c₁ and c₂."""
-    (_, z1, z2), (_, c11, c12), (_, _, c22) = (rows @ rows.T).tolist()
-    return np.array([2 * beta * c22, 3 * beta * c12, 2 * (cost[1] + z2) + beta * c11, cost[0] + z1])
+    _, z1, z2, _, c11, c12, _, _, c22, *moves = torch.cat([(rows @ rows.T).view(-1), *cost]).tolist()
+    linear, square = moves or (0.0, 0.0)
+    return np.array([2 * beta * c22, 3 * beta * c12, 2 * (square + z2) + beta * c11, linear + z1])
 
 
 def _minimizer(slope: np.ndarray, low: float, high: float) -> float:
@@ -36,14 +37,14 @@ def exact_step(linear: Tensor, square: Tensor, z: Tensor, beta: float, equalitie
     z = y + βc. With equalities only this is a quartic, and one cubic gives t. Inequalities make it piecewise quartic,
     and the cubic is solved again until the active set agrees with t. Returns inf along a ray of descent.
     """
-    cost, rows = [float(linear[0]), float(square[0])], torch.stack([z, linear[1:], square[1:]])
-    slope = _coefficients(rows[:, :equalities], cost, beta)
+    rows = torch.stack([z, linear[1:], square[1:]])
+    slope = _coefficients(rows[:, :equalities], beta, linear[:1], square[:1])
     if equalities == len(z):
         return _minimizer(slope, 0.0, math.inf)
     rows, t, low, high = rows[:, equalities:], 0.0, 0.0, math.inf
     for _ in range(30):
         active = rows[0] + beta * t * (rows[1] + t * rows[2]) > 0
-        piece = slope + _coefficients(rows * active, [0.0, 0.0], beta)
+        piece = slope + _coefficients(rows * active, beta)
         here = np.polyval(piece, t)
         if t == 0:
             initial = abs(here)

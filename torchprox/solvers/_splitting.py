@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox._result import Status
 from torchprox.linalg._anderson import Anderson
-from torchprox.linalg._cg import norm
+from torchprox.linalg._cg import norm, norms
 from torchprox.solvers._scales import Reach
 
 Prox = Callable[[Tensor, float], Tensor]
@@ -76,7 +76,7 @@ class Splitting:
         while True:
             x, y = reflect(self.first, self.second, z, self.gamma)
             move, count = y - x, count + 1
-            gap, size, pull = torch.stack([torch.linalg.vector_norm(v) for v in (move, x, z - x)]).tolist()
+            gap, size, pull = norms(move, x, z - x)
             if z is not plain and mixer is not None and not gap <= 1.5 * last:
                 z = plain
                 mixer.clear()

@@ -1,0 +1,47 @@
+"""The nearest kinship or correlation matrix."""
+
+import math
+from typing import Any
+
+import torch
+
+from torchprox import _checks, losses, sets
+from torchprox._result import Result
+from torchprox.linalg._data import check_symmetric, data
+from torchprox.solvers._loop import Callback, Loop, default_tol
+from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._variables import Variables
+
+
+def nearest_kinship(
+    Y: Any,
+    diagonal: Any = 1.0,
+    *,
+    nonnegative: bool = True,
+    rho: Rho = None,
+    tol: float | None = None,
+    max_iter: int = 5000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> Result:
+    """Minimize ‖X − Y‖² / 2 over the positive semidefinite X ≥ 0 with the given diagonal, a number or a vector.
+
+    Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
+    its diagonal and signs exactly, and `infeasibility` bounds its relative distance to the semidefinite cone, which is
+    folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`.
+    """
+    y = data(Y, "Y", 2)
+    check_symmetric(y, "Y")
+    loop = Loop("nearest_kinship", default_tol(tol, y.dtype, 1e-6, 1e-4), max_iter, time_limit, callback, progress)
+    y, values = (y + y.T) / 2, _checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
+    lower, upper = (
+        torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
+    )
+    variables = Variables(y)
+    steps = distance_steps(losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop.tol, sets.PSD(), rho=rho)
+
+    def finish(result: Result) -> None:
+        result.x = (result.x + result.x.T) / 2
+
+    return loop.run(variables.unpacked(steps), finish)
