@@ -26,7 +26,8 @@ def _on_magnitudes(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Ten
 
 def prox_squared_l2(x: Tensor, step: Scalar) -> Tensor:
     """The prox of ‖u‖² / 2: x / (1 + step)."""
-    return entrywise(x, step, lambda x, s: x * (1 / (1 + s)))
+    work = promote(x := _checks.tensor(x, complex_ok=True))
+    return (work * (1 / (1 + _checks.broadcast(step, "step", work)))).to(x.dtype)
 
 
 def prox_huber(x: Tensor, step: Scalar, delta: float = 1.0) -> Tensor:
@@ -54,6 +55,8 @@ def prox_sparse_group(x: Tensor, step: Scalar, l1: float = 1.0, l2: float = 1.0,
 
 def prox_l0(x: Tensor, step: Scalar) -> Tensor:
     """The prox of the number of nonzeros: keep what exceeds √(2 step)."""
+    if not isinstance(step, Tensor) and not (x := _checks.tensor(x, complex_ok=True)).is_complex():
+        return promote(x).hardshrink(math.sqrt(2 * _checks.scalar(step, "step"))).to(x.dtype)
     return entrywise(x, step, lambda x, s: x.masked_fill(x.abs() <= (2 * s).sqrt(), 0))
 
 

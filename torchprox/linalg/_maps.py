@@ -178,6 +178,8 @@ class _Sparse:
     def product(self, transposed: bool, x: Tensor) -> Tensor:
         if x.requires_grad or torch._C._are_functorch_transforms_active():
             return _SparseProduct.apply(x, partial(self.form, transposed), partial(self.form, not transposed))
+        if x.shape[1:] == (1,):  # the product with a vector is the quicker one
+            return (self.form(transposed) @ x[:, 0].contiguous())[:, None]
         return self.form(transposed) @ x.contiguous()
 
 

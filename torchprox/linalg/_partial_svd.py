@@ -43,8 +43,8 @@ def _cold(x: Tensor, rank: int) -> Triplets:
 
 def power_step(x: Tensor, basis: Tensor) -> Tensor:
     """An orthonormal basis of xᴴx @ basis: one step toward the leading right singular subspace."""
-    image = x @ basis
-    return torch.linalg.qr(x.mH @ (image / image.abs().amax(-2, keepdim=True).clamp(min=1e-30))).Q
+    image = basis.mH @ x.mH  # BLAS is quicker with the thin factor on the left
+    return torch.linalg.qr((image / image.abs().amax(-1, keepdim=True).clamp(min=1e-30) @ x).mH).Q
 
 
 def _warm(x: Tensor, rank: int, start: Tensor, iterations: int) -> Triplets:

@@ -73,7 +73,8 @@ class RankPull(Pull):
         with full_precision(tall):
             basis = partial_svd(tall, self.space.rank)[2] if basis is None else power_step(tall, basis)
             self.memory[weight, "basis"] = basis = basis.contiguous()
-            return (basis @ (basis.mH @ matrix) if wide else (matrix @ basis) @ basis.mH).reshape(weight.shape)
+            image = basis.mH @ tall.mH
+            return (basis @ image if wide else image.mH @ basis.mH).reshape(weight.shape)
 
     def _targets(self) -> list[Tensor]:
         return [shard(self._target(weight), weight) for weight in self.weights]

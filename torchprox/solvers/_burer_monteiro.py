@@ -27,12 +27,11 @@ class Factor:
     def move_to(self, u: Tensor) -> None:
         """Set the factor, and compute its image and values afresh."""
         self.u, self.image = u, self.model.image(u)
-        self.values = self.model.measure(u, self.image, u)
+        self._set_values(self.model.measure(u, self.image, u))
 
-    @property
-    def c(self) -> Tensor:
-        """The constraints' values."""
-        return self.values[1:] - self.model.b
+    def _set_values(self, values: Tensor) -> None:
+        """`values` holds the cost, then A(UUᵀ). `c` holds the constraints' values."""
+        self.values, self.c = values, values[1:] - self.model.b
 
     def weights(self) -> Tensor:
         """1 for the cost, then the multiplier estimate y + βc."""
@@ -53,13 +52,13 @@ class Factor:
             slope, bend = linear.clone(), square.clone()
             slope[0] -= 2 * self.tilt * dot(self.u, direction)
             bend[0] -= self.tilt * dot(direction, direction)
-        t = exact_step(slope, bend, self.y + self.beta * self.c, self.beta, self.model.equalities)
+        t = exact_step(slope, bend, self.y.add(self.c, alpha=self.beta), self.beta, self.model.equalities)
         if t == math.inf:
             t = 1e3 * norm(self.u) / norm(direction) if dot(self.gradient(self.weights()), direction) < 0 else 0.0
         if not t > 0:
             return 0.0
         self.u, self.image = self.u.add(direction, alpha=t), self.image.add(image, alpha=t)
-        self.values = self.values + t * (linear + t * square)
+        self._set_values(self.values.add(linear.add(square, alpha=t), alpha=t))
         self.steps += 1
         return t
 
