@@ -51,7 +51,7 @@ def cases(normal):
         "cone_projection": (400, lambda n: [normal(2 * n), *equations(n), normal(2 * n), 1.0]),
         "copositivity_index": (300, lambda n: [gram(n) - gram(n)]),
         "linear_complementarity": (250, lambda n: [gram(n), normal(n)]),
-        "sparse_pca": (200, lambda n: [thin(n) + normal(n, n), 3, 20]),
+        "sparse_pca": (200, lambda n: [thin(n) + normal(n, n), 3, min(n, 20)]),
     }
 
 

@@ -2,7 +2,7 @@
 
 Each solver has 60 s a file. Ours runs at its default tolerance of 1e-5, SCS at the same, and CSDP at its own 1e-8. The
 error is relative to the published optimum, of which some have only 3 to 5 digits. A star marks an error within 1e-4
-or within those digits.
+or within those digits. CSDP runs on OpenBLAS, which it needs: on the reference BLAS it is many times slower.
 """
 
 import re
