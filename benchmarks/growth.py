@@ -66,4 +66,5 @@ def run(options):
         before, large = resident("VmRSS"), solve(*given, time_limit=options.pick(8, 1))
         times = duration(small.seconds), duration(large.seconds), ratio(large.seconds / small.seconds)
         counts = f"{small.iterations}, {large.iterations}"
-        yield row(f"`{name}`", *times, large.status, counts, f"{resident('VmHWM') - before:.0f} MB")
+        status = large.status if small.status == large.status else f"{small.status}, {large.status}"
+        yield row(f"`{name}`", *times, status, counts, f"{resident('VmHWM') - before:.0f} MB")
