@@ -17,6 +17,7 @@ from torch import nn
 
 import torchprox as tp
 from benchmarks._harness import head, row
+from benchmarks._pruning import prune_gradually
 
 
 def conv_net():
@@ -44,19 +45,8 @@ def ours(space):
 
 def gradual(density, cubic):
     def method(model, optimizer, steps, run):
-        weights, end = matrices(model), round(0.7 * steps)
-        masks = [torch.ones_like(w) for w in weights]
-        for step in run(optimizer):
-            with torch.no_grad():
-                if step <= end and (step % 10 == 0 or step == end):
-                    share = density + (1 - density) * (1 - step / end) ** 3 if cubic else density ** (step / end)
-                    sizes = torch.cat([w.abs().flatten() for w in weights])
-                    kept = torch.zeros_like(sizes)
-                    kept[sizes.topk(round(share * len(sizes)), sorted=False).indices] = 1
-                    masks = kept.split([w.numel() for w in weights])
-                for w, mask in zip(weights, masks, strict=True):
-                    w.mul_(mask.view_as(w))
-            yield step
+        prune_gradually(optimizer, matrices(model), density, steps, cubic)
+        yield from run(optimizer)
 
     return method
 

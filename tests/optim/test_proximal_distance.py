@@ -150,3 +150,15 @@ def test_a_momentum_without_a_gradient_is_flushed_before_it_turns_subnormal(name
         optimizer.step()
     momentum = optimizer.state[w]["exp_avg" if name == "adam" else "momentum_buffer"]
     assert momentum[0] == 0 and momentum[1] > 0
+
+
+@pytest.mark.parametrize("inner", INNER)
+def test_large_embeddings_of_unseen_tokens_outlast_small_ones_in_use(inner):
+    table = nn.Parameter(torch.cat([torch.ones(5, 4), torch.full((5, 4), 0.1)]))
+    opt = ProximalDistance(INNER[inner]([table]), [(table, sets.Sparse(density=0.5))], 30)
+    opt.param_groups[0]["lr"] = 1e-5
+    for _ in range(30):
+        opt.zero_grad()
+        table[5:].sum().backward()
+        opt.step()
+    assert_close(table.data, torch.cat([torch.ones(5, 4), torch.zeros(5, 4)]))

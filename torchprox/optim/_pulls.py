@@ -14,6 +14,8 @@ from torchprox.optim._shards import is_sharded, joined, local, shard, total, who
 from torchprox.sets import Rank, Sparse
 from torchprox.sets._sparse import SupportSet
 
+DAMPING = 0.01  # the share of a tensor's mean second moment that is added to each entry's
+
 
 def _zeros(weight: Tensor, *shape: int) -> Tensor:
     return torch.zeros(shape, dtype=work_dtype(weight.dtype), device=weight.device)
@@ -125,8 +127,9 @@ class SupportPull(Pull):
             if second is None:
                 out.copy_(size)
                 continue
-            # Weights that see no gradient still rank by magnitude.
-            damping = 1e-6 / max(weight.numel(), 1) * total([local(second).sum()], [weight]) + 1e-30
+            # A tiny v says little about removing a whole weight, as for the embedding of a rare token. Such weights
+            # rank by magnitude.
+            damping = DAMPING / max(weight.numel(), 1) * total([local(second).sum()], [weight]) + 1e-30
             torch.add(local(second), damping, out=out).rsqrt_().rsqrt_().mul_(size)
 
     def refresh(self, tightness: float, optimizer: Optimizer | None) -> None:
