@@ -13,6 +13,7 @@ LAYERS = [
     "io",
     "problems",
     "optim nn",
+    "_parameters",
     "solvers",
     "sets penalties losses calculus _operator _layout _sums _transforms _assemblies",
     "functional",

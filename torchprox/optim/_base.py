@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox.optim._shards import local, total
+from torchprox._parameters.shards import local, total
 
 FORMAT = 1
 HEADER = "torchprox"

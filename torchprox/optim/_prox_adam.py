@@ -9,11 +9,11 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox import _checks
 from torchprox._operator import Operator
+from torchprox._parameters.operators import prox_parameters
+from torchprox._parameters.shards import local, shard, total, whole
 from torchprox._points import promote, squares
 from torchprox.optim._base import Closure, eager, evaluate
-from torchprox.optim._on_parameters import prox_parameters
 from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient
-from torchprox.optim._shards import local, shard, total, whole
 
 
 def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:

@@ -10,11 +10,11 @@ from torch.optim import Optimizer
 from torchprox import _checks
 from torchprox._checks import Scalar
 from torchprox._operator import Operator, check_operator, flatten
+from torchprox._parameters.operators import prox_parameters
+from torchprox._parameters.shards import whole
 from torchprox._points import promote, row_norms
 from torchprox.calculus import Sum
 from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
-from torchprox.optim._on_parameters import prox_parameters
-from torchprox.optim._shards import whole
 
 Prox = Operator | Sequence[Operator] | None
 

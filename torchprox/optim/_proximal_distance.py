@@ -13,13 +13,13 @@ from torchprox import _checks
 from torchprox._iterate import ConvergenceWarning
 from torchprox._kernels import on_host
 from torchprox._operator import Set, as_matrix, check_operator
+from torchprox._parameters.operators import contains
+from torchprox._parameters.shards import local, shard, whole
 from torchprox._points import promote
 from torchprox.calculus import Intersection
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
-from torchprox.optim._on_parameters import contains
 from torchprox.optim._pulls import Pull, make_pull
-from torchprox.optim._shards import local, shard, whole
 from torchprox.solvers._distance_rule import toward
 
 Weights = Tensor | Iterable[Tensor]

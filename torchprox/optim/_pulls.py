@@ -5,12 +5,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._operator import Set, as_matrix, unflatten
+from torchprox._parameters.operators import prox_parameters, supports
+from torchprox._parameters.shards import is_sharded, joined, local, shard, total, whole
 from torchprox._points import full_precision, promote, squares, work_dtype
 from torchprox.functional._sparse import scale_unmarked_
 from torchprox.linalg._partial_svd import partial_svd, power_step
-from torchprox.optim._on_parameters import prox_parameters, supports
 from torchprox.optim._proximal import gradient
-from torchprox.optim._shards import is_sharded, joined, local, shard, total, whole
 from torchprox.sets import Rank, Sparse
 from torchprox.sets._sparse import SupportSet
 

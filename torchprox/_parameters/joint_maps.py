@@ -13,12 +13,12 @@ from torch import Tensor
 from torchprox import penalties, sets
 from torchprox._checks import Scalar
 from torchprox._operator import Operator, holds_arrays
+from torchprox._parameters.shards import Shards, shard, whole
 from torchprox._points import Points, as_tensor, row_norms, widen
 from torchprox.functional._cones import group_factors
 from torchprox.functional._discrete import clipping_gains
 from torchprox.functional._entrywise import clamp
 from torchprox.linalg._roots import positive_root
-from torchprox.optim._shards import Shards, shard, whole
 from torchprox.penalties._base import Penalty
 
 Rule = Callable[[Any, Shards, Tensor, Scalar], Tensor]

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchprox import sets
 from torchprox._checks import Scalar
 from torchprox._operator import Operator, Set, holds_arrays
+from torchprox._parameters.joint_maps import group_supports, rule_for
+from torchprox._parameters.shards import Shards, is_sharded, joined, local, shard, top_masks, whole
 from torchprox._points import promote
 from torchprox._transforms import Transform
 from torchprox.calculus import Sum
-from torchprox.optim._joint_maps import group_supports, rule_for
-from torchprox.optim._shards import Shards, is_sharded, joined, local, shard, top_masks, whole
 from torchprox.sets._sparse import SupportSet
 
 
