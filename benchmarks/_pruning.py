@@ -1,7 +1,8 @@
-"""Magnitude pruning, the peer of the training benchmarks. Each function hooks into an optimizer's step."""
+"""Magnitude pruning and Feather, the peers of the training benchmarks. Each function hooks into an optimizer's step."""
 
 from itertools import count
 
+import numpy as np
 import torch
 
 
@@ -35,3 +36,54 @@ def prune_once(optimizer, weights, space):
 
     hold()
     optimizer.register_step_post_hook(hold)
+
+
+def global_thresholds(density):
+    """For `feather`: one threshold for all weights, under a budget that falls as a cubic."""
+
+    def thresholds(copies, progress):
+        sizes = torch.cat([z.abs().flatten() for z in copies])
+        dropped = len(sizes) - round(len(sizes) * (density + (1 - density) * (1 - progress) ** 3))
+        if not dropped:
+            return [0.0] * len(copies)
+        if sizes.is_cpu:  # several times quicker than kthvalue
+            return [float(np.partition(sizes.numpy(), dropped - 1)[dropped - 1])] * len(copies)
+        return [sizes.kthvalue(dropped).values] * len(copies)
+
+    return thresholds
+
+
+def two_of_four_thresholds(copies, progress):
+    """For `feather`: a threshold for each four entries of a row, which rises as a cubic to their third largest."""
+    found = []
+    for z in copies:
+        a, b, c, d = z.abs().view(-1, 4).unbind(1)
+        third = torch.minimum(torch.maximum(a.minimum(b), c.minimum(d)), torch.minimum(a.maximum(b), c.maximum(d)))
+        found.append((third * (1 - (1 - progress) ** 3)).repeat_interleave(4).view_as(z))
+    return found
+
+
+def feather(optimizer, weights, thresholds, steps, power=3.0, pruned_gradient=0.5, span=0.5):
+    """Glentis Georgoulakis, Retsinas and Maragos, "Feather: an elegant solution to effective DNN sparsification".
+
+    The optimizer moves a dense copy z, and the model has z (1 − (T/|z|)^power)₊^(1/power). The gradient goes straight
+    through, scaled down for pruned weights. The budget reaches its size after the share `span` of the steps.
+    """
+    copies, counter = [w.detach().clone() for w in weights], count(1)
+
+    @torch.no_grad()
+    def before_step(*_):
+        for w, z in zip(weights, copies, strict=True):
+            w.grad.mul_(w.sign().abs_().mul_(1 - pruned_gradient).add_(pruned_gradient))
+            w.copy_(z)
+
+    @torch.no_grad()
+    def after_step(*_):
+        cuts = thresholds(weights, min(next(counter) / (span * steps), 1.0))
+        for w, z, cut in zip(weights, copies, cuts, strict=True):
+            z.copy_(w)
+            rest = 1 - (cut / z.abs().clamp(min=1e-12)).clamp(max=1) ** power
+            w.mul_((rest.clamp(min=1e-12).log() / power).exp() * rest.sign())
+
+    optimizer.register_step_pre_hook(before_step)
+    optimizer.register_step_post_hook(after_step)

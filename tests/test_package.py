@@ -9,7 +9,7 @@ import torchprox as tp
 
 ROOT = Path(tp.__file__).parent
 LAYERS = [
-    "cli __main__",
+    "cli __main__ _moved",
     "io",
     "problems",
     "optim nn",

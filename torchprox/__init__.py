@@ -2,7 +2,7 @@
 
 __version__ = "0.1.0"
 
-from torchprox import calculus, functional, io, linalg, losses, nn, optim, penalties, problems, sets, solvers
+from torchprox import _moved, calculus, functional, io, linalg, losses, nn, optim, penalties, problems, sets, solvers
 from torchprox._iterate import ConvergenceWarning
 from torchprox._kernels import use_kernels
 from torchprox._operator import Operator
@@ -26,3 +26,5 @@ __all__ = [
     "solvers",
     "use_kernels",
 ]
+
+_moved.install()

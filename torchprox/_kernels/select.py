@@ -150,3 +150,17 @@ def scale_unmarked(x: Array, mask: Array, factor: float, in_place: bool) -> Arra
     source, marks, target, real = x.reshape(-1), mask.reshape(-1), out.reshape(-1), x.dtype.type(factor)
     in_chunks(lambda s: _scale_unmarked(source[s], marks[s], real, target[s], in_place), x.size)
     return None if in_place else out
+
+
+@kernel()
+def _any_unmarked(x: Array, mask: Array) -> bool:
+    found = False
+    for i in range(x.size):
+        found |= (x[i] != 0) & ~mask[i]
+    return found
+
+
+def any_unmarked(x: Array, mask: Array) -> bool:
+    """Whether `x` has a nonzero where `mask` does not hold."""
+    flat, marks = x.reshape(-1), mask.reshape(-1)
+    return any(in_chunks(lambda s: _any_unmarked(flat[s], marks[s]), x.size))

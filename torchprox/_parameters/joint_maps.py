@@ -24,9 +24,11 @@ from torchprox.penalties._base import Penalty
 Rule = Callable[[Any, Shards, Tensor, Scalar], Tensor]
 
 
-def group_supports(space: sets.GroupSparse, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+def group_supports(
+    space: sets.GroupSparse, scores: Sequence[Tensor], tightness: float = 1.0, spare: bool = False
+) -> list[Tensor]:
     """The masks of the groups with the largest norms in all of the tensors."""
-    kept = space._kept([space._groups(whole(s)).norms for s in scores], tightness)
+    kept = space._kept([space._groups(whole(s)).norms for s in scores], [s.shape for s in scores], tightness, spare)
     shells = [space._groups(torch.empty(s.shape, device="meta")) for s in scores]
     return [shard(shell.spread(mask), s) for shell, mask, s in zip(shells, kept, scores, strict=True)]
 

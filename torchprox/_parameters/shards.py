@@ -75,8 +75,11 @@ def _before(count: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return earlier, count
 
 
-def top_masks(scores: Sequence[Tensor], k: int) -> list[Tensor]:
-    """`top_mask` over all entries of all shards. Only histograms of the scores' bits cross between ranks."""
+def _select(scores: Sequence[Tensor], k: int) -> tuple[list[Tensor], Tensor, Tensor]:
+    """The bits of the magnitudes, those of the k-th largest, and how many of the top k equal it.
+
+    Only histograms of the bits cross between ranks.
+    """
     double = any(s.real.dtype == torch.float64 for s in map(local, scores))
     real, word, width = (torch.float64, torch.int64, 63) if double else (torch.float32, torch.int32, 31)
     keys = [local(s).detach().abs().to(real).reshape(-1).view(word) & (2**width - 1) for s in scores]
@@ -90,6 +93,18 @@ def top_masks(scores: Sequence[Tensor], k: int) -> list[Tensor]:
         above = counts.sum() - counts.cumsum(0)
         digit = (above >= wanted).sum().clamp(max=2**bits - 1)
         cut, wanted = (cut << bits) + digit.to(word), wanted - above.gather(0, digit[None])[0]
+    return keys, cut, wanted
+
+
+def sharded_kth(scores: Sequence[Tensor], k: int) -> Tensor:
+    """The k-th largest magnitude over all entries of all shards."""
+    cut = _select(scores, k)[1]
+    return cut.view(torch.float64 if cut.dtype == torch.int64 else torch.float32)
+
+
+def top_masks(scores: Sequence[Tensor], k: int) -> list[Tensor]:
+    """`top_mask` over all entries of all shards."""
+    keys, cut, wanted = _select(scores, k)
     masks = []
     for key, score in zip(keys, scores, strict=True):
         tied = key == cut

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -20,6 +21,23 @@ class Constraint(Project):
         return x
 
 
+def _parametrized_shell(kind: type[nn.Module], names: list[str]) -> nn.Module:
+    """An empty module of the class that torch generates from `kind`, for a pickle to fill. Pickles name this."""
+    module = kind.__new__(kind)
+    nn.Module.__init__(module)
+    for name in names:
+        module.register_buffer(name, torch.zeros(()))
+        parametrize.register_parametrization(module, name, nn.Identity())
+    type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
+    return module
+
+
+def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
+    """torch refuses to pickle a parametrized module, since its class is generated. So generate it again on loading."""
+    kind: Any = parametrize.type_before_parametrizations(module)
+    return _parametrized_shell, (kind, list(module.parametrizations)), kind.__getstate__(module)
+
+
 def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact") -> nn.Module:
     """Make `module.<name>` the projection of a free parameter on `space`, and return the module.
 
@@ -30,7 +48,9 @@ def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact")
         raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
     constraint = Constraint(space, gradient)
     constraint(getattr(module, name).detach())  # a set that does not fit raises before the module changes
-    return parametrize.register_parametrization(module, name, constraint)
+    parametrize.register_parametrization(module, name, constraint)
+    type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
+    return module
 
 
 def unconstrain(module: nn.Module, name: str, keep_projection: bool = True) -> nn.Module:

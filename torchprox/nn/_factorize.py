@@ -1,49 +1,128 @@
-"""Turning a low-rank layer into two thin ones."""
+"""Turning a layer into two thin ones."""
 
+from collections.abc import Iterable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchprox import _checks
 from torchprox._operator import as_matrix
+from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_layer, named_layers, swap_axes, swapped_groups
 from torchprox._points import promote
 from torchprox.linalg import partial_svd
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.sets import Rank
 
 
-def _thin_layers(layer: nn.Linear | nn.Conv2d, rank: int) -> tuple[Any, Any]:
+class Factorized(nn.Sequential):
+    """Two thin layers in place of one, as `factorize` and `thin` make them.
+
+    `weight` is the product of their weights, outputs first, and `bias` is the second one's. They serve modules that
+    read those instead of calling the layer, such as `nn.TransformerEncoderLayer` in eval mode.
+    """
+
+    @property
+    def weight(self) -> Tensor:
+        first, second = (swap_axes(layer.weight, swapped_groups(layer)) for layer in self)  # type: ignore[arg-type]
+        return (as_matrix(second) @ as_matrix(first)).unflatten(1, first.shape[1:])
+
+    @property
+    def bias(self) -> Any:
+        return self[1].bias
+
+
+def _matrix(layer: Any) -> Tensor:
+    return as_matrix(swap_axes(layer.weight.detach(), swapped_groups(layer)))
+
+
+def _empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:
     """Two layers without data, so that making them draws no random numbers."""
     bias = layer.bias is not None
-    if isinstance(layer, nn.Linear):
-        return nn.Linear(layer.in_features, rank, False, "meta"), nn.Linear(rank, layer.out_features, bias, "meta")
-    if layer.groups != 1:
-        raise ValueError(f"layer must have groups=1, got groups={layer.groups}")
-    keys = ("kernel_size", "stride", "padding", "dilation", "padding_mode")
-    first = nn.Conv2d(layer.in_channels, rank, bias=False, device="meta", **{k: getattr(layer, k) for k in keys})
-    return first, nn.Conv2d(rank, layer.out_channels, 1, bias=bias, device="meta")
+    kind: Any = next((kind for kind in CONVOLUTIONS + TRANSPOSED if isinstance(layer, kind)), None)
+    if kind is None:
+        outputs, inputs = _matrix(layer).shape
+        return nn.Linear(inputs, rank, False, "meta"), nn.Linear(rank, outputs, bias, "meta")
+    keys = ["kernel_size", "stride", "padding", "dilation", "padding_mode"] + ["output_padding"] * layer.transposed
+    first = kind(layer.in_channels, rank, bias=False, device="meta", **{key: getattr(layer, key) for key in keys})
+    return first, CONVOLUTIONS[len(layer.kernel_size) - 1](rank, layer.out_channels, 1, bias=bias, device="meta")
 
 
-def factorize(layer: nn.Linear | nn.Conv2d, rank: int | None = None) -> nn.Sequential:
-    """Two thin layers with the same outputs as a low-rank `Linear` or `Conv2d`, which is left as it is.
+def _truncated(layer: Any, rank: int) -> Factorized:
+    """The layer's truncated SVD U Σ Vᴴ, as the factors √Σ Vᴴ and U √Σ."""
+    left, values, right = partial_svd(promote(_matrix(layer)), rank)
+    first, second = _empty_pair(layer, rank)
+    for part, factor in ((first, (right * values.sqrt()).mH), (second, left * values.sqrt())):
+        swap = swapped_groups(part)
+        data = factor.resolve_conj().to(layer.weight.dtype).reshape(swap_axes(part.weight, swap).shape)
+        part.weight = nn.Parameter(swap_axes(data, swap).contiguous(), layer.weight.requires_grad)
+    if layer.bias is not None:
+        second.bias = nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
+    return Factorized(first, second).train(layer.training)
 
-    `model.fc = tp.nn.factorize(model.fc)` takes a Linear from mn weights to r(m + n). A Conv2d becomes one with r
-    output channels, then a 1 × 1 convolution. `rank` defaults to the weight's own. A lower one would change the
-    outputs and is refused: project the weight first if that is what you want.
+
+def _check_finite(layer: Any, name: str) -> None:
+    if not layer.weight.isfinite().all():
+        raise ValueError(f"{name} must have a finite weight, got NaN or inf in it")
+
+
+def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
+    """Two thin layers with the same outputs as a layer of low rank, which is left as it is.
+
+    A Linear goes from mn weights to r(m + n). A convolution becomes one with r output channels, then a pointwise one.
+
+    Args:
+        layer: A Linear, a convolution or transposed convolution without groups, or the `Conv1D` of transformers.
+        rank: By default the weight's own. A lower one would change the outputs and is refused; `thin` does that.
+
+    Example:
+        >>> layer = torch.nn.Linear(6, 4)
+        >>> layer.weight.data = torch.ones(4, 6)
+        >>> [tuple(part.weight.shape) for part in tp.nn.factorize(layer)]
+        [(1, 6), (4, 1)]
     """
-    if not isinstance(layer, (nn.Linear, nn.Conv2d)):
-        raise TypeError(f"layer must be a Linear or a Conv2d, got {type(layer).__name__}")
-    weight = as_matrix(layer.weight.detach())
-    if not weight.isfinite().all():
-        raise ValueError("layer must have a finite weight, got NaN or inf in it")
+    if not is_layer(layer) or isinstance(layer, nn.MultiheadAttention):
+        raise TypeError(f"layer must be a Linear or a convolution, got {type(layer).__name__}")
+    if getattr(layer, "groups", 1) != 1:
+        raise ValueError(f"layer must have groups=1, got groups={layer.groups}")
+    _check_finite(layer, "layer")
+    weight = _matrix(layer)
     rank = max(1, numerical_rank(weight)) if rank is None else _checks.integer(rank, "rank", 1, min(weight.shape))
     if not Rank(rank).contains(weight):
         raise ValueError(f"rank must be at least the weight's own, {numerical_rank(weight)}, got {rank}")
-    left, values, right = partial_svd(promote(weight), rank)
-    first, second = _thin_layers(layer, rank)
-    for thin, factor in ((first, (right * values.sqrt()).mH), (second, left * values.sqrt())):
-        data = factor.resolve_conj().to(weight.dtype).reshape(thin.weight.shape).contiguous()
-        thin.weight = nn.Parameter(data, layer.weight.requires_grad)
-    if layer.bias is not None:
-        second.bias = nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
-    return nn.Sequential(first, second).train(layer.training)
+    return _truncated(layer, rank)
+
+
+def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Module | str = ()) -> nn.Module:
+    """Replace each Linear and convolution of a model by two thin layers, the factors of its truncated SVD.
+
+    Call it before making the optimizer. A layer stays as it is if the factors would not be smaller, if it has channel
+    groups, or if another module shares its weight. So do the input projections of `nn.MultiheadAttention`.
+
+    Args:
+        model: It is changed in place.
+        rank: The width between the two layers.
+        exclude: Modules, or their names, whose layers stay whole.
+
+    Returns:
+        The model, or its replacement if it is itself one layer.
+
+    Example:
+        >>> model = torch.nn.Sequential(torch.nn.Linear(100, 50), torch.nn.ReLU(), torch.nn.Linear(50, 10))
+        >>> sum(p.numel() for p in tp.nn.thin(model, 4, exclude="2").parameters())
+        1160
+    """
+    rank, layers = _checks.integer(rank, "rank", 1), named_layers(model, exclude)
+    owned = [id(p) for module in model.modules() for p in module.parameters(recurse=False)]
+    pairs: dict[nn.Module, nn.Module] = {}
+    for name, layer in layers.items():
+        if isinstance(layer, nn.MultiheadAttention) or getattr(layer, "groups", 1) != 1:
+            continue
+        rows, columns = _matrix(layer).shape
+        if rank * (rows + columns) < rows * columns and owned.count(id(layer.weight)) < 2:
+            _check_finite(layer, f"layer {name!r}")
+            pairs[layer] = _truncated(layer, rank)
+    for name, module in list(model.named_modules(remove_duplicate=False)):
+        if name and module in pairs:
+            parent, _, key = name.rpartition(".")
+            setattr(model.get_submodule(parent), key, pairs[module])
+    return pairs.get(model, model)

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from torchprox._parameters.shards import local, total
 
-FORMAT = 1
+FORMAT = 2
 HEADER = "torchprox"
 PREFIX = "torchprox_"
 
@@ -131,6 +131,14 @@ class Wrapper(Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the inner optimizer's gradients."""
         self.optimizer.zero_grad(set_to_none)
+
+    def train(self) -> None:
+        """Call the inner optimizer's `train()` if it has one, as schedule-free optimizers do."""
+        getattr(self.optimizer, "train", lambda: None)()
+
+    def eval(self) -> None:
+        """Call the inner optimizer's `eval()` if it has one."""
+        getattr(self.optimizer, "eval", lambda: None)()
 
     def _inner_step(self, closure: Closure) -> Any:
         return self.optimizer.step() if closure is None else self.optimizer.step(closure)

@@ -1,8 +1,9 @@
-"""Training to exact constraints by a rising penalty on the distance to their sets."""
+"""Training to exact constraints with any inner optimizer."""
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,153 +12,250 @@ from torch.optim import Optimizer
 
 from torchprox import _checks
 from torchprox._iterate import ConvergenceWarning
-from torchprox._kernels import on_host
-from torchprox._operator import Set, as_matrix, check_operator
-from torchprox._parameters.operators import contains
-from torchprox._parameters.shards import local, shard, whole
+from torchprox._operator import Set, as_matrix
+from torchprox._parameters.constraint import Constraint, Target, constraints_on
+from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.saliency import Memory
+from torchprox._parameters.shards import whole
 from torchprox._points import promote
-from torchprox.calculus import Intersection
 from torchprox.linalg._spectral import numerical_rank
+from torchprox.optim import _format_1
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
-from torchprox.optim._pulls import Pull, make_pull
+from torchprox.optim._envelope import Envelope
+from torchprox.optim._handover import Handover
+from torchprox.optim._inner import flush_momenta, groups_of, innermost, searches_lines
+from torchprox.optim._schemes.base import Schedule, Scheme
+from torchprox.optim._schemes.choice import scheme_for
+from torchprox.sets._sparse import SupportSet
 from torchprox.solvers._distance_rule import toward
 
-Weights = Tensor | Iterable[Tensor]
-MAX_ROUNDS = 2000
+MAX_ROUNDS = 2000  # of alternating projections between sets that share a tensor
+FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
+KEYWORDS = ("pull", "anneal", "land", "refresh")
 
 
 class ProximalDistance(Wrapper):
-    """Wraps an optimizer so that the weights lie in their sets exactly from step `total_steps` on.
+    """Wraps an optimizer to minimize the loss with the weights in sets, where they lie exactly by `total_steps`.
 
-        opt = ProximalDistance(torch.optim.AdamW(model.parameters()), [(weights, Sparse(density=0.02))], total_steps)
-
-    After each inner step the weights move a share of the way to their projection, which is the prox of a penalty on
-    the squared distance. The share rises geometrically from `pull` to 1. A sparsity budget tightens geometrically
-    meanwhile, and dropped weights that the loss wants back can return. The rest of the run trains within the sets.
+    The run rests only at stationary points of that problem, whatever the inner optimizer's metric. Convex sets, spheres
+    and `Stiefel` hold from the first step. Budgets and grids come in gradually, and the rest of the run trains within
+    them. A checkpoint resumes under the `total_steps` and the keywords given here, and brings those that are not.
 
     Args:
-        constraints: Pairs of a tensor or tensors, and a set or a list of sets. Tensors in one pair share one budget.
-        pull: The first step's share. By default 0.03, and 0.003 for a rank.
-        anneal: The fraction of the run by which a sparsity budget has reached its final size.
-        land: The fraction of the run by which the share has reached 1 and the support is fixed. By default 0.8, and
-            0.5 for a rank.
-        refresh: Steps between choices of the support, and between projections on other sets before landing. By
-            default 10, or fewer in a run under 150 steps.
-        metric: Rank weights by their effect on the loss. If False, by magnitude.
+        optimizer: Any `torch.optim` optimizer, with all of the parameters.
+        constraints: Pairs of tensors or modules, and a set or a list of sets. The members of a pair share one budget.
+            For modules the axes follow the layer, and a container stands for the layers in it.
+        total_steps: The length of the run. It may go on beyond that, within the sets.
+        pull: Before landing, the weights move a share of the way to their set at each step, which is the prox of a
+            penalty on the squared distance. The share rises geometrically from `pull` to 1. By default it starts at
+            0.03, or 0.003 for a rank. A long run under `Sparse` shrinks a dense copy instead, unless `pull` is given.
+        anneal: The fraction of the run by which a budget has reached its final size. By default 0.7, or 0.5 with a
+            dense copy. Raise it if the loss jumps while the budget falls.
+        land: The fraction of the run from which the weights lie in their set, and a support is fixed. By default 0.8,
+            0.85 with a dense copy, 0.15 for a rank and 0.4 for a `RankBudget`.
+        refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
+            under 150 steps. If given, other sets are also projected on only that often before landing.
+        metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
+
+    Example:
+        >>> layer = torch.nn.Linear(20, 10)
+        >>> opt = tp.optim.ProximalDistance(torch.optim.Adam(layer.parameters()), [(layer, tp.sets.Sparse(15))], 30)
+        >>> for _ in range(30):
+        ...     opt.zero_grad()
+        ...     layer(torch.randn(8, 20)).square().mean().backward()
+        ...     opt.step()
+        >>> int(layer.weight.count_nonzero())
+        15
     """
 
     def __init__(
         self,
         optimizer: Optimizer,
-        constraints: Iterable[tuple[Weights, Set | Iterable[Set]]],
+        constraints: Iterable[tuple[Target, Set | Iterable[Set]]],
         total_steps: int,
         *,
         pull: float | None = None,
-        anneal: float = 0.7,
+        anneal: float | None = None,
         land: float | None = None,
         refresh: int | None = None,
         metric: bool = True,
         rho: Callable[[int], float] | None = None,
     ) -> None:
         super().__init__(optimizer)
-        self.total_steps, self.steps = _checks.integer(total_steps, "total_steps", 1), 0
         if rho is not None and not callable(rho):
             raise TypeError(f"rho must be a function of the step number, or None, got {rho!r}")
-        self._share = None if pull is None else _checks.number(pull, "pull", 0, 1, strict=True)
-        self._land = 1.0 if rho is not None else None if land is None else _checks.number(land, "land", 0, 1)
-        self._anneal, self._metric, self._rho = _checks.number(anneal, "anneal", 0, 1), metric, rho
-        self._refresh = (
-            min(10, max(1, total_steps // 15)) if refresh is None else _checks.integer(refresh, "refresh", 1)
+        self._schedule = schedule = Schedule(
+            _checks.integer(total_steps, "total_steps", 1),
+            None if pull is None else _checks.number(pull, "pull", 0, 1, strict=True),
+            None if anneal is None else _checks.number(anneal, "anneal", 0, 1),
+            1.0 if rho is not None else None if land is None else _checks.number(land, "land", 0, 1),
+            None if refresh is None else _checks.integer(refresh, "refresh", 1),
+            metric,
+            paper=rho is not None,
         )
-        self._pulls: list[Pull] = []
-        self._overlapping: list[Pull] = []
+        self._given = [name for name in KEYWORDS if getattr(schedule, name) is not None]
+        self._rho, self._eta = rho, 1.0
+        self._schemes: list[Scheme] = []
         for pair in constraints if isinstance(constraints, Iterable) else [constraints]:
             if not isinstance(pair, (tuple, list)) or len(pair) != 2:
                 raise TypeError(
                     f"constraints must be a list of (tensors, set) pairs, got a {type(pair).__name__} in it"
                 )
             self.add_constraint(*pair)
+        self._follow_modes()
 
-    def add_constraint(self, weights: Weights, space: Set | Iterable[Set]) -> None:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_pulls" in state:
+            arguments, progress, tensors = _format_1.upgraded_pickle(state)
+            ProximalDistance.__init__(self, state["optimizer"], **arguments)
+            self._add([Constraint(pull.weights, pull.space, [0] * len(pull.weights)) for pull in state["_pulls"]])
+            return self._load(progress, tensors)
+        super().__setstate__(state)
+        if "_schemes" in state:
+            self._follow_modes()
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return self._schedule.steps
+
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self._schedule.steps = steps
+
+    @property
+    def total_steps(self) -> int:
+        """The length of the run."""
+        return self._schedule.total_steps
+
+    @total_steps.setter
+    def total_steps(self, total_steps: int) -> None:
+        self._schedule.total_steps = _checks.integer(total_steps, "total_steps", 1)
+
+    @property
+    def _constraints(self) -> list[Constraint]:
+        return [scheme.constraint for scheme in self._schemes]
+
+    def _names(self) -> dict[Tensor, str]:
+        named = (group for group in self.param_groups if "param_names" in group)
+        return {p: name for group in named for p, name in zip(group["params"], group["param_names"], strict=True)}
+
+    def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
-        tensors = [weights] if isinstance(weights, Tensor) or not isinstance(weights, Iterable) else list(weights)
-        known = set(parameters_of(self))
-        if not tensors or not all(isinstance(t, Tensor) and t in known for t in tensors):
-            raise ValueError("a constraint must be on one or more of the inner optimizer's own parameters")
-        tensors = list(dict.fromkeys(tensors))  # a tied weight counts once
-        spaces = Intersection(*(space if isinstance(space, (list, tuple)) else [check_operator(space, "a set", Set)]))
-        spaces._check_parameters(tensors)
-        self._pulls += [make_pull(tensors, check_operator(term, "a set", Set)) for term in spaces.terms]
-        self._pulls.sort(key=lambda pull: pull.every_step)  # supports go last, so that their zeros are exact
-        uses = Counter(w for pull in self._pulls for w in pull.weights)
-        self._overlapping = [pull for pull in self._pulls if any(uses[w] > 1 for w in pull.weights)]
+        names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
+        self._add(constraints_on(weights, space, names | self._names()))
 
-    def _anchors(self) -> dict[Tensor, Tensor]:
-        """For each constrained weight, the mean of its projections on its sets."""
-        found: dict[Tensor, list[Tensor]] = {}
-        for pull in self._pulls:
-            for weight, target in zip(pull.weights, pull.projection(), strict=True):
-                found.setdefault(weight, []).append(target)
-        return {weight: sum(targets[1:], targets[0]) / len(targets) for weight, targets in found.items()}
+    def _add(self, new: list[Constraint]) -> None:
+        # Supports go last, so that their zeros are exact.
+        constraints = sorted(self._constraints + new, key=lambda c: isinstance(c.space, SupportSet))
+        uses = Counter(w for constraint in constraints for w in constraint.weights)
+        known, self._schemes = {scheme.constraint: scheme for scheme in self._schemes}, []
+        for constraint in constraints:
+            arguments = constraint, self._schedule, self.optimizer, any(uses[w] > 1 for w in constraint.weights)
+            kind, scheme = scheme_for(*arguments), known.get(constraint)
+            if scheme is None or type(scheme) is not kind:
+                scheme = kind(*arguments)
+            scheme.overlaps = arguments[-1]
+            self._schemes.append(scheme)
 
-    def _approach(self) -> None:
-        for pull in self._pulls:
-            t, landing = self.steps, max(1, round((pull.land if self._land is None else self._land) * self.total_steps))
-            landed, due = t >= landing, t % self._refresh == 0 or t == landing
-            share = 1.0 if landed else (self._share or pull.first_share) ** (1 - t / landing)
-            if (due and t <= landing) or (landed and not pull.memory):
-                metric = self.optimizer if self._metric and self._rho is None else None
-                pull.refresh(
-                    1.0 if landed else t / max(min(round(self._anneal * self.total_steps), landing), 1), metric
-                )
-            if pull.every_step or landed:
-                pull.pull(share)
-            elif due:
-                pull.pull(1 - (1 - share) ** self._refresh)
+    def _follow_modes(self) -> None:
+        """Schedule-free optimizers swap in averaged weights at `eval()`, and users call that on the inner one."""
+        inner = innermost(self.optimizer)
+        for name in ("train", "eval"):
+            if callable(switch := getattr(type(inner), name, None)):
+                setattr(inner, name, partial(self._switch_mode, partial(switch, inner)))
 
-    def _flush_momenta(self) -> None:
-        """Pruning leaves units without a gradient. Their momenta decay to subnormal numbers, which are slow on CPUs."""
-        for state in (self.state.get(w, {}) for pull in self._pulls for w in pull.weights):
-            for momentum in (local(state.get(key)) for key in ("exp_avg", "momentum_buffer")):
-                if momentum is None or momentum.is_sparse:
-                    continue
-                if on_host(momentum) and momentum.dtype == torch.float32:
-                    momentum.masked_fill_(momentum.abs() < 1e-30, 0)
+    @torch.no_grad()
+    def _switch_mode(self, switch: Callable[[], None]) -> None:
+        for scheme in self._schemes:
+            scheme.open()
+            scheme.hide()
+        try:
+            switch()
+        finally:
+            for scheme in self._schemes:
+                scheme.settle()
+        self._intersect()
+
+    def _projections(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each constrained weight with its exact projection, once for each of its sets."""
+        for scheme in self._schemes:
+            yield from zip(scheme.weights, scheme.constraint.project(scheme.points()), strict=True)
 
     def _intersect(self) -> None:
-        """Alternate between the sets that share a tensor until it lies in all of them."""
+        """At the end of the run, alternate between the sets that share a tensor until it lies in all of them."""
+        ended = self._schedule.landed or self.steps >= self.total_steps
+        schemes = [scheme for scheme in self._schemes if scheme.overlaps and ended]
         for _ in range(MAX_ROUNDS):
-            missed = [p.space for p in self._overlapping if not contains(p.space, p.weights)]
-            if not missed or any(whole(w.isnan().sum()) for pull in self._overlapping for w in pull.weights):
+            missed = [scheme.space for scheme in schemes if not scheme.constraint.holds()]
+            if not missed or any(whole(w.isnan().sum()) for scheme in schemes for w in scheme.weights):
                 return
-            for pull in self._overlapping:
-                pull.pull(1.0)
+            for scheme in schemes:
+                scheme.settle()
         message = f"the weights are still outside {missed} after {MAX_ROUNDS} rounds of projections; do the sets meet?"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+
+    def _paper_step(self, closure: Closure, rho: float) -> Any:
+        targets: dict[Tensor, list[Tensor]] = {}
+        for weight, target in self._projections():
+            targets.setdefault(weight, []).append(target)
+        anchors = {weight: sum(found[1:], found[0]) / len(found) for weight, found in targets.items()}
+        with torch.enable_grad():
+            loss = self._inner_step(closure)
+        self.steps += 1
+        groups = groups_of(self)
+        for weight, anchor in anchors.items():
+            weight.copy_(toward(promote(weight), anchor, float(groups[weight]["lr"]), rho))
+        return loss
+
+    def _envelope_step(self, closure: Callable[[], Any]) -> Any:
+        envelope = Envelope(self.optimizer, self._schemes, closure, self._eta)
+        self.steps += 1
+        loss, self._eta = envelope.step(), envelope.eta
+        for scheme in self._schemes:
+            scheme.landed = scheme.should_land
+            scheme.memory.clear()
+            scheme.open()  # a mask is read off the weights
+        return loss
+
+    def _scheme_step(self, closure: Closure) -> Any:
+        for scheme in self._schemes:
+            scheme.open()
+        handover = Handover(self.optimizer, self._schemes)
+        loss = handover.step(closure)
+        self.steps += 1
+        for scheme in self._schemes:
+            scheme.measure(handover.handed)
+        for scheme in self._schemes:
+            scheme.advance()
+        return loss
 
     @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
-        """Step the inner optimizer, then move the weights toward their sets."""
+        """Step the inner optimizer, and move the weights toward their sets. Returns the closure's loss."""
         if closure is None and is_probe(self):
             return self._inner_step(None)
-        rho = self._rho(self.steps) if self._rho is not None and self.steps + 1 < self.total_steps else None
-        anchors = {} if rho is None else self._anchors()
-        with torch.enable_grad():
-            loss = self._inner_step(closure)
-        self.steps += 1
-        if rho is None:
-            self._approach()
-        for group in self.param_groups if anchors else []:
-            for weight in (p for p in group["params"] if p in anchors):
-                weight.copy_(toward(promote(weight), anchors[weight], float(group["lr"]), _checks.number(rho, "rho")))
-        if self.steps % 100 == 0:
-            self._flush_momenta()
-        if self.steps >= self.total_steps and self._overlapping:
-            self._intersect()
+        if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
+            loss = self._paper_step(closure, _checks.number(self._rho(self.steps), "rho"))
+        elif closure is not None and searches_lines(self.optimizer):
+            loss = self._envelope_step(closure)
+        else:
+            loss = self._scheme_step(closure)
+        if self.steps % FLUSH_PERIOD == 0:
+            flush_momenta(self, [w for constraint in self._constraints for w in constraint.weights])
+        self._intersect()
         return loss
+
+    @torch.no_grad()
+    def land(self) -> None:
+        """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
+        self._schedule.landed = True
+        for scheme in self._schemes:
+            scheme.land()
+        self._intersect()
 
     @torch.no_grad()
     def report(self) -> list[dict[str, Any]]:
@@ -167,17 +265,16 @@ class ProximalDistance(Wrapper):
         sets. This takes an SVD of every matrix, so it is not for every step.
         """
         distances: dict[Tensor, float] = {}
-        for pull in self._pulls:
-            for weight, target in zip(pull.weights, pull.projection(), strict=True):
-                distances[weight] = max(float(whole(promote(weight) - target).norm()), distances.get(weight, 0.0))
-        names = [name for group in self.param_groups for name in group.get("param_names", ())]
+        for weight, target in self._projections():
+            distances[weight] = max(float(whole(promote(weight) - target).norm()), distances.get(weight, 0.0))
+        names, swaps = self._names(), {w: s for c in self._constraints for w, s in zip(c.weights, c.swaps, strict=True)}
         return [
             {
-                "name": names[i] if names else str(i),
+                "name": names.get(p, str(i)),
                 "shape": tuple(w.shape),
                 "nonzeros": int(w.count_nonzero()),
                 "density": int(w.count_nonzero()) / max(w.numel(), 1),
-                "rank": numerical_rank(as_matrix(w)) if w.ndim > 1 else None,
+                "rank": numerical_rank(as_matrix(swap_axes(w, swaps[p]))) if w.ndim > 1 else None,
                 "distance": distances[p],
             }
             for i, p, w in ((i, p, whole(p)) for i, p in enumerate(parameters_of(self)) if p in distances)
@@ -185,19 +282,25 @@ class ProximalDistance(Wrapper):
 
     def _setup(self) -> Any:
         index = {p: i for i, p in enumerate(parameters_of(self))}
-        return [[repr(pull.space), [index[w] for w in pull.weights]] for pull in self._pulls]
+        return [[repr(c.space), [index[w] for w in c.weights]] for c in self._constraints]
 
-    def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
-        # Blanks stand for what is not there yet, so that every checkpoint of a run has the same tensors.
-        filled = [{**pull.blanks(), **pull.memory} for pull in self._pulls]
-        memory = {(w, f"{i}_{name}"): v for i, entries in enumerate(filled) for (w, name), v in entries.items()}
-        held = [[key in pull.memory for key in entries] for pull, entries in zip(self._pulls, filled, strict=True)]
-        return [self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share, held], memory
+    def _save(self) -> tuple[Any, Memory]:
+        saved = [scheme.save() for scheme in self._schemes]
+        progress = {
+            "steps": self.steps,
+            "landed": self._schedule.landed,
+            "keywords": {name: getattr(self._schedule, name) for name in KEYWORDS},
+            "schemes": [figures for figures, _ in saved],
+            "eta": self._eta,
+        }
+        return progress, {(w, f"{i}_{name}"): v for i, (_, held) in enumerate(saved) for (w, name), v in held.items()}
 
-    def _load(self, progress: Any, tensors: dict[tuple[Tensor, str], Tensor]) -> None:
-        self.steps, self.total_steps, self._anneal, self._land, self._refresh, self._share, held = progress
-        for i, pull in enumerate(self._pulls):
-            pairs = zip(pull.blanks().items(), held[i], strict=True)
-            pull.memory = {
-                (w, name): shard(tensors[w, f"{i}_{name}"], blank) for ((w, name), blank), has in pairs if has
-            }
+    def _load(self, progress: Any, tensors: Memory) -> None:
+        if isinstance(progress, list):
+            progress = _format_1.upgraded(progress, self._schemes)
+        self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
+        for name in set(KEYWORDS) - set(self._given):
+            setattr(self._schedule, name, progress["keywords"][name])
+        for i, (scheme, figures) in enumerate(zip(self._schemes, progress["schemes"], strict=True)):
+            own = {(w, name.removeprefix(f"{i}_")): v for (w, name), v in tensors.items() if name.startswith(f"{i}_")}
+            scheme.load(figures, own)

@@ -1,14 +1,18 @@
 """Sets of matrices. They act on the last two dims, and see a conv kernel as (out_channels, -1)."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torchprox import _checks
 from torchprox import functional as P
 from torchprox._checks import Scalar
 from torchprox._iterate import default_tol
-from torchprox._operator import Set
-from torchprox._points import Points
+from torchprox._operator import Set, as_matrix
+from torchprox._points import Points, promote
 from torchprox.functional._dual import MAX_ITER
+from torchprox.linalg._allocation import allocate
+from torchprox.linalg._spectral import numerical_rank, singular_values
 
 
 class MatrixSet(Set):
@@ -28,6 +32,56 @@ class Rank(MatrixSet):
     def project(self, x: Tensor, *, start: Tensor | None = None) -> Tensor:
         """A nearest matrix of the set. `start` is the warm start of `functional.project_rank`."""
         return P.project_rank(x, self.rank, start=start)
+
+
+class RankBudget(MatrixSet):
+    """{(X₁, X₂, …) : Σ rank(Xᵢ) (mᵢ + nᵢ) ≤ parameters}: ranks that share one budget, counted as thin factors.
+
+    The projection keeps the singular values with the largest sum of squares that the budget can pay for.
+
+    Args:
+        parameters: The number of weights that the factors may have together.
+        density: In its place, their share of the Σ mᵢ nᵢ weights of the full matrices.
+
+    Example:
+        >>> x = torch.diag(torch.tensor([3.0, 2.0, 1.0]))
+        >>> tp.sets.RankBudget(12).project(x).diagonal()
+        tensor([3., 2., 0.])
+    """
+
+    convex = False
+    _needs_data = True
+
+    def __init__(self, parameters: int | None = None, *, density: float | None = None) -> None:
+        if (parameters is None) == (density is None):
+            raise ValueError(f"give exactly one of parameters and density, got {parameters} and {density}")
+        self.parameters = None if parameters is None else _checks.integer(parameters, "parameters")
+        self.density = None if density is None else _checks.number(density, "density", 0.0, 1.0)
+
+    @property
+    def _shared(self) -> bool:
+        return True
+
+    def _budget(self, entries: int) -> int:
+        return round((self.density or 0.0) * entries) if self.parameters is None else self.parameters
+
+    def project(self, x: Tensor) -> Tensor:
+        rows, columns = _checks.matrix(x).shape[-2:]
+        return P.project_rank(x, self._budget(rows * columns) // max(rows + columns, 1))
+
+    def _arrange(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        return list(map(as_matrix, parameters))
+
+    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        matrices = self._arrange(parameters)
+        gains = [singular_values(promote(x.detach())).nan_to_num().cpu().double().square() for x in matrices]
+        ranks = allocate(gains, [sum(x.shape) for x in matrices], self._budget(sum(x.numel() for x in matrices)))
+        return [P.project_rank(x, r).reshape(p.shape) for x, r, p in zip(matrices, ranks, parameters, strict=True)]
+
+    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+        matrices = self._arrange(parameters)
+        spent = sum(numerical_rank(x) * sum(x.shape) for x in matrices)
+        return spent <= self._budget(sum(x.numel() for x in matrices))
 
 
 class PSD(MatrixSet):

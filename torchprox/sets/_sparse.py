@@ -59,11 +59,29 @@ class Sparse(Budget):
         return unflatten(masks[0], scores) if len(masks) < len(scores) else masks
 
 
+def _row_owners(shapes: Sequence[torch.Size]) -> list[int]:
+    """For each tensor, the index of the one whose rows it belongs to: its own, unless it is a weight's bias.
+
+    A vector joins the nearest earlier weight with as many rows, or else the nearest later one. In a list of all the
+    weights and then all their biases, they pair off in order.
+    """
+    weights = [i for i, shape in enumerate(shapes) if len(shape) > 1]
+    count = len(weights)
+    if weights == list(range(count)) and [shape[:1] for shape in shapes[:count]] == list(shapes[count:]):
+        return weights * 2
+    owners = []
+    for i, shape in enumerate(shapes):
+        fitting = [j for j in weights if shapes[j][:1] == shape]
+        owners.append(min(fitting, key=lambda j: (j > i, abs(j - i)), default=i))
+    return owners
+
+
 class GroupSparse(Budget):
     """{x : at most k groups are nonzero}, or the share `density` of them.
 
     A group spans the dims `dim`: by default a row, or a conv kernel's output channel. With `block` it is a tile of the
-    last dims. Several parameters under one such set share the budget of groups.
+    last dims. Several parameters under one such set share the budget of groups. Where the groups are rows, a bias
+    that is listed beside its weight joins them.
     """
 
     def __init__(
@@ -86,12 +104,29 @@ class GroupSparse(Budget):
 
     def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         groups = [self._groups(score) for score in scores]
-        masks = self._kept([g.norms for g in groups], tightness)
+        masks = self._kept([g.norms for g in groups], [score.shape for score in scores], tightness)
         return [g.spread(mask) for g, mask in zip(groups, masks, strict=True)]
 
-    def _kept(self, norms: Sequence[Tensor], tightness: float) -> list[Tensor]:
-        joined = flatten(norms)
-        return unflatten(top_mask(joined[None], self._count(len(joined), tightness))[0], norms)
+    @property
+    def _by_rows(self) -> bool:
+        return self.group_dim is None and self.block is None
+
+    def _kept(
+        self, norms: Sequence[Tensor], shapes: Sequence[torch.Size], tightness: float, spare: bool = False
+    ) -> list[Tensor]:
+        """Which groups of each tensor stay. With `spare`, each layer's largest does, if the budget allows it."""
+        owners = _row_owners(shapes) if self._by_rows else list(range(len(norms)))
+        sizes = {owner: norms[owner] for owner in sorted(set(owners))}
+        for i, owner in enumerate(owners):
+            if i != owner:
+                sizes[owner] = torch.hypot(sizes[owner], norms[i].to(sizes[owner]))
+        layers = [i for i in sizes if len(shapes[i]) > 1 and len(sizes[i])]
+        count = self._count(sum(map(len, sizes.values())), tightness)
+        for i in layers if spare and count >= len(layers) else ():
+            sizes[i] = sizes[i].masked_fill(top_mask(sizes[i][None], 1)[0] & (sizes[i] > 0), torch.inf)
+        listed = list(sizes.values())
+        kept = dict(zip(sizes, unflatten(top_mask(flatten(listed)[None], count)[0], listed), strict=True))
+        return [kept[owner] for owner in owners]
 
     def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
         kept = [keep_marked(p, mask) for p, mask in zip(parameters, self._supports(parameters), strict=True)]

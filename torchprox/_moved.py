@@ -1,0 +1,37 @@
+"""Where the names in old pickles live now. A pickle stores each class and function by its module."""
+
+import importlib
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+# An old module, and the new home of its names. An entry "module:name" takes the place of all of them.
+MOVED = {
+    "torchprox.optim._pulls": "types:SimpleNamespace",  # `optim/_format_1.py` reads their attributes
+}
+
+
+class _Importer:
+    """Makes a module for an old path when a pickle asks for it."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        home, _, only = MOVED[module.__name__].partition(":")
+
+        def find(name: str) -> Any:
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return getattr(importlib.import_module(home), only or name)
+
+        module.__getattr__ = find  # type: ignore[method-assign]
+
+
+def install() -> None:
+    """Answer for the old paths, after every real module has had its turn."""
+    sys.meta_path.append(_Importer())

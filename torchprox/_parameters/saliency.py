@@ -1,0 +1,71 @@
+"""How much each weight matters to the loss: |w| v^¼, where v is its mean squared gradient.
+
+Keeping the largest of these is the projection in Adam's metric √v. Without Adam's v, the mean squared gradients of each
+row and column stand in for it.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchprox._parameters.shards import joined, local, shard, total, whole
+from torchprox._points import promote, squares, work_dtype
+
+Memory = dict[tuple[Tensor, str], Tensor]
+
+DAMPING = 0.01  # the share of a tensor's mean second moment that is added to each entry's
+FORGETTING = 0.3  # the weight of the newest gradient in the means of rows and columns, which see one in ten steps
+TINY = 1e-30  # keeps a quotient finite in float32
+
+
+def sides(weight: Tensor) -> tuple[int, int]:
+    """The rows and columns of a weight as a matrix, where a vector is one column."""
+    rows = len(weight) if weight.ndim else 1
+    return rows, weight.numel() // max(rows, 1)
+
+
+def blank_moments(weight: Tensor) -> Memory:
+    """What `saliency` may store for a weight, as zeros."""
+    (m, n), real = sides(weight), work_dtype(weight.dtype.to_real())
+    shapes = {"rows": (m, 1), "columns": (1, n)}
+    return {(weight, name): torch.zeros(shape, dtype=real, device=weight.device) for name, shape in shapes.items()}
+
+
+def _second_moment(weight: Tensor, state: dict[str, Tensor], memory: Memory) -> Tensor | None:
+    for key in ("exp_avg_sq", "square_avg"):
+        if isinstance(state.get(key), Tensor) and state[key].shape == weight.shape:
+            return promote(state[key]).abs() if weight.is_complex() else promote(state[key])
+    if weight.grad is not None and weight.numel():
+        power, (m, n) = (
+            squares(promote(weight.grad.to_dense() if weight.grad.is_sparse else weight.grad)),
+            sides(weight),
+        )
+        by_row = power.sum(tuple(range(1, power.ndim))) if power.ndim > 1 else power
+        means = {"rows": whole(by_row).reshape(m, 1) / n, "columns": whole(power.sum(0)).reshape(1, n) / m}
+        for name, mean in means.items():
+            memory[weight, name] = memory.get((weight, name), mean).lerp(mean, FORGETTING).nan_to_num_(0.0, 0.0)
+    if (weight, "rows") not in memory:
+        return None
+    rows, columns = memory[weight, "rows"], memory[weight, "columns"]
+    return shard((rows / rows.mean().clamp(min=TINY) * columns).reshape(weight.shape), weight)
+
+
+def magnitudes(weights: Sequence[Tensor]) -> list[Tensor]:
+    """Real tensors as large as the weights. Their signs do not matter."""
+    return [promote(w.abs() if w.is_complex() else w.detach()) for w in weights]
+
+
+def saliency(weights: Sequence[Tensor], optimizer: Optimizer, memory: Memory) -> list[Tensor]:
+    """The scores, up to sign. They are the magnitudes while some weight has had no gradient."""
+    scores = []
+    for weight, size in zip(weights, magnitudes(weights), strict=True):
+        second = _second_moment(weight, optimizer.state.get(weight, {}), memory)
+        if second is None:
+            return magnitudes(weights)
+        # A tiny v says little about removing a whole weight, as for the embedding of a rare token. Such weights
+        # rank by magnitude.
+        damping = DAMPING / max(weight.numel(), 1) * total([local(second).sum()], [weight]) + TINY
+        scores.append(joined((local(second) + damping).rsqrt_().rsqrt_().mul_(local(size)), weight))
+    return scores

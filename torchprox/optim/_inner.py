@@ -1,0 +1,64 @@
+"""What a wrapper needs to know about the optimizer inside it."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+from torch.optim import Optimizer
+
+from torchprox._kernels import on_host
+from torchprox._parameters.saliency import TINY
+from torchprox._parameters.shards import local
+
+_ENTRYWISE = (
+    optim.SGD,
+    optim.Adam,
+    optim.AdamW,
+    optim.Adamax,
+    optim.NAdam,
+    optim.RAdam,
+    optim.SparseAdam,
+    optim.RMSprop,
+    optim.Adagrad,
+    optim.Adadelta,
+    optim.Rprop,
+)
+
+
+def innermost(optimizer: Optimizer) -> Optimizer:
+    """The optimizer inside all wrappers, ours or another library's."""
+    inner = getattr(optimizer, "optimizer", None)
+    return innermost(inner) if isinstance(inner, Optimizer) else optimizer
+
+
+def is_entrywise(optimizer: Optimizer) -> bool:
+    """Whether each weight is known to move against its own gradient, whatever the others' gradients are."""
+    return isinstance(innermost(optimizer), _ENTRYWISE)
+
+
+def searches_lines(optimizer: Optimizer) -> bool:
+    """Whether one step evaluates the loss at many points, and takes the values and gradients to be exact."""
+    return isinstance(innermost(optimizer), optim.LBFGS)
+
+
+def flush_momenta(optimizer: Optimizer, weights: list[Tensor]) -> None:
+    """Pruning leaves units without a gradient. Their momenta decay to subnormal numbers, which are slow on CPUs."""
+    for state in (optimizer.state.get(w, {}) for w in weights):
+        for momentum in (local(state.get(key)) for key in ("exp_avg", "momentum_buffer")):
+            if (
+                momentum is not None
+                and not momentum.is_sparse
+                and on_host(momentum)
+                and momentum.dtype == torch.float32
+            ):
+                momentum.masked_fill_(momentum.abs() < TINY, 0)
+
+
+def groups_of(optimizer: Optimizer) -> dict[Tensor, dict[str, Any]]:
+    """Each parameter's group."""
+    return {p: group for group in optimizer.param_groups for p in group["params"]}
+
+
+def rate(group: dict[str, Any]) -> Any:
+    """The group's learning rate, a number or a tensor. It is 1 for an optimizer that finds its own."""
+    return 1.0 if group.get("lr") is None else group["lr"]

@@ -1,0 +1,154 @@
+"""The schedule of a run, and the plainest way to follow it: step, then move a share of the way to the set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchprox import sets
+from torchprox._parameters.constraint import Constraint
+from torchprox._parameters.saliency import Memory
+from torchprox._parameters.shards import shard
+from torchprox._points import promote
+
+Gradients = dict[Tensor, Tensor]
+
+# Weights move freely within these sets, as within convex ones, so there is nothing to gain from staying outside.
+CONNECTED = (sets.Sphere, sets.NonnegativeSphere, sets.Stiefel, sets.BoundedRank, sets.LowRankPSD)
+LONGEST_STRIDE = 10  # steps between two choices of a support; more lets the choice go stale
+FEWEST_STRIDES = 15  # a short run still gets this many choices
+
+
+@dataclass
+class Schedule:
+    """Where a run stands, and the keywords of `ProximalDistance` that shape it. None leaves one to each scheme."""
+
+    total_steps: int
+    pull: float | None
+    anneal: float | None
+    land: float | None
+    refresh: int | None
+    metric: bool
+    paper: bool
+    steps: int = 0
+    landed: bool = False  # by a call of `land()`
+
+    @property
+    def stride(self) -> int:
+        """Steps between two costly choices."""
+        return self.refresh or min(LONGEST_STRIDE, max(1, self.total_steps // FEWEST_STRIDES))
+
+
+class Scheme:
+    """Takes the weights of one constraint into their set: w ← w + share (P(w) − w) after each step.
+
+    That alone is right only where the set and the optimizer both treat each entry apart. The subclasses serve the
+    rest. A step calls `open`, then `hide` and `hand`, then the inner optimizer, then `measure` and `advance`.
+    `memory` holds the tensors that outlast a step, by parameter and name.
+    """
+
+    first_share = 0.03
+    default_anneal, default_land = 0.7, 0.8
+
+    def __init__(self, constraint: Constraint, schedule: Schedule, optimizer: Optimizer, overlaps: bool) -> None:
+        self.constraint, self.weights, self.space = constraint, constraint.weights, constraint.space
+        self.schedule, self.optimizer, self.overlaps = schedule, optimizer, overlaps
+        self.memory: Memory = {}
+        self.landed = False
+
+    @property
+    def landing(self) -> int:
+        """The step from which the weights lie in the set."""
+        schedule = self.schedule
+        at_once = schedule.pull is None and (self.space.convex or isinstance(self.space, CONNECTED))
+        default = 0.0 if at_once else self.default_land
+        return max(1, round((default if schedule.land is None else schedule.land) * schedule.total_steps))
+
+    @property
+    def should_land(self) -> bool:
+        """Whether the schedule has come to the landing."""
+        return self.landed or self.schedule.landed or self.schedule.steps >= self.landing
+
+    @property
+    def tightness(self) -> float:
+        """How far a budget has come to its final size, from 0 to 1."""
+        schedule = self.schedule
+        anneal = self.default_anneal if schedule.anneal is None else schedule.anneal
+        span = max(1, min(round(anneal * schedule.total_steps), self.landing))
+        return 1.0 if self.should_land else min(1.0, schedule.steps / span)
+
+    def share(self, stride: int = 1) -> float:
+        """The share of the way to move now. With a stride, that many steps' worth is taken at once."""
+        if self.should_land:
+            return 1.0
+        share = (self.schedule.pull or self.first_share) ** (1 - self.schedule.steps / self.landing)
+        return 0.0 if self.schedule.steps % stride else 1 - (1 - share) ** stride
+
+    def points(self) -> list[Tensor]:
+        """The weights, in the type that they compute in."""
+        return [promote(w.detach()) for w in self.weights]
+
+    def nearest(self, points: Sequence[Tensor]) -> list[Tensor]:
+        """The projection on the set as it stands now."""
+        return self.constraint.project(points)
+
+    def pull(self, share: float) -> None:
+        """w ← w + share (P(w) − w)."""
+        points = self.points()
+        for weight, point, target in zip(self.weights, points, self.nearest(points), strict=True):
+            weight.copy_(target if share == 1 else point.lerp(target, share))
+
+    @property
+    def hands(self) -> bool:
+        """Whether `hand` needs the gradients."""
+        return False
+
+    def open(self) -> None:
+        """Take note of the weights before a step, and of what the user has done to them since the last."""
+
+    def hide(self) -> None:
+        """Put in the weights' place what the inner optimizer is to move."""
+
+    def show(self) -> None:
+        """Undo `hide`, so that the model can be evaluated."""
+
+    def hand(self, gradients: Gradients) -> None:
+        """Replace entries of `gradients` by what the inner optimizer is to see. No tensor in it is changed."""
+
+    def measure(self, gradients: Gradients) -> None:
+        """Take note of the inner step on these gradients, before any scheme has moved the weights."""
+
+    def advance(self) -> None:
+        """Move the hidden weights toward the set, and show them."""
+        self.landed = self.should_land
+        if share := self.share(self.schedule.stride):
+            self.pull(share)
+
+    def settle(self) -> None:
+        """Show the hidden weights, in their set if they have landed. The schedule does not move."""
+        if self.landed:
+            self.pull(1.0)
+
+    def land(self) -> None:
+        """Put the shown weights in their final set."""
+        self.landed = True
+        self.pull(1.0)
+
+    def blanks(self) -> Memory:
+        """Everything that `memory` may come to hold, in its shape and dtype."""
+        return {}
+
+    def save(self) -> tuple[dict[str, Any], Memory]:
+        """JSON data, and tensors. Blanks stand in, so that every checkpoint of a run has the same tensors."""
+        blanks = self.blanks()
+        tensors = {key: self.memory.get(key, blank).to(blank.dtype) for key, blank in blanks.items()}
+        held = [[i, name] for i, w in enumerate(self.weights) for v, name in self.memory if v is w]
+        return {"landed": self.landed, "held": held}, tensors
+
+    def load(self, figures: dict[str, Any], tensors: Memory) -> None:
+        """The inverse of `save`. What another kind of scheme saved is left out."""
+        blanks, held = self.blanks(), [(self.weights[i], name) for i, name in figures["held"]]
+        self.memory = {key: shard(tensors[key], blanks[key]).to(blanks[key].dtype) for key in held if key in blanks}
+        self.landed = figures["landed"]
