@@ -39,7 +39,7 @@ class Watched:
     def cells(self, seconds):
         assert self.space._contains_parameters(self.weights)
         count = sum(w.numel() for w in self.weights)
-        state = sum(t.nbytes for pull in self.optimizer._pulls for t in pull.memory.values())
+        state = sum(t.nbytes for scheme in self.optimizer._schemes for t in scheme.memory.values())
         kept, plain = sum(int(w.count_nonzero()) for w in self.weights) / count, seconds - self.added
         return f"{kept:.1%}", duration(plain / self.steps), f"{self.added / plain:.1%}", f"{state / count:.2f}"
 

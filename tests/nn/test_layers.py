@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import pytest
 import torch
@@ -62,3 +63,20 @@ def test_a_set_that_does_not_fit_changes_nothing():
     with pytest.raises(ValueError, match="square"):
         tp.nn.constrain(layer, "weight", tp.sets.PSD())
     assert type(layer) is nn.Linear
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: tp.nn.ConstrainedLinear(4, 3, constraint=tp.sets.Stiefel()),
+        lambda: tp.nn.constrain(nn.Linear(4, 3), "bias", tp.sets.Simplex()),
+    ],
+)
+def test_a_constrained_layer_is_pickled_whole(make):
+    layer, x = make(), torch.randn(2, 4)
+    loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(layer))))
+    for module in (layer, loaded):
+        module(x).square().sum().backward()
+        torch.optim.SGD(module.parameters(), 0.1).step()
+    assert_close(loaded(x), layer(x))
+    assert_close(loaded.state_dict(), layer.state_dict())

@@ -212,6 +212,7 @@ NONCONVEX = {
     "Integer": Case(sets.Integer(-1.5, 1), among(lambda x: itertools.product([-1, 0, 1], repeat=6))),
     "Grid": Case(sets.Grid(LEVELS[::-1]), among(lambda x: itertools.product(LEVELS, repeat=6))),
     "Rank": Case(sets.Rank(1), searched(rank_one, 7), WIDE, complex=True),
+    "RankBudget": Case(sets.RankBudget(13), searched(rank_one, 7), WIDE, complex=True),
     "BoundedRank": Case(
         sets.BoundedRank(1, 1.5), searched(lambda p: 1.5 * np.sin(p[7]) * unit(rank_one(p[:7])), 8), WIDE, complex=True
     ),

@@ -13,7 +13,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
-from tests.optim.registry import OPTIMIZERS, batch, network, objective
+from tests.optim.registry import LONG_RUNS, OPTIMIZERS, batch, network, objective
 from torchprox import calculus, optim, penalties, sets
 
 
@@ -40,7 +40,7 @@ THIN = "ProxAdam-sparse", "ProximalDistance", "ProximalDistance-sgd"
 
 def run(name, wrap, rows, steps, width=7):
     model = network(torch.float64, width)
-    forward, optimizer = wrap(model), SETUPS[name](model)
+    forward, optimizer = wrap(model), (SETUPS | LONG_RUNS)[name](model)
     for step in steps:
         forward.zero_grad()
         objective(forward, optimizer, batch(step, model[0].weight)[rows]).backward()
@@ -121,6 +121,8 @@ def main(rank, folder):
 
     for name in SETUPS:
         found[name, "fsdp"] = figures(*run(name, sharded, rows, range(12)))
+    for name in LONG_RUNS:
+        found[name, "long"] = figures(*run(name, sharded, rows, range(21), width=8))
     for name in OPTIMIZERS:
         found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))
         if name in THIN:

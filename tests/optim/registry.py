@@ -24,6 +24,18 @@ OPTIMIZERS = {
 }
 
 
+def long_run(constraints):
+    return lambda m: optim.ProximalDistance(torch.optim.Adam(m.parameters(), 0.05), constraints(m), 120)
+
+
+# Long enough for a dense copy. They need a network of width 8.
+LONG_RUNS = {
+    "dense copy": long_run(budgets),
+    "2:4 and a ball": long_run(lambda m: [(m[2], sets.NM(2, 4)), ([m[0], m[4]], sets.L2Ball(1.0))]),
+    "rank budget": long_run(lambda m: [(m, sets.RankBudget(80))]),
+}
+
+
 def network(dtype=torch.float32, width=7):
     torch.manual_seed(0)
     return nn.Sequential(nn.Linear(6, width), nn.Tanh(), nn.Linear(width, 5), nn.Tanh(), nn.Linear(5, 4)).to(dtype)

@@ -11,7 +11,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 from torch.testing import assert_close
 
 from tests.optim.ranks import JOINT, OWN, SETUPS, THIN, figures, run, starts, stepped
-from tests.optim.registry import OPTIMIZERS, train
+from tests.optim.registry import LONG_RUNS, OPTIMIZERS, train
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -42,6 +42,11 @@ def test_the_ranks_agree_and_match_one_process(folder, name, kind):
     expected = figures(*alone(name, width=1 if kind == "empty shard" else 7))
     assert_close(first, expected, rtol=0, atol=1e-5)
     assert all(torch.equal(a == 0, b == 0) for a, b in zip(first[0], expected[0], strict=True))
+
+
+@pytest.mark.parametrize("name", LONG_RUNS)
+def test_long_runs_on_shards_match_one_process(folder, name):
+    assert_close(torch.load(folder / "0.pt")[name, "long"], figures(*alone(name, range(21), 8)), rtol=0, atol=1e-5)
 
 
 def test_a_budget_over_shards_is_global_and_breaks_ties_by_index(folder):

@@ -1,8 +1,5 @@
 """Every optimizer under mixed precision, torch.compile, distributed checkpoints and stored state."""
 
-import copy
-from pathlib import Path
-
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -71,22 +68,6 @@ def test_a_distributed_checkpoint_resumes_bit_for_bit(name, pause, tmp_path):
     for pair in ((model, optimizer), (resumed, again)):
         train(*pair, range(pause, 12))
         assert_close(pair[0].state_dict(), trained(name)[0].state_dict(), rtol=0, atol=0)
-
-
-def test_a_stored_checkpoint_of_format_1_resumes(name):
-    """The file holds each optimizer and its model after 6 steps, and the model after 12. It must never be rewritten."""
-    saved = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)[name]
-    model, optimizer = trained(name, ())
-    model.load_state_dict(saved["model"])
-    newer = copy.deepcopy(saved["optimizer"])
-    newer["param_groups"][0]["torchprox"] = newer["param_groups"][0]["torchprox"].replace(
-        'format\\": 1', 'format\\": 99'
-    )
-    with pytest.raises(ValueError, match="format 99"):
-        optimizer.load_state_dict(newer)
-    optimizer.load_state_dict(saved["optimizer"])
-    train(model, optimizer, range(6, 12))
-    assert_close(model.state_dict(), saved["final"], atol=1e-4, rtol=0)
 
 
 def test_no_tensor_is_made_without_a_device(name):

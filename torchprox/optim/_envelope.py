@@ -17,7 +17,7 @@ from torch.optim import Optimizer
 from torchprox._operator import flatten, unflatten
 from torchprox._points import promote
 from torchprox.optim._base import evaluate, parameters_of
-from torchprox.optim._inner import innermost
+from torchprox.optim._inner import forget_last_move, innermost
 from torchprox.optim._proximal import gradient
 from torchprox.optim._schemes.base import Scheme
 
@@ -133,11 +133,7 @@ class Envelope:
         safe = self._descend(start)
         if self.eta != eta:
             state.clear()  # its curvature pairs are those of another mapping
-        for entries in state.values():
-            if "d" in entries:
-                entries["d"] = torch.zeros_like(
-                    entries["d"]
-                )  # we have moved the point, so the next pair would be false
+        forget_last_move(self.optimizer)
         self._write(safe.x)
         try:
             self.optimizer.step(self._envelope)  # type: ignore[arg-type]

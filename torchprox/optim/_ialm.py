@@ -9,9 +9,11 @@ from torch.optim import Optimizer
 from torchprox import _checks
 from torchprox._operator import flatten
 from torchprox._points import promote
-from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
-from torchprox.solvers._ialm_rule import DUAL_STEPS, ascend, paper_step, violation, with_slack
+from torchprox.optim._base import Closure, Wrapper, eager, evaluate, is_probe, parameters_of
+from torchprox.optim._inner import forget_last_move, searches_lines
+from torchprox.solvers._ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
 
+PERIOD = 50  # steps in which a stochastic optimizer settles after a change of the multipliers
 _ZEROS = ("y", "smooth", "last", "change", "power", "zigzag", "total", "previous", "first")
 
 
@@ -41,7 +43,8 @@ class IALM(Wrapper):
 
     Args:
         penalty: The first β. For a constraint whose first value exceeds 1, it is divided by that value's square.
-        period: The number of steps that stand for one inner solve.
+        period: The number of steps that stand for one inner solve. By default 50, and 1 around L-BFGS, whose step is
+            a solve on exact values.
         dual_step: "paper" is Algorithm 1 of Sahin et al. with σ₁ = `penalty`: no smoothing, and y and β change only
             at the end of each period, β always by `growth`.
         synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized. Every rank
@@ -53,18 +56,25 @@ class IALM(Wrapper):
         optimizer: Optimizer,
         *,
         penalty: float = 0.5,
-        period: int = 50,
+        period: int | None = None,
         growth: float = 1.5,
         dual_step: str = "classical",
         synchronize: bool = True,
     ) -> None:
         super().__init__(optimizer)
         self._beta, self._growth = _checks.number(penalty, "penalty", strict=True), _checks.number(growth, "growth", 1)
-        self._period, self._synchronize = _checks.integer(period, "period", 1), synchronize
+        self._saved_period = PERIOD if period is None else _checks.integer(period, "period", 1)
+        self._synchronize, self._exact = synchronize, searches_lines(optimizer)
+        self._period = 1 if self._exact and period is None else self._saved_period
         self._paper = _checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
         self._steps, self._equalities = 0, 0
         self._dual: dict[str, Tensor] = {}
         self._seen: list[Tensor] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_period" in state:  # a pickle of format 1 has neither of these
+            state = {"_saved_period": state["_period"], "_exact": searches_lines(state["optimizer"]), **state}
+        super().__setstate__(state)
 
     @property
     def multipliers(self) -> Tensor:
@@ -82,7 +92,7 @@ class IALM(Wrapper):
 
     def _smoothed(self, c: Tensor) -> Tensor:
         """c̄. Successive changes of white noise have the correlation −1/2, and those of a smooth signal none below 0."""
-        if self._paper or not self._steps:
+        if self._paper or self._exact or not self._steps:
             return c
         d = self._dual
         gain = (1 + 3 * d["zigzag"] / d["power"].clamp(min=1e-30)).clamp(0.05, 1.0)
@@ -96,7 +106,7 @@ class IALM(Wrapper):
         loss = promote(loss).reshape(())
         eq, ineq = _joined(eq, "eq", loss), _joined(ineq, "ineq", loss)
         c = torch.cat([eq, ineq])
-        if not self._dual:
+        if first := not self._dual:
             self._dual = {name: torch.zeros_like(c.detach()) for name in _ZEROS}
             self._dual["beta"], self._equalities = torch.full_like(c.detach(), self._beta), len(eq)
         if (len(eq), len(c)) != (self._equalities, len(self._dual["y"])):
@@ -106,8 +116,12 @@ class IALM(Wrapper):
         if self._synchronize and (c.requires_grad or loss.requires_grad) and _has_ranks():
             torch.distributed.all_reduce(value := value.clone())
             value /= torch.distributed.get_world_size()
-        beta = self._dual["beta"] if self._steps else self._initial_penalty(value)
-        total = loss + (ascend(self._smoothed(value), self._dual["y"], beta, len(eq)) * c).sum()
+        if not self._steps and (first or not self._exact):
+            self._dual["beta"] = self._initial_penalty(value)
+        y, beta = self._dual["y"], self._dual["beta"]
+        total = loss + (ascend(self._smoothed(value), y, beta, len(eq)) * c).sum()
+        if self._exact:  # a line search needs the value that belongs to this gradient
+            total = total + (loss + augmentation(value, y, beta, len(eq)) - total).detach()
         if total.requires_grad:
             total.register_hook(lambda _: self._seen.append(value))
         return total
@@ -120,7 +134,7 @@ class IALM(Wrapper):
     def _observe(self, c: Tensor) -> None:
         d = self._dual
         if not self._steps:
-            d["beta"], d["last"] = self._initial_penalty(c), c
+            d["beta"], d["last"] = d["beta"] if self._exact else self._initial_penalty(c), c
             d["first"] = d["beta"] if not self._paper else violation(c, self._equalities)
         change = c - d["last"]
         d["smooth"] = self._smoothed(c)
@@ -138,7 +152,8 @@ class IALM(Wrapper):
             sigma = paper_step(self._beta, d["first"].norm().clamp(min=1), slack.norm(), self._steps // self._period)
             d["y"], d["beta"] = ascend(mean, d["y"], sigma, self._equalities), d["beta"] * self._growth
             return
-        clear = slack.abs() > 2 * (d["power"] / self._period).sqrt() + 1e-5 * d["y"].abs() / d["first"]
+        noise = 0.0 if self._exact else (d["power"] / self._period).sqrt()
+        clear = slack.abs() > 2 * noise + 1e-5 * d["y"].abs() / d["first"]
         persists = clear & (slack * d["previous"] > 0) & (slack.abs() > 0.7 * d["previous"].abs())
         beta = torch.where(persists, d["beta"] * self._growth, d["beta"])
         beta = torch.where(slack * d["previous"] < 0, beta / self._growth, beta)
@@ -155,6 +170,10 @@ class IALM(Wrapper):
         ):
             raise RuntimeError("step() found no constraint values: call lagrangian(loss, ...).backward() before it")
         loss = self._inner_step(closure)
+        if self._exact and closure is not None:  # the values seen so far are those of trial points
+            self._seen.clear()
+            evaluate(closure)
+            forget_last_move(self.optimizer)
         if self._seen:
             c = torch.stack(self._seen).nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(0)
             self._seen.clear()
@@ -164,7 +183,7 @@ class IALM(Wrapper):
         return loss
 
     def _setup(self) -> Any:
-        return {"period": self._period, "paper": self._paper}
+        return {"period": self._saved_period, "paper": self._paper}
 
     def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
         # In the header, since a distributed checkpoint fills only tensors whose sizes a new optimizer already knows.

@@ -41,6 +41,13 @@ def searches_lines(optimizer: Optimizer) -> bool:
     return isinstance(innermost(optimizer), optim.LBFGS)
 
 
+def forget_last_move(optimizer: Optimizer) -> None:
+    """Keep L-BFGS from pairing its last move with the next gradient, once the point or the function has changed."""
+    for state in innermost(optimizer).state.values():
+        if "d" in state:
+            state["d"] = torch.zeros_like(state["d"])
+
+
 def flush_momenta(optimizer: Optimizer, weights: list[Tensor]) -> None:
     """Pruning leaves units without a gradient. Their momenta decay to subnormal numbers, which are slow on CPUs."""
     for state in (optimizer.state.get(w, {}) for w in weights):

@@ -1,6 +1,5 @@
 """Training to exact constraints with any inner optimizer."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -11,7 +10,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox import _checks
-from torchprox._iterate import ConvergenceWarning
 from torchprox._operator import Set, as_matrix
 from torchprox._parameters.constraint import Constraint, Target, constraints_on
 from torchprox._parameters.layers import swap_axes
@@ -26,10 +24,10 @@ from torchprox.optim._handover import Handover
 from torchprox.optim._inner import flush_momenta, groups_of, innermost, searches_lines
 from torchprox.optim._schemes.base import Schedule, Scheme
 from torchprox.optim._schemes.choice import scheme_for
+from torchprox.optim._schemes.overlaps import intersect
 from torchprox.sets._sparse import SupportSet
 from torchprox.solvers._distance_rule import toward
 
-MAX_ROUNDS = 2000  # of alternating projections between sets that share a tensor
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
 KEYWORDS = ("pull", "anneal", "land", "refresh")
 
@@ -52,7 +50,8 @@ class ProximalDistance(Wrapper):
         anneal: The fraction of the run by which a budget has reached its final size. By default 0.7, or 0.5 with a
             dense copy. Raise it if the loss jumps while the budget falls.
         land: The fraction of the run from which the weights lie in their set, and a support is fixed. By default 0.8,
-            0.85 with a dense copy, 0.15 for a rank and 0.4 for a `RankBudget`.
+            0.85 with a dense copy and 0.15 for a rank. A support lands at 0.6 if the optimizer mixes the entries of its
+            gradient, as Muon does.
         refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
             under 150 steps. If given, other sets are also projected on only that often before landing.
         metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
@@ -185,17 +184,9 @@ class ProximalDistance(Wrapper):
             yield from zip(scheme.weights, scheme.constraint.project(scheme.points()), strict=True)
 
     def _intersect(self) -> None:
-        """At the end of the run, alternate between the sets that share a tensor until it lies in all of them."""
+        """From the end of the run on, a tensor with several sets must lie in all of them."""
         ended = self._schedule.landed or self.steps >= self.total_steps
-        schemes = [scheme for scheme in self._schemes if scheme.overlaps and ended]
-        for _ in range(MAX_ROUNDS):
-            missed = [scheme.space for scheme in schemes if not scheme.constraint.holds()]
-            if not missed or any(whole(w.isnan().sum()) for scheme in schemes for w in scheme.weights):
-                return
-            for scheme in schemes:
-                scheme.settle()
-        message = f"the weights are still outside {missed} after {MAX_ROUNDS} rounds of projections; do the sets meet?"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        intersect([scheme for scheme in self._schemes if scheme.overlaps and ended])
 
     def _paper_step(self, closure: Closure, rho: float) -> Any:
         targets: dict[Tensor, list[Tensor]] = {}

@@ -59,11 +59,16 @@ class Scheme:
         self.landed = False
 
     @property
+    def latest_land(self) -> float:
+        """A limit on `default_land`."""
+        return 1.0
+
+    @property
     def landing(self) -> int:
         """The step from which the weights lie in the set."""
         schedule = self.schedule
         at_once = schedule.pull is None and (self.space.convex or isinstance(self.space, CONNECTED))
-        default = 0.0 if at_once else self.default_land
+        default = 0.0 if at_once else min(self.default_land, self.latest_land)
         return max(1, round((default if schedule.land is None else schedule.land) * schedule.total_steps))
 
     @property

@@ -17,6 +17,17 @@ def _fused(*tensors: Tensor) -> bool:
     return all(_kernels.accepts(t) and t.is_contiguous() for t in tensors)
 
 
+def thirds(z: Tensor, dim: int, factor: float) -> Tensor:
+    """For each entry, `factor` times the third largest magnitude of its four along `dim`."""
+    dim %= z.ndim
+    if dim == z.ndim - 1 and _fused(z):
+        return _kernels.run("shrink.thirds", z, factor)
+    fours = promote(z).abs().unflatten(dim, (-1, 4))
+    a, b, c, d = (fours.narrow(dim + 1, i, 1) for i in range(4))
+    third = torch.minimum(a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d)))
+    return (factor * third).expand(fours.shape).reshape(z.shape)
+
+
 def shrunk(z: Tensor, threshold: Scalar) -> Tensor:
     """S(z)."""
     size = promote(z).abs()
@@ -32,7 +43,7 @@ def unshrunk(w: Tensor, threshold: Scalar) -> Tensor:
 def show(w: Tensor, z: Tensor, threshold: Scalar, factor: Scalar) -> None:
     """z ← w, times `factor` where it is pruned, and w ← S(w)."""
     if _fused(w, z):
-        _kernels.run("shrink.show", w, z, float(threshold), float(factor))
+        _kernels.run("shrink.show", w, z, threshold, float(factor))
         torch.autograd.graph.increment_version(w)
     else:
         z.copy_(torch.where(promote(w).abs() <= threshold, w * factor, w))
@@ -41,7 +52,7 @@ def show(w: Tensor, z: Tensor, threshold: Scalar, factor: Scalar) -> None:
 
 def adopt_edits(w: Tensor, z: Tensor, threshold: Scalar) -> None:
     """Where the user has changed w, change z to match."""
-    if _fused(w, z) and not _kernels.run("shrink.differs", w, z, float(threshold)):
+    if _fused(w, z) and not _kernels.run("shrink.differs", w, z, threshold):
         return
     z.copy_(torch.where(w == shrunk(z, threshold), z, unshrunk(w, threshold)))
 
@@ -49,7 +60,7 @@ def adopt_edits(w: Tensor, z: Tensor, threshold: Scalar) -> None:
 def sums(g: Tensor, z: Tensor, threshold: Scalar) -> Tensor:
     """‖g‖² over the kept entries, then ‖g‖², ⟨g, z⟩ and ‖z‖² over the pruned ones."""
     if _fused(g, z):
-        return _kernels.run("shrink.sums", g, z, float(threshold))
+        return _kernels.run("shrink.sums", g, z, threshold)
     pruned = promote(z).abs() <= threshold
     outside, small = g * pruned, promote(z) * pruned
     return torch.stack([t.sum() for t in ((g - outside).square(), outside.square(), outside * small, small.square())])
@@ -59,5 +70,5 @@ def weigh(g: Tensor, z: Tensor, threshold: Scalar, kept: Scalar, pruned: Scalar)
     """g, times `kept` or `pruned` entry by entry. `z` is this rank's part of the copy."""
     part = local(g)
     if _fused(part, z):
-        return joined(_kernels.run("shrink.weigh", part, z, float(threshold), float(kept), float(pruned)), g)
+        return joined(_kernels.run("shrink.weigh", part, z, threshold, float(kept), float(pruned)), g)
     return joined(torch.where(promote(z).abs() <= threshold, part * pruned, part * kept), g)

@@ -6,51 +6,43 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import sets
 from torchprox._operator import as_matrix
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import TINY, Memory
 from torchprox._parameters.shards import shard, whole
 from torchprox._points import full_precision, promote, work_dtype
-from torchprox.linalg._allocation import allocate
 from torchprox.linalg._partial_svd import partial_svd, power_step
-from torchprox.linalg._spectral import singular_values
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.optim._schemes.multiplier import Multiplier
 
 FORGETTING = 0.1  # of the sketch, so that it averages the gradients of some ten batches
 DAMPING = 0.1  # the weight of the plain singular values in the sketch, for directions that few batches excite
-ALLOCATIONS = 20  # how often a shared budget is divided anew before landing; each takes an SVD of every weight
 
 
-def _orthonormal(columns: Tensor) -> Tensor:
+def orthonormal(columns: Tensor) -> Tensor:
+    """An orthonormal basis of their span."""
     return torch.linalg.qr(columns).Q
 
 
-def _unit(x: Tensor) -> Tensor:
+def unit(x: Tensor) -> Tensor:
+    """x / ‖x‖, and 0 for 0."""
     return x / (x.norm() + TINY)
 
 
 class _Subspaces(Scheme):
     """Sees each weight as a wide matrix M, and keeps under "basis" a span B of its columns. BBᴴM has B's rank."""
 
-    space: sets.Rank | sets.RankBudget
-
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._swaps = dict(zip(self.weights, self.constraint.swaps, strict=True))
         self._shapes = {w: swap_axes(torch.empty(w.shape, device="meta"), s).shape for w, s in self._swaps.items()}
         self._sides = {w: sorted((shape[0], shape[1:].numel())) for w, shape in self._shapes.items()}
-        most = {
-            w: m if isinstance(self.space, sets.RankBudget) else self.space.rank for w, (m, _) in self._sides.items()
-        }
-        self.ranks = {w: min(most[w], m) for w, (m, _) in self._sides.items()}
+        self.ranks = {w: min(getattr(self.space, "rank", m), m) for w, (m, _) in self._sides.items()}
 
     def blanks(self) -> Memory:
         found = super().blanks()
         for w, (m, _) in self._sides.items():
-            columns = m if isinstance(self.space, sets.RankBudget) else self.ranks[w]
-            found[w, "basis"] = torch.zeros(m, columns, dtype=work_dtype(w.dtype), device=w.device)
+            found[w, "basis"] = torch.zeros(m, self.ranks[w], dtype=work_dtype(w.dtype), device=w.device)
         return found
 
     def _is_wide(self, w: Tensor) -> bool:
@@ -106,15 +98,11 @@ class LowRank(_Subspaces):
     the tangent part of the gradient, BBᴴG + (I − BBᴴ) G VVᴴ, and so rests exactly where that is zero.
     """
 
-    first_share = 0.003
+    first_share, default_land = 0.003, 0.15
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._rows: dict[Tensor, Tensor] = {}  # V, for the length of a step
-
-    @property
-    def default_land(self) -> float:  # type: ignore[override]
-        return 0.4 if isinstance(self.space, sets.RankBudget) else 0.15
 
     @property
     def hands(self) -> bool:
@@ -123,16 +111,16 @@ class LowRank(_Subspaces):
     def _sketch(self, w: Tensor, gradient: Tensor | None) -> None:
         """One power step, added to the earlier ones."""
         matrix, before = self._matrix(w, w), self.memory.get((w, "basis"))
-        basis = self._leading(w, matrix) if before is None else _orthonormal(before)
+        basis = self._leading(w, matrix) if before is None else orthonormal(before)
         image = basis.mH @ matrix
-        latest = _unit(image @ matrix.mH)
+        latest = unit(image @ matrix.mH)
         if gradient is not None:
-            g = _unit(self._matrix(w, gradient)).nan_to_num(0.0)
-            latest = DAMPING * latest + _unit(_unit(image @ g.mH) @ g @ matrix.mH)
+            g = unit(self._matrix(w, gradient)).nan_to_num(0.0)
+            latest = DAMPING * latest + unit(unit(image @ g.mH) @ g @ matrix.mH)
         # QR may flip a column, and the new term must not cancel the old.
         signs = 1.0 if before is None else (basis.conj() * before).sum(0).sgn()
         latest = latest.mH * signs
-        self.memory[w, "basis"] = (latest if before is None else _unit(before).lerp(latest, FORGETTING)).contiguous()
+        self.memory[w, "basis"] = (latest if before is None else unit(before).lerp(latest, FORGETTING)).contiguous()
 
     def hand(self, gradients: Gradients) -> None:
         for w in self.weights:
@@ -141,7 +129,7 @@ class LowRank(_Subspaces):
             with full_precision(w):
                 matrix, g = self._matrix(w, w), self._matrix(w, gradients[w])
                 basis = self.memory[w, "basis"] if (w, "basis") in self.memory else self._follow(w, matrix)
-                self._rows[w] = rows = _orthonormal((basis.mH @ matrix).mH)
+                self._rows[w] = rows = orthonormal((basis.mH @ matrix).mH)
                 along = basis.mH @ g
                 across = (rows.mH @ g.mH).mH - basis @ (along @ rows)
                 gradients[w] = self._product(w, torch.cat([basis, across], 1), torch.cat([along, rows.mH]))
@@ -155,48 +143,16 @@ class LowRank(_Subspaces):
     def _follow(self, w: Tensor, matrix: Tensor) -> Tensor:
         rows, sketch = self._rows.pop(w, None), self.memory.get((w, "basis"))
         if not self.landed and sketch is not None:
-            return _orthonormal(sketch)
+            return orthonormal(sketch)
         if rows is None:
             return super()._follow(w, matrix)
-        self.memory[w, "basis"] = basis = _orthonormal((rows.mH @ matrix.mH).mH).contiguous()
+        self.memory[w, "basis"] = basis = orthonormal((rows.mH @ matrix.mH).mH).contiguous()
         return basis
 
-    def _allocate(self) -> None:
-        """Divide a shared budget. Each layer has rank 1, and bids for more with shares of its own squared norm."""
-        if not isinstance(self.space, sets.RankBudget):
-            return
-        costs, entries = [sum(self._sides[w]) for w in self.weights], sum(w.numel() for w in self.weights)
-        final, tightness = self.space._budget(entries), self.tightness
-        budget = final if tightness >= 1 else max(final, round(entries ** (1 - tightness) * final**tightness))
-        floor = int(final >= sum(costs))
-        gains = [_unit(singular_values(self._matrix(w, w))).square().nan_to_num()[floor:] for w in self.weights]
-        for w, extra in zip(self.weights, allocate(gains, costs, budget - floor * sum(costs)), strict=True):
-            basis, rank = self.memory.pop((w, "basis"), None), min(floor + extra, self._sides[w][0])
-            if basis is not None and rank == self.ranks[w]:
-                self.memory[w, "basis"] = basis
-            self.ranks[w] = rank
-
     def advance(self) -> None:
-        if not self.landed and (self.should_land or self.schedule.steps % max(1, self.landing // ALLOCATIONS) == 0):
-            self._allocate()
         if share := self.share(self.schedule.stride):
             self.pull(share)
         if self.should_land and not self.landed:
             self.landed = True
-            self.memory = {key: _orthonormal(sketch).contiguous() for key, sketch in self.memory.items()}
-
-    def land(self) -> None:
-        self.landed = True
-        self._allocate()
-        super().land()
-
-    def save(self) -> tuple[dict[str, Any], Memory]:
-        figures, tensors = super().save()
-        for key, blank in self.blanks().items():
-            tensors[key] = torch.cat([tensors[key], blank[:, tensors[key].shape[1] :]], 1)
-        return figures | {"ranks": list(self.ranks.values())}, tensors
-
-    def load(self, figures: dict[str, Any], tensors: Memory) -> None:
-        super().load(figures, tensors)
-        self.ranks = dict(zip(self.weights, figures.get("ranks", self.ranks.values()), strict=True))
-        self.memory = {key: basis[:, : self.ranks[key[0]]].contiguous() for key, basis in self.memory.items()}
+            for key in [key for key in self.memory if key[1] == "basis"]:
+                self.memory[key] = orthonormal(self.memory[key]).contiguous()

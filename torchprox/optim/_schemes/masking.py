@@ -16,6 +16,10 @@ from torchprox.optim._inner import is_entrywise
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.sets._sparse import SupportSet
 
+# An optimizer that mixes the entries of its gradient is steered by the dropped weights until landing, and needs the
+# rest of the run to find the optimum on the support.
+COUPLED_LAND = 0.6
+
 
 class Masking(Scheme):
     """Shrinks the weights outside the mask of those that matter most. The budget falls geometrically meanwhile.
@@ -29,8 +33,12 @@ class Masking(Scheme):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_versions": None}
 
+    @property
+    def latest_land(self) -> float:
+        return 1.0 if is_entrywise(self.optimizer) else COUPLED_LAND
+
     def blanks(self) -> Memory:
-        found = {}
+        found: Memory = {}
         for w in self.weights:
             found |= {(w, "mask"): torch.ones_like(w, dtype=torch.bool), **blank_moments(w)}
         return found
@@ -99,3 +107,5 @@ class Masking(Scheme):
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         super().load(figures, tensors)
         self._versions = None
+        if figures.get("shrinking") and type(self) is Masking:  # a dense copy, saved under other keywords
+            self.memory = {}

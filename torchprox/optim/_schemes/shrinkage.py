@@ -1,25 +1,23 @@
-"""One budget of nonzeros for whole layers, by shrinking a dense copy.
+"""Sparsity in whole layers, by shrinking a dense copy.
 
 It builds on Glentis Georgoulakis, Retsinas and Maragos, "Feather: an elegant solution to effective DNN
 sparsification", which has the dense copy, the halved gradient and the cubic budget.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox import _kernels, sets
-from torchprox._parameters.budgets import floors, kth_largest
+from torchprox import _kernels
 from torchprox._parameters.saliency import TINY, Memory, magnitudes
 from torchprox._parameters.shards import local, total
-from torchprox._points import promote
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._schemes import dense_copy
 from torchprox.optim._schemes.base import Gradients
 from torchprox.optim._schemes.masking import Masking
 
-SIZE_POWER = -0.2  # scores are |z| size^power: a weight of a small layer carries more of the signal
 PRUNED_GRADIENT = 0.5  # damps the traffic of weights across the threshold
 LARGEST_GAIN = 4.0  # SGD diverged on the sparsest networks with more
 PROBE_STEP = 5  # by then momentum has built up, and the budget has hardly begun to fall
@@ -27,28 +25,22 @@ LEAST_REACH = 5.0  # from scratch a run reaches over 20 times the size of its we
 FEWEST_STEPS = 100  # fewer leave the copy no time to sort itself
 
 
-class Shrinkage(Masking):
+class Shrinkage(Masking, ABC):
     """The model has S(z) for a dense copy z, and its gradient goes straight through to z. See `dense_copy` for S.
 
-    The threshold leaves as many entries as a cubic budget allows. Beyond Feather, small layers are favoured and no
-    layer is emptied; the gradient is scaled so that its kept part has the norm of the whole; and pruned entries are
-    pulled to zero as far as the gradient keeps pushing them out, without which an exact gradient makes them cycle.
+    Beyond Feather, the gradient is scaled so that its kept part has the norm of the whole. Subclasses find the
+    thresholds.
 
     The copy only sorts itself if steps are long against the weights. One early step measures that, and a run that
     cannot reach far, as in fine-tuning, goes on as `Masking`. So does every run after landing. The copy is stored in
     the mask's place.
     """
 
-    space: sets.Sparse
-
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.undecided, self.shrinking = True, False
-        self._scales = [max(w.numel(), 1) ** SIZE_POWER for w in self.weights]
-        self._cut: Any = 0.0  # the threshold on the scores; like the rest, a number on the host or a device's tensor
-        self._thresholds: list[Any] = [0.0] * len(self.weights)
-        self._ceilings: list[Any] = [torch.inf] * len(self.weights)
-        self._factor: Any = 1.0
+        self._thresholds: list[Any] = []  # numbers on the host, or tensors
+        self._outward: Any = 0.0  # the cosine between the pruned entries and their descent, if it is positive
         self._before: list[Tensor] = []
 
     @property
@@ -79,9 +71,9 @@ class Shrinkage(Masking):
         for w, z, _ in self._parts() if self.shrinking else ():
             w.copy_(z)
 
-    def show(self, factor: Any = 1.0) -> None:
+    def show(self) -> None:
         for part in self._parts() if self.shrinking else ():
-            dense_copy.show(*part, factor)
+            dense_copy.show(*part, 1.0)
 
     @property
     def hands(self) -> bool:
@@ -95,9 +87,8 @@ class Shrinkage(Masking):
             return
         sums = total([dense_copy.sums(local(gradients[w]), *part) for w, part in parts.items()], list(parts))
         kept, pruned, cross, copy = sums.tolist() if _kernels.accepts(sums) else sums.unbind()
-        gain = _at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.5, LARGEST_GAIN)
-        outward = _at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)  # the cosine, if the gradient pushes out
-        self._factor = 1 - outward**4
+        gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.5, LARGEST_GAIN)
+        self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
         for w, part in parts.items():
             gradients[w] = dense_copy.weigh(gradients[w], *part, gain, PRUNED_GRADIENT * gain)
 
@@ -118,68 +109,49 @@ class Shrinkage(Masking):
             self.shrinking = True
             self.memory = {(w, "mask"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
 
-    def _kth(self, weights: list[Tensor], scales: list[float], k: int, guess: Any) -> Any:
-        if all(_kernels.accepts(w) and w.dtype == weights[0].dtype for w in weights):
-            return _kernels.run("shrink.kth_score", k, float(guess), scales, *weights)
-        return kth_largest([promote(w.detach()) * scale for w, scale in zip(weights, scales, strict=True)], k)
+    @abstractmethod
+    def _shrink(self) -> None:
+        """Find the thresholds of the hidden weights, and show them."""
 
-    def _find_thresholds(self) -> None:
-        """From the hidden weights. A layer's own threshold stays under the entry that its floor reaches down to."""
-        entries = sum(w.numel() for w in self.weights)
-        final = self.space._count(entries)
-        count = round(final + (entries - final) * (1 - self.tightness) ** 3)
-        self._cut = self._kth(self.weights, self._scales, count + 1, self._cut) if count < entries else 0.0
-        if self.schedule.steps % self.schedule.stride == 0:
-            for i, (w, floor) in enumerate(zip(self.weights, floors(self.weights, final), strict=True)):
-                if floor:
-                    self._ceilings[i] = (
-                        self._kth([w], [1.0], floor + 1, self._ceilings[i]) if floor < w.numel() else 0.0
-                    )
-        self._thresholds = [_at_most(self._cut / s, top) for s, top in zip(self._scales, self._ceilings, strict=True)]
+    def _final_scores(self) -> list[Tensor]:
+        return magnitudes(self.weights)
 
     def advance(self) -> None:
         if not self.shrinking:
             return super().advance()
-        self._find_thresholds()
-        self.show(self._factor)
-        self._factor = 1.0
+        self._shrink()
+        self._outward = 0.0
         if self.should_land:
             self.land()
 
     def settle(self) -> None:
         if self.shrinking:
-            self._find_thresholds()
-            self.show()
+            self._shrink()
         super().settle()
 
     def land(self) -> None:
         if self.shrinking:
             self.shrinking, self.landed = False, True
-            self.choose([size * scale for size, scale in zip(magnitudes(self.weights), self._scales, strict=True)])
+            self.choose(self._final_scores())
             self.pull(1.0)
         super().land()
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()
-        # JSON has no infinity.
-        ceilings = [None if top == torch.inf else float(top) for top in self._ceilings]
-        copy = {"thresholds": list(map(float, self._thresholds)), "ceilings": ceilings} if self.shrinking else None
-        return figures | {"undecided": self.undecided, "copy": copy}, tensors
+        return figures | {"undecided": self.undecided, "shrinking": self.shrinking}, tensors
 
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         super().load(figures, tensors)
-        copy = figures.get("copy")
-        self.undecided, self.shrinking = figures.get("undecided", self.schedule.steps == 0), copy is not None
+        self.undecided = figures.get("undecided", self.schedule.steps == 0)
+        self.shrinking = figures.get("shrinking", False)
         for key in [key for key in self.memory if key[1] == "mask"]:
             self.memory[key] = (self.memory[key] if self.shrinking else self.memory[key].bool()).contiguous()
-        self._ceilings = [torch.inf] * len(self.weights)
-        if copy is not None:
-            self._thresholds = list(copy["thresholds"])
-            self._ceilings = [torch.inf if top is None else top for top in copy["ceilings"]]
 
 
-def _at_most(value: Any, limit: Any) -> Any:
-    """The smaller of two numbers or tensors, without reading a tensor back."""
+def at_most(value: Any, limit: Any) -> Any:
+    """The smaller of two numbers or tensors, without reading a tensor back. None is no limit."""
+    if limit is None:
+        return value
     if isinstance(value, Tensor):
         return value.clamp(max=limit)
     return limit.clamp(max=value) if isinstance(limit, Tensor) else min(value, limit)

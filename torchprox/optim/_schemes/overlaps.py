@@ -1,0 +1,29 @@
+"""Putting tensors that have several sets into all of them."""
+
+import warnings
+from collections.abc import Sequence
+
+from torchprox._iterate import ConvergenceWarning
+from torchprox._parameters.shards import whole
+from torchprox.optim._schemes.base import Scheme
+
+MAX_ROUNDS = 2000
+RESTART = 100  # rounds after which the momentum starts again, so that it cannot keep a cycle going
+
+
+def intersect(schemes: Sequence[Scheme]) -> None:
+    """Alternating projections, with Nesterov's momentum for sets that meet at a small angle."""
+    weights = list(dict.fromkeys(w for scheme in schemes for w in scheme.weights))
+    previous = weights
+    for done in range(MAX_ROUNDS):
+        missed = [scheme.space for scheme in schemes if not scheme.constraint.holds()]
+        if not missed or any(whole(w.isnan().sum()) for w in weights):
+            return
+        current, age = [w.clone() for w in weights], max(done % RESTART - 1, 0)
+        for w, old in zip(weights, previous, strict=True) if age else ():
+            w.add_(w - old, alpha=age / (age + 3))
+        previous = current
+        for scheme in schemes:
+            scheme.settle()
+    message = f"the weights are still outside {missed} after {MAX_ROUNDS} rounds of projections; do the sets meet?"
+    warnings.warn(message, ConvergenceWarning, stacklevel=2)
