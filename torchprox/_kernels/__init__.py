@@ -64,7 +64,12 @@ def _to_array(value: Any) -> Any:
 
 def run(name: str, *args: Any) -> Any:
     """Call the kernel "module.function". Tensors go in as contiguous arrays, and arrays come back as tensors."""
-    result = _kernel(name)(*map(_to_array, args))
+    return call(_kernel(name), *args)
+
+
+def call(kernel: Callable[..., Any], *args: Any) -> Any:
+    """`run` for a method of an object that `run` returned."""
+    result = kernel(*map(_to_array, args))
     if isinstance(result, tuple):
         return tuple(_from_array(part) for part in result)
     return _from_array(result)

@@ -1,6 +1,6 @@
-"""The passes of `optim/_schemes/shrinkage.py` over a weight w, its dense copy z and its gradient g."""
+"""The passes of `optim/_schemes/dense_copy.py` over weights w, their dense copies z and their gradients g."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import overload
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 from torchprox._kernels.select import _bits, _kth
 
 BLOCK = 64  # entries that one vectorized test clears of lying near the threshold
@@ -27,11 +27,13 @@ def _at_by_type(threshold, i):  # type: ignore[no-untyped-def]  # Numba compares
     return (lambda threshold, i: threshold[i]) if isinstance(threshold, types.Array) else lambda threshold, i: threshold
 
 
-def _over(work: Callable[..., Any], threshold: Threshold, *arrays: Array) -> list[Any]:
-    """work(threshold, *arrays) on chunks of the entries."""
-    flat = [array.reshape(-1) for array in arrays]
-    cuts = np.asarray(threshold, flat[0].dtype).reshape(-1)
-    return in_chunks(lambda s: work(cuts[s] if cuts.size > 1 else cuts[0], *(a[s] for a in flat)), flat[0].size)
+def _over(work: Callable[..., Any], threshold: Threshold, arrays: tuple[Array, ...], *rest: Any) -> list[Any]:
+    """work(threshold, *arrays, *rest) on chunks of the entries."""
+    if arrays[0].size < 4 * GRAIN:  # too few chunks for two threads
+        return [work(threshold, *arrays, *rest)]
+    each = isinstance(threshold, Array)
+    cuts: Any = threshold
+    return in_chunks(lambda s: work(cuts[s] if each else cuts, *(a[s] for a in arrays), *rest), arrays[0].size)
 
 
 @kernel()
@@ -52,22 +54,12 @@ def _show(threshold: Threshold, w: Array, z: Array, factor: float) -> None:
         w[i] = _shrunk(value, cut)
 
 
-def show(w: Array, z: Array, threshold: Threshold, factor: float) -> None:
-    """z ← w, times `factor` up to the threshold, and w ← S(w)."""
-    _over(lambda *chunk: _show(*chunk, w.dtype.type(factor)), threshold, w, z)
-
-
 @kernel()
 def _differs(threshold: Threshold, w: Array, z: Array) -> bool:
     found = False
     for i in range(w.size):
         found |= w[i] != _shrunk(z[i], _at(threshold, i))
     return found
-
-
-def differs(w: Array, z: Array, threshold: Threshold) -> bool:
-    """Whether w is not S(z)."""
-    return any(_over(_differs, threshold, w, z))
 
 
 @kernel(REORDER)
@@ -84,22 +76,10 @@ def _sums(threshold: Threshold, g: Array, z: Array) -> tuple[float, float, float
     return kept, pruned, cross, copy
 
 
-def sums(g: Array, z: Array, threshold: Threshold) -> Array:
-    """‖g‖² over the kept entries, then ‖g‖², ⟨g, z⟩ and ‖z‖² over the pruned ones."""
-    return np.array(_over(_sums, threshold, g, z), z.dtype).sum(0)
-
-
 @kernel()
 def _weigh(threshold: Threshold, g: Array, z: Array, out: Array, kept: float, pruned: float) -> None:
     for i in range(g.size):
         out[i] = g[i] * (pruned if abs(z[i]) <= _at(threshold, i) else kept)
-
-
-def weigh(g: Array, z: Array, threshold: Threshold, kept: float, pruned: float) -> Array:
-    """g times `kept` where |z| exceeds the threshold, and times `pruned` elsewhere."""
-    out, real = np.empty_like(g), z.dtype.type
-    _over(lambda *chunk: _weigh(*chunk, real(kept), real(pruned)), threshold, g, z, out)
-    return out
 
 
 @kernel()
@@ -110,15 +90,8 @@ def _thirds(z: Array, factor: float, out: Array) -> None:
         out[4 * i] = out[4 * i + 1] = out[4 * i + 2] = out[4 * i + 3] = third
 
 
-def thirds(z: Array, factor: float) -> Array:
-    """For each entry, `factor` times the third largest magnitude of its four."""
-    out = np.empty_like(z)
-    _thirds(z.reshape(-1), z.dtype.type(factor), out.reshape(-1))
-    return out
-
-
 @kernel()
-def _near(z: Array, scale: float, low: float, high: float) -> tuple[int, Array]:
+def _near(scale: float, z: Array, low: float, high: float) -> tuple[int, Array]:
     """The number of scores scale |z| above `high`, which NaN is, and those in [low, high]."""
     inside = np.empty(z.size + 1, z.dtype)
     above, count = np.int64(0), np.uint64(0)
@@ -136,18 +109,55 @@ def _near(z: Array, scale: float, low: float, high: float) -> tuple[int, Array]:
     return above, inside[:count].copy()
 
 
-def _near_all(z: Array, scale: float, low: float, high: float) -> list[tuple[int, Array]]:
-    z, real = z.reshape(-1), z.dtype.type
-    return in_chunks(lambda s: _near(z[s], real(scale), real(low), real(high)), z.size)
+class Copies:
+    """Flat views of the weights and then their copies, all of one dtype. One call serves all, since calls cost most."""
 
+    def __init__(self, *arrays: Array) -> None:
+        flat = [array.reshape(-1) for array in arrays]
+        self.weights, self.copies = flat[: len(flat) // 2], flat[len(flat) // 2 :]
+        self.real = flat[0].dtype.type
+        self.thresholds: list[Any] = []
 
-def kth_score(k: int, guess: float, scales: list[float], *copies: Array) -> float:
-    """The k-th largest scale |z| in all of the copies. It is quick if that is near `guess`."""
-    for window in WINDOWS:
-        low, high = (guess * (1 - window), guess * (1 + window)) if window < 1 else (0.0, np.inf)
-        parts = [part for z, scale in zip(copies, scales, strict=True) for part in _near_all(z, scale, low, high)]
-        above, inside = sum(part[0] for part in parts), np.concatenate([part[1] for part in parts])
-        if above < k <= above + inside.size:
-            bits = _bits(inside)
-            return float(bits.dtype.type(_kth(bits, k - above, np.empty(2048, np.int64))[0]).view(inside.dtype))
-    return np.nan
+    def _parts(self) -> Iterator[tuple[Threshold, Array, Array]]:
+        return zip(self.thresholds, self.weights, self.copies, strict=True)
+
+    def set_thresholds(self, thresholds: list[Any]) -> None:
+        self.thresholds = [np.asarray(t).reshape(-1) if getattr(t, "ndim", 0) else self.real(t) for t in thresholds]
+
+    def set_thirds(self, hidden: bool, factor: float) -> None:
+        self.thresholds = [np.empty_like(z) for z in self.copies]
+        for z, out in zip(self.weights if hidden else self.copies, self.thresholds, strict=True):
+            _thirds(z, self.real(factor), out)
+
+    def edited(self) -> bool:
+        return any(any(_over(_differs, cut, (w, z))) for cut, w, z in self._parts())
+
+    def show(self, factor: float) -> None:
+        for cut, w, z in self._parts():
+            _over(_show, cut, (w, z), self.real(factor))
+
+    def sums(self, indices: list[int], *gradients: Array) -> list[float]:
+        pairs = zip(indices, gradients, strict=True)
+        parts = [part for i, g in pairs for part in _over(_sums, self.thresholds[i], (g.reshape(-1), self.copies[i]))]
+        return list(map(sum, zip(*parts, strict=True)))
+
+    def weigh(self, indices: list[int], kept: float, pruned: float, *gradients: Array) -> tuple[Array, ...]:
+        results = tuple(map(np.empty_like, gradients))
+        for i, g, out in zip(indices, gradients, results, strict=True):
+            arrays = g.reshape(-1), self.copies[i], out.reshape(-1)
+            _over(_weigh, self.thresholds[i], arrays, self.real(kept), self.real(pruned))
+        return results
+
+    def kth(self, scales: dict[int, float], k: int, guess: float) -> float:
+        """It looks near the guess first, so that the selection sees few entries."""
+        for window in WINDOWS:
+            bounds = (guess * (1 - window), guess * (1 + window)) if window < 1 else (0.0, np.inf)
+            low, high = map(self.real, bounds)
+            parts = [
+                part for i, s in scales.items() for part in _over(_near, self.real(s), (self.weights[i],), low, high)
+            ]
+            above, inside = sum(part[0] for part in parts), np.concatenate([part[1] for part in parts])
+            if above < k <= above + inside.size:
+                bits = _bits(inside)
+                return float(bits.dtype.type(_kth(bits, k - above, np.empty(2048, np.int64))[0]).view(inside.dtype))
+        return np.nan

@@ -1,74 +1,141 @@
-"""The passes over a weight w = S(z) and its dense copy z, by a kernel where one applies.
+"""The passes over weights w = S(z) and their dense copies z.
 
 S(z) = z √(1 − (T/z)⁴) above the threshold T, and 0 below. It is continuous, so a weight enters and leaves the model
 without a jolt, and it soon meets z, so large weights are not biased as by soft thresholding.
 """
+
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._checks import Scalar
-from torchprox._parameters.shards import joined, local
+from torchprox._parameters.budgets import kth_largest
+from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.shards import joined, local, total
 from torchprox._points import promote
 
-
-def _fused(*tensors: Tensor) -> bool:
-    return all(_kernels.accepts(t) and t.is_contiguous() for t in tensors)
+Axes = Sequence[tuple[int, int]]  # for each weight, the argument of `swap_axes` and then the dim of its fours
 
 
-def thirds(z: Tensor, dim: int, factor: float) -> Tensor:
-    """For each entry, `factor` times the third largest magnitude of its four along `dim`."""
-    dim %= z.ndim
-    if dim == z.ndim - 1 and _fused(z):
-        return _kernels.run("shrink.thirds", z, factor)
-    fours = promote(z).abs().unflatten(dim, (-1, 4))
-    a, b, c, d = (fours.narrow(dim + 1, i, 1) for i in range(4))
-    third = torch.minimum(a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d)))
-    return (factor * third).expand(fours.shape).reshape(z.shape)
-
-
-def shrunk(z: Tensor, threshold: Scalar) -> Tensor:
-    """S(z)."""
+def _shrunk(z: Tensor, threshold: Scalar) -> Tensor:
     size = promote(z).abs()
     return torch.where(size <= threshold, 0.0, z * (1 - (threshold / size).square().square()).sqrt()).to(z.dtype)
 
 
-def unshrunk(w: Tensor, threshold: Scalar) -> Tensor:
+def _unshrunk(w: Tensor, threshold: Scalar) -> Tensor:
     """The z with S(z) = w, and 0 for 0: z² = w²/2 + √(w⁴/4 + T⁴)."""
     half = promote(w).square() / 2
     return (w.sign() * (half + half.hypot(torch.zeros_like(half) + threshold**2)).sqrt()).to(w.dtype)
 
 
-def show(w: Tensor, z: Tensor, threshold: Scalar, factor: Scalar) -> None:
-    """z ← w, times `factor` where it is pruned, and w ← S(w)."""
-    if _fused(w, z):
-        _kernels.run("shrink.show", w, z, threshold, float(factor))
-        torch.autograd.graph.increment_version(w)
-    else:
-        z.copy_(torch.where(promote(w).abs() <= threshold, w * factor, w))
-        w.copy_(shrunk(w, threshold))
+def _thirds(z: Tensor, swap: int, dim: int) -> Tensor:
+    """For each entry, the third largest magnitude of its four. The dim −1 of a kernel is that of its matrix."""
+    turned = swap_axes(promote(z.detach()).abs(), swap)
+    sizes = turned.flatten(1) if dim == -1 and z.ndim > 2 else turned
+    dim %= sizes.ndim
+    fours = sizes.unflatten(dim, (-1, 4))
+    a, b, c, d = (fours.narrow(dim + 1, i, 1) for i in range(4))
+    third = torch.minimum(a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d)))
+    return swap_axes(third.expand(fours.shape).reshape(turned.shape), swap).contiguous()
 
 
-def adopt_edits(w: Tensor, z: Tensor, threshold: Scalar) -> None:
-    """Where the user has changed w, change z to match."""
-    if _fused(w, z) and not _kernels.run("shrink.differs", w, z, threshold):
-        return
-    z.copy_(torch.where(w == shrunk(z, threshold), z, unshrunk(w, threshold)))
+class Copies:
+    """Weights, their copies and their thresholds for the length of one step, in plain torch on any device."""
+
+    def __init__(self, weights: list[Tensor], copies: list[Tensor]) -> None:
+        self.weights, self.copies = weights, list(map(local, copies))
+        self.thresholds: list[Any] = []
+
+    def _parts(self) -> Iterator[tuple[Tensor, Tensor, Any]]:
+        return zip(map(local, self.weights), self.copies, self.thresholds, strict=True)
+
+    def set_thresholds(self, thresholds: list[Any]) -> None:
+        """One for each weight: a number, or a tensor that broadcasts."""
+        self.thresholds = thresholds
+
+    def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
+        """Make each threshold `factor` times the third largest of four entries of z, which may be in w's place."""
+        sources = map(local, self.weights) if hidden else self.copies
+        self.set_thresholds([factor * _thirds(z, *pair) for z, pair in zip(sources, axes, strict=True)])
+
+    def adopt_edits(self) -> None:
+        """Where the user has changed w, change z to match."""
+        for w, z, cut in self._parts():
+            z.copy_(torch.where(w == _shrunk(z, cut), z, _unshrunk(w, cut)))
+
+    def hide(self) -> None:
+        """w ← z."""
+        for w, z in zip(self.weights, self.copies, strict=True):
+            local(w).copy_(z)
+
+    def show(self, factor: Scalar = 1.0) -> None:
+        """z ← w, times `factor` where it is pruned, and w ← S(w)."""
+        for w, z, cut in self._parts():
+            z.copy_(torch.where(promote(w).abs() <= cut, w * factor, w))
+            w.copy_(_shrunk(w, cut))
+
+    def _pruned(self, i: int) -> Tensor:
+        return promote(self.copies[i]).abs() <= self.thresholds[i]
+
+    def sums(self, gradients: dict[int, Tensor]) -> Sequence[Any]:
+        """‖g‖² over the kept entries, then ‖g‖², ⟨g, z⟩ and ‖z‖² over the pruned ones."""
+        found = []
+        for i, g in gradients.items():
+            pruned = self._pruned(i)
+            outside, small = local(g) * pruned, promote(self.copies[i]) * pruned
+            terms = (local(g) - outside).square(), outside.square(), outside * small, small.square()
+            found.append(torch.stack([term.sum() for term in terms]))
+        return total(found, list(gradients.values())).unbind()
+
+    def weigh(self, gradients: dict[int, Tensor], kept: Any, pruned: Any) -> Sequence[Tensor]:
+        """Each gradient, times `kept` or `pruned` entry by entry."""
+        return [joined(local(g) * torch.where(self._pruned(i), pruned, kept), g) for i, g in gradients.items()]
+
+    def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
+        """The k-th largest scale |w| in the weights with these indices."""
+        return kth_largest([promote(self.weights[i].detach()) * scale for i, scale in scales.items()], k)
 
 
-def sums(g: Tensor, z: Tensor, threshold: Scalar) -> Tensor:
-    """‖g‖² over the kept entries, then ‖g‖², ⟨g, z⟩ and ‖z‖² over the pruned ones."""
-    if _fused(g, z):
-        return _kernels.run("shrink.sums", g, z, threshold)
-    pruned = promote(z).abs() <= threshold
-    outside, small = g * pruned, promote(z) * pruned
-    return torch.stack([t.sum() for t in ((g - outside).square(), outside.square(), outside * small, small.square())])
+class _Fused(Copies):
+    """The same by kernels, with numbers in place of small tensors."""
+
+    def __init__(self, weights: list[Tensor], copies: list[Tensor]) -> None:
+        super().__init__(weights, copies)
+        self._arrays = _kernels.run("shrink.Copies", *weights, *copies)
+
+    def set_thresholds(self, thresholds: list[Any]) -> None:
+        self._arrays.set_thresholds(thresholds)
+
+    def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
+        if all(not swap and dim in (-1, w.ndim - 1) for w, (swap, dim) in zip(self.weights, axes, strict=True)):
+            self._arrays.set_thirds(hidden, factor)
+        else:
+            super().set_thirds(hidden, axes, factor)
+
+    def adopt_edits(self) -> None:
+        if self._arrays.edited():
+            pairs = zip(self._arrays.thresholds, self.weights, strict=True)
+            self.thresholds = [torch.as_tensor(t, device="cpu").view(w.shape if t.ndim else ()) for t, w in pairs]
+            super().adopt_edits()
+
+    def show(self, factor: Scalar = 1.0) -> None:
+        self._arrays.show(factor)
+        torch.autograd.graph.increment_version(self.weights)
+
+    def sums(self, gradients: dict[int, Tensor]) -> Sequence[Any]:
+        return _kernels.call(self._arrays.sums, list(gradients), *gradients.values())
+
+    def weigh(self, gradients: dict[int, Tensor], kept: Any, pruned: Any) -> Sequence[Tensor]:
+        return _kernels.call(self._arrays.weigh, list(gradients), kept, pruned, *gradients.values())
+
+    def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
+        return self._arrays.kth(scales, k, float(guess or 0.0))
 
 
-def weigh(g: Tensor, z: Tensor, threshold: Scalar, kept: Scalar, pruned: Scalar) -> Tensor:
-    """g, times `kept` or `pruned` entry by entry. `z` is this rank's part of the copy."""
-    part = local(g)
-    if _fused(part, z):
-        return joined(_kernels.run("shrink.weigh", part, z, threshold, float(kept), float(pruned)), g)
-    return joined(torch.where(promote(z).abs() <= threshold, part * pruned, part * kept), g)
+def copies_of(weights: list[Tensor], copies: list[Tensor]) -> Copies:
+    """By kernels if they apply to all of the weights."""
+    fused = all(_kernels.accepts(w) and w.is_contiguous() and w.dtype == weights[0].dtype for w in weights)
+    return (_Fused if fused else Copies)(weights, copies)

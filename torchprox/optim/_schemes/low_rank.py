@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._operator import as_matrix
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import TINY, Memory
-from torchprox._parameters.shards import shard, whole
+from torchprox._parameters.shards import is_sharded, shard, whole
 from torchprox._points import full_precision, promote, work_dtype
 from torchprox.linalg._partial_svd import partial_svd, power_step
 from torchprox.optim._schemes.base import Gradients, Scheme
@@ -46,7 +46,7 @@ class _Subspaces(Scheme):
         return found
 
     def _is_wide(self, w: Tensor) -> bool:
-        return self._shapes[w][0] < self._shapes[w][1:].numel()
+        return self._shapes[w][0] < self._sides[w][1]
 
     def _matrix(self, w: Tensor, value: Tensor) -> Tensor:
         matrix = as_matrix(swap_axes(promote(whole(value.detach())), self._swaps[w]))
@@ -78,6 +78,18 @@ class _Subspaces(Scheme):
                     basis = self._follow(w, matrix := self._matrix(w, points[i]))
                     found[i] = self._product(w, basis, basis.mH @ matrix)
         return found
+
+    def pull(self, share: float) -> None:
+        if share < 1 or not all(map(self._is_plain, self.weights)):
+            return super().pull(share)
+        for w in filter(self._is_bound, self.weights):  # without a temporary as large as the weight
+            with full_precision(w):
+                basis = self._follow(w, matrix := self._matrix(w, w))
+                torch.mm(basis, basis.mH @ matrix, out=matrix)
+
+    def _is_plain(self, w: Tensor) -> bool:
+        """Whether `_matrix` is a view of the weight."""
+        return w.dtype in (torch.float32, torch.float64) and w.is_contiguous() and not (self._swaps[w] or is_sharded(w))
 
     def land(self) -> None:
         self.memory = {key: value for key, value in self.memory.items() if key[1] != "basis"}

@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _kernels
 from torchprox._parameters.saliency import TINY, Memory, magnitudes
 from torchprox._parameters.shards import local, total
 from torchprox.optim._inner import groups_of, rate
-from torchprox.optim._schemes import dense_copy
 from torchprox.optim._schemes.base import Gradients
+from torchprox.optim._schemes.dense_copy import copies_of
 from torchprox.optim._schemes.masking import Masking
 
 PRUNED_GRADIENT = 0.5  # damps the traffic of weights across the threshold
@@ -39,9 +38,12 @@ class Shrinkage(Masking, ABC):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.undecided, self.shrinking = True, False
-        self._thresholds: list[Any] = []  # numbers on the host, or tensors
         self._outward: Any = 0.0  # the cosine between the pruned entries and their descent, if it is positive
         self._before: list[Tensor] = []
+        self._copies: Any = None  # a `Copies`, within a step
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_copies": None}
 
     @property
     def default_anneal(self) -> float:  # type: ignore[override]
@@ -54,26 +56,25 @@ class Shrinkage(Masking, ABC):
     def blanks(self) -> Memory:
         return super().blanks() | {(w, "mask"): torch.ones_like(w) for w in self.weights}
 
-    def _parts(self) -> list[tuple[Tensor, Tensor, Any]]:
-        """This rank's part of each weight and of its copy, and their threshold."""
-        pairs = zip(self.weights, self._thresholds, strict=True)
-        return [(local(w), local(self.memory[w, "mask"]), threshold) for w, threshold in pairs]
+    def _open_copies(self) -> None:
+        self._copies = copies_of(self.weights, [self.memory[w, "mask"] for w in self.weights])
 
     def open(self) -> None:
         if self.shrinking:
-            for part in self._parts():
-                dense_copy.adopt_edits(*part)
+            self._open_copies()
+            self._recall_thresholds()
+            self._copies.adopt_edits()
         elif self.undecided and not self.landed and self.schedule.steps + 1 >= PROBE_STEP:
             self._before = [local(point).clone() for point in self.points()]
         super().open()
 
     def hide(self) -> None:
-        for w, z, _ in self._parts() if self.shrinking else ():
-            w.copy_(z)
+        if self.shrinking:
+            self._copies.hide()
 
     def show(self) -> None:
-        for part in self._parts() if self.shrinking else ():
-            dense_copy.show(*part, 1.0)
+        if self.shrinking:
+            self._copies.show()
 
     @property
     def hands(self) -> bool:
@@ -82,15 +83,14 @@ class Shrinkage(Masking, ABC):
     def hand(self, gradients: Gradients) -> None:
         if not self.shrinking:
             return super().hand(gradients)
-        parts = {w: (z, cut) for w, (_, z, cut) in zip(self.weights, self._parts(), strict=True) if w in gradients}
-        if not parts:
+        own = {i: gradients[w] for i, w in enumerate(self.weights) if w in gradients}
+        if not own:
             return
-        sums = total([dense_copy.sums(local(gradients[w]), *part) for w, part in parts.items()], list(parts))
-        kept, pruned, cross, copy = sums.tolist() if _kernels.accepts(sums) else sums.unbind()
+        kept, pruned, cross, copy = self._copies.sums(own)
         gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.5, LARGEST_GAIN)
         self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
-        for w, part in parts.items():
-            gradients[w] = dense_copy.weigh(gradients[w], *part, gain, PRUNED_GRADIENT * gain)
+        for i, weighed in zip(own, self._copies.weigh(own, gain, PRUNED_GRADIENT * gain), strict=True):
+            gradients[self.weights[i]] = weighed
 
     def measure(self, gradients: Gradients) -> None:
         """Decide for the copy if the steps left, at the peak rate, add up to several times the weights' size."""
@@ -108,6 +108,11 @@ class Shrinkage(Masking, ABC):
         if left + PROBE_STEP >= FEWEST_STEPS and not step.is_meta and left * step > LEAST_REACH * size:
             self.shrinking = True
             self.memory = {(w, "mask"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
+            self._open_copies()
+
+    @abstractmethod
+    def _recall_thresholds(self) -> None:
+        """Give the copies the thresholds with which the weights were last shown."""
 
     @abstractmethod
     def _shrink(self) -> None:
@@ -120,13 +125,14 @@ class Shrinkage(Masking, ABC):
         if not self.shrinking:
             return super().advance()
         self._shrink()
-        self._outward = 0.0
+        self._outward, self._copies = 0.0, None
         if self.should_land:
             self.land()
 
     def settle(self) -> None:
         if self.shrinking:
             self._shrink()
+            self._copies = None
         super().settle()
 
     def land(self) -> None:

@@ -4,14 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox import _kernels, sets
-from torchprox._parameters.budgets import floors, kth_largest
+from torchprox import sets
+from torchprox._parameters.budgets import floors
 from torchprox._parameters.constraint import Constraint
-from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import Memory, magnitudes
-from torchprox._parameters.shards import is_sharded, local
-from torchprox._points import promote
-from torchprox.optim._schemes import dense_copy
+from torchprox._parameters.shards import is_sharded
 from torchprox.optim._schemes.shrinkage import Shrinkage, at_most
 
 SIZE_POWER = -0.2  # scores are |z| size^power: a weight of a small layer carries more of the signal
@@ -32,30 +29,28 @@ class GlobalShrinkage(Shrinkage):
         super().__init__(*arguments)
         self._scales = [max(w.numel(), 1) ** SIZE_POWER for w in self.weights]
         self._cut: Any = 0.0  # on the scores
+        self._thresholds: list[Any] = []  # like the cut, numbers on the host or tensors on a device
         self._ceilings: list[Any] = [None] * len(self.weights)
 
-    def _kth(self, weights: list[Tensor], scales: list[float], k: int, guess: Any) -> Any:
-        if all(_kernels.accepts(w) and w.dtype == weights[0].dtype for w in weights):
-            return _kernels.run("shrink.kth_score", k, float(guess or 0), scales, *weights)
-        return kth_largest([promote(w.detach()) * scale for w, scale in zip(weights, scales, strict=True)], k)
+    def _recall_thresholds(self) -> None:
+        self._copies.set_thresholds(self._thresholds)
 
     def _shrink(self) -> None:
         """A layer's own threshold stays under the entry that its floor reaches down to."""
         entries = sum(w.numel() for w in self.weights)
         final = self.space._count(entries)
         count = round(final + (entries - final) * (1 - self.tightness) ** 3)
-        self._cut = self._kth(self.weights, self._scales, count + 1, self._cut) if count < entries else 0.0
+        self._cut = self._copies.kth(dict(enumerate(self._scales)), count + 1, self._cut) if count < entries else 0.0
         if self.schedule.steps % self.schedule.stride == 0:
-            for i, (w, floor) in enumerate(zip(self.weights, floors(self.weights, final), strict=True)):
-                if floor:
-                    self._ceilings[i] = (
-                        self._kth([w], [1.0], floor + 1, self._ceilings[i]) if floor < w.numel() else 0.0
-                    )
-        self._thresholds = [
-            at_most(MARGIN * self._cut / s, top) for s, top in zip(self._scales, self._ceilings, strict=True)
-        ]
-        for part in self._parts():
-            dense_copy.show(*part, 1 - self._outward**OUTWARD_POWER)
+            for i, floor in enumerate(floors(self.weights, final)):
+                if floor == self.weights[i].numel():
+                    self._ceilings[i] = 0.0
+                elif floor:
+                    self._ceilings[i] = self._copies.kth({i: 1.0}, floor + 1, self._ceilings[i])
+        pairs = zip(self._scales, self._ceilings, strict=True)
+        self._thresholds = [at_most(MARGIN * self._cut / scale, ceiling) for scale, ceiling in pairs]
+        self._copies.set_thresholds(self._thresholds)
+        self._copies.show(1 - self._outward**OUTWARD_POWER)
 
     def _final_scores(self) -> list[Tensor]:
         return [size * scale for size, scale in zip(magnitudes(self.weights), self._scales, strict=True)]
@@ -92,23 +87,16 @@ class PatternShrinkage(Shrinkage):
                 return False
         return True
 
-    def _find(self, copies: list[Tensor]) -> None:
-        self._thresholds = []
-        for z, swap in zip(copies, self.constraint.swaps, strict=True):
-            turned = swap_axes(local(z).detach(), swap)
-            cuts = dense_copy.thirds(self.space._view(turned), self.space.dim, self._level)
-            self._thresholds.append(swap_axes(cuts.reshape(turned.shape), swap).contiguous())
+    def _set_thirds(self, hidden: bool) -> None:
+        self._copies.set_thirds(hidden, [(swap, self.space.dim) for swap in self.constraint.swaps], self._level)
 
-    def open(self) -> None:
-        if self.shrinking:
-            self._find([self.memory[w, "mask"] for w in self.weights])
-        super().open()
+    def _recall_thresholds(self) -> None:
+        self._set_thirds(hidden=False)
 
     def _shrink(self) -> None:
         self._level = 1 - (1 - self.tightness) ** 3
-        self._find(self.weights)
-        self.show()
-        self._thresholds = []
+        self._set_thirds(hidden=True)
+        self._copies.show()
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()
