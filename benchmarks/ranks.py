@@ -4,7 +4,8 @@ Fashion-MNIST test accuracy in percent, as the mean and range of seeds 0 to 2, o
 The deep MLP has three hidden layers of 128. All layers but the last have the rank. Thin layers are two `Linear`s with
 torch's own start, or those that `tp.nn.thin` makes by a truncated SVD. The shared budget is a `RankBudget` of as many
 parameters as the thin layers have. Runs from a trained model start from the dense run of the same seed, and are 3/10
-as long; there `tp.nn.thin` is truncation followed by fine-tuning.
+as long; there `tp.nn.thin` is truncation followed by fine-tuning. Under SGD, thin factors take longer steps than one
+matrix does at the same rate, so each method has the better of that rate and twice it on held-out data.
 """
 
 from statistics import mean
@@ -14,7 +15,8 @@ from torch import nn
 
 import torchprox as tp
 from benchmarks._harness import head, row
-from benchmarks._networks import NETWORKS, dense, ours, trained
+from benchmarks._networks import NETWORKS, dense, held_out_accuracy, ours, trained
+from benchmarks.training import FACTORS
 
 CASES = [("MLP", 8, "Adam", False), ("MLP", 8, "SGD", False), ("Deep MLP", 6, "Adam", False)]
 CASES += [("MLP", 8, "Adam", True), ("Deep MLP", 6, "Adam", True)]
@@ -57,6 +59,11 @@ def run(options):
             if pretrained and name == "Thin layers":
                 cells.append("")
                 continue
-            found = [accuracy(trained(network, inner, method, train, s, options, state=states[s]), test) for s in seeds]
+            factor = 1
+            if inner == "SGD" and not options.quick:
+                factor = max(FACTORS, key=lambda f: held_out_accuracy(network, inner, method, train, options, f))
+            found = [
+                accuracy(trained(network, inner, method, train, s, options, factor, states[s]), test) for s in seeds
+            ]
             cells.append(f"{mean(found):.2f} ({min(found):.2f} to {max(found):.2f})")
         yield row(network, rank, inner, "trained" if pretrained else "random", *cells)

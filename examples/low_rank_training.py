@@ -17,7 +17,7 @@ torch.manual_seed(0)
 train, test = fashion(args.data, args.device)
 model = mlp().to(args.device)
 steps = args.epochs * math.ceil(len(train[0]) / 256)
-constraints = [([model[1].weight, model[3].weight], tp.sets.Rank(args.rank))]
+constraints = [(tp.nn.layers(model, exclude=model[-1]), tp.sets.Rank(args.rank))]
 optimizer = tp.optim.ProximalDistance(torch.optim.Adam(model.parameters(), lr=6e-3), constraints, total_steps=steps)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
@@ -25,7 +25,7 @@ curve = []
 for step in training_steps(model, optimizer, train, steps, progress=True):
     if step % max(1, steps // 40) == 0:
         curve.append((step, accuracy(model, test)))
-    if step in (1, steps // 4, steps // 2, steps):
+    if step in (1, steps // 20, steps // 10, steps):
         right.semilogy(
             torch.linalg.svdvals(model[1].weight.detach())[: 4 * args.rank].cpu(), ".-", label=f"step {step}"
         )

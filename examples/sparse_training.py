@@ -19,7 +19,7 @@ model = mlp().to(args.device)
 steps = args.epochs * math.ceil(len(train[0]) / 256)
 budget = tp.sets.Sparse(density=args.density)
 optimizer = tp.optim.ProximalDistance(
-    torch.optim.Adam(model.named_parameters(), lr=6e-3), [(matrices(model), budget)], total_steps=steps
+    torch.optim.Adam(model.named_parameters(), lr=6e-3), [(model, budget)], total_steps=steps
 )
 
 curve = []
