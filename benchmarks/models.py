@@ -37,7 +37,7 @@ class Watched:
         self.added += sign * now()
 
     def cells(self, seconds):
-        assert self.space._contains_parameters(self.weights)
+        assert self.space.contains_parameters(self.weights)
         count = sum(w.numel() for w in self.weights)
         state = sum(t.nbytes for scheme in self.optimizer._schemes for t in scheme.memory.values())
         kept, plain = sum(int(w.count_nonzero()) for w in self.weights) / count, seconds - self.added

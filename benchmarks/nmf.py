@@ -16,7 +16,7 @@ from sklearn.decomposition import NMF, MiniBatchNMF
 
 import torchprox as tp
 from benchmarks._harness import alone, duration, head, now, placed, row, timed
-from torchprox.problems._nmf_incremental import encode
+from torchprox.problems._nmf.incremental import encode
 
 
 def web(n):

@@ -5,7 +5,7 @@ import torch
 
 from tests.io.samples import SAMPLES
 from torchprox import cli
-from torchprox.solvers._loop import Loop
+from torchprox.solvers._run.loop import Loop
 
 
 @pytest.fixture

@@ -2,11 +2,25 @@
 
 __version__ = "0.1.0"
 
-from torchprox import _moved, calculus, functional, io, linalg, losses, nn, optim, penalties, problems, sets, solvers
-from torchprox._iterate import ConvergenceWarning
+from torchprox import (
+    _moved,
+    calculus,
+    functional,
+    io,
+    linalg,
+    losses,
+    nn,
+    optim,
+    penalties,
+    problems,
+    results,
+    sets,
+    solvers,
+)
+from torchprox._core.iterate import ConvergenceWarning
+from torchprox._core.operator import Operator
+from torchprox._core.result import Result, Status
 from torchprox._kernels import use_kernels
-from torchprox._operator import Operator
-from torchprox._result import Result, Status
 
 __all__ = [
     "ConvergenceWarning",
@@ -22,6 +36,7 @@ __all__ = [
     "optim",
     "penalties",
     "problems",
+    "results",
     "sets",
     "solvers",
     "use_kernels",

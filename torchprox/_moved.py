@@ -8,6 +8,20 @@ from typing import Any
 
 # An old module, and the new home of its names. An entry "module:name" takes the place of all of them.
 MOVED = {
+    "torchprox._iterate": "torchprox._core.iterate",
+    "torchprox._result": "torchprox._core.result",
+    "torchprox._operator": "torchprox._core.operator",
+    "torchprox._sums": "torchprox.calculus._sums",
+    "torchprox._transforms": "torchprox.calculus._transforms",
+    "torchprox._assemblies": "torchprox.calculus._assemblies",
+    "torchprox.solvers._distance_model": "torchprox.solvers._methods.distance_model",
+    "torchprox.problems._sdp_data": "torchprox.problems._sdp.data",
+    "torchprox.problems._linear_program": "torchprox.problems._lp.solve",
+    "torchprox.problems._lp_data": "torchprox.problems._lp.data",
+    "torchprox.problems._generative_inverse": "torchprox.problems._generative.solve",
+    "torchprox.problems._nmf_incremental": "torchprox.problems._nmf.incremental",
+    "torchprox.problems._matrix_completion": "torchprox.problems._completion.solve",
+    "torchprox.problems._sparse_regression": "torchprox.problems._regression.solve",
     "torchprox.optim._pulls": "types:SimpleNamespace",  # `optim/_format_1.py` reads their attributes
 }
 

@@ -13,6 +13,8 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.operators.registry import CASES, gap
 
+BASES = {"Set", "SupportSet"}
+
 
 def over(keep=lambda case: True):
     chosen = {name: case for name, case in CASES.items() if keep(case)}
@@ -37,7 +39,7 @@ def test_no_operator_can_skip_the_registry():
     tested = {kind for case in CASES.values() for kind in type(case.op).__mro__[:2] if kind.__name__[0] != "_"}
     named = {name.split("-")[0] for name in CASES}
     for module in (tp.sets, tp.penalties, tp.losses, tp.calculus):
-        assert {name for name in module.__all__ if name not in named or getattr(module, name) not in tested} <= {"Set"}
+        assert {name for name in module.__all__ if name not in named or getattr(module, name) not in tested} <= BASES
 
 
 @over(lambda case: case.op.convex)

@@ -45,7 +45,7 @@ def weights(model):
 
 
 def inside(model, space):
-    return space._contains_parameters(weights(model))
+    return space.contains_parameters(weights(model))
 
 
 @each_space
@@ -66,7 +66,7 @@ def test_land_takes_the_weights_that_the_user_loaded(space, stop):
     """The best weights lie in the set already, on another support or subspace, so landing must leave them alone."""
     model, optimizer = build(space)
     train(model, optimizer, range(stop))
-    best = space._prox_parameters([torch.randn(12, 8), torch.randn(4, 12)], 1.0)
+    best = space.prox_parameters([torch.randn(12, 8), torch.randn(4, 12)], 1.0)
     model[0].weight.data.copy_(best[0])
     model[2].weight.data.copy_(best[1])
     optimizer.land()

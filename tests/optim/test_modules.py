@@ -116,7 +116,7 @@ def test_a_rank_budget_keeps_the_most_that_it_can_pay_for(budget):
         for ranks in itertools.product(*(range(len(energy)) for energy in energies))
         if sum(r * sum(x.shape) for r, x in zip(ranks, matrices, strict=True)) <= budget
     )
-    found = sets.RankBudget(budget)._prox_parameters(matrices, 1.0)
+    found = sets.RankBudget(budget).prox_parameters(matrices, 1.0)
     assert sum(float(x.square().sum()) for x in found) == pytest.approx(best)
     assert sum(torch.linalg.matrix_rank(x) * sum(x.shape) for x in found) <= budget
 

@@ -81,7 +81,7 @@ def minimized(name, space, shape, seed=0):
 
 
 def test_the_table_has_the_whole_catalogue():
-    assert {type(case.op).__name__ for case in CASES.values()} == set(sets.__all__) - {"Set"}
+    assert {type(case.op).__name__ for case in CASES.values()} == set(sets.__all__) - {"Set", "SupportSet"}
 
 
 @pytest.mark.parametrize("inner", [*INNER, *OWN])

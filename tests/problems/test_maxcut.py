@@ -7,7 +7,7 @@ from scipy import sparse
 
 import torchprox as tp
 from torchprox.problems import maxcut
-from torchprox.problems._maxcut_relaxation import Graph
+from torchprox.solvers._factored.unit_rows import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 methods = pytest.mark.parametrize("method", ["mixing", "ialm"])

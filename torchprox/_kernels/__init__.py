@@ -44,7 +44,7 @@ def accepts(x: Tensor) -> bool:
     return _enabled and on_host(x) and x.dtype in (torch.float32, torch.float64) and x.numel() > 0
 
 
-def compiles(x: Tensor) -> bool:
+def _compiles(x: Tensor) -> bool:
     """Whether `torch.compile` is tracing a tensor that a kernel could take, which it then does as a custom op."""
     usable = x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64)
     return _enabled and torch.compiler.is_compiling() and usable
@@ -79,8 +79,25 @@ def _from_array(value: Any) -> Any:
     return torch.from_numpy(value) if getattr(value, "ndim", 0) else value
 
 
+_CUSTOM_OPS: dict[str, str] = {}
+
+
+def dispatch(name: str, plain: Callable[..., Any], *args: Any, usable: bool = True) -> Any:
+    """The kernel `name` if it can take the first floating-point tensor in `args`, and else `plain`, its torch twin.
+
+    Under `torch.compile`, a kernel that is registered below runs as a custom op. `usable=False` rules both out.
+    """
+    x = next(a for a in args if isinstance(a, Tensor) and (a.is_floating_point() or a.is_complex()))
+    if usable and accepts(x):
+        return run(name, *args)
+    if usable and name in _CUSTOM_OPS and _compiles(x):
+        return getattr(torch.ops.torchprox, _CUSTOM_OPS[name])(*args)
+    return plain(*args)
+
+
 def _register(name: str, kernel: str, schema: str, fake: Callable[..., Tensor]) -> None:
     """Offer a kernel as `torch.ops.torchprox.<name>`. The maps supply the gradients."""
+    _CUSTOM_OPS[kernel] = name
     torch.library.define(f"torchprox::{name}", f"{schema} -> Tensor")
     torch.library.impl(f"torchprox::{name}", "cpu", partial(run, kernel))
     torch.library.register_fake(f"torchprox::{name}", fake)

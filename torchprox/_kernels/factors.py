@@ -5,6 +5,7 @@ from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import REORDER, in_chunks, kernel
 
+TINY = 1e-30  # the diagonal of a component that has died
 TILE = 64  # columns that go through their sweeps together, in the first-level cache
 
 
@@ -25,7 +26,7 @@ def _sweep_columns(gram: Array, right: Array, x: Array, sweeps: int, start: int,
                 for j in range(rank - rank % 4, rank):
                     for t in range(TILE):
                         total[t] -= gram[k, j] * tile[j, t]
-                inverse = x.dtype.type(1 / max(gram[k, k], 1e-30))
+                inverse = x.dtype.type(1 / max(gram[k, k], TINY))
                 for t in range(width):
                     tile[k, t] = max(tile[k, t] + total[t] * inverse, zero)
         out[:, first : first + width] = tile[:, :width]

@@ -5,6 +5,8 @@ from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import REORDER, in_chunks, kernel
 
+MET, CLOSED = 1e-14, 4e-16  # relative: a miss that is the rounding of a sum, and a bracket of two ulps
+
 
 @kernel(REORDER)
 def _line(offset: Array, slope: Array, weight: Array, lower: Array, upper: Array, t: float) -> Array:
@@ -25,14 +27,14 @@ def _roots(offset: Array, slope: Array, weight: Array, lower: Array, upper: Arra
         for count in range(400):
             value, rise, size, steepest = _line(offset[r], slope[r], weight[r], lower[r], upper[r], t)
             miss = total[r, 0] - value
-            if not abs(miss) > 1e-14 * size or steepest == 0:
+            if not abs(miss) > MET * size or steepest == 0:
                 break
             low, high = (t, high) if miss > 0 else (low, t)
             reach *= 1 if rise > 0 else 4
             new = t + miss / rise if rise > 0 else t + reach * miss / steepest
             if np.isfinite(high - low) and new != t and (not low < new < high or (count > 12 and count % 2)):
                 new = (low + high) / 2
-            if (rise > 0 and new == t) or high - low <= 4e-16 * abs(t):
+            if (rise > 0 and new == t) or high - low <= CLOSED * abs(t):
                 break
             t = new
         out[r, 0] = t

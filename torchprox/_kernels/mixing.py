@@ -11,6 +11,8 @@ from numpy import ndarray as Array
 from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 from torchprox._kernels._vectors import LANES, blend, prefetch, row_product
 
+NO_FIELD = 1e-15  # a row whose neighbours cancel to this has no best direction, and stays
+TINY = 1e-300  # keeps a division finite once Lanczos has exhausted the space
 CACHED = 1 << 21  # a factor with more entries than this does not stay in the cache
 BAND = 1 << 16
 
@@ -55,7 +57,7 @@ def _sweep_rows(indptr: Array, indices: Array, data: Array, v: Array, rows: Arra
             if v.size > CACHED and at + 4 < rows.size:
                 _fetch(v, indptr, indices, rows[at + 4])
             size = np.sqrt(row_product(g, v, indices, data, indptr[i], indptr[i + 1]))
-            if size > 1e-15:
+            if size > NO_FIELD:
                 moved = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
                 length = np.sqrt(blend(g, 0, omega, g, 0, 1.0, v, i))
                 blend(v, i, real(1) / length, g, 0, 0.0, g, 0)
@@ -123,7 +125,7 @@ def _normalize(v: Array, w: Array, alpha: float) -> float:
     for i in range(v.size):
         w[i] -= alpha * v[i]
         size += w[i] * w[i]
-    w *= 1 / max(np.sqrt(size), 1e-300)
+    w *= 1 / max(np.sqrt(size), TINY)
     return np.sqrt(size)
 
 

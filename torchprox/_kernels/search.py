@@ -5,6 +5,8 @@ from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import REORDER, kernel
 
+GAIN = 1e-12  # a relative gain that is not rounding, so that a descent cannot cycle
+
 
 @kernel()
 def _draw(state: Array) -> float:
@@ -22,7 +24,7 @@ def anneal_cut(indptr: Array, indices: Array, data: Array, start: Array, tempera
         for p in range(indptr[i], indptr[i + 1]):
             field[i] += data[p] * x[indices[p]]
     best, value, best_value, k, moved = x.copy(), 0.0, 0.0, 0, True
-    least = 1e-12 * np.abs(data).max() if data.size else 0.0
+    least = GAIN * np.abs(data).max() if data.size else 0.0
     while k < temperatures.size or moved:
         heat, moved = temperatures[k] if k < temperatures.size else 0.0, False
         for i in range(x.size):
@@ -120,7 +122,7 @@ def refine_clusters(points: Array, start: Array, k: int) -> Array:
                     total += (sizes[j] * points[i, c] - sums[j, c]) ** 2
                 costs[j] = total / (max(sizes[j], 1) * (sizes[j] - 1 if j == own else sizes[j] + 1))
             target = np.argmin(costs)
-            if costs[target] < costs[own] * (1 - 1e-12):
+            if costs[target] < costs[own] * (1 - GAIN):
                 sums[own] -= points[i]
                 sums[target] += points[i]
                 sizes[own], sizes[target], labels[i], moved = sizes[own] - 1, sizes[target] + 1, target, True

@@ -8,6 +8,7 @@ from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import GRAIN, in_chunks, kernel
 
+NEGLIGIBLE = np.float32(1e-30)  # smaller values become zero, since subnormals would slow every later product
 SHORT = 16  # up to this length, comparing all pairs is quicker
 SAMPLE = 8192
 
@@ -130,7 +131,7 @@ def top_mask(x: Array, k: int) -> Array:
 @kernel()
 def _scaled(value: float, marked: bool, factor: float) -> float:
     scaled = value * factor
-    vanishes = (abs(scaled) < np.float32(1e-30)) | (factor == 0)  # subnormals would slow every later product
+    vanishes = (abs(scaled) < NEGLIGIBLE) | (factor == 0)
     return value if marked else np.float32(0) if vanishes else scaled
 
 

@@ -9,7 +9,7 @@ from numba.extending import overload
 from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
-from torchprox._kernels.select import _bits, _kth
+from torchprox._kernels.select import NEGLIGIBLE, _bits, _kth
 
 BLOCK = 64  # entries that one vectorized test clears of lying near the threshold
 WINDOWS = (0.01, 0.1, np.inf)  # relative half-widths around the last threshold, in which the next is sought in turn
@@ -49,7 +49,7 @@ def _show(threshold: Threshold, w: Array, z: Array, factor: float) -> None:
     for i in range(w.size):
         value, cut = w[i], _at(threshold, i)
         scaled = value * factor
-        pruned = np.float32(0) if abs(scaled) < np.float32(1e-30) else scaled  # subnormals would be slow
+        pruned = np.float32(0) if abs(scaled) < NEGLIGIBLE else scaled
         z[i] = pruned if abs(value) <= cut else value
         w[i] = _shrunk(value, cut)
 

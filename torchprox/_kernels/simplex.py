@@ -10,6 +10,7 @@ from numpy import ndarray as Array
 
 from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 
+MARGIN = 1.0001  # puts a bound on the threshold safely beyond its own rounding
 BLOCK = 1024  # entries summed in the input's type before the sum moves to float64
 
 
@@ -110,7 +111,7 @@ def _project_long(x: Array, radius: float, signed: bool, out: Array) -> None:
     """One long point, its three passes shared among the threads."""
     tops = np.concatenate(in_chunks(lambda s: _fold_tops(x[s], signed, np.empty(BLOCK, x.dtype)), x.size))
     top, shift = _start(tops, radius, signed)
-    floor = np.nextafter(x.dtype.type(top + 1.0001 * shift), -np.inf)
+    floor = np.nextafter(x.dtype.type(top + MARGIN * shift), -np.inf)
     candidates = np.concatenate(in_chunks(lambda s: _gather(x[s], floor, signed, out[s]), x.size))
     shift = _newton(candidates, top, shift, radius, signed)
     in_chunks(lambda s: _shrink(x[s], top, shift, signed, out[s]), x.size)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
-from torchprox._operator import flatten
+from torchprox._core.operator import flatten
 from torchprox._parameters.joint_maps import group_supports
 from torchprox._parameters.operators import supports
 from torchprox._parameters.shards import is_sharded, joined, local, sharded_kth, top_masks

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import sets
-from torchprox._operator import Set, check_operator
+from torchprox._core.operator import Set, check_operator
 from torchprox._parameters.layers import (
     Layers,
     is_layer,
@@ -86,19 +86,19 @@ def _checked(entries: list[_Entry], space: Set) -> Constraint:
     """The constraint, once a dry run has shown that the set fits the shapes."""
     # Where all entries form one vector their order is nothing to the set, and turning them would only cost time.
     has_axes = not space.separable and (
-        not space._shared or isinstance(space, (sets.GroupSparse, sets.GroupL1Ball, sets.RankBudget))
+        not space.joins_parameters or isinstance(space, (sets.GroupSparse, sets.GroupL1Ball, sets.RankBudget))
     )
     constraint = Constraint([e.tensor for e in entries], space, [e.swap if has_axes else 0 for e in entries])
     shells = constraint.turned([torch.empty(w.shape, dtype=w.dtype, device="meta") for w in constraint.weights])
-    for entry, shell in zip(entries, shells, strict=True) if not space._shared else ():
+    for entry, shell in zip(entries, shells, strict=True) if not space.joins_parameters else ():
         try:
-            space._check_parameters([shell])
+            space.check_parameters([shell])
         except ValueError as error:
             if entry.name is None:
                 raise
             hint = "tp.nn.layers(model, exclude=[...]) leaves a layer out"
             raise ValueError(f"{space!r} does not fit {entry.name}: {error}; {hint}") from None
-    space._check_parameters(shells)
+    space.check_parameters(shells)
     return constraint
 
 

@@ -11,15 +11,19 @@ import torch
 from torch import Tensor
 
 from torchprox import penalties, sets
-from torchprox._checks import Scalar
-from torchprox._operator import Operator, holds_arrays
-from torchprox._parameters.shards import Shards, shard, whole
-from torchprox._points import Points, as_tensor, row_norms, widen
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, holds_arrays
+from torchprox._core.points import TINY, Points, as_tensor, row_norms, widen
+from torchprox._parameters.shards import Shards, gathered, shard
+from torchprox.functional._affine import project_slab
 from torchprox.functional._cones import group_factors
 from torchprox.functional._discrete import clipping_gains
 from torchprox.functional._entrywise import clamp
+from torchprox.functional._sublevel import sublevel_step
 from torchprox.linalg._roots import positive_root
 from torchprox.penalties._base import Penalty
+
+MISSED = 1e-6  # a relative miss of the equation that bisection and float32 data cannot explain
 
 Rule = Callable[[Any, Shards, Tensor, Scalar], Tensor]
 
@@ -28,7 +32,7 @@ def group_supports(
     space: sets.GroupSparse, scores: Sequence[Tensor], tightness: float = 1.0, spare: bool = False
 ) -> list[Tensor]:
     """The masks of the groups with the largest norms in all of the tensors."""
-    kept = space._kept([space._groups(whole(s)).norms for s in scores], [s.shape for s in scores], tightness, spare)
+    kept = space._kept([space._groups(gathered(s)).norms for s in scores], [s.shape for s in scores], tightness, spare)
     shells = [space._groups(torch.empty(s.shape, device="meta")) for s in scores]
     return [shard(shell.spread(mask), s) for shell, mask, s in zip(shells, kept, scores, strict=True)]
 
@@ -38,29 +42,26 @@ def _highest(ranks: Shards, x: Tensor, k: int) -> Tensor:
     return ranks.top(widen(x) + ranks.norm(x), k)
 
 
-def _simplex(ranks: Shards, x: Tensor, radius: Scalar, floor: float = -torch.inf) -> Tensor:
-    """max(x − level, 0) with the sum `radius`, or at the level `floor`, by Michelot's iteration."""
-    x, level, before = widen(x), -torch.inf, -1.0
-    while True:
-        mass, count = ranks.total(
-            lambda v, at=level: torch.stack([v.where(v > at, 0).sum(), (v > at).sum()]),  # type: ignore[misc]
-            x,
-        ).tolist()
-        if count in (0, before):
-            return (x - level).clamp(min=0)
-        level, before = max((mass - float(radius)) / count, floor, level), count
+def _root(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """A root of a function of one number that does not fall."""
+    one = widen(like.real.new_ones(()))
+    sign = torch.where(function(0 * one) > 0, -1.0, 1.0)
+    size = positive_root(lambda t: sign * function(sign * t), TINY * one, one / TINY, False)
+    return sign * size * (size > 2 * TINY)
+
+
+def _clipped_line(ranks: Shards, x: Tensor, a: Any, b: Any, low: Any, high: Any) -> Tensor:
+    """`linalg._roots.clipped_line` by bisection, since its knots cannot be sorted across ranks."""
+    x = widen(x)
+    return clamp(x + a * _root(lambda t: ranks.sum(a * clamp(x + t * a, low, high)) - b, x), low, high)
+
+
+def _simplex(ranks: Shards, x: Tensor, radius: Scalar) -> Tensor:
+    return _clipped_line(ranks, x, 1.0, as_tensor(radius, widen(x)).reshape(()), 0.0, torch.inf)
 
 
 def _l1_ball(ranks: Shards, x: Tensor, radius: Scalar) -> Tensor:
-    return x.sgn() * _simplex(ranks, x.abs(), radius, 0.0)
-
-
-def _root(function: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """A root of a function of one number that does not fall."""
-    zero = widen(like.real.new_zeros(()))
-    sign = torch.where(function(zero) > 0, -1.0, 1.0)
-    size = positive_root(lambda t: sign * function(sign * t), zero + 1e-30, zero + 1e30, False)
-    return sign * size * (size > 2e-30)
+    return x.sgn() * _simplex(ranks, x.abs(), radius).minimum(x.abs())
 
 
 def _radial(op: Any, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
@@ -85,15 +86,16 @@ def _cone(op: sets.SecondOrderCone, ranks: Shards, x: Tensor, step: Scalar) -> T
 
 def _slab(op: sets.Slab, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
     a = as_tensor(ranks.part(op.a), x).expand_as(x)
-    level = ranks.sum(a * x)
-    return x + a * ((clamp(level, ranks.part(op.lower), ranks.part(op.upper)) - level) / ranks.norm(a) ** 2)
+    length = ranks.norm(a)
+    along = (ranks.sum(a * x) / length)[None]  # the set is a slab in this one coordinate
+    return x + a / length * (project_slab(along, length, ranks.part(op.lower), ranks.part(op.upper)) - along)
 
 
 def _box_hyperplane(op: sets.BoxHyperplane, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
     x = widen(x)
     a, b, low, high = (as_tensor(ranks.part(v), x) for v in (op.a, op.b, op.lower, op.upper))
-    u = (x + a * _root(lambda t: ranks.sum(a * (x + t * a).clamp(low, high)) - b, x)).clamp(low, high)
-    if (ranks.sum(a * u) - b).abs() > 1e-6 * ranks.sum((a * u).abs() + (a * x).abs()):
+    u = _clipped_line(ranks, x, a, b, low, high)
+    if (ranks.sum(a * u) - b).abs() > MISSED * ranks.sum((a * u).abs() + (a * x).abs()):
         raise ValueError(f"the set is empty: within the bounds the sum cannot equal {float(b):g}")
     return u
 
@@ -108,7 +110,7 @@ def _sparse_box(op: sets.SparseBox, ranks: Shards, x: Tensor, step: Scalar) -> T
 
 
 def _group_ball(op: sets.GroupL1Ball, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
-    norms = [row_norms(Points(whole(p), op.group_dim, complex_ok=True).rows) for p in ranks.parameters]
+    norms = [row_norms(Points(gathered(p), op.group_dim, complex_ok=True).rows) for p in ranks.parameters]
     factors = group_factors(norms, op.radius)
     shapes = [Points(torch.empty(p.shape, device="meta"), op.group_dim).kept_shape for p in ranks.parameters]
     return x * ranks.spread(lambda i, p: factors[i].reshape(shapes[i]).expand(p.shape))
@@ -117,7 +119,7 @@ def _group_ball(op: sets.GroupL1Ball, ranks: Shards, x: Tensor, step: Scalar) ->
 def _monotone(op: sets.Monotone, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
     """Each tensor alone first. Where two monotone runs meet, the entries on the wrong side of one level take it."""
     sign = 1 if op.increasing else -1
-    x = sign * widen(ranks.spread(lambda _, p: op.project(whole(p))))
+    x = sign * widen(ranks.spread(lambda _, p: op.project(gathered(p))))
     owner = ranks.spread(lambda i, p: torch.full(p.shape, i, dtype=torch.int32, device=x.device))
     for i in range(1, len(ranks.parameters)):
 
@@ -130,12 +132,8 @@ def _monotone(op: sets.Monotone, ranks: Shards, x: Tensor, step: Scalar) -> Tens
 
 def _sublevel(op: sets.Sublevel, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
     x, inner = widen(x), op.op
-    level, one = as_tensor(ranks.part(op.level), x), x.real.new_ones(())
-    step = positive_root(
-        lambda t: level - ranks.total(inner._finite_part, inner.prox(x, t)), 1e-30 * one, 1e30 * one, False
-    )
-    if step > 0.99e30 and ranks.total(inner._finite_part, inner.prox(x, step)) > level + 1e-9 * level.abs() + 1e-30:
-        raise ValueError(f"the set is empty: {inner!r} does not come down to level={float(level):g}")
+    level = as_tensor(ranks.part(op.level), x).reshape(())
+    step = sublevel_step(lambda t: ranks.total(inner.finite_total, inner.prox(x, t)), level, inner, False)
     return torch.where(ranks.total(inner, x) <= level, x, inner.prox(x, step))
 
 
@@ -159,8 +157,8 @@ _RULES: dict[type, Rule] = {
 }
 
 
-def rule_for(op: Operator) -> Rule | None:
-    """The rule of an operator that makes its tensors one point, if it has one. A subclass may have another map."""
+def prox_on_shards(op: Operator, ranks: Shards, x: Tensor, step: Scalar) -> Tensor | None:
+    """The prox by a rule above, or else by the operator's own. A subclass may have another map, so it gets no rule."""
     if isinstance(op, sets.Sublevel) and (not isinstance(op.op, Penalty) or not op.op.separable or holds_arrays(op.op)):
         return None
-    return _RULES.get(type(op)) if op._shared else None
+    return _RULES[type(op)](op, ranks, x, step) if type(op) in _RULES else op.prox_shards(ranks, x, step)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
-from torchprox._parameters.shards import shard, whole
+from torchprox._parameters.shards import gathered, shard
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
@@ -40,7 +40,7 @@ def swap_axes(weight: Tensor, groups: int) -> Tensor:
     """Exchange input and output channels within each of `groups` groups, if any. It is its own inverse."""
     if not groups:
         return weight
-    return shard(whole(weight).unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1), weight)
+    return shard(gathered(weight).unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1), weight)
 
 
 def tensor_names(module: nn.Module) -> tuple[list[str], list[str]]:

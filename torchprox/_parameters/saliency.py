@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox._parameters.shards import joined, local, shard, total, whole
-from torchprox._points import promote, squares, work_dtype
+from torchprox._core.points import TINY, promote, squares, work_dtype
+from torchprox._parameters.shards import gathered, joined, local, shard, total
 
 Memory = dict[tuple[Tensor, str], Tensor]
 
 DAMPING = 0.01  # the share of a tensor's mean second moment that is added to each entry's
 FORGETTING = 0.3  # the weight of the newest gradient in the means of rows and columns, which see one in ten steps
-TINY = 1e-30  # keeps a quotient finite in float32
 
 
 def sides(weight: Tensor) -> tuple[int, int]:
@@ -43,7 +42,7 @@ def _second_moment(weight: Tensor, state: dict[str, Tensor], memory: Memory) -> 
             sides(weight),
         )
         by_row = power.sum(tuple(range(1, power.ndim))) if power.ndim > 1 else power
-        means = {"rows": whole(by_row).reshape(m, 1) / n, "columns": whole(power.sum(0)).reshape(1, n) / m}
+        means = {"rows": gathered(by_row).reshape(m, 1) / n, "columns": gathered(power.sum(0)).reshape(1, n) / m}
         for name, mean in means.items():
             memory[weight, name] = memory.get((weight, name), mean).lerp(mean, FORGETTING).nan_to_num_(0.0, 0.0)
     if (weight, "rows") not in memory:

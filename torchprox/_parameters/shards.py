@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._checks import Scalar
-from torchprox._layout import Layout
-from torchprox._operator import unflatten
-from torchprox._points import squares, widen
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import unflatten
+from torchprox._core.points import squares, widen
+from torchprox.calculus._layout import Layout
 
 DIGIT = 11  # bits of the cut that one histogram decides
 
@@ -26,7 +26,7 @@ def local(x: Any) -> Any:
     return x.to_local() if is_sharded(x) else x
 
 
-def whole(x: Any) -> Any:
+def gathered(x: Any) -> Any:
     """The full tensor, on every rank."""
     return x.full_tensor() if is_sharded(x) else x
 

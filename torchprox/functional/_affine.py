@@ -6,21 +6,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, as_tensor, full_precision, row_norms, split, widen
 from torchprox._kernels import on_host
-from torchprox._points import Dim, Points, as_tensor, full_precision, row_norms, split, widen
 from torchprox.functional._entrywise import check_bounds, clamp
-from torchprox.linalg._cg import largest
 from torchprox.linalg._maps import as_map, right_side
+from torchprox.linalg._reductions import largest
 from torchprox.linalg._ridge import Ridge
 from torchprox.linalg._roots import clipped_line
+
+REACH_ROUNDING = 1e-7  # bounds that miss the sum by this share are float32's rounding, and not an empty set
+INCONSISTENT = 1e-5  # a relative miss of Ax = b that float32 data cannot explain
 
 
 def _normal(points: Points, a: Any) -> Tensor:
     """`a` as rows. It is not searched for NaN here, since its norm shows one."""
-    a = _checks.array(a, "a")
-    if not _checks.expands(a.shape, points.x.shape):
+    a = checks.array(a, "a")
+    if not checks.expands(a.shape, points.x.shape):
         raise ValueError(f"a must broadcast to the shape {tuple(points.x.shape)}, got {tuple(a.shape)}")
     return points.to_rows(a.to(points.rows).expand(points.x.shape))
 
@@ -62,7 +65,7 @@ def project_box_hyperplane(
     if on_host(wide.rows) and on_host(normal + total):
         ends = [(normal * v).detach().nan_to_num(0.0, math.inf, -math.inf) for v in (low, high)]
         least, most = (f(*ends).expand_as(wide.rows).sum(-1, keepdim=True) for f in (torch.minimum, torch.maximum))
-        if ((total < least - 1e-7 * least.abs()) | (total > most + 1e-7 * most.abs())).any():
+        if ((total < least - REACH_ROUNDING * least.abs()) | (total > most + REACH_ROUNDING * most.abs())).any():
             reach = f"between {float(least.max()):g} and {float(most.min()):g}"
             raise ValueError(f"the set is empty: within the bounds the sum lies {reach}, and it has to equal {b}")
     return points.finish(clipped_line(wide.rows, normal, normal, low, high, total))
@@ -70,12 +73,12 @@ def project_box_hyperplane(
 
 def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
     """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}."""
-    return project_box_hyperplane(x, 1.0, _checks.scalar(radius, "radius"), 0.0, _checks.scalar(cap, "cap"), dim)
+    return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
 def vectors(x: Tensor, size: int) -> Points:
     """`x` as points of `size` entries, for a matrix to act on: its last dim, or as many dims as it takes."""
-    x = _checks.tensor(x)
+    x = checks.tensor(x)
     for count in range(1, x.ndim + 1):
         if math.prod(x.shape[-count:]) == size:
             return Points(x, tuple(range(-count, 0)))
@@ -90,7 +93,7 @@ class Equations:
         scale = 1 / matrix.row_norms()
         self.b, self.ridge = right_side(b, "b", matrix) * scale, Ridge(matrix.scaled(scale))
         miss = self.ridge.matrix @ self.project(matrix.zeros(matrix.shape[1])) - self.b
-        if not largest(miss) <= 1e-5 * largest(self.b):
+        if not largest(miss) <= INCONSISTENT * largest(self.b):
             raise ValueError(f"the set is empty: Ax = b has no solution, and the nearest misses by {largest(miss):.3g}")
 
     def project(self, x: Tensor) -> Tensor:

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox import _checks, _kernels
-from torchprox._checks import Scalar
-from torchprox._iterate import iterate, outside_graphs
-from torchprox._points import Dim, Points, needs_grad, widen
+from torchprox import _kernels
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import iterate, outside_graphs
+from torchprox._core.points import Dim, Points, needs_grad, widen
 
 
 def _runs(jumps: Tensor) -> Tensor:
@@ -54,14 +55,11 @@ def fuse(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """The fit of each row, for columns `low` ≤ 0 ≤ `high`."""
     if rows.numel() == 0:
         return rows.clone()
-    plain = rows.detach(), low.detach(), high.detach()
-    if _kernels.accepts(rows) or _kernels.compiles(rows):
-        fit = torch.ops.torchprox.fuse(plain[0], plain[1][:, 0], plain[2][:, 0])
-        if not needs_grad(rows, low, high):
-            return fit
-        jumps = pad(fit.diff(), (0, 1))
-    else:
-        jumps = _jumps(*map(widen, plain))
+    plain = rows.detach(), low.detach()[:, 0], high.detach()[:, 0]
+    found = _kernels.dispatch("chain.fuse", lambda *_: None, *plain)
+    if found is not None and not needs_grad(rows, low, high):
+        return found
+    jumps = _jumps(*(widen(t.detach()) for t in (rows, low, high))) if found is None else pad(found.diff(), (0, 1))
     return _fit(widen(rows), jumps, widen(low), widen(high)).to(rows.dtype)
 
 
@@ -87,7 +85,7 @@ def prox_total_variation(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
 
 def check_weights(weights: Any, size: int | None = None) -> Tensor:
     """The weights of a sorted ℓ1 norm."""
-    weights = _checks.scalar(_checks.array(weights, "weights"), "weights")
+    weights = checks.scalar(checks.array(weights, "weights"), "weights")
     assert isinstance(weights, Tensor)
     if weights.ndim != 1 or size not in (None, len(weights)):
         raise ValueError(f"weights must be a vector with one for each entry of a point, got {tuple(weights.shape)}")

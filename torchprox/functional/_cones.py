@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, as_tensor, row_norms, split
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, as_tensor, row_norms, split
 from torchprox.functional._euclidean import project_l2_ball
 from torchprox.functional._simplex import project_l1_ball
 
@@ -24,7 +24,7 @@ def project_second_order_cone(x: Tensor, dim: Dim = None) -> Tensor:
 
 def project_nonnegative_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
     """Project on {u ≥ 0 : ‖u‖₂ ≤ radius}."""
-    return project_l2_ball(_checks.tensor(x).clamp(min=0), radius, dim)
+    return project_l2_ball(checks.tensor(x).clamp(min=0), radius, dim)
 
 
 def group_factors(norms: Sequence[Tensor], radius: Scalar) -> Sequence[Tensor]:
@@ -70,7 +70,7 @@ def project_nonnegative_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None)
 
 def project_complementarity(x: Tensor, dim: int = -1) -> Tensor:
     """Project on {(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`. A tie keeps u."""
-    points = Points(x, _checks.integer(dim, "dim", -64))
+    points = Points(x, checks.integer(dim, "dim", -64))
     if points.size % 2:
         raise ValueError(f"x must have an even size in dim {dim}, to hold two halves, got {tuple(points.x.shape)}")
     rows = points.rows.clamp(min=0)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, promote
 from torchprox._kernels import on_host
-from torchprox._points import Dim, Points, promote
 from torchprox.functional._entrywise import check_bounds, project_box
 from torchprox.functional._simplex import threshold
 from torchprox.functional._sparse import keep_marked, top_mask
@@ -31,7 +31,7 @@ def clipping_gains(x: Tensor, clipped: Tensor) -> Tensor:
 
 def project_sparse_box(x: Tensor, k: int, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
     """Project on {lower ≤ u ≤ upper : at most k nonzeros}: clip, and keep the k entries that gain most over zero."""
-    k, points = _checks.integer(k, "k"), Points(x, dim)
+    k, points = checks.integer(k, "k"), Points(x, dim)
     clipped = points.to_rows(project_box(promote(points.x), *check_sparse_bounds(lower, upper)))
     return points.finish(keep_marked(clipped, top_mask(clipping_gains(points.rows, clipped), k)))
 
@@ -43,7 +43,7 @@ def project_sparse_nonnegative(x: Tensor, k: int, dim: Dim = None) -> Tensor:
 
 def project_sparse_simplex(x: Tensor, k: int, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
     """Project on the simplex's points with at most k nonzeros: project the k largest entries on the simplex."""
-    k, points = _checks.integer(k, "k", 1), Points(x, dim)
+    k, points = checks.integer(k, "k", 1), Points(x, dim)
     values, order = (t[:, :k] for t in points.rows.sort(descending=True, stable=True))
     kept = threshold(values, points.column(radius, "radius"), signed=False)
     return points.finish(torch.zeros_like(points.rows).scatter(-1, order, kept))
@@ -51,7 +51,7 @@ def project_sparse_simplex(x: Tensor, k: int, radius: Scalar = 1.0, dim: Dim = N
 
 def check_levels(levels: Any) -> Tensor:
     """The levels of a grid, ascending."""
-    levels = _checks.array(levels, "levels")
+    levels = checks.array(levels, "levels")
     if levels.ndim != 1 or len(levels) == 0 or (on_host(levels) and not levels.isfinite().all()):
         raise ValueError(f"levels must be a vector of one or more finite numbers, got {levels}")
     return levels.sort().values
@@ -59,7 +59,7 @@ def check_levels(levels: Any) -> Tensor:
 
 def project_grid(x: Tensor, levels: Any) -> Tensor:
     """Move each entry to the nearest of `levels`. A tie goes to the lower one."""
-    x = _checks.tensor(x)
+    x = checks.tensor(x)
     work = promote(x)
     levels = check_levels(levels).to(work)
     middles = torch.lerp(levels[:-1], levels[1:], 0.5).detach()
@@ -69,14 +69,14 @@ def project_grid(x: Tensor, levels: Any) -> Tensor:
 
 def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
     """Move each entry to the nearer of `low` and `high`. A tie goes to `low`."""
-    x = _checks.tensor(x)
-    low = _checks.number(low, "low", -math.inf)
-    high = _checks.number(high, "high", low)
+    x = checks.tensor(x)
+    low = checks.number(low, "low", -math.inf)
+    high = checks.number(high, "high", low)
     return torch.where(x > (low + high) / 2, high, torch.where(x.isnan(), x, low))
 
 
 def project_integer(x: Tensor, lower: float | None = None, upper: float | None = None) -> Tensor:
     """Move each entry to the nearest integer within the bounds. A tie goes to the even one."""
-    low = None if lower in (None, -math.inf) else math.ceil(_checks.number(lower, "lower", -math.inf))
-    high = None if upper in (None, math.inf) else math.floor(_checks.number(upper, "upper", -math.inf))
-    return project_box(_checks.tensor(x).round(), low, high)
+    low = None if lower in (None, -math.inf) else math.ceil(checks.number(lower, "lower", -math.inf))
+    high = None if upper in (None, math.inf) else math.floor(checks.number(upper, "upper", -math.inf))
+    return project_box(checks.tensor(x).round(), low, high)

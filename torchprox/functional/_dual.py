@@ -8,15 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._iterate import default_tol, iterate, nesterov, outside_graphs, relative
-from torchprox._points import Points, row_norms, widen
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import default_tol, iterate, outside_graphs, relative
+from torchprox._core.points import Points, row_norms, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._entrywise import check_bounds, clamp
-from torchprox.linalg._cg import Map
 from torchprox.linalg._maps import LinearMap, as_map
+from torchprox.linalg._momentum import Momentum
+from torchprox.linalg._reductions import Map
 
+IMAGE_TOL = 1e-8, 1e-6  # total variation converges slowly, and its last digits do not show
+ROW_ROUNDING, SUM_ROUNDING = 1e-14, 1e-15  # of a product with the input and of its sums, under which no error is asked
 MAX_ITER = 20_000
 
 
@@ -27,14 +30,14 @@ def dual_steps(
 
     `forward` includes the step size. `error` turns the point and the dual step into a relative error.
     """
-    ahead, count = y, y.new_zeros(len(y), 1)
+    ahead, momentum = y, Momentum(y.new_zeros(len(y), 1))
     while True:
         u = primal(ahead)
         new = prox(ahead + forward(u))
         step, move = new - ahead, new - y
         yield u, error(u.detach(), step.detach())
-        count = torch.where(torch.linalg.vecdot(step.detach(), move.detach())[:, None] < 0, 0.0, count + 1)
-        y, ahead = new, torch.addcmul(new, move, nesterov(count))
+        uphill = torch.linalg.vecdot(step.detach(), move.detach())[:, None] < 0
+        y, ahead = new, momentum.extrapolate(new, y, uphill)
 
 
 @outside_graphs
@@ -44,7 +47,7 @@ def composed_prox(
     """The prox of h(Au), where `size` is at least ‖A‖ and `prox` is that of size² h."""
     rows, adjoint = widen(points.rows), matrix.T
     tol = default_tol(points.rows.dtype) if tol is None else tol
-    floor = 1e-14 / max(tol, 1e-14) * row_norms(rows.detach())
+    floor = ROW_ROUNDING / max(tol, ROW_ROUNDING) * row_norms(rows.detach())
     steps = dual_steps(
         lambda y: rows - adjoint.rows(y) / size**2,
         matrix.rows,
@@ -62,8 +65,8 @@ class Inequalities:
         matrix = as_map(A, dtype=torch.float64)
         scale = 1 / matrix.row_norms()
         low, high = check_bounds(lower, b)
-        self.low = _checks.broadcast(low, "lower", scale, signed=True) * scale
-        self.high = _checks.broadcast(high, "b", scale, signed=True) * scale
+        self.low = checks.broadcast(low, "lower", scale, signed=True) * scale
+        self.high = checks.broadcast(high, "b", scale, signed=True) * scale
         self.matrix = matrix.scaled(scale)
         self.size = self.matrix.norm() or 1.0
 
@@ -87,14 +90,14 @@ def project_polyhedron(
 @outside_graphs
 def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: int = MAX_ITER) -> Tensor:
     """Project on the nonnegative matrices whose rows and columns each sum to 1, iteratively."""
-    points = Points(_checks.matrix(x, square=True, complex_ok=False), (-2, -1))
+    points = Points(checks.matrix(x, square=True, complex_ok=False), (-2, -1))
     if points.rows.numel() == 0:
         return points.unchanged()
     n, tol = points.x.shape[-1], default_tol(points.rows.dtype) if tol is None else tol
     matrices = widen(points.rows).reshape(-1, n, n)
     for dim in (1, 2):  # shifting a row or a column does not move the projection
         matrices = matrices - matrices.detach().amax(dim, keepdim=True)
-    floor = 1e-15 / max(tol, 1e-15) * row_norms(matrices.detach().flatten(1).nan_to_num(0.0, 0.0, 0.0))
+    floor = SUM_ROUNDING / max(tol, SUM_ROUNDING) * row_norms(matrices.detach().flatten(1).nan_to_num(0.0, 0.0, 0.0))
     steps = dual_steps(
         lambda y: (matrices - y[:, :n, None] - y[:, None, n:]).clamp(min=0),
         lambda u: (torch.cat([u.sum(2), u.sum(1)], 1) - 1) / (2 * n),
@@ -118,7 +121,7 @@ def prox_total_variation_2d(
 
     `tol` bounds the last dual step, relative to the image. It is 1e-8 in float64, and otherwise 1e-6.
     """
-    points = Points(_checks.matrix(x, complex_ok=False), (-2, -1))
+    points = Points(checks.matrix(x, complex_ok=False), (-2, -1))
     radius = points.column(step, "step")[..., None, None]
     if points.rows.numel() == 0:
         return points.unchanged()
@@ -140,5 +143,5 @@ def prox_total_variation_2d(
     steps = dual_steps(
         primal, lambda u: differences(u / 8).flatten(1), clip, start, lambda u, step: relative(row_norms(step), size)
     )
-    tol = (1e-8 if images.dtype == torch.float64 else 1e-6) if tol is None else tol
+    tol = default_tol(images.dtype, *IMAGE_TOL) if tol is None else tol
     return points.finish(iterate(steps, "prox_total_variation_2d", tol, max_iter).flatten(1))

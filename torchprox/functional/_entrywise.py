@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import promote
 from torchprox._kernels import on_host
-from torchprox._points import promote
 
 
 def check_bounds(lower: Scalar | None, upper: Scalar | None) -> tuple[Scalar, Scalar]:
     """The bounds of a nonempty box, with None as an infinity."""
-    low = _checks.scalar(-math.inf if lower is None else lower, "lower", signed=True)
-    high = _checks.scalar(math.inf if upper is None else upper, "upper", signed=True)
+    low = checks.scalar(-math.inf if lower is None else lower, "lower", signed=True)
+    high = checks.scalar(math.inf if upper is None else upper, "upper", signed=True)
     empty = (low > high) | (low == math.inf) | (high == -math.inf)
     if (on_host(empty) and bool(empty.any())) if isinstance(empty, Tensor) else empty:
         raise ValueError(f"the box is empty: lower must not exceed upper, got lower={lower} and upper={upper}")
@@ -30,10 +30,10 @@ def clamp(x: Tensor, low: Scalar, high: Scalar) -> Tensor:
 
 def project_box(x: Tensor, lower: Scalar | None = None, upper: Scalar | None = None) -> Tensor:
     """min(max(x, lower), upper). A bound is a number, a tensor that broadcasts, or None for no bound."""
-    x = _checks.tensor(x)
+    x = checks.tensor(x)
     work = promote(x)
     low, high = check_bounds(lower, upper)
-    low, high = _checks.broadcast(low, "lower", work, signed=True), _checks.broadcast(high, "upper", work, signed=True)
+    low, high = checks.broadcast(low, "lower", work, signed=True), checks.broadcast(high, "upper", work, signed=True)
     return clamp(work, low, high).to(x.dtype)
 
 
@@ -49,9 +49,9 @@ def with_magnitudes(x: Tensor, magnitudes: Tensor) -> Tensor:
 
 def project_linf_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
     """Project on {u : |uᵢ| ≤ radius for all i}."""
-    x = _checks.tensor(x, complex_ok=True)
+    x = checks.tensor(x, complex_ok=True)
     work = promote(x)
-    radius = _checks.broadcast(radius, "radius", work)
+    radius = checks.broadcast(radius, "radius", work)
     if x.is_complex():
         size = work.abs()
         return torch.where(size <= radius, work, with_magnitudes(work, size.clamp(max=radius))).to(x.dtype)
@@ -60,9 +60,9 @@ def project_linf_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
 
 def prox_l1(x: Tensor, step: Scalar) -> Tensor:
     """The prox of Σ|uᵢ|: sign(x) max(|x| − step, 0)."""
-    x = _checks.tensor(x, complex_ok=True)
+    x = checks.tensor(x, complex_ok=True)
     work = promote(x)
-    step = _checks.broadcast(step, "step", work)
+    step = checks.broadcast(step, "step", work)
     if x.is_complex():
         return (work - project_linf_ball(work, step)).to(x.dtype)
     if isinstance(step, Tensor):
@@ -72,7 +72,7 @@ def prox_l1(x: Tensor, step: Scalar) -> Tensor:
 
 def prox_elastic_net(x: Tensor, step: Scalar, l1: Scalar = 1.0, l2: Scalar = 1.0) -> Tensor:
     """The prox of Σ l1 |uᵢ| + l2 |uᵢ|² / 2: prox_l1(x, step l1) / (1 + step l2)."""
-    x = _checks.tensor(x, complex_ok=True)
+    x = checks.tensor(x, complex_ok=True)
     work = promote(x)
-    step, l1, l2 = (_checks.broadcast(v, name, work) for v, name in ((step, "step"), (l1, "l1"), (l2, "l2")))
+    step, l1, l2 = (checks.broadcast(v, name, work) for v, name in ((step, "step"), (l1, "l1"), (l2, "l2")))
     return (prox_l1(work, step * l1) / (1 + step * l2)).to(x.dtype)

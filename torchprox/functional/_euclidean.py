@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, row_norms
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, row_norms
 
 
 def _ball_factor(rows: Tensor, radius: Scalar) -> Tensor:

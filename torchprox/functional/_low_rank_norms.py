@@ -9,15 +9,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, as_tensor, needs_grad, row_norms, spread_nan, widen
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, as_tensor, needs_grad, row_norms, spread_nan, widen
 from torchprox.functional._euclidean import prox_l2
 from torchprox.functional._matrix import leading, on_values
 from torchprox.functional._simplex import prox_linf
 from torchprox.linalg._roots import clipped_line, positive_root
 from torchprox.linalg._spectral import singular_values, spectral_map
 
+RANGE = 1e18  # the root lies within this factor of its scale, or float64 cannot tell it from the end
+LEAST_WEIGHT, LEAST_NORM = 1e-32, 1e-200  # the bracket's low end for the Frobenius norm, and its top for a zero point
 NORMS = ("frobenius", "spectral")
 
 
@@ -27,10 +29,10 @@ class Spectrum:
     def __init__(self, x: Tensor, rank: int, norm: str, matrix: bool, dim: Dim) -> None:
         if matrix and dim is not None:
             raise ValueError(f"dim goes with matrix=False, since matrices take the last two dims; got dim={dim}")
-        self.points = Points(_checks.matrix(x) if matrix else x, (-2, -1) if matrix else dim, complex_ok=True)
+        self.points = Points(checks.matrix(x) if matrix else x, (-2, -1) if matrix else dim, complex_ok=True)
         self.size = min(self.points.x.shape[-2:]) if matrix else self.points.size
-        self.rank, self.matrix = min(_checks.integer(rank, "rank", 1), max(self.size, 1)), matrix
-        self.frobenius = _checks.choice(norm, "norm", NORMS) == "frobenius"
+        self.rank, self.matrix = min(checks.integer(rank, "rank", 1), max(self.size, 1)), matrix
+        self.frobenius = checks.choice(norm, "norm", NORMS) == "frobenius"
 
     def measure(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """A function of the values, for each point."""
@@ -95,8 +97,9 @@ class Spectrum:
             pull = self.dual(z - path(p))
             return constant + slope * (p * pull if self.frobenius else p) - pull
 
-        top = torch.ones_like(z[:, :1]) * 1e18 if self.frobenius else self.norm(z).clamp(min=1e-200)
-        p = positive_root(excess, top * (1e-32 if self.frobenius else 1e-18), top, needs_grad(z, constant, slope))
+        top = torch.ones_like(z[:, :1]) * RANGE if self.frobenius else self.norm(z).clamp(min=LEAST_NORM)
+        bottom = top * (LEAST_WEIGHT if self.frobenius else 1 / RANGE)
+        p = positive_root(excess, bottom, top, needs_grad(z, constant, slope))
         x = torch.where(self.dual(z) <= constant, 0.0, path(p))
         return torch.where(constant + slope * self.norm(z) <= 0, z, x)
 
@@ -159,7 +162,7 @@ def project_low_rank_epigraph(
 ) -> tuple[Tensor, Tensor]:
     """Project (x, height) on {(u, t) : N(u) ≤ t}. `height` is a number, or has one value for each point."""
     spectrum = Spectrum(x, rank, norm, matrix, dim)
-    points, height = spectrum.points, _checks.scalar(height, "height", signed=True)
+    points, height = spectrum.points, checks.scalar(height, "height", signed=True)
     if isinstance(height, Tensor) and height.shape == points.batch_shape:
         height = height.reshape(points.kept_shape)
     v = points.column(height, "height", signed=True)

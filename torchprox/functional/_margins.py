@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._iterate import iterate, outside_graphs
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import iterate, outside_graphs
 from torchprox._kernels import on_host
 from torchprox.functional._shrinkage import entrywise
+
+MARGIN_SHARE = 1e-3  # a root below zero is a difference with the margin, and carries some of that one's rounding
 
 
 def check_labels(labels: Any) -> Tensor:
     """Labels ±1, or 0 and 1, as ±1."""
-    labels = _checks.array(labels, "labels")
+    labels = checks.array(labels, "labels")
     if on_host(labels) and not ((labels.abs() == 1) | (labels == 0)).all():
         raise ValueError(f"labels must be ±1, or 0 and 1, got the values {labels.unique()[:5].tolist()}")
     return (labels > 0).to(labels.dtype) * 2 - 1
@@ -23,7 +25,7 @@ def check_labels(labels: Any) -> Tensor:
 
 def signs_for(labels: Any, x: Tensor) -> Scalar:
     """The labels as ±1, to go with `x`."""
-    return _checks.broadcast(check_labels(labels), "labels", x, signed=True)
+    return checks.broadcast(check_labels(labels), "labels", x, signed=True)
 
 
 def prox_hinge(x: Tensor, step: Scalar, labels: Any) -> Tensor:
@@ -46,7 +48,7 @@ def _logistic_steps(margin: Tensor, step: Tensor) -> Iterator[tuple[Tensor, Tens
     u = torch.zeros_like(margin)
     while True:
         u, before = _newton(u, margin, step), u
-        yield u, (u - before).abs() / (1 + u.abs() + 1e-3 * margin.abs() * (u < 0))
+        yield u, (u - before).abs() / (1 + u.abs() + MARGIN_SHARE * margin.abs() * (u < 0))
 
 
 @outside_graphs

@@ -7,18 +7,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Points, as_tensor, full_precision, needs_grad, promote, widen
 from torchprox._kernels import on_host
-from torchprox._points import Points, as_tensor, full_precision, needs_grad, promote, widen
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
 
+GRAM_STEP = 1e-4  # the least relative step for the Gram matrix, whose eigenvalues then keep eight digits
+
 
 def per_matrix(value: Scalar, name: str, x: Tensor) -> Scalar:
     """A number, or one value per matrix, shaped to broadcast against the singular values."""
-    value = _checks.scalar(value, name)
+    value = checks.scalar(value, name)
     if isinstance(value, Tensor):
         value = Points(x.new_empty((*x.shape[:-2], 1, 1)), (-2, -1), complex_ok=True).column(value, name)
         return value.reshape(*x.shape[:-2], 1)
@@ -42,8 +44,8 @@ def project_rank(x: Tensor, rank: int, *, start: Tensor | None = None) -> Tensor
     `start` warm-starts `linalg.partial_svd`, which makes the result approximate. It is not used when a gradient is
     needed, since the derivative depends on the whole SVD.
     """
-    x = _checks.matrix(x)
-    rank = _checks.integer(rank, "rank")
+    x = checks.matrix(x)
+    rank = checks.integer(rank, "rank")
     if rank >= min(x.shape[-2:]):
         return Points(x, (-2, -1), complex_ok=True).unchanged()
     if rank == 0 or needs_grad(x) or torch._C._are_functorch_transforms_active():
@@ -53,12 +55,12 @@ def project_rank(x: Tensor, rank: int, *, start: Tensor | None = None) -> Tensor
 
 def project_psd(x: Tensor) -> Tensor:
     """Project on the positive semidefinite cone: clip the eigenvalues of (X + Xᴴ)/2 at zero."""
-    return spectral_map(_checks.matrix(x, square=True), torch.relu, hermitian=True)
+    return spectral_map(checks.matrix(x, square=True), torch.relu, hermitian=True)
 
 
 def project_stiefel(x: Tensor) -> Tensor:
     """The nearest matrix with orthonormal columns, or rows if it is wide: UVᴴ."""
-    return spectral_map(_checks.matrix(x), lambda values: 0 * values + 1)
+    return spectral_map(checks.matrix(x), lambda values: 0 * values + 1)
 
 
 def _shrink_by_gram(x: Tensor, step: float) -> Tensor:
@@ -72,11 +74,11 @@ def _shrink_by_gram(x: Tensor, step: float) -> Tensor:
 
 def prox_nuclear(x: Tensor, step: Scalar) -> Tensor:
     """The prox of the sum of the singular values: U max(s − step, 0) Vᴴ."""
-    x = _checks.matrix(x)
+    x = checks.matrix(x)
     step = per_matrix(step, "step", x)
     if on_host(x) and x.ndim == 2 and min(x.shape) >= 64 and not needs_grad(x, step):
         wide = widen(x)
-        if 0 < 1e-4 * float(torch.linalg.vector_norm(wide)) <= float(step):
+        if 0 < GRAM_STEP * float(torch.linalg.vector_norm(wide)) <= float(step):
             return _shrink_by_gram(wide, float(step)).to(x.dtype)
     return spectral_map(x, lambda values: (values - step).clamp(min=0))
 
@@ -93,48 +95,48 @@ def on_values(function: Callable[..., Tensor], *columns: Scalar) -> Callable[[Te
 
 def project_spectral_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
     """Project on {U : ‖U‖₂ ≤ radius}: clip the singular values."""
-    x = _checks.matrix(x)
+    x = checks.matrix(x)
     radius = per_matrix(radius, "radius", x)
     return spectral_map(x, lambda values: values.clamp(max=radius))
 
 
 def project_nuclear_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
     """Project on {U : Σσᵢ ≤ radius}."""
-    x = _checks.matrix(x)
+    x = checks.matrix(x)
     return spectral_map(x, on_values(partial(project_l1_ball, dim=-1), per_matrix(radius, "radius", x)))
 
 
 def project_spectraplex(x: Tensor, trace: Scalar = 1.0) -> Tensor:
     """Project on {U ⪰ 0 : tr U = trace}."""
-    x = _checks.matrix(x, square=True)
+    x = checks.matrix(x, square=True)
     f = on_values(partial(project_simplex, dim=-1), per_matrix(trace, "trace", x))
     return spectral_map(x, f, hermitian=True)
 
 
 def project_fantope(x: Tensor, rank: float) -> Tensor:
     """Project on {0 ⪯ U ⪯ I : tr U = rank}, the convex hull of the projectors of that rank."""
-    x = _checks.matrix(x, square=True)
-    rank = _checks.number(rank, "rank", 0, x.shape[-1])
+    x = checks.matrix(x, square=True)
+    rank = checks.number(rank, "rank", 0, x.shape[-1])
     return spectral_map(x, lambda values: project_capped_simplex(values, rank, dim=-1), hermitian=True)
 
 
 def project_bounded_rank(x: Tensor, rank: int, bound: Scalar) -> Tensor:
     """Project on {U : rank U ≤ rank, ‖U‖₂ ≤ bound}."""
-    x, rank = _checks.matrix(x), _checks.integer(rank, "rank")
+    x, rank = checks.matrix(x), checks.integer(rank, "rank")
     bound = per_matrix(bound, "bound", x)
     return spectral_map(x, lambda values: leading(values, rank).clamp(max=bound))
 
 
 def project_low_rank_psd(x: Tensor, rank: int, bound: Scalar | None = None) -> Tensor:
     """Project on {U ⪰ 0 : rank U ≤ rank, ‖U‖₂ ≤ bound}."""
-    x, rank = _checks.matrix(x, square=True), _checks.integer(rank, "rank")
+    x, rank = checks.matrix(x, square=True), checks.integer(rank, "rank")
     cap = math.inf if bound is None else per_matrix(bound, "bound", x)
     return spectral_map(x, lambda values: leading(values, rank).relu().clamp(max=cap), hermitian=True)
 
 
 def prox_spectral(x: Tensor, step: Scalar, prox: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """The prox of g(σ(U)), where `prox(vector, step)` is that of a g that ignores signs and order."""
-    x = _checks.matrix(x)
+    x = checks.matrix(x)
 
     def each(values: Tensor, steps: Scalar) -> Tensor:
         steps = as_tensor(steps, values).expand(len(values), 1)[:, 0]

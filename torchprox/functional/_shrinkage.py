@@ -6,18 +6,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._points import Dim, as_tensor, promote, squares
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, as_tensor, promote, squares
 from torchprox.functional._entrywise import project_linf_ball, prox_l1
 from torchprox.functional._euclidean import prox_l2
 
 
 def entrywise(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Tensor], *, complex_ok: bool = True) -> Tensor:
     """rule(x, step), with both checked and in the type that they compute in."""
-    x = _checks.tensor(x, complex_ok=complex_ok)
+    x = checks.tensor(x, complex_ok=complex_ok)
     work = promote(x)
-    return rule(work, as_tensor(_checks.broadcast(step, "step", work), work)).to(x.dtype)
+    return rule(work, as_tensor(checks.broadcast(step, "step", work), work)).to(x.dtype)
 
 
 def _on_magnitudes(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
@@ -26,13 +26,13 @@ def _on_magnitudes(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Ten
 
 def prox_squared_l2(x: Tensor, step: Scalar) -> Tensor:
     """The prox of ‖u‖² / 2: x / (1 + step)."""
-    work = promote(x := _checks.tensor(x, complex_ok=True))
-    return (work * (1 / (1 + _checks.broadcast(step, "step", work)))).to(x.dtype)
+    work = promote(x := checks.tensor(x, complex_ok=True))
+    return (work * (1 / (1 + checks.broadcast(step, "step", work)))).to(x.dtype)
 
 
 def prox_huber(x: Tensor, step: Scalar, delta: float = 1.0) -> Tensor:
     """The prox of Σ h(uᵢ), where h is |u|²/2 up to |u| = delta, and delta (|u| − delta/2) beyond."""
-    delta = _checks.number(delta, "delta", strict=True)
+    delta = checks.number(delta, "delta", strict=True)
     return entrywise(x, step, lambda x, s: prox_l1(x, delta * (1 + s)) + project_linf_ball(x / (1 + s), delta))
 
 
@@ -48,15 +48,15 @@ def prox_log_barrier(x: Tensor, step: Scalar) -> Tensor:
 
 def prox_sparse_group(x: Tensor, step: Scalar, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> Tensor:
     """The prox of l1 Σ|uᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
-    x, step = _checks.tensor(x, complex_ok=True), _checks.scalar(step, "step")
-    shrunk = prox_l1(promote(x), step * _checks.number(l1, "l1"))
-    return prox_l2(shrunk, step * _checks.number(l2, "l2"), dim).to(x.dtype)
+    x, step = checks.tensor(x, complex_ok=True), checks.scalar(step, "step")
+    shrunk = prox_l1(promote(x), step * checks.number(l1, "l1"))
+    return prox_l2(shrunk, step * checks.number(l2, "l2"), dim).to(x.dtype)
 
 
 def prox_l0(x: Tensor, step: Scalar) -> Tensor:
     """The prox of the number of nonzeros: keep what exceeds √(2 step)."""
-    if not isinstance(step, Tensor) and not (x := _checks.tensor(x, complex_ok=True)).is_complex():
-        return promote(x).hardshrink(math.sqrt(2 * _checks.scalar(step, "step"))).to(x.dtype)
+    if not isinstance(step, Tensor) and not (x := checks.tensor(x, complex_ok=True)).is_complex():
+        return promote(x).hardshrink(math.sqrt(2 * checks.scalar(step, "step"))).to(x.dtype)
     return entrywise(x, step, lambda x, s: x.masked_fill(x.abs() <= (2 * s).sqrt(), 0))
 
 
@@ -81,7 +81,7 @@ def mcp(size: Tensor, level: float, gamma: float) -> Tensor:
 
 def prox_mcp(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.0) -> Tensor:
     """The prox of the minimax concave penalty: level |u| − u² / (2 gamma), constant from |u| = gamma level on."""
-    level, gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", strict=True)
+    level, gamma = checks.number(level, "level"), checks.number(gamma, "gamma", strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:
         gentle = s < gamma
@@ -98,7 +98,7 @@ def scad(size: Tensor, level: float, gamma: float) -> Tensor:
 
 def prox_scad(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.7) -> Tensor:
     """The prox of SCAD, whose slope is `level` up to |u| = level and falls to zero at gamma level."""
-    level, gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", 1.0, strict=True)
+    level, gamma = checks.number(level, "level"), checks.number(gamma, "gamma", 1.0, strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:
         gentle, t = s < gamma - 1, s.detach()
@@ -112,7 +112,7 @@ def prox_scad(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.7) -
 
 def prox_log_sum(x: Tensor, step: Scalar, scale: float = 1.0) -> Tensor:
     """The prox of Σ log(1 + |uᵢ| / scale)."""
-    scale = _checks.number(scale, "scale", strict=True)
+    scale = checks.number(scale, "scale", strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:
         square = squares(size + scale) - 4 * s

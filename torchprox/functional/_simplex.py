@@ -1,19 +1,20 @@
 """The simplex, the ℓ1 ball and the ℓ∞ prox: one threshold serves all three."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, widen
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, needs_grad, widen
 from torchprox.functional._entrywise import with_magnitudes
 
 
 def _by_sorting(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
-    values = widen(rows.abs() if signed else rows)
+    values, radius = widen(rows.abs() if signed else rows), radius[..., None]
     ordered = values.sort(-1, descending=True).values
     top = ordered[..., :1]
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
@@ -26,6 +27,19 @@ def _by_sorting(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
     return result
 
 
+def _backward(rows: Tensor | None, radius: Tensor, output: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of the rows, which are given only for the ball, and of the radius."""
+    signs = output.detach().sign()
+    support = signs if rows is None else signs.abs()
+    grad_in = torch.where(support != 0, grad, 0.0)  # a loss may have an infinite slope at the zeros
+    mean = (grad_in * signs).sum(-1, keepdim=True) / support.sum(-1, keepdim=True).clamp(min=1)
+    grad_in = torch.addcmul(grad_in, signs, mean, value=-1)
+    if rows is not None:
+        inside = (rows == output).all(-1, keepdim=True) & (radius > 0)
+        grad_in, mean = torch.where(inside, grad, grad_in), torch.where(inside, 0.0, mean)
+    return torch.where(output[..., :1].isnan(), math.nan, grad_in), mean
+
+
 class _Threshold(torch.autograd.Function):
     """On the support the Jacobian is I − ssᵀ/|s|², with s the signs; inside the ball it is I."""
 
@@ -33,11 +47,7 @@ class _Threshold(torch.autograd.Function):
 
     @staticmethod
     def forward(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
-        if _kernels.accepts(rows):
-            return _kernels.run("simplex.project", rows, radius.reshape(-1), signed)
-        if _kernels.compiles(rows):
-            return torch.ops.torchprox.threshold(rows, radius.reshape(-1), signed)
-        return _by_sorting(rows, radius, signed)
+        return _kernels.dispatch("simplex.project", _by_sorting, rows, radius[..., 0], signed)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -47,17 +57,10 @@ class _Threshold(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         output, rows, radius = ctx.saved_tensors
-        if rows is None and _kernels.accepts(grad) and not torch.is_grad_enabled():
-            return *_kernels.run("simplex.backward", output, grad), None
-        signs = output.detach().sign()
-        support = signs if rows is None else signs.abs()
-        grad_in = torch.where(support != 0, grad, 0.0)  # a loss may have an infinite slope at the zeros
-        mean = (grad_in * signs).sum(-1, keepdim=True) / support.sum(-1, keepdim=True).clamp(min=1)
-        grad_in = torch.addcmul(grad_in, signs, mean, value=-1)
-        if rows is not None:
-            inside = (rows == output).all(-1, keepdim=True) & (radius > 0)
-            grad_in, mean = torch.where(inside, grad, grad_in), torch.where(inside, 0.0, mean)
-        return torch.where(output[..., :1].isnan(), math.nan, grad_in), mean, None
+        backward, fused = partial(_backward, rows, radius), rows is None and not torch.is_grad_enabled()
+        return *_kernels.dispatch(
+            "simplex.backward", backward, output, grad, usable=fused and _kernels.on_host(grad)
+        ), None
 
 
 def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
@@ -68,7 +71,7 @@ def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
         size = rows.abs()
         shrunk = threshold(size, radius, signed=True)
         return torch.where((shrunk == size).all(-1, keepdim=True), rows, with_magnitudes(rows, shrunk))
-    if torch.is_grad_enabled() and (rows.requires_grad or radius.requires_grad) or not _kernels.accepts(rows):
+    if needs_grad(rows, radius) or not _kernels.on_host(rows):
         return _Threshold.apply(rows, radius, signed)
     return _Threshold.forward(rows, radius, signed)
 

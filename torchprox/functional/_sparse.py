@@ -3,8 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchprox import _checks, _kernels
-from torchprox._points import Dim, Points, row_norms, spread_nan
+from torchprox import _kernels
+from torchprox._core import checks
+from torchprox._core.points import Dim, Points, needs_grad, row_norms, spread_nan
+
+
+def _top_mask(rows: Tensor, k: int) -> Tensor:
+    size = rows.abs().nan_to_num(torch.inf, torch.inf)
+    cut = size.topk(k, sorted=False).values.amin(-1, keepdim=True)
+    above, tied = size > cut, size == cut
+    return above | (tied & (tied.cumsum(-1) <= k - above.sum(-1, keepdim=True)))
 
 
 def top_mask(rows: Tensor, k: int) -> Tensor:
@@ -12,37 +20,29 @@ def top_mask(rows: Tensor, k: int) -> Tensor:
     rows = rows.detach()
     if k == 0 or k >= rows.shape[-1]:
         return torch.full_like(rows, k > 0, dtype=torch.bool)
-    if rows.is_complex():
-        rows = rows.abs()
-    if _kernels.accepts(rows):
-        return _kernels.run("select.top_mask", rows, k)
-    if _kernels.compiles(rows) and rows.ndim == 2:
-        return torch.ops.torchprox.top_mask(rows, k)
-    size = rows.abs().nan_to_num(torch.inf, torch.inf)
-    cut = size.topk(k, sorted=False).values.amin(-1, keepdim=True)
-    above, tied = size > cut, size == cut
-    return above | (tied & (tied.cumsum(-1) <= k - above.sum(-1, keepdim=True)))
+    rows = rows.abs() if rows.is_complex() else rows
+    return _kernels.dispatch("select.top_mask", _top_mask, rows, k, usable=rows.ndim == 2)
+
+
+def _scale_unmarked(x: Tensor, mask: Tensor, factor: float, in_place: bool) -> Tensor:
+    result = torch.where(mask, x, x * factor if factor else 0.0)
+    return x.copy_(result) if in_place else result
 
 
 def keep_marked(x: Tensor, mask: Tensor) -> Tensor:
     """`x` where `mask` holds, and zero elsewhere."""
-    if _kernels.accepts(x) and not (x.requires_grad and torch.is_grad_enabled()):
-        return _kernels.run("select.scale_unmarked", x, mask, 0.0, False)
-    return torch.where(mask, x, 0.0)
+    return _kernels.dispatch("select.scale_unmarked", _scale_unmarked, x, mask, 0.0, False, usable=not needs_grad(x))
 
 
 def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
     """Multiply `x` by `factor` where `mask` does not hold, in place."""
-    if _kernels.accepts(x) and x.is_contiguous():
-        _kernels.run("select.scale_unmarked", x, mask, factor, True)
-        torch.autograd.graph.increment_version(x)
-    else:
-        x.copy_(torch.where(mask, x, x * factor if factor else 0.0))
+    _kernels.dispatch("select.scale_unmarked", _scale_unmarked, x, mask, factor, True, usable=x.is_contiguous())
+    torch.autograd.graph.increment_version(x)
 
 
 def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
     """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index."""
-    k = _checks.integer(k, "k")
+    k = checks.integer(k, "k")
     points = Points(x, dim, complex_ok=True)
     return points.finish(keep_marked(points.rows, top_mask(points.rows, k)))
 
@@ -75,7 +75,7 @@ def check_block(dim: Dim, block: tuple[int, ...] | None) -> tuple[int, ...] | No
         return None
     if dim is not None:
         raise ValueError(f"give either dim or block, got dim={dim} and block={block}")
-    return _checks.shape(block, "block")
+    return checks.shape(block, "block")
 
 
 def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int, ...] | None = None) -> Tensor:
@@ -84,8 +84,8 @@ def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int
     A group spans the dims `dim`, as in `prox_l2`. The default is all dims but the first: rows, or a conv kernel's
     output channels. `dim=(0, 2, 3)` gives its input channels. With `block`, groups are tiles of the last dims.
     """
-    k = _checks.integer(k, "k")
-    x = _checks.tensor(x, complex_ok=True)
+    k = checks.integer(k, "k")
+    x = checks.tensor(x, complex_ok=True)
     groups = Groups(x, dim, check_block(dim, block))
     kept = keep_marked(x, groups.spread(top_mask(groups.norms[None], k)))
     return spread_nan(groups.norms, kept.reshape(-1)).reshape(x.shape)
@@ -93,7 +93,7 @@ def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int
 
 def nm_mask(x: Tensor, n: int, m: int, dim: int) -> Tensor:
     """True at the n largest magnitudes of every m consecutive entries along `dim`."""
-    points = Points(x, _checks.integer(dim, "dim", -64), complex_ok=True)
+    points = Points(x, checks.integer(dim, "dim", -64), complex_ok=True)
     if points.size % m:
         raise ValueError(f"m={m} must divide the size of dim {dim}, got shape {tuple(x.shape)}")
     return points.from_rows(top_mask(points.rows.reshape(points.rows.numel() // m, m), n))
@@ -101,8 +101,8 @@ def nm_mask(x: Tensor, n: int, m: int, dim: int) -> Tensor:
 
 def project_nm(x: Tensor, n: int = 2, m: int = 4, dim: int = -1) -> Tensor:
     """N:M sparsity: keep the n largest magnitudes of every m consecutive entries along `dim`."""
-    m = _checks.integer(m, "m", 1)
-    n = _checks.integer(n, "n", 0, m)
+    m = checks.integer(m, "m", 1)
+    n = checks.integer(n, "n", 0, m)
     points = Points(x, dim, complex_ok=True)
     kept = keep_marked(points.rows, points.to_rows(nm_mask(points.x, n, m, dim)))
     return points.finish(kept)

@@ -3,29 +3,29 @@
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._points import Points, as_tensor, promote, widen
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Points, as_tensor, promote, widen
 
 
 def project_symmetric(x: Tensor) -> Tensor:
     """(X + Xᴴ) / 2."""
-    points = Points(_checks.matrix(x, square=True), (-2, -1), complex_ok=True)
+    points = Points(checks.matrix(x, square=True), (-2, -1), complex_ok=True)
     half = promote(points.x) / 2
     return points.finish(points.to_rows(half + half.mH))
 
 
 def project_fixed_diagonal(x: Tensor, diagonal: Scalar = 1.0) -> Tensor:
     """Set the diagonal to `diagonal`, a number or a vector."""
-    points = Points(_checks.matrix(x), (-2, -1), complex_ok=True)
+    points = Points(checks.matrix(x), (-2, -1), complex_ok=True)
     work = promote(points.x)
     old = work.diagonal(dim1=-2, dim2=-1)
-    new = as_tensor(_checks.broadcast(diagonal, "diagonal", old, signed=True), old) + torch.zeros_like(old)
+    new = as_tensor(checks.broadcast(diagonal, "diagonal", old, signed=True), old) + torch.zeros_like(old)
     return points.finish(points.to_rows(work.diagonal_scatter(new, dim1=-2, dim2=-1)))
 
 
 def _average_lines(x: Tensor, across: bool) -> Tensor:
-    points = Points(_checks.matrix(x), (-2, -1), complex_ok=True)
+    points = Points(checks.matrix(x), (-2, -1), complex_ok=True)
     if points.rows.numel() == 0:
         return points.unchanged()
     (m, n), rows = points.x.shape[-2:], widen(points.rows)

@@ -1,16 +1,28 @@
 """The projection on a sublevel set, through the prox."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import TINY, needs_grad, widen
 from torchprox._kernels import on_host
-from torchprox._points import needs_grad, widen
 from torchprox.linalg._roots import positive_root
+
+ROUNDING = 1e-9  # the relative miss of the level that is not taken for an empty set
+
+
+def sublevel_step(value: Callable[[Tensor], Tensor], level: Tensor, op: Any, differentiable: bool) -> Tensor:
+    """The least step of the prox of `op` whose result has value(step) ≤ level."""
+    ones = torch.ones_like(level)
+    step = positive_root(lambda t: level - value(t), TINY * ones, ones / TINY, differentiable)
+    if on_host(step) and (2 * TINY * step > 1).any() and (value(step) > level + ROUNDING * level.abs() + TINY).any():
+        raise ValueError(f"the set is empty: {op!r} does not come down to level={float(level.min()):g}")
+    return step
 
 
 def project_sublevel(x: Tensor, op: Any, level: Scalar) -> Tensor:
@@ -18,19 +30,16 @@ def project_sublevel(x: Tensor, op: Any, level: Scalar) -> Tensor:
 
     This is exact for a convex operator. For another, the result is in the set, and need not be the nearest point.
     """
-    x = _checks.tensor(x, complex_ok=True)
+    x = checks.tensor(x, complex_ok=True)
     points = op._points(wide := widen(x))
     if x.numel() == 0:
         return x.clone()
     level = points.column(level, "level", signed=True)
 
-    def room(step: Tensor) -> Tensor:
-        return level - op._finite_values(op.prox(wide, step.reshape(points.kept_shape))).reshape(-1, 1)
+    def value_after(step: Tensor) -> Tensor:
+        return op.finite_values(op.prox(wide, step.reshape(points.kept_shape))).reshape(-1, 1)
 
-    ones = torch.ones_like(points.rows.real[:, :1])
-    step = positive_root(room, 1e-30 * ones, 1e30 * ones, needs_grad(x, level))
-    if on_host(step) and (step > 0.99e30).any() and (room(step) < -1e-9 * level.abs() - 1e-30).any():
-        raise ValueError(f"the set is empty: {op!r} does not come down to level={float(level.min()):g}")
+    step = sublevel_step(value_after, level, op, needs_grad(x, level))
     moved = points.to_rows(op.prox(wide, step.reshape(points.kept_shape)))
     value = op(wide).reshape(-1, 1)
     return points.finish(torch.where((value <= level) & (value < math.inf), points.rows, moved)).to(x.dtype)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchprox import _checks
+from torchprox._core import checks
 from torchprox.io._matrix_market import is_matrix_market, parse_matrix_market, to_torch
 from torchprox.io._text import MAX_SIZE, Line, Path, Text, parse_number
 from torchprox.linalg._data import check_symmetric, to_scipy
@@ -65,7 +65,7 @@ def read_graph(path: Path, format: str = "auto") -> Tensor:
     numbered from 0 if a 0 occurs and otherwise from 1. "mtx" is Matrix Market. "auto" tells them apart by content.
     Repeated edges add up, unless every edge is listed in both directions with the same weight.
     """
-    _checks.choice(format, "format", GRAPH_FORMATS)
+    checks.choice(format, "format", GRAPH_FORMATS)
     text = Text(path)
     if format == "mtx" or (format == "auto" and is_matrix_market(text)):
         matrix = to_scipy(parse_matrix_market(text), text.name)

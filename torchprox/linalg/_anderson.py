@@ -4,6 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+DAMPING_POWER = 0.7  # eps^0.7 of the trace: above the Gram matrix's rounding, and below what it resolves
+WILD = 1e5  # weights this large cancel so much that the mixed point would be noise
+
 
 class Anderson:
     """Mixes the last few images so that their residuals cancel as far as they can."""
@@ -30,10 +33,10 @@ class Anderson:
         column, right = (pair @ self.residuals[:used].T).cpu().double().numpy()
         self.gram[slot, :used] = self.gram[:used, slot] = column
         gram = self.gram[:used, :used]
-        damping = torch.finfo(image.dtype).eps ** 0.7 * gram.trace()
+        damping = torch.finfo(image.dtype).eps ** DAMPING_POWER * gram.trace()
         if not 0 < damping < np.inf:
             return image
         weights = np.linalg.solve(gram + damping * np.eye(used), right)
-        if not np.abs(weights).max() < 1e5:
+        if not np.abs(weights).max() < WILD:
             return image
         return image - (torch.from_numpy(weights).to(image) @ self.images[:used]).view(image.shape)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchprox.linalg._cg import Map
+from torchprox.linalg._reductions import Map
 
 
 def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:

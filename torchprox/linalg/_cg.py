@@ -1,47 +1,46 @@
 """Conjugate gradients, with the truncations that Newton methods need."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-Map = Callable[[Tensor], Tensor]
+from torchprox.linalg._reductions import Map, dot, dots, norm
+
+SOLVED = 1e-28  # a squared residual this share of the first is rounding in float64, and its row stands still
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a, b) if a.ndim == b.ndim == 1 else torch.dot(a.reshape(-1), b.reshape(-1))
+def _add(x: Tensor, direction: Tensor, factor: Any) -> Tensor:
+    return torch.addcmul(x, direction, factor) if isinstance(factor, Tensor) else x.add(direction, alpha=factor)
 
 
-def dot(a: Tensor, b: Tensor) -> float:
-    """The inner product of two real tensors of one shape."""
-    return float(_product(a, b))
+def _quotient(top: Any, bottom: Any, dead: Any) -> Any:
+    return torch.where(dead, 0.0, top / bottom) if isinstance(top, Tensor) else 0.0 if dead else top / bottom
 
 
-def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
-    """Several inner products, for one wait on the device."""
-    return torch.stack([_product(a, b) for a, b in pairs]).tolist()
+def cg_steps(
+    apply: Map, b: Tensor, inner: Callable[[Tensor, Tensor], Any], precondition: Map | None = None
+) -> Iterator[tuple[Tensor, Any, Tensor, Any]]:
+    """The iterates on Ax = b: x, its squared residual, and the direction and curvature of the step to it.
 
-
-def norms(*tensors: Tensor) -> list[float]:
-    """Several norms, for one wait on the device."""
-    return torch.stack([torch.linalg.vector_norm(a) for a in tensors]).tolist()
-
-
-def norm(a: Tensor) -> float:
-    """The Euclidean norm of all of the entries."""
-    return float(torch.linalg.vector_norm(a))
-
-
-def largest(a: Tensor) -> float:
-    """The largest magnitude, and 0 if there are no entries."""
-    return float(a.abs().max()) if a.numel() else 0.0
-
-
-def cholesky_solve(factor: Tensor, b: Tensor) -> Tensor:
-    """(LLᵀ)⁻¹b for a vector or columns. Two triangular solves do not copy L, as `torch.cholesky_solve` does."""
-    half = torch.linalg.solve_triangular(factor, b.reshape(len(b), -1), upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).reshape(b.shape)
+    `inner` gives a number for one system, or a column for a system in each row, and then no value is read.
+    """
+    x, residual = torch.zeros_like(b), b
+    direction = b if precondition is None else precondition(b)
+    first = size = inner(b, direction)
+    while True:
+        image = apply(direction)
+        curvature = inner(direction, image)
+        dead = (curvature <= 0) | (size <= SOLVED * first * isinstance(size, Tensor))
+        length = _quotient(size, curvature, dead)
+        x, residual = _add(x, direction, length), _add(residual, image, -length)
+        remaining = inner(residual, residual)
+        yield x, remaining, direction, curvature
+        scaled = residual if precondition is None else precondition(residual)
+        size, before = remaining if precondition is None else inner(residual, scaled), size
+        direction = _add(scaled, direction, _quotient(size, before, dead))
 
 
 def _to_boundary(x: Tensor, direction: Tensor, radius: float) -> Tensor:
@@ -63,26 +62,15 @@ def conjugate_gradient(
     With a `radius` it stops where the path, or a direction of negative curvature, leaves that ball (Steihaug's rule).
     Without one, negative curvature ends it at the point reached, or at the first direction if it has not moved.
     """
-    x, residual = torch.zeros_like(b), b
-    direction = b if precondition is None else precondition(b)
-    size, target = dot(b, direction), tol**2 * dot(b, b)
-    count = 0
+    x, count, size = torch.zeros_like(b), 0, dot(b, b)
+    steps = cg_steps(apply, b, dot, precondition)
     while size > 0 and count < (max_iter or 10 * b.numel()):
-        count += 1
-        image = apply(direction)
-        curvature = dot(direction, image)
-        if not curvature > 0:
-            if radius < math.inf:
-                return _to_boundary(x, direction, radius), count
-            return (x if count > 1 else direction), count
-        moved = x.add(direction, alpha=size / curvature)
-        if radius < math.inf and norm(moved) >= radius:
+        (moved, remaining, direction, curvature), count = next(steps), count + 1
+        if radius < math.inf and not (curvature > 0 and norm(moved) < radius) and dot(direction, direction) != 0:
             return _to_boundary(x, direction, radius), count
-        x, residual = moved, residual.add(image, alpha=-size / curvature)
-        remaining = dot(residual, residual)
-        if remaining <= target:
+        if not curvature > 0:
+            return (x if count > 1 else direction), count
+        x = moved
+        if remaining <= tol**2 * size:
             break
-        scaled = residual if precondition is None else precondition(residual)
-        size, before = remaining if precondition is None else dot(residual, scaled), size
-        direction = scaled.add(direction, alpha=size / before)
     return x, count

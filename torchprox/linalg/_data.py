@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._iterate import has_values
-from torchprox._points import work_dtype
+from torchprox._core import checks
+from torchprox._core.iterate import has_values
+from torchprox._core.points import work_dtype
+
+ASYMMETRY = 1e-5  # the relative difference from the transpose that float32 products can leave
 
 
 def is_sparse(a: Any) -> bool:
@@ -26,7 +28,7 @@ def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = No
             a = torch.from_numpy(np.array(a))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(a).__name__}") from error
-    a = _checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
+    a = checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
     if ndim is not None and a.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dims, got shape {tuple(a.shape)}")
     if finite and a.numel() and not (a.sum().isfinite() or a.isfinite().all()):
@@ -94,7 +96,7 @@ def check_symmetric(a: Any, name: str) -> None:
     if a.shape[0] != a.shape[1] or a.shape[0] == 0:
         raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
     gap = float(abs(a - a.T).max())
-    if gap > 1e-5 * float(abs(a).max()):
+    if gap > ASYMMETRY * float(abs(a).max()):
         raise ValueError(
             f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
         )

@@ -14,8 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.linalg._cg import Map
+from torchprox.linalg._reductions import Map
 
+BRACKET = 1.02  # the bisection for the lower bound ends within this factor; finer would not change a decision
 FAILURE = 1e-8
 """The probability, over the random start, that one lower bound is wrong."""
 
@@ -73,7 +74,7 @@ def _lower_bound(alphas: np.ndarray, betas: np.ndarray, estimate: float, n: int,
         return not failed and np.cumsum(np.log(pivots) - logs).max() >= math.log(math.sqrt(n) / FAILURE)
 
     low, high = eps * scale, scale * math.sqrt(n) / FAILURE
-    while high > 1.02 * low:
+    while high > BRACKET * low:
         middle = math.sqrt(low * high)
         low, high = (low, middle) if excluded(middle) else (middle, high)
     return float(estimate - high - 16 * eps * scale)

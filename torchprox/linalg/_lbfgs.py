@@ -7,7 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.linalg._cg import dot, norm
+from torchprox.linalg._reductions import dot, norm
+
+ZERO_VALUE = 1e-2  # a value near zero is taken to be a difference of terms of this size
+ARMIJO, WOLFE = 1e-4, 0.9  # the textbook conditions for quasi-Newton steps
+LEVEL_SLOPE = 0.8  # where values are lost in rounding, a slope under this share of the first shows descent
+SAFEGUARD = 0.1  # an interpolated step stays this share of the bracket away from its low end
 
 Oracle = Callable[[Tensor], tuple[float, Tensor]]
 Steps = Iterator[tuple[Tensor, float, Tensor]]
@@ -58,7 +63,7 @@ class Memory:
 
 def noise(value: float, like: Tensor) -> float:
     """A change in `value` that rounding could explain."""
-    return 100 * torch.finfo(like.dtype).eps * (abs(value) + 1e-2)
+    return 100 * torch.finfo(like.dtype).eps * (abs(value) + ZERO_VALUE)
 
 
 def _wolfe(
@@ -70,10 +75,10 @@ def _wolfe(
         trial = x.add(direction, alpha=t)
         trial_value, grad = oracle(trial)
         trial_slope = dot(grad, direction)
-        decreased = trial_value <= value + 1e-4 * t * slope
-        level = trial_value <= value + noise(value, x) and trial_slope <= -0.8 * slope
+        decreased = trial_value <= value + ARMIJO * t * slope
+        level = trial_value <= value + noise(value, x) and trial_slope <= -LEVEL_SLOPE * slope
         if math.isfinite(trial_value + trial_slope) and (decreased or level):
-            if trial_slope >= 0.9 * slope:
+            if trial_slope >= WOLFE * slope:
                 return trial, trial_value, grad
             best = (trial, trial_value, grad) if trial_value < value else best
             low, low_value, low_slope = t, trial_value, trial_slope
@@ -81,7 +86,8 @@ def _wolfe(
         else:
             high, width = t, t - low
             bend = trial_value - low_value - low_slope * width
-            t = low + width * min(0.5, max(0.1, -low_slope * width / (2 * bend) if 0 < bend < math.inf else 0.1))
+            share = -low_slope * width / (2 * bend) if 0 < bend < math.inf else 0.0
+            t = low + width * min(0.5, max(SAFEGUARD, share))
     return best
 
 

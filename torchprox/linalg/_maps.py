@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._points import full_precision
+from torchprox._core import checks
+from torchprox._core.points import full_precision
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
+
+NORM_SLACK = 1.05  # a squared norm that is this much too high costs a step size little
 
 
 def device_of(*inputs: Any) -> torch.device:
@@ -37,7 +39,7 @@ class LinearMap:
         dtype: torch.dtype = torch.float64,
         device: torch.device | str = "cpu",
     ) -> None:
-        self.shape = (_checks.integer(shape[0], "shape"), _checks.integer(shape[1], "shape"))
+        self.shape = (checks.integer(shape[0], "shape"), checks.integer(shape[1], "shape"))
         self.dtype, self.device = dtype, torch.device(device)
         self._forward, self._adjoint, self._columns = forward, adjoint or self._by_autograd, columns
         self._copies: dict[tuple[torch.dtype, torch.device], LinearMap] = {}
@@ -91,7 +93,7 @@ class LinearMap:
         small = self if self.shape[0] <= self.shape[1] else self.T
         adjoint, source = small.T, torch.Generator("cpu").manual_seed(0)
         advance = recurrence(lambda v: -(small @ (adjoint @ v)))
-        least = least_eigenvalue(advance, self.zeros(small.shape[0]), source, lambda low, at: low >= 1.05 * at)
+        least = least_eigenvalue(advance, self.zeros(small.shape[0]), source, lambda low, at: low >= NORM_SLACK * at)
         return math.sqrt(max(-least.lower, 0.0))
 
     def zeros(self, *shape: int) -> Tensor:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox import _checks
+from torchprox._core import checks
+from torchprox._core.points import TINY, full_precision, promote
 from torchprox._kernels import on_host
-from torchprox._points import full_precision, promote
 from torchprox.linalg._spectral import finite_part, thin_svd
 
 Triplets = tuple[Tensor, Tensor, Tensor]
@@ -44,7 +44,7 @@ def _cold(x: Tensor, rank: int) -> Triplets:
 def power_step(x: Tensor, basis: Tensor) -> Tensor:
     """An orthonormal basis of xᴴx @ basis: one step toward the leading right singular subspace."""
     image = basis.mH @ x.mH  # BLAS is quicker with the thin factor on the left
-    return torch.linalg.qr((image / image.abs().amax(-1, keepdim=True).clamp(min=1e-30) @ x).mH).Q
+    return torch.linalg.qr((image / image.abs().amax(-1, keepdim=True).clamp(min=TINY) @ x).mH).Q
 
 
 def _warm(x: Tensor, rank: int, start: Tensor, iterations: int) -> Triplets:
@@ -61,11 +61,11 @@ def partial_svd(x: Tensor, rank: int, start: Tensor | None = None, iterations: i
     columns. Each of `iterations` rounds then takes the best triplets in the span of V and xᴴxV, at the cost of four
     thin products, and the result is an approximation at least as good as that within the span of `start`.
     """
-    x = _checks.matrix(x)
-    rank = _checks.integer(rank, "rank", 0, min(x.shape[-2:]))
-    iterations = _checks.integer(iterations, "iterations", 1)
+    x = checks.matrix(x)
+    rank = checks.integer(rank, "rank", 0, min(x.shape[-2:]))
+    iterations = checks.integer(iterations, "iterations", 1)
     if start is not None:
-        start = _checks.matrix(start, "start")
+        start = checks.matrix(start, "start")
         if start.shape[:-1] != (*x.shape[:-2], x.shape[-1]) or not rank <= start.shape[-1] <= min(x.shape[-2:]):
             raise ValueError(
                 f"start must hold between {rank} and {min(x.shape[-2:])} right singular vectors as columns, "

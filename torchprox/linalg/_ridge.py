@@ -1,39 +1,28 @@
 """Shifted and least-norm solves for a batch of rows, from one factorization that serves every shift."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox._iterate import iterate, outside_graphs, relative
+from torchprox._core.iterate import iterate, outside_graphs, relative
+from torchprox._core.points import full_precision, widen
 from torchprox._kernels import on_host
-from torchprox._points import full_precision, widen
-from torchprox.linalg._cg import Map
+from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._maps import LinearMap
+from torchprox.linalg._reductions import Map
 from torchprox.linalg._spectral import thin_svd
 
+SHIFTED_TOL, SINGULAR_TOL = 1e-12, 1e-10  # of CG in float64; a system without a shift may be singular
+SHIFT = 1e-13  # of a Gram matrix's diagonal, just above the rounding of its factorization
+NULL = 1e-15  # times √n, a relative eigenvalue that is rounding
 DENSE = 2000
 """A sparse system up to this size is decomposed as a dense one."""
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
-
-
-def _row_cg(apply: Map, b: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """Conjugate gradients on every row at once, without reading a value. A row that is solved stands still."""
-    x, residual, direction, size = torch.zeros_like(b), b, b, _inner(b, b)
-    first = size
-    while True:
-        image = apply(direction)
-        curvature = _inner(direction, image)
-        live = ~((curvature <= 0) | (size <= 1e-28 * first))
-        length = torch.where(live, size / curvature, 0.0)
-        x, residual, before = x + length * direction, residual - length * image, size
-        size = _inner(residual, residual)
-        direction = residual + torch.where(live, size / before, 0.0) * direction
-        yield x, relative(size, first).sqrt()
 
 
 class _Solve(torch.autograd.Function):
@@ -43,8 +32,9 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(rows: Tensor, step: Tensor, gram: Map, shift: float) -> Tensor:
-        steps = _row_cg(lambda v: shift * v + step * gram(v), rows)
-        return iterate(steps, "conjugate gradients", 1e-12 if shift else 1e-10, 100 + 10 * rows.shape[-1])
+        first, found = _inner(rows, rows), cg_steps(lambda v: shift * v + step * gram(v), rows, _inner)
+        steps = ((x, relative(remaining, first).sqrt()) for x, remaining, *_ in found)
+        return iterate(steps, "conjugate gradients", SHIFTED_TOL if shift else SINGULAR_TOL, 100 + 10 * rows.shape[-1])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
@@ -74,12 +64,18 @@ class _HostSolve(torch.autograd.Function):
         return _HostSolve.apply(grad, ctx.solve), None
 
 
+def cholesky_solve(factor: Tensor, b: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹b for a vector or columns. Two triangular solves do not copy L, as `torch.cholesky_solve` does."""
+    half = torch.linalg.solve_triangular(factor, b.reshape(len(b), -1), upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True).reshape(b.shape)
+
+
 def sparse_solver(gram: Any) -> Callable[[Any], Any]:
     """A factorization of a SciPy Gram matrix, shifted just enough to let its rows depend on each other."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    shifted = gram + sparse.diags_array(1e-13 * gram.diagonal() + (gram.diagonal() == 0))
+    shifted = gram + sparse.diags_array(SHIFT * gram.diagonal() + (gram.diagonal() == 0))
     return splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
 
 
@@ -124,7 +120,7 @@ class Ridge:
     def _solve(self, rows: Tensor, step: Tensor | None) -> Tensor:
         if self.eigen is not None:
             values, vectors = (t.to(rows.device) for t in self.eigen)
-            kept = values > 1e-15 * len(values) ** 0.5 * values[-1]
+            kept = values > NULL * len(values) ** 0.5 * values[-1]
             factors = 1 / torch.where(kept, values, 1.0) if step is None else step / (1 + step * values.clamp(min=0))
             return through(rows, vectors, factors * kept, vectors)
         if step is not None:

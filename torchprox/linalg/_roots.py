@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._checks import Scalar
-from torchprox._iterate import has_values, outside_graphs
-from torchprox._points import as_tensor
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import has_values, outside_graphs
+from torchprox._core.points import as_tensor
 
 
 @outside_graphs
@@ -45,10 +45,7 @@ def clipped_line(rows: Tensor, slope: Scalar, weight: Scalar, lower: Scalar, upp
     slope, weight, lower, upper = (as_tensor(v, rows) for v in (slope, weight, lower, upper))
     total = as_tensor(total, rows).expand(len(rows), 1)
     plain = [*(v.detach().expand_as(rows) for v in (rows, slope, weight, lower, upper)), total.detach()]
-    if _kernels.accepts(rows):
-        t = _kernels.run("knapsack.root", *plain)
-    else:
-        t = torch.ops.torchprox.clipped_root(*plain) if _kernels.compiles(rows) else _piece(*plain)
+    t = _kernels.dispatch("knapsack.root", _piece, *plain)
     at = rows + t * slope
     below, above = at <= lower, at >= upper
     u, free = torch.where(below, lower, torch.where(above, upper, at)), torch.where(below | above, 0.0, slope)

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchprox._core.points import full_precision, needs_grad, promote, spectral_roundoff
 from torchprox._kernels import on_host
-from torchprox._points import full_precision, needs_grad, promote, work_dtype
 
 
 def finite_part(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,11 +45,6 @@ def numerical_rank(x: Tensor) -> int:
     energy = singular_values(x).cpu().double().square().flip(0).cumsum(0)
     slack = torch.finfo(x.dtype).eps / 2 + spectral_roundoff(x.dtype, x.numel())
     return -1 if energy.isnan().any() else int((energy > slack**2 * energy[-1:]).sum())
-
-
-def spectral_roundoff(dtype: torch.dtype, entries: int) -> float:
-    """The relative error that decomposing a matrix and multiplying it back may leave."""
-    return torch.finfo(work_dtype(dtype)).eps * (32 + 8 * entries**0.25)
 
 
 def _quotient(rise: Tensor, run: Tensor, limit: Tensor, noise: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, promote
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, promote
 from torchprox.functional._margins import check_labels, signs_for
 from torchprox.penalties._base import Penalty
 
@@ -29,7 +29,7 @@ class MarginLoss(Penalty):
 class Logistic(MarginLoss):
     """weight Σ log(1 + exp(−labelsᵢ xᵢ))."""
 
-    _smooth = True
+    is_smooth = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid(rows)

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import PureTorch
+from torchprox._core.points import Dim, Points, as_tensor, check_dim, promote, squares, widen
 from torchprox._kernels import on_host
-from torchprox._operator import Operator
-from torchprox._points import Dim, Points, as_tensor, check_dim, promote, squares, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._data import data
@@ -17,37 +17,37 @@ from torchprox.linalg._maps import as_map, right_side, symmetric_map
 from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
 
 
-class Linear(Operator):
+class Linear(PureTorch):
     """⟨c, x⟩."""
 
-    separable = _smooth = True
+    separable = is_smooth = True
 
     def __init__(self, c: Scalar, dim: Dim = None) -> None:
-        self.c, self.dim = _checks.scalar(c, "c", signed=True), check_dim(dim)
+        self.c, self.dim = checks.scalar(c, "c", signed=True), check_dim(dim)
 
     def __call__(self, x: Tensor) -> Tensor:
         points = Points(x, self.dim)
         return points.values((points.rows * points.per_entry(self.c, "c", signed=True)).sum(-1))
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return entrywise(x, step, lambda x, s: x - s * _checks.broadcast(self.c, "c", x, signed=True), complex_ok=False)
+        return entrywise(x, step, lambda x, s: x - s * checks.broadcast(self.c, "c", x, signed=True), complex_ok=False)
 
 
-class MaskedSquares(Operator):
+class MaskedSquares(PureTorch):
     """Σ maskᵢ |xᵢ − targetᵢ|² / 2. The mask may hold weights. Entries where the target is NaN are left out."""
 
-    separable = _smooth = _nonnegative = True
+    separable = is_smooth = never_negative = True
 
     def __init__(self, target: Any, mask: Any = None, dim: Dim = None) -> None:
-        target = _checks.array(target, "target", complex_ok=True)
-        weights = as_tensor(_checks.scalar(1.0 if mask is None else mask, "mask"), target)
+        target = checks.array(target, "target", complex_ok=True)
+        weights = as_tensor(checks.scalar(1.0 if mask is None else mask, "mask"), target)
         self.mask = torch.where(target.isnan(), 0.0, weights) if target.isnan().any() else weights
         self.target, self.dim = torch.where(self.mask == 0, 0.0, target), check_dim(dim)
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         if self.target.is_complex() and not x.is_complex():
             raise TypeError(f"x must be complex as the target is, got {x.dtype}")
-        if not _checks.expands(self.target.shape, x.shape):
+        if not checks.expands(self.target.shape, x.shape):
             raise ValueError(f"x must end in the target's shape {tuple(self.target.shape)}, got {tuple(x.shape)}")
         return self.mask.to(x.real), self.target.to(x)
 
@@ -64,13 +64,13 @@ class MaskedSquares(Operator):
         return entrywise(x, step, rule)
 
 
-class LeastSquares(Operator):
+class LeastSquares(PureTorch):
     """‖Ax − b‖² / 2, for A dense, sparse or a `linalg.LinearMap`. If b is a matrix, so is x.
 
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
     """
 
-    _needs_data = _smooth = _nonnegative = True
+    needs_data = is_smooth = never_negative = True
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = as_map(A)
@@ -103,13 +103,13 @@ class LeastSquares(Operator):
         return points.finish(points.rows - moves.mT.reshape(points.rows.shape))
 
 
-class Quadratic(Operator):
+class Quadratic(PureTorch):
     """xᵀQx / 2 + ⟨q, x⟩ for symmetric Q, which is decomposed once.
 
     A matrix-free Q, or a sparse one above 2000 rows, has to be positive semidefinite, and uses CG.
     """
 
-    dim, _needs_data, _smooth = -1, True, True
+    dim, needs_data, is_smooth = -1, True, True
 
     def __init__(self, Q: Any, q: Any = None) -> None:
         self.Q = symmetric_map(Q, "Q")

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._iterate import ConvergenceWarning, default_tol, outside_graphs
-from torchprox._operator import Operator
-from torchprox._points import Dim, Points, check_dim, split
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import ConvergenceWarning, default_tol, outside_graphs
+from torchprox._core.operator import Operator
+from torchprox._core.points import TINY, Dim, Points, check_dim, split
 from torchprox.linalg._autograd import second_order, with_gradient
-from torchprox.linalg._cg import conjugate_gradient, dot, norm
+from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._lbfgs import lbfgs
+from torchprox.linalg._reductions import dot, norm
 
 
 class _Prox(torch.autograd.Function):
@@ -54,7 +55,7 @@ class Smooth(Operator):
     and not the tensors that f closes over.
     """
 
-    _needs_data = _smooth = True
+    is_smooth = True
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class Smooth(Operator):
         if not callable(f):
             raise TypeError(f"f must be a function of a tensor, got {f!r}")
         self.f, self.dim, self.convex = f, check_dim(dim), convex
-        self._tol, self._max_iter = tol and _checks.number(tol, "tol"), _checks.integer(max_iter, "max_iter", 1)
+        self._tol, self._max_iter = tol and checks.number(tol, "tol"), checks.integer(max_iter, "max_iter", 1)
 
     def _each(self, points: Points) -> list[Tensor]:
         return [
@@ -94,7 +95,7 @@ class Smooth(Operator):
 
         for _, (move, _, grad) in zip(range(self._max_iter), lbfgs(oracle, torch.zeros_like(x)), strict=False):
             u = x + unit * move
-            error = unit * norm(grad) / max(norm(u) + norm(x), 1e-30)
+            error = unit * norm(grad) / max(norm(u) + norm(x), TINY)
             if error <= tol or norm(grad) <= 10 * torch.finfo(x.dtype).eps:
                 return u
         if error > 10 * tol:

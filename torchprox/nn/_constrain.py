@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchprox._checks import Scalar
-from torchprox._operator import Set
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Set
 from torchprox.nn._layers import Project
 
 
@@ -15,7 +15,7 @@ class Constraint(Project):
     """The parametrization. The free tensor starts as the weight itself, so nothing is redrawn."""
 
     def _apply_map(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.op._prox_parameters([x], step)[0]
+        return self.op.prox_parameters([x], step)[0]
 
     def right_inverse(self, x: Tensor) -> Tensor:
         return x

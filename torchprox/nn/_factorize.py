@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchprox import _checks
-from torchprox._operator import as_matrix
+from torchprox._core import checks
+from torchprox._core.operator import as_matrix
+from torchprox._core.points import promote
 from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_layer, named_layers, swap_axes, swapped_groups
-from torchprox._points import promote
 from torchprox.linalg import partial_svd
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.sets import Rank
@@ -86,7 +86,7 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
         raise ValueError(f"layer must have groups=1, got groups={layer.groups}")
     _check_finite(layer, "layer")
     weight = _matrix(layer)
-    rank = max(1, numerical_rank(weight)) if rank is None else _checks.integer(rank, "rank", 1, min(weight.shape))
+    rank = max(1, numerical_rank(weight)) if rank is None else checks.integer(rank, "rank", 1, min(weight.shape))
     if not Rank(rank).contains(weight):
         raise ValueError(f"rank must be at least the weight's own, {numerical_rank(weight)}, got {rank}")
     return _truncated(layer, rank)
@@ -111,7 +111,7 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
         >>> sum(p.numel() for p in tp.nn.thin(model, 4, exclude="2").parameters())
         1160
     """
-    rank, layers = _checks.integer(rank, "rank", 1), named_layers(model, exclude)
+    rank, layers = checks.integer(rank, "rank", 1), named_layers(model, exclude)
     owned = [id(p) for module in model.modules() for p in module.parameters(recurse=False)]
     pairs: dict[nn.Module, nn.Module] = {}
     for name, layer in layers.items():

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._operator import Operator, Set, check_operator
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, Set, check_operator
 
 GRADIENTS = ("exact", "straight-through")
 
@@ -15,7 +15,7 @@ class MapLayer(nn.Module):
 
     def __init__(self, op: Operator, gradient: str) -> None:
         super().__init__()
-        self.op, self.gradient = op, _checks.choice(gradient, "gradient", GRADIENTS)
+        self.op, self.gradient = op, checks.choice(gradient, "gradient", GRADIENTS)
         self.learned = nn.ParameterDict({k: v for k, v in vars(op).items() if isinstance(v, nn.Parameter)})
 
     def _apply_map(self, x: Tensor, step: Scalar) -> Tensor:
@@ -53,11 +53,11 @@ class Prox(MapLayer):
 
     def __init__(self, penalty: Operator, step: Scalar = 1.0, learn: bool = False, gradient: str = "exact") -> None:
         super().__init__(check_operator(penalty, "penalty"), gradient)
-        value, self.learn = torch.as_tensor(_checks.scalar(step, "step", strict=learn)).detach().clone(), learn
+        value, self.learn = torch.as_tensor(checks.scalar(step, "step", strict=learn)).detach().clone(), learn
         if learn:
             self.log_step = nn.Parameter(value.log())
         else:
-            self.register_buffer("fixed_step", value if isinstance(step, Tensor) else _checks.array(step, "step"))
+            self.register_buffer("fixed_step", value if isinstance(step, Tensor) else checks.array(step, "step"))
 
     @property
     def step(self) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox import _checks
+from torchprox._core import checks
 
 
 class Inpaint(nn.Module):
@@ -16,10 +16,10 @@ class Inpaint(nn.Module):
 
     def __init__(self, mask: Any) -> None:
         super().__init__()
-        self.register_buffer("mask", _checks.tensor(mask, "mask").detach().clone())
+        self.register_buffer("mask", checks.tensor(mask, "mask").detach().clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        if not _checks.expands(self.mask.shape, x.shape):
+        if not checks.expands(self.mask.shape, x.shape):
             raise ValueError(f"mask must broadcast to the shape {tuple(x.shape)}, got {tuple(self.mask.shape)}")
         return x * self.mask.to(x)
 
@@ -31,9 +31,9 @@ class CompressedSensing(nn.Module):
 
     def __init__(self, measurements: int, shape: int | tuple[int, ...], seed: int = 0) -> None:
         super().__init__()
-        rows = _checks.integer(measurements, "measurements", 1)
-        size = math.prod(_checks.shape(shape, "shape"))
-        source = torch.Generator("cpu").manual_seed(_checks.integer(seed, "seed"))
+        rows = checks.integer(measurements, "measurements", 1)
+        size = math.prod(checks.shape(shape, "shape"))
+        source = torch.Generator("cpu").manual_seed(checks.integer(seed, "seed"))
         self.register_buffer("matrix", torch.randn(rows, size, generator=source, device="cpu") / math.sqrt(rows))
 
     def forward(self, x: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class Blur(nn.Module):
 
     def __init__(self, sigma: float) -> None:
         super().__init__()
-        self.sigma = _checks.number(sigma, "sigma", strict=True)
+        self.sigma = checks.number(sigma, "sigma", strict=True)
 
     def _weights(self, size: int, like: Tensor) -> Tensor:
         at = torch.arange(size, device=like.device)
@@ -55,7 +55,7 @@ class Blur(nn.Module):
         return (-gaps.square() / 2).masked_fill(gaps > 6, -math.inf).softmax(1).to(like.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _checks.matrix(x)
+        x = checks.matrix(x)
         return self._weights(x.shape[-2], x) @ x @ self._weights(x.shape[-1], x).T
 
 
@@ -64,9 +64,9 @@ class Downsample(nn.Module):
 
     def __init__(self, factor: int) -> None:
         super().__init__()
-        self.factor = _checks.integer(factor, "factor", 1)
+        self.factor = checks.integer(factor, "factor", 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = _checks.matrix(x, complex_ok=False)
+        x = checks.matrix(x, complex_ok=False)
         pooled = nn.functional.avg_pool2d(x.reshape(-1, 1, *x.shape[-2:]), self.factor, ceil_mode=True)
         return pooled.reshape(*x.shape[:-2], *pooled.shape[-2:])

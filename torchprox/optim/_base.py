@@ -50,7 +50,7 @@ def is_probe(optimizer: Optimizer) -> bool:
 def header(optimizer: Optimizer, setup: Any, progress: Any = None) -> str:
     """The format, the class, the shapes, the `setup` that must match on loading, and the `progress` to resume from."""
     shapes = [list(p.shape) for p in parameters_of(optimizer)]
-    kind = next(c.__name__ for c in type(optimizer).__mro__ if c.__module__.startswith("torchprox."))
+    kind = optimizer._saved_as  # type: ignore[attr-defined]  # a user's subclass saves as the class that it extends
     return json.dumps({"format": FORMAT, "optimizer": kind, "shapes": shapes, "setup": setup, "progress": progress})
 
 

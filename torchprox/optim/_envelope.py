@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox._operator import flatten, unflatten
-from torchprox._points import promote
+from torchprox._core.operator import flatten, unflatten
+from torchprox._core.points import promote
 from torchprox.optim._base import evaluate, parameters_of
 from torchprox.optim._inner import forget_last_move, innermost
 from torchprox.optim._proximal import gradient

@@ -6,13 +6,18 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox import _checks
-from torchprox._operator import flatten
-from torchprox._points import promote
+from torchprox._core import checks
+from torchprox._core.operator import flatten
+from torchprox._core.points import TINY, promote
 from torchprox.optim._base import Closure, Wrapper, eager, evaluate, is_probe, parameters_of
 from torchprox.optim._inner import forget_last_move, searches_lines
-from torchprox.solvers._ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
+from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
 
+LEAST_GAIN = 0.05  # the noisiest constraint is still smoothed over only 20 steps, so that it lags less than a period
+FORGETTING = 0.02  # the noise is measured over about a period
+ROUNDING = 1e-5  # a violation this small beside the multiplier's own scale is float32's rounding
+PROGRESS = 0.7  # β stays as it is if a period has cut the violation by this factor
+BETA_RANGE = 1e8  # beyond this rise the loss is lost beside the penalty in float32
 PERIOD = 50  # steps in which a stochastic optimizer settles after a change of the multipliers
 _ZEROS = ("y", "smooth", "last", "change", "power", "zigzag", "total", "previous", "first")
 
@@ -51,6 +56,8 @@ class IALM(Wrapper):
             then has to call `lagrangian`.
     """
 
+    _saved_as = "IALM"
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -62,11 +69,11 @@ class IALM(Wrapper):
         synchronize: bool = True,
     ) -> None:
         super().__init__(optimizer)
-        self._beta, self._growth = _checks.number(penalty, "penalty", strict=True), _checks.number(growth, "growth", 1)
-        self._saved_period = PERIOD if period is None else _checks.integer(period, "period", 1)
+        self._beta, self._growth = checks.number(penalty, "penalty", strict=True), checks.number(growth, "growth", 1)
+        self._saved_period = PERIOD if period is None else checks.integer(period, "period", 1)
         self._synchronize, self._exact = synchronize, searches_lines(optimizer)
         self._period = 1 if self._exact and period is None else self._saved_period
-        self._paper = _checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
+        self._paper = checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
         self._steps, self._equalities = 0, 0
         self._dual: dict[str, Tensor] = {}
         self._seen: list[Tensor] = []
@@ -95,7 +102,7 @@ class IALM(Wrapper):
         if self._paper or self._exact or not self._steps:
             return c
         d = self._dual
-        gain = (1 + 3 * d["zigzag"] / d["power"].clamp(min=1e-30)).clamp(0.05, 1.0)
+        gain = (1 + 3 * d["zigzag"] / d["power"].clamp(min=TINY)).clamp(LEAST_GAIN, 1.0)
         return torch.lerp(d["smooth"], c, gain)
 
     @eager
@@ -138,7 +145,10 @@ class IALM(Wrapper):
             d["first"] = d["beta"] if not self._paper else violation(c, self._equalities)
         change = c - d["last"]
         d["smooth"] = self._smoothed(c)
-        d["power"], d["zigzag"] = d["power"].lerp(change**2, 0.02), d["zigzag"].lerp(change * d["change"], 0.02)
+        d["power"], d["zigzag"] = (
+            d["power"].lerp(change**2, FORGETTING),
+            d["zigzag"].lerp(change * d["change"], FORGETTING),
+        )
         d["last"], d["change"], d["total"] = c, change, d["total"] + c
         if not self._paper:
             d["y"] = ascend(c, d["y"], d["beta"] / self._period, self._equalities)
@@ -153,11 +163,11 @@ class IALM(Wrapper):
             d["y"], d["beta"] = ascend(mean, d["y"], sigma, self._equalities), d["beta"] * self._growth
             return
         noise = 0.0 if self._exact else (d["power"] / self._period).sqrt()
-        clear = slack.abs() > 2 * noise + 1e-5 * d["y"].abs() / d["first"]
-        persists = clear & (slack * d["previous"] > 0) & (slack.abs() > 0.7 * d["previous"].abs())
+        clear = slack.abs() > 2 * noise + ROUNDING * d["y"].abs() / d["first"]
+        persists = clear & (slack * d["previous"] > 0) & (slack.abs() > PROGRESS * d["previous"].abs())
         beta = torch.where(persists, d["beta"] * self._growth, d["beta"])
         beta = torch.where(slack * d["previous"] < 0, beta / self._growth, beta)
-        d["beta"], d["previous"] = beta.clamp(d["first"], 1e8 * d["first"]), slack
+        d["beta"], d["previous"] = beta.clamp(d["first"], BETA_RANGE * d["first"]), slack
 
     @eager
     def step(self, closure: Closure = None) -> Any:

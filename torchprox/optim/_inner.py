@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
 
+from torchprox._core.points import TINY
 from torchprox._kernels import on_host
-from torchprox._parameters.saliency import TINY
 from torchprox._parameters.shards import local
 
 _ENTRYWISE = (

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox import _checks
-from torchprox._points import promote
+from torchprox._core import checks
+from torchprox._core.points import promote
 from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient
-from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
+from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
 
 
 class NIPS(ProximalOptimizer):
@@ -26,12 +26,14 @@ class NIPS(ProximalOptimizer):
             the paper's Table 1. "scaled" is the prox of g / T, which does not count the penalty T times.
     """
 
+    _saved_as = "NIPS"
+
     def __init__(self, params: ParamsT, lr: float, prox: Prox = None, cycle: int = 1, *, minor: str = "scaled") -> None:
         super().__init__(params, {"lr": lr, "prox": prox, "cycle": cycle, "minor": minor})
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        _checks.integer(group["cycle"], "cycle", 1)
-        _checks.choice(group["minor"], "minor", MINOR_STEPS)
+        checks.integer(group["cycle"], "cycle", 1)
+        checks.choice(group["minor"], "minor", MINOR_STEPS)
         super()._check_group(group)
 
     def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox import _checks
-from torchprox._operator import Operator
+from torchprox._core import checks
+from torchprox._core.operator import Operator
+from torchprox._core.points import promote, squares
 from torchprox._parameters.operators import prox_parameters
-from torchprox._parameters.shards import local, shard, total, whole
-from torchprox._points import promote, squares
+from torchprox._parameters.shards import gathered, local, shard, total
 from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient
 
@@ -20,11 +20,11 @@ def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:
     """Second moments averaged over the entries that `op` couples, so that its Euclidean prox is the metric's prox."""
     if op is None or op.separable:
         return list(second)
-    if op._shared:
+    if op.joins_parameters:
         return [total([local(v).sum() for v in second], second) / sum(v.numel() for v in second)] * len(second)
-    if op._matrix or op._view(second[0]).shape != second[0].shape:
+    if op.on_matrices or op.parameter_view(second[0]).shape != second[0].shape:
         return [total([local(v).sum()], [v]) / max(v.numel(), 1) for v in second]
-    return [whole(v).mean(op.dim, keepdim=True) for v in second]
+    return [gathered(v).mean(op.dim, keepdim=True) for v in second]
 
 
 def _spread(step: Tensor, like: Tensor) -> Tensor:
@@ -44,6 +44,8 @@ class ProxAdam(ProximalOptimizer):
         weight_decay: Decoupled, as in AdamW.
     """
 
+    _saved_as = "ProxAdam"
+
     def __init__(
         self,
         params: ParamsT,
@@ -59,8 +61,8 @@ class ProxAdam(ProximalOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         if len(group["betas"]) != 2 or not all(0 <= beta < 1 for beta in group["betas"]):
             raise ValueError(f"betas must be two numbers in [0, 1), got {group['betas']}")
-        _checks.number(group["eps"], "eps", strict=True)
-        _checks.number(group["weight_decay"], "weight_decay")
+        checks.number(group["eps"], "eps", strict=True)
+        checks.number(group["weight_decay"], "weight_decay")
         super()._check_group(group)
 
     def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
@@ -84,7 +86,7 @@ class ProxAdam(ProximalOptimizer):
         loss = evaluate(closure)
         for group in [] if self._only_prepares() else self.param_groups:
             op, lr, active = group["prox"], float(group["lr"]), self._active(group)
-            for params in [active] if active and op is not None and op._shared else [[p] for p in active]:
+            for params in [active] if active and op is not None and op.joins_parameters else [[p] for p in active]:
                 first, second = zip(*(self._moments(p, group["betas"]) for p in params), strict=True)
                 # A NaN gradient reaches the weight through m; the step itself has to stay a valid argument.
                 steps = [(lr / (v.sqrt() + group["eps"])).nan_to_num_(0.0) for v in _pool(op, second)]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._operator import Operator, check_operator, flatten
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, check_operator, flatten
+from torchprox._core.points import promote, row_norms
 from torchprox._parameters.operators import prox_parameters
-from torchprox._parameters.shards import whole
-from torchprox._points import promote, row_norms
+from torchprox._parameters.shards import gathered
 from torchprox.calculus import Sum
 from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
 
@@ -34,11 +34,11 @@ class ProximalOptimizer(Optimizer):
     """Checks the groups, reports the residual, and keeps operators out of checkpoints."""
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        _checks.number(group["lr"], "lr")
+        checks.number(group["lr"], "lr")
         if isinstance(group["prox"], (list, tuple)):
             group["prox"] = Sum(*group["prox"])
         if group["prox"] is not None:
-            check_operator(group["prox"], "prox")._check_parameters(group["params"])
+            check_operator(group["prox"], "prox").check_parameters(group["params"])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have its own `prox`."""
@@ -62,7 +62,7 @@ class ProximalOptimizer(Optimizer):
     def _active(group: dict[str, Any], *, all_trainable: bool = False) -> list[Tensor]:
         """The parameters to step: those with a gradient, or all trainable ones where they are coupled."""
         active = [p for p in group["params"] if p.grad is not None]
-        if all_trainable or (active and group["prox"] is not None and group["prox"]._shared):
+        if all_trainable or (active and group["prox"] is not None and group["prox"].joins_parameters):
             return [p for p in group["params"] if p.requires_grad or p.grad is not None]
         return active
 
@@ -77,7 +77,7 @@ class ProximalOptimizer(Optimizer):
         for group in self.param_groups:
             if params := self._active(group):
                 moved = apply_prox(group["prox"], [p - gradient(p) for p in params], 1.0)
-                gaps += [row_norms(whole(p - m).reshape(1, -1)) for p, m in zip(params, moved, strict=True)]
+                gaps += [row_norms(gathered(p - m).reshape(1, -1)) for p, m in zip(params, moved, strict=True)]
         if not gaps:
             raise ValueError("residual() needs gradients, and no parameter has one; call backward() first")
         return row_norms(flatten([gap.to(gaps[0].device) for gap in gaps]))[0]

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox import _checks
-from torchprox._operator import Set, as_matrix
+from torchprox._core import checks
+from torchprox._core.operator import Set, as_matrix
+from torchprox._core.points import promote
 from torchprox._parameters.constraint import Constraint, Target, constraints_on
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import whole
-from torchprox._points import promote
+from torchprox._parameters.shards import gathered
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.optim import _format_1
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
@@ -26,7 +26,7 @@ from torchprox.optim._schemes.base import Schedule, Scheme
 from torchprox.optim._schemes.choice import scheme_for
 from torchprox.optim._schemes.overlaps import intersect
 from torchprox.sets._sparse import SupportSet
-from torchprox.solvers._distance_rule import toward
+from torchprox.solvers._methods.distance_rule import penalized_step
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
 KEYWORDS = ("pull", "anneal", "land", "refresh")
@@ -69,6 +69,8 @@ class ProximalDistance(Wrapper):
         15
     """
 
+    _saved_as = "ProximalDistance"
+
     def __init__(
         self,
         optimizer: Optimizer,
@@ -86,11 +88,11 @@ class ProximalDistance(Wrapper):
         if rho is not None and not callable(rho):
             raise TypeError(f"rho must be a function of the step number, or None, got {rho!r}")
         self._schedule = schedule = Schedule(
-            _checks.integer(total_steps, "total_steps", 1),
-            None if pull is None else _checks.number(pull, "pull", 0, 1, strict=True),
-            None if anneal is None else _checks.number(anneal, "anneal", 0, 1),
-            1.0 if rho is not None else None if land is None else _checks.number(land, "land", 0, 1),
-            None if refresh is None else _checks.integer(refresh, "refresh", 1),
+            checks.integer(total_steps, "total_steps", 1),
+            None if pull is None else checks.number(pull, "pull", 0, 1, strict=True),
+            None if anneal is None else checks.number(anneal, "anneal", 0, 1),
+            1.0 if rho is not None else None if land is None else checks.number(land, "land", 0, 1),
+            None if refresh is None else checks.integer(refresh, "refresh", 1),
             metric,
             paper=rho is not None,
         )
@@ -131,7 +133,7 @@ class ProximalDistance(Wrapper):
 
     @total_steps.setter
     def total_steps(self, total_steps: int) -> None:
-        self._schedule.total_steps = _checks.integer(total_steps, "total_steps", 1)
+        self._schedule.total_steps = checks.integer(total_steps, "total_steps", 1)
 
     @property
     def _constraints(self) -> list[Constraint]:
@@ -198,7 +200,7 @@ class ProximalDistance(Wrapper):
         self.steps += 1
         groups = groups_of(self)
         for weight, anchor in anchors.items():
-            weight.copy_(toward(promote(weight), anchor, float(groups[weight]["lr"]), rho))
+            weight.copy_(penalized_step(promote(weight), anchor, float(groups[weight]["lr"]), rho))
         return loss
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
@@ -230,7 +232,7 @@ class ProximalDistance(Wrapper):
         if closure is None and is_probe(self):
             return self._inner_step(None)
         if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
-            loss = self._paper_step(closure, _checks.number(self._rho(self.steps), "rho"))
+            loss = self._paper_step(closure, checks.number(self._rho(self.steps), "rho"))
         elif closure is not None and searches_lines(self.optimizer):
             loss = self._envelope_step(closure)
         else:
@@ -257,7 +259,7 @@ class ProximalDistance(Wrapper):
         """
         distances: dict[Tensor, float] = {}
         for weight, target in self._projections():
-            distances[weight] = max(float(whole(promote(weight) - target).norm()), distances.get(weight, 0.0))
+            distances[weight] = max(float(gathered(promote(weight) - target).norm()), distances.get(weight, 0.0))
         names, swaps = self._names(), {w: s for c in self._constraints for w, s in zip(c.weights, c.swaps, strict=True)}
         return [
             {
@@ -268,7 +270,7 @@ class ProximalDistance(Wrapper):
                 "rank": numerical_rank(as_matrix(swap_axes(w, swaps[p]))) if w.ndim > 1 else None,
                 "distance": distances[p],
             }
-            for i, p, w in ((i, p, whole(p)) for i, p in enumerate(parameters_of(self)) if p in distances)
+            for i, p, w in ((i, p, gathered(p)) for i, p in enumerate(parameters_of(self)) if p in distances)
         ]
 
     def _setup(self) -> Any:

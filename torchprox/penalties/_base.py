@@ -4,17 +4,17 @@ from abc import abstractmethod
 
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._checks import Scalar
-from torchprox._operator import Operator
-from torchprox._points import Dim, check_dim, work_dtype
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import PureTorch
+from torchprox._core.points import Dim, check_dim, work_dtype
 
 
-class Penalty(Operator):
+class Penalty(PureTorch):
     """weight × g(x). The weight holds one value per point, or per entry if g is separable."""
 
     def __init__(self, weight: Scalar = 1.0, dim: Dim = None) -> None:
-        self.weight, self.dim = _checks.scalar(weight, "weight"), check_dim(dim)
+        self.weight, self.dim = checks.scalar(weight, "weight"), check_dim(dim)
 
     @abstractmethod
     def _value(self, rows: Tensor) -> Tensor:
@@ -30,8 +30,8 @@ class Penalty(Operator):
         return points.values((weight * self._value(points.rows)).sum(-1))
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        x = _checks.tensor(x, complex_ok=True)
-        step, weight = _checks.scalar(step, "step"), self.weight
+        x = checks.tensor(x, complex_ok=True)
+        step, weight = checks.scalar(step, "step"), self.weight
         if isinstance(weight, Tensor):
             weight = weight.to(x.device, work_dtype(x.real.dtype))
             step = step.to(x.device) if isinstance(step, Tensor) else step

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, row_norms, squares
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, row_norms, squares
 from torchprox.linalg._spectral import singular_values
 from torchprox.penalties._base import Penalty
 
@@ -13,7 +13,7 @@ from torchprox.penalties._base import Penalty
 class L1(Penalty):
     """Σ weightᵢ |xᵢ|."""
 
-    separable = _absolute = _homogeneous = True
+    separable = ignores_signs = is_homogeneous = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return rows.abs()
@@ -25,7 +25,7 @@ class L1(Penalty):
 class L2(Penalty):
     """weight ‖x‖₂."""
 
-    _absolute = _homogeneous = True
+    ignores_signs = is_homogeneous = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return row_norms(rows)
@@ -36,6 +36,8 @@ class L2(Penalty):
 
 class GroupLasso(L2):
     """weight Σ ‖group‖₂, where a group spans the dims `dim`: `dim=1` zeroes whole rows of a matrix."""
+
+    vmappable = True
 
     def __init__(self, weight: Scalar = 1.0, dim: Dim = -1) -> None:
         super().__init__(weight, dim)
@@ -50,7 +52,7 @@ class GroupLasso(L2):
 class Linf(Penalty):
     """weight max|xᵢ|."""
 
-    _absolute = _homogeneous = True
+    ignores_signs = is_homogeneous = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return rows.abs().amax(-1, keepdim=True) if rows.shape[-1] else row_norms(rows)
@@ -62,11 +64,11 @@ class Linf(Penalty):
 class ElasticNet(Penalty):
     """Σ l1 |xᵢ| + l2 |xᵢ|² / 2."""
 
-    separable = _absolute = True
+    separable = ignores_signs = True
 
     def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.l1, self.l2 = _checks.number(l1, "l1"), _checks.number(l2, "l2")
+        self.l1, self.l2 = checks.number(l1, "l1"), checks.number(l2, "l2")
 
     def _value(self, rows: Tensor) -> Tensor:
         return self.l1 * rows.abs() + self.l2 / 2 * squares(rows)
@@ -78,7 +80,7 @@ class ElasticNet(Penalty):
 class MatrixPenalty(Penalty):
     """weight × a function of the singular values."""
 
-    _matrix = True
+    on_matrices = True
 
     def __init__(self, weight: Scalar = 1.0) -> None:
         super().__init__(weight)
@@ -92,7 +94,7 @@ class MatrixPenalty(Penalty):
 class Nuclear(MatrixPenalty):
     """weight × the sum of the singular values."""
 
-    _homogeneous = True
+    is_homogeneous = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return rows.sum(-1, keepdim=True)

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._points import Dim, squares
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, squares
 from torchprox.functional._shrinkage import mcp, scad
 from torchprox.penalties._base import Penalty
 
@@ -16,7 +16,7 @@ from torchprox.penalties._base import Penalty
 class SquaredL2(Penalty):
     """weight ‖x‖² / 2."""
 
-    separable = _absolute = _smooth = True
+    separable = ignores_signs = is_smooth = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return squares(rows) / 2
@@ -28,11 +28,11 @@ class SquaredL2(Penalty):
 class Huber(Penalty):
     """weight Σ h(xᵢ), where h is |x|²/2 up to |x| = delta, and delta (|x| − delta/2) beyond."""
 
-    separable = _absolute = _smooth = True
+    separable = ignores_signs = is_smooth = True
 
     def __init__(self, weight: Scalar = 1.0, delta: float = 1.0, dim: Dim = None) -> None:
         super().__init__(weight, dim)
-        self.delta = _checks.number(delta, "delta", strict=True)
+        self.delta = checks.number(delta, "delta", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         inner = rows.abs().clamp(max=self.delta)
@@ -57,7 +57,7 @@ class LogBarrier(Penalty):
 class Concave(Penalty):
     """A sum of a concave function of each magnitude."""
 
-    convex, separable, _absolute = False, True, True
+    convex, separable, ignores_signs = False, True, True
 
 
 class L0(Concave):
@@ -85,7 +85,7 @@ class MCP(Concave):
 
     def __init__(self, level: float = 1.0, gamma: float = 3.0, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.level, self.gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", strict=True)
+        self.level, self.gamma = checks.number(level, "level"), checks.number(gamma, "gamma", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         return mcp(rows.abs(), self.level, self.gamma)
@@ -99,7 +99,7 @@ class SCAD(Concave):
 
     def __init__(self, level: float = 1.0, gamma: float = 3.7, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.level, self.gamma = _checks.number(level, "level"), _checks.number(gamma, "gamma", 1.0, strict=True)
+        self.level, self.gamma = checks.number(level, "level"), checks.number(gamma, "gamma", 1.0, strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         return scad(rows.abs(), self.level, self.gamma)
@@ -113,7 +113,7 @@ class LogSum(Concave):
 
     def __init__(self, weight: Scalar = 1.0, scale: float = 1.0, dim: Dim = None) -> None:
         super().__init__(weight, dim)
-        self.scale = _checks.number(scale, "scale", strict=True)
+        self.scale = checks.number(scale, "scale", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         return (rows.abs() / self.scale).log1p()

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._operator import Operator, Set, check_operator
-from torchprox._points import Dim, check_dim
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.points import Dim, check_dim
 from torchprox.functional._low_rank_norms import NORMS, Spectrum
 from torchprox.penalties._norms import MatrixPenalty
 from torchprox.sets import Rank, Sparse
@@ -21,9 +21,9 @@ class Spectral(MatrixPenalty):
     def __init__(self, penalty: Operator) -> None:
         super().__init__()
         self.penalty = check_operator(penalty, "penalty")
-        if isinstance(penalty, Set) or not penalty._absolute or isinstance(getattr(penalty, "weight", 1), Tensor):
+        if isinstance(penalty, Set) or not penalty.ignores_signs or isinstance(getattr(penalty, "weight", 1), Tensor):
             raise ValueError(f"penalty must be one that ignores signs and order, such as L1 or MCP, got {penalty!r}")
-        self.convex, self._homogeneous, self._needs_data = penalty.convex, penalty._homogeneous, penalty._needs_data
+        self.convex, self.is_homogeneous, self.needs_data = penalty.convex, penalty.is_homogeneous, penalty.needs_data
 
     def _value(self, rows: Tensor) -> Tensor:
         if rows.numel() == 0:
@@ -49,9 +49,9 @@ class RankNorm(MatrixPenalty):
         dim: Dim = None,
     ) -> None:
         super().__init__(weight)
-        self.rank, self.norm = _checks.integer(rank, "rank", 1), _checks.choice(norm, "norm", NORMS)
+        self.rank, self.norm = checks.integer(rank, "rank", 1), checks.choice(norm, "norm", NORMS)
         self.squared, self.matrix, self.dim = squared, matrix, check_dim(dim)
-        self._matrix, self._absolute, self._homogeneous = matrix, not matrix, not squared
+        self.on_matrices, self.ignores_signs, self.is_homogeneous = matrix, not matrix, not squared
 
     def _options(self) -> dict[str, Any]:
         return {"rank": self.rank, "norm": self.norm, "matrix": self.matrix, "dim": self.dim}
@@ -93,13 +93,13 @@ class NormWithRank(RankNorm):
 
     convex = False
 
-    def _finite_values(self, x: Tensor) -> Tensor:
+    def finite_values(self, x: Tensor) -> Tensor:
         spectrum = Spectrum(x, **self._options())
         return self._weighted(spectrum.measure(spectrum.base), x)
 
     def __call__(self, x: Tensor) -> Tensor:
         space = Rank(self.rank) if self.matrix else Sparse(self.rank, dim=self.dim)
-        return self._finite_values(x) + space(x)
+        return self.finite_values(x) + space(x)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return P.prox_norm_with_rank(x, step, squared=self.squared, **self._options())

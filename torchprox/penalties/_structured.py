@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._points import Dim, Points, promote, row_norms
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, promote, row_norms
 from torchprox.functional._chain import check_weights
 from torchprox.functional._dual import MAX_ITER, differences
 from torchprox.penalties._base import Penalty
@@ -17,9 +17,11 @@ from torchprox.penalties._norms import L1, GroupLasso
 class SparseGroup(GroupLasso):
     """l1 Σ|xᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
 
+    vmappable = True
+
     def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> None:
         super().__init__(1.0, dim)
-        self.l1, self.l2 = _checks.number(l1, "l1"), _checks.number(l2, "l2")
+        self.l1, self.l2 = checks.number(l1, "l1"), checks.number(l2, "l2")
 
     def __call__(self, x: Tensor) -> Tensor:
         return L1(self.l1)(x) + self.l2 * super().__call__(x)
@@ -31,7 +33,7 @@ class SparseGroup(GroupLasso):
 class SortedL1(Penalty):
     """Σ weightsᵢ |x|₍ᵢ₎, with the magnitudes in descending order and weights that do not increase."""
 
-    _absolute = _homogeneous = _needs_data = True
+    ignores_signs = is_homogeneous = needs_data = True
 
     def __init__(self, weights: Any, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
@@ -48,7 +50,7 @@ class SortedL1(Penalty):
 class TotalVariation(Penalty):
     """weight Σ|xᵢ₊₁ − xᵢ|. The prox is exact."""
 
-    _homogeneous = _needs_data = True
+    is_homogeneous = needs_data = True
 
     def _value(self, rows: Tensor) -> Tensor:
         return (rows[:, 1:] - rows[:, :-1]).abs().sum(-1, keepdim=True) + 0 * rows[:, :1].abs().sum(-1, keepdim=True)
@@ -60,7 +62,7 @@ class TotalVariation(Penalty):
 class TotalVariation2d(Penalty):
     """weight Σ ‖(∂₁x, ∂₂x)ᵢⱼ‖ on the last two dims, in the ℓ2 norm if `isotropic` and else in ℓ1. It is iterative."""
 
-    _homogeneous = _needs_data = True
+    is_homogeneous = needs_data = True
 
     def __init__(
         self, weight: Scalar = 1.0, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
@@ -69,7 +71,7 @@ class TotalVariation2d(Penalty):
         self.isotropic, self._tol, self._max_iter = isotropic, tol, max_iter
 
     def __call__(self, x: Tensor) -> Tensor:
-        points = Points(_checks.matrix(x, complex_ok=False), self.dim)
+        points = Points(checks.matrix(x, complex_ok=False), self.dim)
         if points.rows.numel() == 0:
             return points.values(points.rows.sum(-1))
         pairs = differences(promote(points.x).reshape(-1, *points.x.shape[-2:])).flatten(2).mT

@@ -3,26 +3,26 @@
 from torchprox.problems._basis_pursuit import basis_pursuit
 from torchprox.problems._cluster import cluster
 from torchprox.problems._complementarity import linear_complementarity
+from torchprox.problems._completion.solve import matrix_completion
 from torchprox.problems._cone_projection import cone_projection
 from torchprox.problems._copositivity import copositivity_index
 from torchprox.problems._factor_analysis import factor_analysis
 from torchprox.problems._generalized_eigen import generalized_eigen
-from torchprox.problems._generative_inverse import generative_inverse
+from torchprox.problems._generative.solve import generative_inverse
 from torchprox.problems._hankel import hankel_approximation
 from torchprox.problems._kinship import nearest_kinship
 from torchprox.problems._least_squares import constrained_least_squares
-from torchprox.problems._linear_program import linear_program
 from torchprox.problems._low_rank_recovery import low_rank_recovery
-from torchprox.problems._lp_data import LP
-from torchprox.problems._matrix_completion import matrix_completion
-from torchprox.problems._maxcut import maxcut
-from torchprox.problems._nmf import nmf
-from torchprox.problems._nmf_incremental import IncrementalNMF
-from torchprox.problems._qap import qap
-from torchprox.problems._sdp import sdp
-from torchprox.problems._sdp_data import SDP
+from torchprox.problems._lp.data import LP
+from torchprox.problems._lp.solve import linear_program
+from torchprox.problems._maxcut.solve import maxcut
+from torchprox.problems._nmf.incremental import IncrementalNMF
+from torchprox.problems._nmf.solve import nmf
+from torchprox.problems._qap.solve import qap
+from torchprox.problems._regression.solve import sparse_regression, sparse_regression_path
+from torchprox.problems._sdp.data import SDP
+from torchprox.problems._sdp.solve import sdp
 from torchprox.problems._sparse_pca import sparse_pca
-from torchprox.problems._sparse_regression import sparse_regression, sparse_regression_path
 
 __all__ = [
     "IncrementalNMF",

@@ -7,15 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._points import split
-from torchprox._result import Result, Status
-from torchprox.linalg._cg import Map, dot, largest, norm
+from torchprox._core.points import TINY_DOUBLE, split
+from torchprox._core.result import Result, Status
 from torchprox.linalg._lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
-from torchprox.solvers._quadratic_model import QuadraticModel
-from torchprox.solvers._sdp_steps import SdpRun
+from torchprox.linalg._reductions import Map, dot, largest, norm
+from torchprox.solvers._factored.model import QuadraticModel
+from torchprox.solvers._factored.outer import SdpRun
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
+DEPENDENT = 1e-13  # a relative singular value that is rounding
+ROUNDING = 1e3  # in units of eps, the miss of the equations that does not prove them inconsistent
+START_NOISE = 0.1  # breaks the symmetry between u₊ and u₋
+DUST = 1e-3  # entries that together are this share of the tolerance are set to zero
+TOL = 1e-7  # fine enough to tell the support from the entries that are on their way to zero
 SCHUR = 4000  # the most equations for which Newton-CG gets a preconditioner
 
 
@@ -60,8 +65,8 @@ def _whitened(matrix: LinearMap, b: Tensor) -> tuple[LinearMap, Tensor]:
     if matrix.dense is not None:
         rows = matrix.row_norms()
         left, values, right = torch.linalg.svd(matrix.dense / rows[:, None], full_matrices=False)
-        rank = max(1, int((values > 1e-13 * values[0]).sum()))
-        return as_map(right[:rank]), left[:, :rank].T @ (b / rows) / values[:rank].clamp(min=1e-300)
+        rank = max(1, int((values > DEPENDENT * values[0]).sum()))
+        return as_map(right[:rank]), left[:, :rank].T @ (b / rows) / values[:rank].clamp(min=TINY_DOUBLE)
     rows = matrix.row_norms()
     return matrix.scaled(1 / rows), b / rows
 
@@ -70,7 +75,7 @@ def basis_pursuit(
     B: Any,
     b: Any,
     *,
-    tol: float = 1e-7,
+    tol: float | None = None,
     max_iter: int = 500,
     time_limit: float | None = None,
     callback: Callback = None,
@@ -85,26 +90,28 @@ def basis_pursuit(
     loop, source = Loop("basis_pursuit", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(B, "B").dtype, as_map(B, "B", dtype=torch.float64)
     target = right_side(b, "b", matrix)
+    loop.default_tol(dtype, TOL)
     if not largest(target):
-        return loop.run(iter([Iterate(matrix.zeros(matrix.shape[1]).to(dtype), 0.0, bound=0.0)]))
+        return loop.run(Result, [Iterate(matrix.zeros(matrix.shape[1]).to(dtype), 0.0, bound=0.0)])
     white, goal = _whitened(matrix, target)
     if matrix.dense is not None:
         fit = white.T @ goal if matrix.dense.any() else matrix.zeros(matrix.shape[1])
-        if (missed := largest(matrix @ fit - target) / largest(target)) > max(loop.tol, 1e3 * torch.finfo(dtype).eps):
-            return loop.run(iter([Iterate(fit.to(dtype), float(fit.abs().sum()), missed, status=Status.INFEASIBLE)]))
+        missed = largest(matrix @ fit - target) / largest(target)
+        if missed > max(loop.tol, ROUNDING * torch.finfo(dtype).eps):
+            return loop.run(Result, [Iterate(fit.to(dtype), float(fit.abs().sum()), missed, status=Status.INFEASIBLE)])
     unit = norm(goal)
     model = _Squares(white, goal / unit)
-    start = 1 + 0.1 * normal(matrix.zeros(model.size, 1), source)
+    start = 1 + START_NOISE * normal(matrix.zeros(model.size, 1), source)
 
     def steps() -> Iterator[Iterate]:
         bound = 0.0
         for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
             plus, minus = split(point.x.square().view(-1) * unit, model.size // 2)
             y, z = point.extras["multipliers"], plus - minus
-            z = torch.where(z.abs() > 1e-3 * loop.tol * largest(z) / len(z), z, 0.0)
-            bound = max(bound, -dot(goal, y) / max(largest(white.T @ y), 1e-300))
+            z = torch.where(z.abs() > DUST * loop.tol * largest(z) / len(z), z, 0.0)
+            bound = max(bound, -dot(goal, y) / max(largest(white.T @ y), TINY_DOUBLE))
             size, missed = float(z.abs().sum()), largest(matrix @ z - target) / largest(target)
-            gap = abs(size - bound) / max(size, 1e-300)
+            gap = abs(size - bound) / max(size, TINY_DOUBLE)
             yield Iterate(z.to(dtype), size, missed, gap, bound, status=point.status, log=point.log)
 
-    return loop.run(steps())
+    return loop.run(Result, steps())

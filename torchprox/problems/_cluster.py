@@ -7,15 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks, _kernels, sets
-from torchprox._result import Result
-from torchprox.linalg._cg import dot, norm
+from torchprox import _kernels, sets
+from torchprox._core import checks
+from torchprox._core.points import TINY_DOUBLE
 from torchprox.linalg._data import data
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.solvers._ialm import Ialm
-from torchprox.solvers._lagrangian import Lagrangian
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
-from torchprox.solvers._variables import Variables
+from torchprox.linalg._reductions import dot, norm
+from torchprox.results import ClusterResult
+from torchprox.solvers._methods.ialm_steps import Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.variables import Variables
+
+EXACT = 1e-24  # a cost, for data of unit norm, that is rounding
+START_NOISE = 0.05  # lifts the start off the boundary, where the spare columns would have no gradient
+TOL = 1e-5  # the relaxation only has to be good enough to round
 
 
 def _cost(points: Tensor, labels: Tensor, k: int) -> float:
@@ -27,7 +33,7 @@ def _seeded(points: Tensor, k: int, source: torch.Generator) -> Tensor:
     """Labels by the greedy k-means++ rule: each centre is the best of a few, drawn by squared distance."""
     labels, nearest = torch.zeros(len(points), dtype=torch.long, device="cpu"), torch.ones_like(points[:, 0])
     for j in range(k):
-        tries = torch.multinomial(nearest + 1e-300, 2 + int(math.log(k)) if j else 1, True, generator=source)
+        tries = torch.multinomial(nearest + TINY_DOUBLE, 2 + int(math.log(k)) if j else 1, True, generator=source)
         gaps = torch.cdist(points[tries], points).square_()
         gaps = gaps[gaps.minimum(nearest).sum(1).argmin()]
         labels[gaps < nearest] = j
@@ -70,13 +76,13 @@ def cluster(
     *,
     rank: int | None = None,
     starts: int = 40,
-    tol: float = 1e-5,
+    tol: float | None = None,
     max_iter: int = 100,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
     seed: int | None = 0,
-) -> Result:
+) -> ClusterResult:
     """Split the rows of `points` into k clusters with a low k-means cost. No n × n matrix is formed.
 
     iALM solves min tr(D VVᵀ)/2 subject to VVᵀ1 = 1, ‖V‖² ≤ k and V ≥ 0, where D holds the squared distances. `factor`
@@ -90,8 +96,9 @@ def cluster(
     """
     loop, source = Loop("cluster", tol, max_iter, time_limit, callback, progress), generator(seed)
     given = data(points, "points", 2)
-    n, k = len(given), _checks.integer(k, "k", 1, len(given))
-    rank, starts = _checks.integer(2 * k if rank is None else rank, "rank", k), _checks.integer(starts, "starts", 1)
+    loop.default_tol(given.dtype, TOL)
+    n, k = len(given), checks.integer(k, "k", 1, len(given))
+    rank, starts = checks.integer(2 * k if rank is None else rank, "rank", k), checks.integer(starts, "starts", 1)
     z = given.double() - given.double().mean(0)
     unit = norm(z) ** 2
     z = z / (math.sqrt(unit) or 1.0)
@@ -105,8 +112,8 @@ def cluster(
     first = best_of(host, starts, [])
     members = torch.nn.functional.one_hot(first, rank).to(z)
     start = members / members.sum(0).clamp(min=1).sqrt()
-    if _cost(host, first, k) > 1e-24 and k > 1:  # else that partition already solves the relaxation
-        start = start + 0.05 / math.sqrt(n) * normal(start, source).abs()
+    if _cost(host, first, k) > EXACT and k > 1:  # else that partition already solves the relaxation
+        start = start + START_NOISE / math.sqrt(n) * normal(start, source).abs()
     model = _Relaxation(z, start, k)
 
     def steps() -> Iterator[Iterate]:
@@ -114,7 +121,7 @@ def cluster(
             point.objective, point.extras = point.objective * unit, {}
             yield point
 
-    def finish(result: Result) -> None:
+    def finish(result: ClusterResult) -> None:
         v = result.x
         labels = best_of((v @ (v.T @ z)).cpu(), 2 + starts // 4, [first]).to(z.device)
         sums = given.new_zeros(k, given.shape[1]).index_add_(0, labels, given)
@@ -123,4 +130,4 @@ def cluster(
         result.extras["centers"] = sums / labels.bincount(minlength=k).clamp(min=1)[:, None]
         result.x, result.objective = labels, _cost(given.double(), labels, k)
 
-    return loop.run(steps(), finish)
+    return loop.run(ClusterResult, steps(), finish)

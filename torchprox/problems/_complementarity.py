@@ -8,59 +8,17 @@ import torch
 from torch import Tensor
 
 from torchprox import losses, sets
-from torchprox._result import Result, Status
-from torchprox.linalg._cg import conjugate_gradient, norm
+from torchprox._core.result import Status
 from torchprox.linalg._maps import LinearMap, as_map, right_side
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
+from torchprox.linalg._reductions import norm
+from torchprox.results import ComplementarityResult
+from torchprox.solvers._methods.semismooth import newton_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.variables import Variables
 
-RESTARTS = 8
-
-
-def _fischer(x: Tensor, y: Tensor) -> Tensor:
-    """Zero exactly where x ≥ 0, y ≥ 0 and xy = 0. Written so that a small value keeps its digits."""
-    length, total = torch.hypot(x, y), x + y
-    return torch.where(total > 0, 2 * x * y / (total + length), total - length)
-
-
-def _damped_solve(matrix: LinearMap, p: Tensor, q: Tensor, right: Tensor, damping: float) -> Tensor:
-    """The Levenberg-Marquardt step for the Jacobian diag(p) + diag(q) A."""
-    if matrix.dense is None:
-        adjoint = matrix.T
-
-        def normal_product(v: Tensor) -> Tensor:
-            image = p * v + q * (matrix @ v)
-            return p * image + adjoint @ (q * image) + damping * v
-
-        return conjugate_gradient(normal_product, p * right + adjoint @ (q * right), tol=1e-6, max_iter=5000)[0]
-    jacobian = q[:, None] * matrix.dense + p.diag()
-    gram = jacobian.T @ jacobian
-    gram.diagonal().add_(damping)
-    return torch.linalg.solve_ex(gram, jacobian.T @ right).result
-
-
-def _newton(matrix: LinearMap, b: Tensor, x: Tensor) -> Iterator[Tensor]:
-    """Semismooth Newton steps on Fischer's function, for as long as they make progress."""
-    residual, slow = _fischer(x, y := matrix @ x + b), 0
-    while slow < 10:
-        length, size = torch.hypot(x, y).clamp(min=1e-300), norm(residual)
-        move = _damped_solve(matrix, 1 - x / length, 1 - y / length, -residual, 1e-14 + 1e-8 * min(size, 1.0))
-        image = matrix @ move
-        t = next(
-            (
-                t
-                for t in (0.5**i for i in range(30))
-                if norm(_fischer(x + t * move, y + t * image)) < (1 - 1e-4 * t) * size
-            ),
-            0,
-        )
-        if not t:
-            return
-        x = x + t * move
-        residual = _fischer(x, y := matrix @ x + b)
-        slow = slow + 1 if norm(residual) > 0.999 * size else 0
-        yield x.where(x > y, 0.0) if norm(residual) < 1e-6 else x
+TOL = 1e-11  # Newton's method gets the last digits in a step or two
+RESTARTS, RESTART_STEPS = 8, 200  # new starts for Newton's method, and the proximal distance steps that make each
 
 
 def linear_complementarity(
@@ -68,13 +26,13 @@ def linear_complementarity(
     b: Any,
     *,
     rho: Rho = None,
-    tol: float = 1e-11,
+    tol: float | None = None,
     max_iter: int = 5000,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
     seed: int | None = 0,
-) -> Result:
+) -> ComplementarityResult:
     """Find x ≥ 0 and y = Ax + b ≥ 0 with xᵀy = 0. It computes in float64.
 
     `x` and `y` are nonnegative and complementary exactly. `objective` is the residual ‖y − Ax − b‖, and
@@ -87,6 +45,7 @@ def linear_complementarity(
     loop, source = Loop("linear_complementarity", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, given = as_map(A).dtype, as_map(A, dtype=torch.float64)
     b, n = right_side(b, "b", given), given.shape[0]
+    loop.default_tol(dtype, TOL)
     if given.shape != (n, n):
         raise ValueError(f"A must be square, got shape {given.shape}")
     rows = given.row_norms()
@@ -107,18 +66,20 @@ def linear_complementarity(
         loss = losses.LeastSquares(
             both if matrix.dense is None else torch.cat([matrix.dense, -torch.ones_like(b).diag()], 1), -target
         )
-        for point in distance_steps(loss, Variables(start), sets.Complementarity(), tol, rho=rho):
+        for point in distance_steps(loss, Variables(start), sets.Complementarity(), loop.tol, rho=rho):
             yield point.x[:n]
-            if point.status or point.error <= tol:
+            if point.status or point.error <= loop.tol:
                 return
 
     def steps() -> Iterator[Iterate]:
         yield report(x := torch.zeros_like(b))
         for attempt in range(RESTARTS + 1 if rho is None else 1):
             if attempt or rho is not None:
-                for x in islice(by_distance(attempt * normal(b.repeat(2), source)), 200 if rho is None else None):
+                for x in islice(
+                    by_distance(attempt * normal(b.repeat(2), source)), RESTART_STEPS if rho is None else None
+                ):
                     yield report(x)
-            yield from map(report, _newton(matrix, target, x) if rho is None else ())
+            yield from map(report, newton_steps(matrix, target, x) if rho is None else ())
         yield report(x, Status.STALLED)
 
-    return loop.run(steps())
+    return loop.run(ComplementarityResult, steps())

@@ -8,17 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks, losses, sets
-from torchprox._result import Result
+from torchprox import losses, sets
+from torchprox._core import checks
 from torchprox.calculus import Shifted
-from torchprox.linalg._cg import dot, norm
 from torchprox.linalg._data import data
 from torchprox.linalg._maps import LinearMap, as_map, right_side
-from torchprox.solvers._distance_model import Constraint
+from torchprox.linalg._reductions import dot, norm
+from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
+from torchprox.solvers._methods.distance_model import Constraint
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
+from torchprox.solvers._run.variables import Variables
+
+QUICK = 1000  # gradient steps on the dual that are tried before Newton's method
+ZERO_SIZE = 1e-3  # this share of the start's constraint values stands for those at the cone's tip
 
 
 def _stacked(matrix: LinearMap, c: Tensor) -> LinearMap:
@@ -43,7 +47,7 @@ def cone_projection(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> DistanceResult:
     """Minimize ‖u − x‖² / 2 subject to ‖Au + b‖ ≤ cᵀu + d, for A dense, sparse or a `linalg.LinearMap`.
 
     Gradient steps on the dual come first. For them `infeasibility` is the violation relative to the constraint's
@@ -51,10 +55,11 @@ def cone_projection(
     is given, `solvers.proximal_distance` runs, with its own figures.
     """
     matrix = as_map(A)
-    loop = Loop("cone_projection", default_tol(tol, matrix.dtype, 1e-7, 1e-4), max_iter, time_limit, callback, progress)
+    loop = Loop("cone_projection", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(matrix.dtype, *PENALTY_TOL)
     x, c, b = right_side(x, "x", matrix.T), right_side(c, "c", matrix.T), right_side(b, "b", matrix)
     stack, cone = _stacked(matrix, c), sets.SecondOrderCone()
-    offset, adjoint = torch.cat([b, b.new_full((1,), _checks.number(data(d, "d"), "d", -math.inf))]), stack.T
+    offset, adjoint = torch.cat([b, b.new_full((1,), checks.number(data(d, "d"), "d", -math.inf))]), stack.T
     image = stack @ x + offset
 
     def dual(y: Tensor) -> tuple[float, Tensor]:
@@ -62,21 +67,16 @@ def cone_projection(
         return dot(move, move) / 2 + dot(y, image), stack @ move + image
 
     def steps() -> Iterator[Iterate]:
-        for point in islice(gradient_steps(dual, cone, torch.zeros_like(offset)), 1000 if rho is None else 0):
+        for point in islice(gradient_steps(dual, cone, torch.zeros_like(offset)), QUICK if rho is None else 0):
             if point.status:
                 break
             u = x + adjoint @ point.x
             values, cost = stack @ u + offset, norm(u - x) ** 2 / 2
             excess = max(norm(values[:-1]) - float(values[-1]), 0.0)
             gap = (abs(cost + point.objective) + excess * float(point.x[-1])) / (cost or 1.0)
-            yield Iterate(
-                u,
-                cost,
-                excess / (max(norm(values), norm(offset), 1e-3 * norm(image)) or 1.0),
-                gap,
-                0.0 - point.objective,
-            )
+            size = max(norm(values), norm(offset), ZERO_SIZE * norm(image)) or 1.0
+            yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective)
         constraint = Constraint(Shifted(cone, -offset), stack)  # type: ignore[arg-type]
         yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop.tol, method="newton", rho=rho)
 
-    return loop.run(steps())
+    return loop.run(DistanceResult, steps())

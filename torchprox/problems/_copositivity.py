@@ -7,14 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks, losses, sets
-from torchprox._result import Result
-from torchprox.linalg._cg import dot
+from torchprox import losses, sets
+from torchprox._core import checks
 from torchprox.linalg._maps import as_map, symmetric_map
+from torchprox.linalg._reductions import dot
+from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.variables import Variables
+
+TOL = 1e-8  # an index near zero decides the answer by its sign
 
 
 def _best_pair(m: Tensor) -> Tensor:
@@ -31,13 +34,13 @@ def copositivity_index(
     *,
     starts: int = 16,
     rho: Rho = None,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_iter: int = 10_000,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
     seed: int | None = 0,
-) -> Result:
+) -> DistanceResult:
     """Minimize xᵀMx over the unit vectors x ≥ 0, for symmetric M. It computes in float64.
 
     A negative `objective` proves that M is not copositive. The search is local, so another value does not prove that
@@ -49,7 +52,8 @@ def copositivity_index(
     """
     loop, source = Loop("copositivity_index", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix, sphere = as_map(M, "M").dtype, symmetric_map(M, "M"), sets.NonnegativeSphere(dim=-1)
-    x = normal(matrix.zeros(_checks.integer(starts, "starts", 1), matrix.shape[0]), source)
+    loop.default_tol(dtype, TOL)
+    x = normal(matrix.zeros(checks.integer(starts, "starts", 1), matrix.shape[0]), source)
 
     def oracle(rows: Tensor) -> tuple[float, Tensor]:
         image = matrix.rows(rows) if rows.ndim == 2 else matrix @ rows
@@ -70,9 +74,9 @@ def copositivity_index(
         paper = rho is not None
         start = Variables(sphere.project(x[0].abs()))
         for point in (
-            distance_steps(losses.Quadratic(matrix), start, sphere, tol, None, "prox", rho) if paper else search()
+            distance_steps(losses.Quadratic(matrix), start, sphere, loop.tol, None, "prox", rho) if paper else search()
         ):
             point.x, point.objective, point.merit = point.x.to(dtype), 2 * point.objective, point.objective
             yield point
 
-    return loop.run(steps())
+    return loop.run(DistanceResult, steps())

@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._result import Result, Status
-from torchprox.linalg._cg import largest, norm
+from torchprox._core import checks
+from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.result import Status
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
 from torchprox.linalg._maps import LinearMap, as_map, symmetric_map
-from torchprox.solvers._ialm import Ialm
-from torchprox.solvers._lagrangian import Lagrangian
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
-from torchprox.solvers._variables import Variables
+from torchprox.linalg._reductions import largest, norm
+from torchprox.results import EigenResult
+from torchprox.solvers._methods.ialm_steps import Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.variables import Variables
 
+INNER_SHARE = 1e-2  # iALM measures entries and we measure columns, so it must not stop first
+TOL = 1e-9  # near what a direct method leaves, so that the two methods agree
 DIRECT = 4000  # up to this size, decomposing dense data is quicker than iterating on it
 
 
@@ -41,7 +45,7 @@ def _whitening(b: LinearMap, source: torch.Generator) -> LinearMap:
         identity = torch.eye(b.shape[0], dtype=b.dtype, device=b.device)
         return as_map(torch.linalg.solve_triangular(_cholesky(b.dense).T, identity, upper=True))
     diagonal = b.zeros(b.shape[0]) + 1 if b.sparse is None else torch.from_numpy(b.sparse.diagonal()).to(b.device)
-    scale = diagonal.clamp(min=1e-300).rsqrt()
+    scale = diagonal.clamp(min=TINY_DOUBLE).rsqrt()
     advance = recurrence(lambda v: scale * (b @ (scale * v)))
     least = least_eigenvalue(advance, scale, source, lambda lower, at: lower > 0 or at <= 0, 1000)
     _cholesky(scale.new_full((1, 1), min(least.estimate, float(diagonal.min()))))
@@ -55,13 +59,13 @@ def generalized_eigen(
     largest: bool = False,
     *,
     method: str = "auto",
-    tol: float = 1e-9,
+    tol: float | None = None,
     max_iter: int = 100,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
     seed: int | None = 0,
-) -> Result:
+) -> EigenResult:
     """The k smallest or largest solutions of Cx = λBx, for symmetric C and positive definite B. It computes in float64.
 
     `x` is n × k with XᵀBX = I, and `eigenvalues` start from the extreme one. `stationarity` is the largest
@@ -74,24 +78,25 @@ def generalized_eigen(
     """
     loop, source = Loop("generalized_eigen", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, c = as_map(C, "C").dtype, symmetric_map(C, "C")
+    loop.default_tol(dtype, TOL)
     b, n, sign = symmetric_map(B, "B", c.device), c.shape[0], -1.0 if largest else 1.0
     if b.shape != c.shape:
         raise ValueError(f"B must have the shape of C, {c.shape}, got {b.shape}")
-    k, dense = _checks.integer(k, "k", 1, n), c.dense is not None and b.dense is not None
-    _checks.choice(method, "method", ("auto", "ialm", "direct"))
+    k, dense = checks.integer(k, "k", 1, n), c.dense is not None and b.dense is not None
+    checks.choice(method, "method", ("auto", "ialm", "direct"))
     probe = normal(c.zeros(n, k), source)
-    c_norm, b_norm = (max(norm(m @ probe) / norm(probe), 1e-300) for m in (c, b))
+    c_norm, b_norm = (max(norm(m @ probe) / norm(probe), TINY_DOUBLE) for m in (c, b))
 
     def ritz(x: Tensor, status: Status | None = None) -> Iterate:
         values, turn = _pairs(sign * x.T @ (c @ x), x.T @ (b @ x))
         return _figures(c, b, x @ turn, sign * values, c_norm, b_norm, dtype, status)
 
     if method == "direct" or (method == "auto" and n <= (DIRECT if dense else DIRECT // 8)):
-        return loop.run(iter([ritz(_pairs(sign * c.to_dense(), b.to_dense())[1][:, :k], Status.STALLED)]))
+        return loop.run(EigenResult, [ritz(_pairs(sign * c.to_dense(), b.to_dense())[1][:, :k], Status.STALLED)])
     white = _whitening(b, source)
     start = torch.linalg.qr(probe).Q
     start = start @ _pairs(start.T @ start, (white @ start).T @ (b @ (white @ start)))[1]
-    size = max(norm(c @ (white @ start)) * norm(white @ start) / k, 1e-300)
+    size = max(norm(c @ (white @ start)) * norm(white @ start) / k, TINY_DOUBLE)
     identity = torch.eye(k, dtype=c.dtype, device=c.device)
 
     def cost(v: Tensor) -> Tensor:
@@ -104,11 +109,11 @@ def generalized_eigen(
 
     def steps() -> Iterator[Iterate]:
         model = Lagrangian(Variables(start), cost, overlap, None, None)
-        for point in Ialm(model, loop, source, "lbfgs", 1e-2 * loop.tol / math.sqrt(n), scale=False).steps():
+        for point in Ialm(model, loop, source, "lbfgs", INNER_SHARE * loop.tol / math.sqrt(n), scale=False).steps():
             x = torch.linalg.qr(white @ point.x).Q
             yield ritz(x, point.status and Status.STALLED)
 
-    return loop.run(steps())
+    return loop.run(EigenResult, steps())
 
 
 def _figures(

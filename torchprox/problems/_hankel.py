@@ -4,17 +4,21 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from torchprox import _checks, penalties, sets
-from torchprox._operator import Operator
-from torchprox._result import Result, Status
+from torchprox import penalties, sets
+from torchprox._core import checks
+from torchprox._core.operator import Operator
+from torchprox._core.result import Status
 from torchprox.calculus import Tilted
-from torchprox.linalg._cg import norm
 from torchprox.linalg._data import data
+from torchprox.linalg._reductions import norm
+from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop
-from torchprox.solvers._splitting import Splitting
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._methods.splitting import Splitting
+from torchprox.solvers._run.loop import Callback, Iterate, Loop
+from torchprox.solvers._run.variables import Variables
 
+RELAXED_TOL = 1e-7  # the relaxation only supplies a bound, which has settled by then
+TOL = 1e-8  # the certificate is a small difference of two large values
 RELAXED = 1000  # the most iterations on the convex relaxation
 
 
@@ -23,40 +27,42 @@ def hankel_approximation(
     rank: int,
     *,
     gamma: float = 1.0,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_iter: int = 20_000,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> SplittingResult:
     """Minimize ‖H − X‖² over the Hankel matrices X with rank X ≤ rank. It computes in float64.
 
     `x` has the rank exactly, and `infeasibility` bounds its relative distance to the Hankel matrices. `bound` is a
     lower bound from the convex relaxation, and `certified` says that it meets the objective, which proves x optimal.
     """
     loop, given = Loop("hankel_approximation", tol, max_iter, time_limit, callback, progress), data(H, "H", 2)
-    rank, unit = _checks.integer(rank, "rank", 1, min(given.shape)), norm(given.double()) or 1.0
-    h, gamma = given.double() / unit, _checks.number(gamma, "gamma", strict=True)
+    loop.default_tol(given.dtype, TOL)
+    rank, unit = checks.integer(rank, "rank", 1, min(given.shape)), norm(given.double()) or 1.0
+    h, gamma = given.double() / unit, checks.number(gamma, "gamma", strict=True)
     variables, total = Variables(0 * h), norm(h) ** 2
     fit = variables.operator(Tilted(sets.Hankel(), -h), "H")
 
     def run(term: Operator) -> Iterator[Iterate]:
         """‖H − X‖² = ‖H‖² + 2 (‖X‖²/2 − ⟨H, X⟩), so the solver's bound carries over."""
         first = variables.operator(term, "rank")
-        for point in split_steps(first, fit, variables.start, Splitting(first.prox, fit.prox, gamma, term.convex), tol):
+        method = Splitting(first.prox, fit.prox, gamma, term.convex)
+        for point in split_steps(first, fit, variables.start, method, loop.tol):
             point.x, point.bound = point.x.view(h.shape), max(total + 2 * (point.bound or 0.0), 0.0) * unit**2
             point.x, point.objective = (point.x * unit).to(given.dtype), norm(h - point.x) ** 2 * unit**2
             yield point
 
-    def is_proved(result: Result) -> bool:
+    def is_proved(result: SplittingResult) -> bool:
         return result.converged and result.objective - (result.bound or 0.0) <= 10 * loop.tol * unit**2
 
-    def finish(result: Result) -> None:
+    def finish(result: SplittingResult) -> None:
         if not is_proved(result) and result.status != Status.INTERRUPTED:
             for point in islice(run(penalties.LowRankNorm(rank, squared=True)), RELAXED):
                 result.bound = max(result.bound or 0.0, point.bound or 0.0)
-                if point.error <= max(loop.tol, 1e-7) or loop.expired():
+                if point.error <= max(loop.tol, RELAXED_TOL) or loop.expired():
                     break
         result.extras["certified"] = is_proved(result)
 
-    return loop.run(run(penalties.NormWithRank(rank, squared=True)), finish)
+    return loop.run(SplittingResult, run(penalties.NormWithRank(rank, squared=True)), finish)

@@ -5,12 +5,15 @@ from typing import Any
 
 import torch
 
-from torchprox import _checks, losses, sets
-from torchprox._result import Result
+from torchprox import losses, sets
+from torchprox._core import checks
 from torchprox.linalg._data import check_symmetric, data
-from torchprox.solvers._loop import Callback, Loop, default_tol
+from torchprox.results import DistanceResult
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._run.loop import Callback, Loop
+from torchprox.solvers._run.variables import Variables
+
+TOL = 1e-6, 1e-4  # each step takes an eigendecomposition, and a correlation is not known to more digits
 
 
 def nearest_kinship(
@@ -24,7 +27,7 @@ def nearest_kinship(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> DistanceResult:
     """Minimize ‖X − Y‖² / 2 over the positive semidefinite X ≥ 0 with the given diagonal, a number or a vector.
 
     Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
@@ -33,15 +36,16 @@ def nearest_kinship(
     """
     y = data(Y, "Y", 2)
     check_symmetric(y, "Y")
-    loop = Loop("nearest_kinship", default_tol(tol, y.dtype, 1e-6, 1e-4), max_iter, time_limit, callback, progress)
-    y, values = (y + y.T) / 2, _checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
+    loop = Loop("nearest_kinship", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(y.dtype, *TOL)
+    y, values = (y + y.T) / 2, checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
     lower, upper = (
         torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
     )
     variables = Variables(y)
     steps = distance_steps(losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop.tol, sets.PSD(), rho=rho)
 
-    def finish(result: Result) -> None:
+    def finish(result: DistanceResult) -> None:
         result.x = (result.x + result.x.T) / 2
 
-    return loop.run(variables.unpacked(steps), finish)
+    return loop.run(DistanceResult, variables.unpacked(steps), finish)

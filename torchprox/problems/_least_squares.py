@@ -7,17 +7,18 @@ from typing import Any
 from torch import Tensor
 
 from torchprox import losses
-from torchprox._operator import Set
-from torchprox._result import Result
-from torchprox.linalg._cg import dot
+from torchprox._core.operator import Set
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._maps import LinearMap, as_map, right_side
+from torchprox.linalg._reductions import dot
 from torchprox.linalg._ridge import DENSE
+from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._variables import Variables
+from torchprox.solvers._run.loop import Callback, Iterate, Loop
+from torchprox.solvers._run.variables import Variables
 
+TOL = 1e-7, 1e-5  # for float64 and float32; what both of the methods here can meet
 QUICK = 300  # gradient steps that are tried before a factorization is paid for
 
 
@@ -43,7 +44,7 @@ def constrained_least_squares(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> DistanceResult:
     """Minimize ‖Ax − y‖² / 2 over a set, or over a list of constraints as `solvers.proximal_distance` takes them.
 
     For one convex set, projected gradient steps come first, since they need no factorization. The figures are those
@@ -51,14 +52,8 @@ def constrained_least_squares(
     """
     matrix = as_map(A)
     target = right_side(y, "y", matrix)
-    loop = Loop(
-        "constrained_least_squares",
-        default_tol(tol, matrix.dtype, 1e-7, 1e-5),
-        max_iter,
-        time_limit,
-        callback,
-        progress,
-    )
+    loop = Loop("constrained_least_squares", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(matrix.dtype, *TOL)
 
     def steps() -> Iterator[Iterate]:
         x = matrix.zeros(matrix.shape[1])
@@ -69,4 +64,4 @@ def constrained_least_squares(
                 yield point
         yield from distance_steps(losses.LeastSquares(matrix, target), Variables(x), constraint, loop.tol, rho=rho)
 
-    return loop.run(steps())
+    return loop.run(DistanceResult, steps())

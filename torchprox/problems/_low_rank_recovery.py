@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 
-from torchprox import _checks, losses, sets, solvers
-from torchprox._iterate import ConvergenceWarning
-from torchprox._result import Result
+from torchprox import losses, sets, solvers
+from torchprox._core import checks
+from torchprox._core.iterate import ConvergenceWarning
+from torchprox._core.result import Result
 from torchprox.linalg._maps import as_map, right_side
 from torchprox.problems._least_squares import squares_oracle
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
+from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 
 
 def low_rank_recovery(
@@ -38,17 +39,16 @@ def low_rank_recovery(
         method: "nexos" finds the start by `solvers.nexos`, which factors A and does better with few measurements.
             "gradient" starts at zero. "auto" is "nexos" for a dense A whose shorter side is at most 1000.
     """
-    matrix, shape = as_map(A), _checks.shape(shape, "shape")  # type: ignore[assignment]
+    matrix, shape = as_map(A), checks.shape(shape, "shape")  # type: ignore[assignment]
     target = right_side(b, "b", matrix)
-    loop = Loop(
-        "low_rank_recovery", default_tol(tol, matrix.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress
-    )
+    loop = Loop("low_rank_recovery", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(matrix.dtype, *FINE)
     if len(shape) != 2 or shape[0] * shape[1] != matrix.shape[1]:
         raise ValueError(f"shape must be two sizes whose product is the {matrix.shape[1]} columns of A, got {shape}")
-    rank = _checks.integer(rank, "rank", 0, min(shape))
+    rank = checks.integer(rank, "rank", 0, min(shape))
     space, x = sets.Rank(rank) if bound is None else sets.BoundedRank(rank, bound), matrix.zeros(*shape)
     small = matrix.dense is not None and min(matrix.shape) <= 1000
-    if _checks.choice(method, "method", ("auto", "nexos", "gradient")) == "nexos" or (method == "auto" and small):
+    if checks.choice(method, "method", ("auto", "nexos", "gradient")) == "nexos" or (method == "auto" and small):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             loss = losses.LeastSquares(matrix, target)
             x = solvers.nexos(loss, x, space, starts=1, polish=False, time_limit=time_limit, seed=seed).x
@@ -59,4 +59,4 @@ def low_rank_recovery(
             yield point
 
     with torch.no_grad():
-        return loop.run(steps())
+        return loop.run(Result, steps())

@@ -2,54 +2,60 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._result import Result
-from torchprox.linalg._cg import largest, norm
-from torchprox.linalg._maps import LinearMap, as_map, total_square
-from torchprox.solvers._ialm import Ialm
-from torchprox.solvers._lagrangian import Lagrangian
-from torchprox.solvers._loop import Callback, Iterate, Loop, generator, normal
-from torchprox.solvers._variables import Variables
+from torchprox._core import checks
+from torchprox._core.result import Result
+from torchprox.linalg._centred import Centred
+from torchprox.linalg._maps import LinearMap, as_map
+from torchprox.linalg._reductions import largest, norm
+from torchprox.solvers._methods.ialm_steps import Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.variables import Variables
+
+CONSTANT = 1e-14  # a variance this small beside the means' square is their rounding
+WELL_CONDITIONED = 1e-8  # a Gram matrix with a larger relative eigenvalue keeps half of the digits
+JITTER = 1e-12  # keeps the power steps' basis whole where the data has a lower rank
+FIRST_RHO, RHO_RANGE = 0.02, 1e4  # ρ starts at this share of the largest variance, and may rise by this factor
+SETTLED = 1e-2  # a distance to the sparse set at which the support no longer changes
+PENALTY = 3.0  # β for iALM, above the curvature of a variance that is scaled to 1
+TOL = 1e-6  # the loadings are then orthonormal to about the digits of float32
 
 
-class _Centred:
-    """The data with its column means removed and of unit norm, as products. Sparse data stays sparse."""
+class _Cases(NamedTuple):
+    """Centred data, and the total variance that its scores are a share of."""
 
-    def __init__(self, matrix: LinearMap, center: bool) -> None:
-        (n, p), self.sparse = matrix.shape, matrix.sparse
-        self.means = matrix.T @ (matrix.zeros(n) + 1) / n if center else matrix.zeros(p)
-        if matrix.sparse is None:
-            matrix, self.means = as_map(matrix.to_dense() - self.means), 0 * self.means
-        total = total_square(matrix)
-        self.matrix, self.adjoint, self.total = matrix, matrix.T, total - n * norm(self.means) ** 2
-        if not self.total > 1e-14 * total:
-            raise ValueError("X must vary, but all of its rows are the same")
+    data: Centred
+    total: float
 
     def scores(self, u: Tensor) -> Tensor:
-        return (self.matrix @ u - self.means @ u) / math.sqrt(self.total)
+        return self.data @ u / math.sqrt(self.total)
 
     def covariance(self, u: Tensor) -> Tensor:
-        scores = self.scores(u)
-        return (self.adjoint @ scores - self.means[:, None] * scores.sum(0)) / math.sqrt(self.total)
+        return self.data.transposed(self.scores(u)) / math.sqrt(self.total)
 
-    def on(self, index: Tensor) -> "_Centred":
-        """Only these columns, still as a share of the whole."""
-        part = object.__new__(_Centred)
-        stored = self.matrix.dense[:, index] if self.matrix.dense is not None else self.sparse[:, index.cpu().numpy()]
-        part.matrix, part.means, part.total = as_map(stored, device=index.device), self.means[index], self.total
-        return part
+
+def _cases(matrix: LinearMap, center: bool) -> _Cases:
+    data = Centred(matrix, center)
+    total = float(data.column_squares().sum())
+    if not total > CONSTANT * matrix.shape[0] * norm(data.offsets) ** 2:
+        raise ValueError("X must vary, but all of its rows are the same")
+    return _Cases(data, total)
 
 
 def _polar(v: Tensor) -> Tensor:
     """`project_stiefel` of a tall matrix that is far from singular, by its small Gram matrix."""
     values, vectors = torch.linalg.eigh(v.T @ v)
-    return v @ ((vectors * values.rsqrt()) @ vectors.T) if values[0] > 1e-8 * values[-1] else P.project_stiefel(v)
+    return (
+        v @ ((vectors * values.rsqrt()) @ vectors.T)
+        if values[0] > WELL_CONDITIONED * values[-1]
+        else P.project_stiefel(v)
+    )
 
 
 def sparse_pca(
@@ -60,7 +66,7 @@ def sparse_pca(
     per_column: bool = True,
     center: bool = True,
     growth: float = 1.1,
-    tol: float = 1e-6,
+    tol: float | None = None,
     max_iter: int = 1000,
     time_limit: float | None = None,
     callback: Callback = None,
@@ -80,10 +86,11 @@ def sparse_pca(
     """
     loop, source = Loop("sparse_pca", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(X, "X").dtype, as_map(X, "X", torch.float64)
-    p, growth = matrix.shape[1], _checks.number(growth, "growth", 1.0, strict=True)
-    q = _checks.integer(components, "components", 1, p)
-    k = _checks.integer(nonzeros, "nonzeros", *((1, p) if per_column else (q, p * q)))
-    cases, identity = _Centred(matrix, center), torch.eye(q, dtype=matrix.dtype, device=matrix.device)
+    loop.default_tol(dtype, TOL)
+    p, growth = matrix.shape[1], checks.number(growth, "growth", 1.0, strict=True)
+    q = checks.integer(components, "components", 1, p)
+    k = checks.integer(nonzeros, "nonzeros", *((1, p) if per_column else (q, p * q)))
+    cases, identity = _cases(matrix, center), torch.eye(q, dtype=matrix.dtype, device=matrix.device)
 
     def sparse(u: Tensor) -> Tensor:
         if per_column:
@@ -106,19 +113,19 @@ def sparse_pca(
     def steps() -> Iterator[Iterate]:
         u = normal(matrix.zeros(p, min(p, q + 5)), source)
         for _ in range(6):
-            u = torch.linalg.qr(cases.covariance(u) + 1e-12 * u).Q
+            u = torch.linalg.qr(cases.covariance(u) + JITTER * u).Q
         values, turn = torch.linalg.eigh(u.T @ cases.covariance(u))
-        u, rho = u @ turn[:, -q:], 0.02 * float(values[-1])
+        u, rho = u @ turn[:, -q:], FIRST_RHO * float(values[-1])
         yield report(near := sparse(u), math.inf)
-        for count in range(1, 1 + math.ceil(math.log(1e4) / math.log(growth))):
+        for count in range(1, 1 + math.ceil(math.log(RHO_RANGE) / math.log(growth))):
             u, rho = _polar(cases.covariance(u) + rho * near), rho * growth
             near = sparse(u)
-            if norm(u - near) < 1e-2:
+            if norm(u - near) < SETTLED:
                 break
             if count % 10 == 0:
                 yield report(near, math.inf)
         index = near.any(1).nonzero()[:, 0]
-        part, mask = cases.on(index), near[index] != 0
+        part, mask = _Cases(cases.data.select(index), cases.total), near[index] != 0
         price = norm(part.scores(near[index])) ** 2 / q or 1.0
         model = Lagrangian(
             Variables(near[index]),
@@ -128,9 +135,9 @@ def sparse_pca(
             None,
         )
         multipliers = (part.scores(near[index]).square().sum(0) / price).diag().flatten()  # exact without overlaps
-        for point in Ialm(model, loop, source, "lbfgs", loop.tol, penalty=3.0, scale=False).steps(multipliers):
+        for point in Ialm(model, loop, source, "lbfgs", loop.tol, penalty=PENALTY, scale=False).steps(multipliers):
             found = report(torch.zeros_like(u).index_copy_(0, index, point.x * mask), point.stationarity)
             found.status = point.status
             yield found
 
-    return loop.run(steps())
+    return loop.run(Result, steps())

@@ -1,6 +1,6 @@
 """Sets, each with `project`, `contains` and `distance`."""
 
-from torchprox._operator import Set
+from torchprox._core.operator import Set
 from torchprox.sets._affine import Affine, BoxHyperplane, CappedSimplex, Graph, Halfspace, Hyperplane, Polyhedron, Slab
 from torchprox.sets._convex import (
     Box,
@@ -43,7 +43,7 @@ from torchprox.sets._nonconvex import (
     SparseSimplex,
     Sphere,
 )
-from torchprox.sets._sparse import NM, GroupSparse, Sparse
+from torchprox.sets._sparse import NM, GroupSparse, Sparse, SupportSet
 
 __all__ = [
     "Affine",
@@ -91,6 +91,7 @@ __all__ = [
     "Sphere",
     "Stiefel",
     "Sublevel",
+    "SupportSet",
     "Symmetric",
     "Toeplitz",
 ]

@@ -5,24 +5,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._iterate import default_tol
-from torchprox._operator import Set
-from torchprox._points import Dim, Points, check_dim, row_norms, widen
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import default_tol
+from torchprox._core.operator import PureTorch, Set
+from torchprox._core.points import Dim, Points, check_dim, row_norms, widen
 from torchprox.functional._affine import Equations, on_graph, vectors
 from torchprox.functional._dual import MAX_ITER, Inequalities
 from torchprox.functional._entrywise import check_bounds
 from torchprox.linalg._maps import as_map
 from torchprox.linalg._ridge import Ridge
 
+AFFINE_ERROR, GRAPH_ERROR = 1e-11, 1e-10  # what the iterative solve of a large system leaves
 
-class Slab(Set):
+
+class Slab(PureTorch, Set):
     """{x : lower ≤ ⟨a, x⟩ ≤ upper}."""
 
     def __init__(self, a: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> None:
-        self.a, self.dim = _checks.scalar(_checks.array(a, "a"), "a", signed=True), check_dim(dim)
+        self.a, self.dim = checks.scalar(checks.array(a, "a"), "a", signed=True), check_dim(dim)
         self.lower, self.upper = check_bounds(lower, upper)
 
     def project(self, x: Tensor) -> Tensor:
@@ -43,13 +45,13 @@ class Halfspace(Slab):
         super().__init__(a, None, b, dim)
 
 
-class BoxHyperplane(Set):
+class BoxHyperplane(PureTorch, Set):
     """{x : ⟨a, x⟩ = b, lower ≤ x ≤ upper}."""
 
     def __init__(
         self, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
     ) -> None:
-        self.a, self.b = _checks.scalar(a, "a", signed=True), _checks.scalar(b, "b", signed=True)
+        self.a, self.b = checks.scalar(a, "a", signed=True), checks.scalar(b, "b", signed=True)
         (self.lower, self.upper), self.dim = check_bounds(lower, upper), check_dim(dim)
 
     def project(self, x: Tensor) -> Tensor:
@@ -60,13 +62,13 @@ class CappedSimplex(BoxHyperplane):
     """{x : 0 ≤ x ≤ cap, Σxᵢ = radius}."""
 
     def __init__(self, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> None:
-        super().__init__(1.0, _checks.scalar(radius, "radius"), 0.0, _checks.scalar(cap, "cap"), dim)
+        super().__init__(1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
-class VectorSet(Set):
+class VectorSet(PureTorch, Set):
     """A set of vectors of `size` entries."""
 
-    dim, _needs_data = -1, True
+    dim, needs_data = -1, True
     size: int
 
     def _points(self, x: Tensor) -> Points:
@@ -84,7 +86,7 @@ class Affine(VectorSet):
         return self._equations.project(x)
 
     def _roundoff(self, points: Points) -> float:
-        return super()._roundoff(points) + 1e-11
+        return super()._roundoff(points) + AFFINE_ERROR
 
 
 class Graph(VectorSet):
@@ -98,7 +100,7 @@ class Graph(VectorSet):
         return on_graph(x, self._ridge)
 
     def _roundoff(self, points: Points) -> float:
-        return super()._roundoff(points) + 1e-10
+        return super()._roundoff(points) + GRAPH_ERROR
 
 
 class Polyhedron(VectorSet):

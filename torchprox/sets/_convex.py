@@ -4,19 +4,21 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._operator import Operator, Set, check_operator, flatten
-from torchprox._points import Dim, Points, check_dim, row_norms
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, PureTorch, Set, check_operator, flatten
+from torchprox._core.points import Dim, Points, check_dim, row_norms
 from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
 
+SUBLEVEL_ERROR = 1e-8  # a small set far from the input is resolved only to the input's rounding
 
-class Box(Set):
+
+class Box(PureTorch, Set):
     """{x : lower ≤ x ≤ upper}. A bound is a number, a tensor that broadcasts, or None."""
 
-    separable = _exact = True
+    separable = keeps_members = True
 
     def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
         self.lower, self.upper = check_bounds(lower, upper)
@@ -35,17 +37,17 @@ class Nonnegative(Box):
         return "Nonnegative()"
 
 
-class RadiusSet(Set):
+class RadiusSet(PureTorch, Set):
     """A set with a radius and a `dim`."""
 
     def __init__(self, radius: Scalar = 1.0, dim: Dim = None) -> None:
-        self.radius, self.dim = _checks.scalar(radius, "radius"), check_dim(dim)
+        self.radius, self.dim = checks.scalar(radius, "radius"), check_dim(dim)
 
 
 class LinfBall(RadiusSet):
     """{x : max|xᵢ| ≤ radius}."""
 
-    separable = _absolute = True
+    separable = ignores_signs = True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_linf_ball(x, self.radius)
@@ -54,7 +56,7 @@ class LinfBall(RadiusSet):
 class L1Ball(RadiusSet):
     """{x : Σ|xᵢ| ≤ radius}."""
 
-    _absolute = True
+    ignores_signs = True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_l1_ball(x, self.radius, self.dim)
@@ -63,7 +65,7 @@ class L1Ball(RadiusSet):
 class L2Ball(RadiusSet):
     """{x : ‖x‖₂ ≤ radius}."""
 
-    _absolute = True
+    ignores_signs = True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_l2_ball(x, self.radius, self.dim)
@@ -83,26 +85,26 @@ class NonnegativeBall(RadiusSet):
         return P.project_nonnegative_ball(x, self.radius, self.dim)
 
 
-class GroupL1Ball(Set):
+class GroupL1Ball(PureTorch, Set):
     """{x : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. Several parameters share the radius."""
 
-    _absolute = True
+    ignores_signs = True
 
     def __init__(self, radius: Scalar = 1.0, dim: Dim = -1) -> None:
-        self.radius, self.group_dim = _checks.scalar(radius, "radius"), check_dim(dim)
+        self.radius, self.group_dim = checks.scalar(radius, "radius"), check_dim(dim)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_group_l1_ball(x, self.radius, self.group_dim)
 
-    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
         return share_group_budget(parameters, self.radius, self.group_dim)
 
-    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+    def contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
         norms = [row_norms(Points(p, self.group_dim, complex_ok=True).rows) for p in parameters]
         return bool(L1Ball(self.radius).contains(flatten(norms).to(parameters[0].real.dtype)))
 
 
-class SecondOrderCone(Set):
+class SecondOrderCone(PureTorch, Set):
     """{(u, t) : ‖u‖₂ ≤ t}, where t is the last entry."""
 
     def __init__(self, dim: Dim = None) -> None:
@@ -112,10 +114,10 @@ class SecondOrderCone(Set):
         return P.project_second_order_cone(x, self.dim)
 
 
-class Monotone(Set):
+class Monotone(PureTorch, Set):
     """{x : x₁ ≤ x₂ ≤ …}, or the reverse order."""
 
-    _needs_data = True
+    needs_data = True
 
     def __init__(self, increasing: bool = True, dim: Dim = None) -> None:
         self.increasing, self.dim = increasing, check_dim(dim)
@@ -124,14 +126,15 @@ class Monotone(Set):
         return P.project_monotone(x, self.increasing, self.dim)
 
 
-class Sublevel(Set):
+class Sublevel(PureTorch, Set):
     """{x : op(x) ≤ level}, for any operator with a prox. The projection is exact if `op` is convex."""
 
-    _needs_data = True
+    needs_data = True
 
     def __init__(self, op: Operator, level: Scalar) -> None:
-        self.op, self.level = check_operator(op, "op"), _checks.scalar(level, "level", signed=True)
-        self.convex, self.dim, self._matrix = op.convex, op.dim, op._matrix
+        self.op, self.level = check_operator(op, "op"), checks.scalar(level, "level", signed=True)
+        self.convex, self.dim, self.on_matrices = op.convex, op.dim, op.on_matrices
+        self.vmappable = op.vmappable
 
     def _points(self, x: Tensor) -> Points:
         return self.op._points(x)
@@ -140,4 +143,4 @@ class Sublevel(Set):
         return P.project_sublevel(x, self.op, self.level)
 
     def _roundoff(self, points: Points) -> float:
-        return super()._roundoff(points) + 1e-8  # a small set far from the input is resolved to the input's rounding
+        return super()._roundoff(points) + SUBLEVEL_ERROR

@@ -4,21 +4,21 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._iterate import default_tol
-from torchprox._operator import Set, as_matrix
-from torchprox._points import Points, promote
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import default_tol
+from torchprox._core.operator import PureTorch, Set, as_matrix
+from torchprox._core.points import Points, promote
 from torchprox.functional._dual import MAX_ITER
 from torchprox.linalg._allocation import allocate
 from torchprox.linalg._spectral import numerical_rank, singular_values
 
 
-class MatrixSet(Set):
+class MatrixSet(PureTorch, Set):
     """A set of matrices."""
 
-    _matrix = True
+    on_matrices = True
 
 
 class Rank(MatrixSet):
@@ -27,7 +27,7 @@ class Rank(MatrixSet):
     convex = False
 
     def __init__(self, rank: int) -> None:
-        self.rank = _checks.integer(rank, "rank")
+        self.rank = checks.integer(rank, "rank")
 
     def project(self, x: Tensor, *, start: Tensor | None = None) -> Tensor:
         """A nearest matrix of the set. `start` is the warm start of `functional.project_rank`."""
@@ -50,35 +50,35 @@ class RankBudget(MatrixSet):
     """
 
     convex = False
-    _needs_data = True
+    needs_data = True
 
     def __init__(self, parameters: int | None = None, *, density: float | None = None) -> None:
         if (parameters is None) == (density is None):
             raise ValueError(f"give exactly one of parameters and density, got {parameters} and {density}")
-        self.parameters = None if parameters is None else _checks.integer(parameters, "parameters")
-        self.density = None if density is None else _checks.number(density, "density", 0.0, 1.0)
+        self.parameters = None if parameters is None else checks.integer(parameters, "parameters")
+        self.density = None if density is None else checks.number(density, "density", 0.0, 1.0)
 
     @property
-    def _shared(self) -> bool:
+    def joins_parameters(self) -> bool:
         return True
 
     def _budget(self, entries: int) -> int:
         return round((self.density or 0.0) * entries) if self.parameters is None else self.parameters
 
     def project(self, x: Tensor) -> Tensor:
-        rows, columns = _checks.matrix(x).shape[-2:]
+        rows, columns = checks.matrix(x).shape[-2:]
         return P.project_rank(x, self._budget(rows * columns) // max(rows + columns, 1))
 
     def _arrange(self, parameters: Sequence[Tensor]) -> list[Tensor]:
         return list(map(as_matrix, parameters))
 
-    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
         matrices = self._arrange(parameters)
         gains = [singular_values(promote(x.detach())).nan_to_num().cpu().double().square() for x in matrices]
         ranks = allocate(gains, [sum(x.shape) for x in matrices], self._budget(sum(x.numel() for x in matrices)))
         return [P.project_rank(x, r).reshape(p.shape) for x, r, p in zip(matrices, ranks, parameters, strict=True)]
 
-    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+    def contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
         matrices = self._arrange(parameters)
         spent = sum(numerical_rank(x) * sum(x.shape) for x in matrices)
         return spent <= self._budget(sum(x.numel() for x in matrices))
@@ -104,7 +104,7 @@ class SpectralBall(MatrixSet):
     """{X : ‖X‖₂ ≤ radius}."""
 
     def __init__(self, radius: Scalar = 1.0) -> None:
-        self.radius = _checks.scalar(radius, "radius")
+        self.radius = checks.scalar(radius, "radius")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_spectral_ball(x, self.radius)
@@ -114,7 +114,7 @@ class NuclearBall(MatrixSet):
     """{X : Σσᵢ ≤ radius}."""
 
     def __init__(self, radius: Scalar = 1.0) -> None:
-        self.radius = _checks.scalar(radius, "radius")
+        self.radius = checks.scalar(radius, "radius")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_nuclear_ball(x, self.radius)
@@ -124,7 +124,7 @@ class Spectraplex(MatrixSet):
     """{X ⪰ 0 : tr X = trace}."""
 
     def __init__(self, trace: Scalar = 1.0) -> None:
-        self.trace = _checks.scalar(trace, "trace")
+        self.trace = checks.scalar(trace, "trace")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_spectraplex(x, self.trace)
@@ -134,7 +134,7 @@ class Fantope(MatrixSet):
     """{0 ⪯ X ⪯ I : tr X = rank}."""
 
     def __init__(self, rank: float) -> None:
-        self.rank = _checks.number(rank, "rank")
+        self.rank = checks.number(rank, "rank")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_fantope(x, self.rank)
@@ -146,7 +146,7 @@ class BoundedRank(MatrixSet):
     convex = False
 
     def __init__(self, rank: int, bound: Scalar) -> None:
-        self.rank, self.bound = _checks.integer(rank, "rank"), _checks.scalar(bound, "bound")
+        self.rank, self.bound = checks.integer(rank, "rank"), checks.scalar(bound, "bound")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_bounded_rank(x, self.rank, self.bound)
@@ -158,7 +158,7 @@ class LowRankPSD(MatrixSet):
     convex = False
 
     def __init__(self, rank: int, bound: Scalar | None = None) -> None:
-        self.rank, self.bound = _checks.integer(rank, "rank"), None if bound is None else _checks.scalar(bound, "bound")
+        self.rank, self.bound = checks.integer(rank, "rank"), None if bound is None else checks.scalar(bound, "bound")
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_low_rank_psd(x, self.rank, self.bound)
@@ -174,10 +174,10 @@ class Symmetric(MatrixSet):
 class FixedDiagonal(MatrixSet):
     """{X : diag X = diagonal}, for a number or a vector."""
 
-    _exact = True
+    keeps_members = True
 
     def __init__(self, diagonal: Scalar = 1.0) -> None:
-        self.diagonal = _checks.scalar(diagonal, "diagonal", signed=True)
+        self.diagonal = checks.scalar(diagonal, "diagonal", signed=True)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_fixed_diagonal(x, self.diagonal)
@@ -200,7 +200,7 @@ class Toeplitz(MatrixSet):
 class DoublyStochastic(MatrixSet):
     """{X ≥ 0 : each row and column sums to 1}. The projection is iterative, and warns if it misses `tol`."""
 
-    _needs_data = True
+    needs_data = True
 
     def __init__(self, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
         self._tol, self._max_iter = tol, max_iter

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._operator import Set
-from torchprox._points import Dim, check_dim
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import PureTorch, Set
+from torchprox._core.points import Dim, check_dim
 from torchprox.functional._discrete import check_levels, check_sparse_bounds
 from torchprox.sets._convex import RadiusSet
 
@@ -31,26 +31,26 @@ class NonnegativeSphere(RadiusSet):
         return P.project_nonnegative_sphere(x, self.radius, self.dim)
 
 
-class Complementarity(Set):
+class Complementarity(PureTorch, Set):
     """{(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`."""
 
-    convex, _exact = False, True
+    convex, keeps_members = False, True
     dim: int
 
     def __init__(self, dim: int = -1) -> None:
-        self.dim = _checks.integer(dim, "dim", -64)
+        self.dim = checks.integer(dim, "dim", -64)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_complementarity(x, self.dim)
 
 
-class SparseBox(Set):
+class SparseBox(PureTorch, Set):
     """{lower ≤ x ≤ upper : at most k nonzeros}. The bounds must allow zero."""
 
-    convex, _exact = False, True
+    convex, keeps_members = False, True
 
     def __init__(self, k: int, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> None:
-        self.k, self.dim = _checks.integer(k, "k"), check_dim(dim)
+        self.k, self.dim = checks.integer(k, "k"), check_dim(dim)
         self.lower, self.upper = check_sparse_bounds(lower, upper)
 
     def project(self, x: Tensor) -> Tensor:
@@ -70,25 +70,25 @@ class SparseSimplex(RadiusSet):
     convex = False
 
     def __init__(self, k: int, radius: Scalar = 1.0, dim: Dim = None) -> None:
-        self.k = _checks.integer(k, "k", 1)
+        self.k = checks.integer(k, "k", 1)
         super().__init__(radius, dim)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_sparse_simplex(x, self.k, self.radius, self.dim)
 
 
-class Levels(Set):
+class Levels(PureTorch, Set):
     """A set that limits each entry to separate values."""
 
-    convex, separable, _exact = False, True, True
+    convex, separable, keeps_members = False, True, True
 
 
 class Binary(Levels):
     """{x : each entry is `low` or `high`}."""
 
     def __init__(self, low: float = 0.0, high: float = 1.0) -> None:
-        self.low = _checks.number(low, "low", -float("inf"))
-        self.high = _checks.number(high, "high", self.low)
+        self.low = checks.number(low, "low", -float("inf"))
+        self.high = checks.number(high, "high", self.low)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_binary(x, self.low, self.high)
@@ -99,7 +99,7 @@ class Integer(Levels):
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = lower, upper
-        self.project(_checks.array(0.0, "x"))
+        self.project(checks.array(0.0, "x"))
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_integer(x, self.lower, self.upper)

@@ -6,26 +6,52 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox import _checks
 from torchprox import functional as P
-from torchprox._checks import Scalar
-from torchprox._operator import Set, flatten, unflatten
-from torchprox._points import Dim, Points, check_dim, spread_nan
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import PureTorch, Set, flatten, unflatten
+from torchprox._core.points import Dim, Points, check_dim, spread_nan
 from torchprox.functional._sparse import Groups, check_block, keep_marked, nm_mask, top_mask
 
 
 class SupportSet(Set):
-    """A union of coordinate subspaces."""
+    """A union of coordinate subspaces: the base class for a sparsity pattern of your own.
+
+    A subclass defines `support_masks`. It then has its projection, and `optim.ProximalDistance` trains it as it does
+    the library's patterns, by a mask of the weights that matter most to the loss.
+
+    Example:
+        >>> class OnePerRow(tp.sets.SupportSet):
+        ...     def support_masks(self, scores, tightness=1.0):
+        ...         return [torch.arange(s.shape[-1]) == s.abs().argmax(-1, keepdim=True) for s in scores]
+        >>> OnePerRow().project(torch.tensor([[1.0, -3.0], [2.0, 1.0]]))
+        tensor([[ 0., -3.],
+                [ 2.,  0.]])
+    """
 
     convex = False
-    _exact = _absolute = True
+    keeps_members = ignores_signs = True
 
     @abstractmethod
-    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
-        """The masks that keep the largest scores. From `tightness` 0 to 1 the budget falls geometrically from all."""
+    def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        """A mask of the largest magnitudes for each tensor. Below `tightness` 1 it may keep more, and at 0 all."""
+
+    def project(self, x: Tensor) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return self._masked([x])[0]
+
+    def _masked(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        kept = [keep_marked(t, mask) for t, mask in zip(tensors, self.support_masks(tensors), strict=True)]
+        return unflatten(spread_nan(flatten(tensors), flatten(kept)), tensors)
+
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        return self._masked(parameters)
+
+    def contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+        return all(map(torch.equal, parameters, self._masked(parameters)))
 
 
-class Budget(SupportSet):
+class Budget(PureTorch, SupportSet):
     """A set that keeps `k` items, or the share `density` of them."""
 
     def __init__(self, k: int | None, density: float | None) -> None:
@@ -33,8 +59,8 @@ class Budget(SupportSet):
             raise ValueError(f"give exactly one of k and density, got k={k} and density={density}")
         if isinstance(k, float) and 0 < k < 1:
             raise TypeError(f"k must be an integer, got {k}; for a share write density={k}")
-        self.k = None if k is None else _checks.integer(k, "k")
-        self.density = None if density is None else _checks.number(density, "density", 0.0, 1.0)
+        self.k = None if k is None else checks.integer(k, "k")
+        self.density = None if density is None else checks.number(density, "density", 0.0, 1.0)
 
     def _count(self, items: int, tightness: float = 1.0) -> int:
         k = min(self.k, items) if self.k is not None else round((self.density or 0.0) * items)
@@ -48,11 +74,13 @@ class Sparse(Budget):
         super().__init__(k, density)
         self.dim = check_dim(dim)
 
+    prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
+
     def project(self, x: Tensor) -> Tensor:
         points = self._points(x)
         return P.project_sparse(points.x, self._count(points.size), self.dim)
 
-    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+    def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         masks = []
         for points in map(self._points, self._arrange(scores)):
             masks.append(points.from_rows(top_mask(points.rows, self._count(points.size, tightness))))
@@ -96,13 +124,13 @@ class GroupSparse(Budget):
         self.group_dim, self.block = check_dim(dim), check_block(dim, block)
 
     def _groups(self, x: Tensor) -> Groups:
-        return Groups(_checks.tensor(x, complex_ok=True), self.group_dim, self.block)
+        return Groups(checks.tensor(x, complex_ok=True), self.group_dim, self.block)
 
     def project(self, x: Tensor) -> Tensor:
         k = self.k if self.k is not None else self._count(len(self._groups(x).norms))
         return P.project_group_sparse(x, k, self.group_dim, block=self.block)
 
-    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+    def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         groups = [self._groups(score) for score in scores]
         masks = self._kept([g.norms for g in groups], [score.shape for score in scores], tightness)
         return [g.spread(mask) for g, mask in zip(groups, masks, strict=True)]
@@ -128,25 +156,19 @@ class GroupSparse(Budget):
         kept = dict(zip(sizes, unflatten(top_mask(flatten(listed)[None], count)[0], listed), strict=True))
         return [kept[owner] for owner in owners]
 
-    def _prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
-        kept = [keep_marked(p, mask) for p, mask in zip(parameters, self._supports(parameters), strict=True)]
-        return unflatten(spread_nan(flatten(parameters), flatten(kept)), parameters)
 
-    def _contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
-        return all(map(torch.equal, parameters, self._prox_parameters(parameters, 1.0)))
-
-
-class NM(SupportSet):
+class NM(PureTorch, SupportSet):
     """N:M sparsity: at most n nonzeros in every m consecutive entries along `dim`.
 
     On a conv kernel `dim=-1` runs along the rows of its (out_channels, -1) matrix, and `dim=1` along input channels.
     """
 
     dim: int
+    prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
 
     def __init__(self, n: int = 2, m: int = 4, dim: int = -1) -> None:
-        m = _checks.integer(m, "m", 1)
-        self.n, self.m, self.dim = _checks.integer(n, "n", 0, m), m, _checks.integer(dim, "dim", -64)
+        m = checks.integer(m, "m", 1)
+        self.n, self.m, self.dim = checks.integer(n, "n", 0, m), m, checks.integer(dim, "dim", -64)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_nm(x, self.n, self.m, self.dim)
@@ -154,8 +176,8 @@ class NM(SupportSet):
     def _points(self, x: Tensor) -> Points:
         return Points(x, None, complex_ok=True)
 
-    def _view(self, parameter: Tensor) -> Tensor:
+    def parameter_view(self, parameter: Tensor) -> Tensor:
         return parameter.flatten(1) if self.dim == -1 and parameter.ndim > 2 else parameter
 
-    def _supports(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
-        return [nm_mask(self._view(s), self.n, self.m, self.dim).reshape(s.shape) for s in scores]
+    def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+        return [nm_mask(self.parameter_view(s), self.n, self.m, self.dim).reshape(s.shape) for s in scores]

@@ -1,9 +1,9 @@
 """Methods that run to a tolerance. Each returns a `Result`."""
 
-from torchprox.solvers._distance_model import Constraint
 from torchprox.solvers._douglas_rachford import douglas_rachford
 from torchprox.solvers._forward_backward import forward_backward
 from torchprox.solvers._ialm import ialm
+from torchprox.solvers._methods.distance_model import Constraint
 from torchprox.solvers._nexos import nexos
 from torchprox.solvers._nips import nips
 from torchprox.solvers._proximal_distance import proximal_distance

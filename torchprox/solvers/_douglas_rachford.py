@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._result import Result
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
-from torchprox.solvers._rank_bound import RankBound
-from torchprox.solvers._scales import natural_step
-from torchprox.solvers._splitting import Splitting
-from torchprox.solvers._variables import Function, OnVector, Point, Variables
+from torchprox._core import checks
+from torchprox.results import SplittingResult
+from torchprox.solvers._methods.splitting import Splitting
+from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
+from torchprox.solvers._run.rank_bound import RankBound
+from torchprox.solvers._run.scales import natural_step
+from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 
 
 def _firmness(op: OnVector) -> int:
     """How much it matters that the returned point is this term's own output."""
-    return 3 if not op.convex else 2 if op.is_set else int(not op._smooth)
+    return 3 if not op.convex else 2 if op.is_set else int(not op.is_smooth)
 
 
 def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: float) -> Iterator[Iterate]:
@@ -24,13 +24,13 @@ def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: flo
     on_f, on_g = RankBound.of(f, g, tol), RankBound.of(g, f, tol)
     for state in method.steps(z):
         x, other = (state.x, g) if from_f else (state.y, f)
-        objective = float(f._finite_part(x) + g._finite_part(x))
-        point = Iterate(x, objective, 0.0 if other._smooth else state.gap, state.stationarity, status=state.status)
+        objective = float(f.finite_total(x) + g.finite_total(x))
+        point = Iterate(x, objective, 0.0 if other.is_smooth else state.gap, state.stationarity, status=state.status)
         point.residual, point.extras, point.log = state.gap, {"gamma": state.gamma}, {"gamma": state.gamma}
         if on_f is not None:
             on_f.update(point, state.y, state.slope)
         elif on_g is not None:
-            on_g.update(point, state.x, (state.z - state.x) / state.gamma)
+            on_g.update(point, state.x, state.dual)
         yield point
 
 
@@ -47,7 +47,7 @@ def douglas_rachford(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> SplittingResult:
     """Minimize f + g by X = prox_γf(Z), Y = prox_γg(2X − Z), Z ← Z + relaxation (Y − X), from Z = x0.
 
     `x` is the output of the nonconvex term, or else of the set or the nonsmooth term. `infeasibility` is
@@ -61,15 +61,14 @@ def douglas_rachford(
         tol: By default 1e-8 in float64 and 1e-5 otherwise.
     """
     variables = Variables(x0)
-    loop = Loop(
-        "douglas_rachford", default_tol(tol, variables.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress
-    )
-    if not 0 < _checks.number(relaxation, "relaxation") < 2:
+    loop = Loop("douglas_rachford", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(variables.dtype, *FINE)
+    if not 0 < checks.number(relaxation, "relaxation") < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")
     first, second = variables.with_prox(f, "f"), variables.with_prox(g, "g")
     if gamma is None:
-        terms = sorted((first, second), key=lambda op: (not op._smooth, op.is_set))
+        terms = sorted((first, second), key=lambda op: (not op.is_smooth, op.is_set))
         gamma = natural_step(terms[0], variables.start) or natural_step(terms[1], variables.start) or 1.0
-    gamma = _checks.number(gamma, "gamma", strict=True)
+    gamma = checks.number(gamma, "gamma", strict=True)
     method = Splitting(first.prox, second.prox, gamma, first.convex and second.convex, adaptive, relaxation)
-    return loop.run(variables.unpacked(split_steps(first, second, variables.start, method, loop.tol)))
+    return loop.run(SplittingResult, variables.unpacked(split_steps(first, second, variables.start, method, loop.tol)))

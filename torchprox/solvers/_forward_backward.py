@@ -5,17 +5,21 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._operator import Operator
-from torchprox._result import Result, Status
+from torchprox._core import checks
+from torchprox._core.operator import Operator
+from torchprox._core.points import TINY, TINY_DOUBLE
+from torchprox._core.result import Status
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._cg import norm, norms
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.solvers._apgm import StepSize, apgm, finite_value
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
-from torchprox.solvers._rank_bound import RankBound
-from torchprox.solvers._scales import Reach, curvature
-from torchprox.solvers._variables import Function, Point, Variables
+from torchprox.linalg._reductions import norm, norms
+from torchprox.results import CertifiedResult
+from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
+from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
+from torchprox.solvers._run.rank_bound import RankBound
+from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
+from torchprox.solvers._run.variables import Function, Point, Variables
+
+STEP_RANGE = 100  # a step that backtracking has cut further than this below the natural one does not excuse a residual
 
 
 def gradient_steps(
@@ -23,7 +27,7 @@ def gradient_steps(
 ) -> Iterator[Iterate]:
     """The start, then every step. The stationarity is ‖∇f + ∂g‖ over the larger of ‖∇f‖ and ‖x‖ / step."""
     size = StepSize(step or 1 / curvature(oracle, x), fixed=step is not None)
-    inside = x if g is None else g.prox(x, 1e-30)
+    inside = x if g is None else g.prox(x, TINY)
     x = x if size.fixed else inside
     first = oracle(inside)[0] + finite_value(g, inside)
     point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
@@ -37,12 +41,12 @@ def gradient_steps(
 
     for new, value, residual in apgm(watched, x, g, size, accelerate):
         length, miss, slope = norms(new, residual, grad)
-        floor = floor or 1e-6 * max(length, norm(x))  # stands for the size of an answer that is zero
+        floor = floor or ZERO_SIZE * max(length, norm(x))
         span = reach(max(length, floor)) if size.fixed else max(length, floor)  # a free step grows along a ray
-        error = miss / max(span / max(size.value, natural / 100), slope, 1e-300)
-        natural = min(natural, 100 * size.value) if value < first - abs(first) / 2 else natural
+        error = miss / max(span / max(size.value, natural / STEP_RANGE), slope, TINY_DOUBLE)
+        natural = min(natural, STEP_RANGE * size.value) if value < first - abs(first) / 2 else natural
         point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
-        if length > 1e20 * floor and value < first:
+        if length > UNBOUNDED * floor and value < first:
             point.status = Status.UNBOUNDED
         yield point
     moved = math.isfinite(point.stationarity) or math.isfinite(first + norm(oracle(x)[1]))
@@ -62,7 +66,7 @@ def forward_backward(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> CertifiedResult:
     """Minimize f + g, for smooth f, by x ← prox(x − step ∇f(x), step). Either may be nonconvex.
 
     `stationarity` is ‖∇f + ∂g‖ / max(‖∇f‖, ‖x‖ / step). If g is a `NormWithRank` or a `LowRankNorm` and f
@@ -74,10 +78,9 @@ def forward_backward(
         tol: By default 1e-8 in float64 and 1e-5 otherwise.
     """
     variables = Variables(x0)
-    loop = Loop(
-        "forward_backward", default_tol(tol, variables.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress
-    )
-    step = None if step is None else _checks.number(step, "step", strict=True)
+    loop = Loop("forward_backward", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(variables.dtype, *FINE)
+    step = None if step is None else checks.number(step, "step", strict=True)
     smooth, term = variables.smooth_function(f, "f"), None if g is None else variables.operator(g, "g")
     oracle = with_gradient(smooth)
     bound = None if term is None else RankBound.of(term, smooth if isinstance(smooth, Operator) else None, loop.tol)
@@ -88,4 +91,4 @@ def forward_backward(
                 bound.update(point, point.x, oracle(point.x)[1])
             yield point
 
-    return loop.run(variables.unpacked(steps()))
+    return loop.run(CertifiedResult, variables.unpacked(steps()))

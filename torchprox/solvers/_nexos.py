@@ -2,75 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._operator import Operator, Set, check_operator
-from torchprox._result import Result, Status
+from torchprox._core import checks
+from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.points import TINY
+from torchprox._core.result import Status
 from torchprox.calculus import MoreauEnvelope, Regularized
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._cg import Map, norm
-from torchprox.solvers._distance_rule import toward
+from torchprox.linalg._reductions import norm
+from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_steps
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol, generator, normal
-from torchprox.solvers._scales import natural_step
-from torchprox.solvers._splitting import Prox, Splitting, reflect
-from torchprox.solvers._variables import Function, OnVector, Point, Variables
+from torchprox.solvers._methods.exterior import Exterior
+from torchprox.solvers._methods.splitting import Splitting
+from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop, generator, normal
+from torchprox.solvers._run.scales import natural_step
+from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 
-
-@dataclass
-class Exterior:
-    """Algorithms 1 and 2 on a batch of starts, a row each. `value` gives f of each row."""
-
-    prox: Prox
-    project: Map
-    value: Map
-    gamma: float
-    mu: float
-    mu_min: float
-    inner_tol: float
-    delta: float = 0.0
-    shrink: float = 0.5
-    beta: float = 0.0
-    max_inner: int = 50
-
-    def _penalty_prox(self, v: Tensor, gamma: float) -> Tensor:
-        """The prox of dist² / (2μ) + β‖·‖²/2 (Lemma 1)."""
-        kappa = 1 / (self.beta * gamma + 1)
-        v = kappa * v if self.beta else v
-        return toward(v, self.project(v), gamma * kappa, 1 / self.mu)
-
-    def _inner(self, z: Tensor, expired: Callable[[], bool]) -> tuple[Tensor, Tensor]:
-        """Algorithm 2: x and z of each row. A row whose gap is within the tolerance leaves the batch."""
-        live = torch.arange(len(z), device=z.device)
-        all_x, all_z = torch.empty_like(z), torch.empty_like(z)
-        for count in range(1, self.max_inner + 1):
-            x, y = reflect(self.prox, self._penalty_prox, z, self.gamma)
-            z = z + (move := y - x)
-            if count % 5 == 0 or count == self.max_inner or self.max_inner > 100:
-                all_x[live], all_z[live] = x, z
-                going = torch.linalg.vector_norm(move, dim=1) > self.inner_tol
-                live, z = live[going], z[going]
-                if len(z) == 0 or expired():
-                    break
-        return all_x, all_z
-
-    def stages(self, z: Tensor, expired: Callable[[], bool]) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Algorithm 1. After each μ: every start's point in the set, its objective, and its z."""
-        z, live = z.clone(), torch.arange(len(z), device=z.device)
-        points, values = torch.empty_like(z), z.new_empty(len(z))
-        while len(live) and self.mu >= self.mu_min:
-            x, z[live] = self._inner(z[live], expired)
-            nearest = self.project(x)
-            inside, outside = (self.value(v) + self.beta / 2 * v.square().sum(1) for v in (nearest, x))
-            points[live], values[live] = nearest, inside.nan_to_num(math.inf, math.inf)
-            live = live[(inside - outside - (x - nearest).square().sum(1) / (2 * self.mu)).abs() > self.delta]
-            self.mu *= self.shrink
-            yield points.clone(), values.clone(), z
+# The defaults, in units of γ and of the answer's size.
+FIRST_MU, LAST_MU = 16, 1 / 64  # from a penalty that hardly binds to one that leaves only polishing
+SMOOTHING = 100  # γ over ν, so that the envelope's prox is nearly that of f
+INNER_TOL, DELTA = 1e-4, 1e-8  # a gap that does not change the support any more, and its square
+SLOWEST_SHRINK = 0.999  # nearer to 1, μ would not arrive
 
 
 def _on_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -102,18 +58,18 @@ def nexos_steps(
     """The start, the best of the starts after each μ, and then that one's iterates with no penalty left."""
     start = space.prox(z[0])
     best, least = z[0], math.inf
-    yield Iterate(start, float(loss._finite_part(start)), 0.0, math.inf, merit=math.inf)
+    yield Iterate(start, float(loss.finite_total(start)), 0.0, math.inf, merit=math.inf)
     for points, values, states in method.stages(z, loop.expired):
         at = int(values.argmin())
         if float(values[at]) <= least or not polish:
             best, least = states[at].clone(), float(values[at])
             near = points[at]
-        outside = 0.0 if loss._smooth else norm(loss.prox(points[at], 1e-30) - points[at]) / (norm(points[at]) or 1.0)
-        point = Iterate(points[at], float(loss._finite_part(points[at])), outside, math.inf, merit=float(values[at]))
+        outside = 0.0 if loss.is_smooth else norm(loss.prox(points[at], TINY) - points[at]) / (norm(points[at]) or 1.0)
+        point = Iterate(points[at], float(loss.finite_total(points[at])), outside, math.inf, merit=float(values[at]))
         point.extras, point.log = {"gamma": method.gamma}, {"gamma": method.gamma}
         yield point
-    if polish and loss._smooth and least < math.inf:  # the z that stands for the best point itself
-        best = near + method.gamma * with_gradient(loss._finite_part)(near)[1]
+    if polish and loss.is_smooth and least < math.inf:  # the z that stands for the best point itself
+        best = near + method.gamma * with_gradient(loss.finite_total)(near)[1]
     ridged = space if not method.beta else Regularized(space, method.beta)
     splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
     for point in split_steps(loss, space, best, splitting, loop.tol):
@@ -144,7 +100,7 @@ def nexos(
     callback: Callback = None,
     progress: bool = False,
     seed: int | None = 0,
-) -> Result:
+) -> SplittingResult:
     """Minimize a convex f + beta ‖x‖²/2 over a nonconvex set, by a penalty dist² / (2μ) with a falling μ.
 
     `x` lies exactly in the set, and `objective` is f. `stationarity` is that of `douglas_rachford` on f and the set.
@@ -162,29 +118,30 @@ def nexos(
         tol: By default 1e-8 in float64 and 1e-5 otherwise.
     """
     variables = Variables(x0)
-    loop = Loop("nexos", default_tol(tol, variables.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress)
+    loop = Loop("nexos", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(variables.dtype, *FINE)
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start
-    count, source = _checks.integer(starts, "starts", 1), generator(seed)
+    count, source = checks.integer(starts, "starts", 1), generator(seed)
     if gamma is None:
         gamma = (natural_step(variables.with_prox(f, "f"), x) or 2.0) / 2
-    gamma = _checks.number(gamma, "gamma", strict=True)
+    gamma = checks.number(gamma, "gamma", strict=True)
     size = max(norm(space.prox(loss.prox(x, 10 * gamma))), norm(space.prox(x))) or 1.0
 
     def given(value: float | None, name: str, default: float) -> float:
-        return default if value is None else _checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
+        return default if value is None else checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
 
     smooth: Operator = loss
-    if not loss._smooth or smoothing is not None:
-        smooth = MoreauEnvelope(loss, given(smoothing, "smoothing", gamma / 100))
-    batch = _on_rows if loss.maps_well and space.maps_well else _looped
-    method = Exterior(batch(smooth.prox), batch(space.prox), batch(smooth._finite_part), gamma, 0.0, 0.0, 0.0)
-    method.mu, method.mu_min = given(mu, "mu", 16 * gamma), given(mu_min, "mu_min", gamma / 64)
+    if not loss.is_smooth or smoothing is not None:
+        smooth = MoreauEnvelope(loss, given(smoothing, "smoothing", gamma / SMOOTHING))
+    batch = _on_rows if loss.vmappable and space.vmappable else _looped
+    method = Exterior(batch(smooth.prox), batch(space.prox), batch(smooth.finite_total), gamma, 0.0, 0.0, 0.0)
+    method.mu, method.mu_min = given(mu, "mu", FIRST_MU * gamma), given(mu_min, "mu_min", LAST_MU * gamma)
     method.inner_tol, method.delta = (
-        given(inner_tol, "inner_tol", 1e-4 * size),
-        given(delta, "delta", 1e-8 * size**2 / gamma),
+        given(inner_tol, "inner_tol", INNER_TOL * size),
+        given(delta, "delta", DELTA * size**2 / gamma),
     )
-    method.beta, method.max_inner = _checks.number(beta, "beta"), _checks.integer(max_inner, "max_inner", 1)
-    method.shrink = _checks.number(shrink, "shrink", 0, 0.999, strict=True)
+    method.beta, method.max_inner = checks.number(beta, "beta"), checks.integer(max_inner, "max_inner", 1)
+    method.shrink = checks.number(shrink, "shrink", 0, SLOWEST_SHRINK, strict=True)
     z = torch.cat([x[None], 2 * size / math.sqrt(len(x)) * normal(x.expand(count - 1, -1), source)])
-    return loop.run(variables.unpacked(nexos_steps(loss, space, z, method, loop, polish)))
+    return loop.run(SplittingResult, variables.unpacked(nexos_steps(loss, space, z, method, loop, polish)))

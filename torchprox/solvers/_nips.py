@@ -8,17 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _checks
-from torchprox._operator import Operator
-from torchprox._result import Result, Status
-from torchprox.linalg._cg import norms
+from torchprox._core import checks
+from torchprox._core.operator import Operator
+from torchprox._core.points import TINY, TINY_DOUBLE
+from torchprox._core.result import Status
 from torchprox.linalg._lbfgs import Oracle, noise
-from torchprox.solvers._apgm import finite_value
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
-from torchprox.solvers._nips_rule import MINOR_STEPS, nips_update
-from torchprox.solvers._scales import Reach, curvature
-from torchprox.solvers._variables import Function, Point, Variables
+from torchprox.linalg._reductions import norms
+from torchprox.results import NipsResult
+from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
+from torchprox.solvers._methods.proximal_gradient import finite_value
+from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
+from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
+from torchprox.solvers._run.variables import Function, Point, Variables
 
+IMPROVED = 0.99  # a residual has to fall by this factor to count as lower
+CLEAR = 1e3  # a fall of the objective has to be this many times its rounding
+GROWTH = 1.1  # of a step that was accepted at once
+HALVINGS = 60  # of a step that raises the objective
+POWER_STEPS = 6  # toward each term's largest curvature
 PATIENCE = 100  # cycles with neither a lower residual nor a lower objective, after which the errors have won
 
 
@@ -48,8 +55,8 @@ class _Run:
         return x
 
     def steps(self, x: Tensor, fixed: float | None) -> Iterator[Iterate]:
-        x = self.prox(x, 1e-30)
-        curvatures = [curvature(term, x, 6) for term in self.terms]
+        x = self.prox(x, TINY)
+        curvatures = [curvature(term, x, POWER_STEPS) for term in self.terms]
         safe = 1 / sum(curvatures)
         step = fixed or (1 / max(curvatures) if self.minor == "corrected" else safe)
         (value, grads, total), floor, reach = self.measure(x), 0.0, Reach()
@@ -57,20 +64,21 @@ class _Run:
         while True:
             unit = fixed or max(min(step, safe), step / len(self.terms))
             length, move, residual = norms(x, *(x - self.prox(x - s * total, s) for s in (unit, 1.0)))
-            floor = floor or 1e-6 * (length + move)
-            error = move / max(reach(length) if fixed else length, floor, 1e-300)
-            idle = 0 if error < 0.99 * least or value < lowest - 1e3 * noise(value, x) else idle + 1
+            floor = floor or ZERO_SIZE * (length + move)
+            error = move / max(reach(length) if fixed else length, floor, TINY_DOUBLE)
+            idle = 0 if error < IMPROVED * least or value < lowest - CLEAR * noise(value, x) else idle + 1
             lowest, least = min(lowest, value), min(least, error)
             figures = {"residual": residual, "step": step}
-            status = Status.STALLED if idle > PATIENCE else Status.UNBOUNDED if length > 1e20 * floor > 0 else None
+            status = Status.UNBOUNDED if length > UNBOUNDED * floor > 0 else None
+            status = Status.STALLED if idle > PATIENCE else status
             yield Iterate(x, value, 0.0, error, status=status, extras=figures, log=figures)
-            for attempt in range(60):
+            for attempt in range(HALVINGS):
                 new = self.cycle(x, grads, total, step)
                 found = self.measure(new)
                 # Below a safe step, a rise is put down to the gradients' errors, so that the step does not vanish.
                 allowed = value + noise(value, x) if step > safe / 2 else max(first, value) + noise(first, x)
                 if fixed or found[0] <= allowed:
-                    step *= 1.1 if not fixed and not attempt and found[0] < value - 1e3 * noise(value, x) else 1.0
+                    step *= GROWTH if not fixed and not attempt and found[0] < value - CLEAR * noise(value, x) else 1.0
                     break
                 step /= 2
             x, (value, grads, total) = new, found
@@ -88,7 +96,7 @@ def nips(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> NipsResult:
     """Minimize f₁ + … + f_T + g, for smooth terms that need not be convex. One term gives the batch method.
 
     An iteration is a cycle through the terms. A term may return (value, gradient), with a gradient that is inexact;
@@ -104,14 +112,15 @@ def nips(
         tol: By default 1e-8 in float64 and 1e-5 otherwise.
     """
     variables = Variables(x0)
-    loop = Loop("nips", default_tol(tol, variables.dtype, 1e-8, 1e-5), max_iter, time_limit, callback, progress)
+    loop = Loop("nips", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(variables.dtype, *FINE)
     functions = list(terms) if isinstance(terms, (list, tuple)) else [terms]
     if not functions:
         raise ValueError("terms must hold at least one function, got none")
     run = _Run(
         [variables.oracle(term, "each of terms") for term in functions],
         None if prox is None else variables.operator(prox, "prox"),
-        _checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)),
+        checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)),
     )
-    fixed = None if step is None else _checks.number(step, "step", strict=True)
-    return loop.run(variables.unpacked(run.steps(variables.start, fixed)))
+    fixed = None if step is None else checks.number(step, "step", strict=True)
+    return loop.run(NipsResult, variables.unpacked(run.steps(variables.start, fixed)))

@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchprox import _checks
-from torchprox._operator import Operator, Set, check_operator
-from torchprox._result import Result
+from torchprox._core import checks
+from torchprox._core.operator import Operator, Set, check_operator
 from torchprox.linalg._autograd import with_gradient
 from torchprox.losses import Smooth
-from torchprox.solvers._distance_model import Stack
-from torchprox.solvers._distance_steps import Distance
-from torchprox.solvers._loop import Callback, Iterate, Loop, default_tol
-from torchprox.solvers._scales import curvature, natural_step
-from torchprox.solvers._variables import Function, Point, Variables
+from torchprox.results import DistanceResult
+from torchprox.solvers._methods.distance_model import Stack
+from torchprox.solvers._methods.distance_steps import Distance
+from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
+from torchprox.solvers._run.scales import curvature, natural_step
+from torchprox.solvers._run.variables import Function, Point, Variables
+
+NONCONVEX_START = 0.05  # a first ρ this far under the curvature of f lets f choose the part of the set
 
 Rho = float | Callable[[int], float] | None
 
@@ -32,8 +34,8 @@ def distance_steps(
     stack, x = Stack(variables, constraints, balance=not callable(rho)), variables.start
     folded = [] if domain is None else [check_operator(domain, "domain", Set)]
     has_prox = isinstance(f, Operator) and not isinstance(f, Smooth)
-    if _checks.choice(method, "method", ("auto", "prox", "gradient", "newton")) == "auto":
-        cheap = isinstance(f, Operator) and has_prox and (f.separable or not f._smooth)
+    if checks.choice(method, "method", ("auto", "prox", "gradient", "newton")) == "auto":
+        cheap = isinstance(f, Operator) and has_prox and (f.separable or not f.is_smooth)
         method = "prox" if cheap or (has_prox and stack.plain and not folded and f.convex) else "gradient"  # type: ignore[union-attr]
     if method == "newton" and folded:
         raise ValueError("method must not be 'newton' when a domain is given")
@@ -47,8 +49,9 @@ def distance_steps(
         natural = curvature(with_gradient(smooth), x)
     run = Distance(smooth, term, stack, natural / stack.bound, tol, method == "newton", accelerate)
     if callable(rho):
-        return run.scheduled(x, lambda k: _checks.number(rho(k), "rho", strict=True))
-    first = run.natural * (1.0 if stack.convex else 0.05) if rho is None else _checks.number(rho, "rho", strict=True)
+        return run.scheduled(x, lambda k: checks.number(rho(k), "rho", strict=True))
+    default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
+    first = default if rho is None else checks.number(rho, "rho", strict=True)
     if smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex:
         return run.splitting(x, first)
     return run.adaptive(x if domain is None else variables.operator(domain, "domain").prox(x), first, shift)
@@ -69,7 +72,7 @@ def proximal_distance(
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
-) -> Result:
+) -> DistanceResult:
     """Minimize f over an intersection of sets, through the penalty ρ Σ wᵢ dist(Dᵢx, Cᵢ)² / 2.
 
     `x` lies exactly in the set if there is only one, or only one nonconvex one, and it is on x itself. `infeasibility`
@@ -87,6 +90,7 @@ def proximal_distance(
         tol: By default 1e-7 in float64 and 1e-4 otherwise.
     """
     variables = Variables(x0)
-    loop = Loop("proximal_distance", default_tol(tol, variables.dtype, 1e-7), max_iter, time_limit, callback, progress)
+    loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress)
+    loop.default_tol(variables.dtype, *PENALTY_TOL)
     steps = distance_steps(f, variables, constraints, loop.tol, domain, method, rho, shift, accelerate)
-    return loop.run(variables.unpacked(steps))
+    return loop.run(DistanceResult, variables.unpacked(steps))

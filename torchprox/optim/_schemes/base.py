@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox import sets
+from torchprox._core.points import promote
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import shard
-from torchprox._points import promote
 
 Gradients = dict[Tensor, Tensor]
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._checks import Scalar
+from torchprox._core.checks import Scalar
+from torchprox._core.points import promote
 from torchprox._parameters.budgets import kth_largest
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.shards import joined, local, total
-from torchprox._points import promote
 
 Axes = Sequence[tuple[int, int]]  # for each weight, the argument of `swap_axes` and then the dim of its fours
 

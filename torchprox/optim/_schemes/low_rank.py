@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._operator import as_matrix
+from torchprox._core.operator import as_matrix
+from torchprox._core.points import TINY, full_precision, promote, work_dtype
 from torchprox._parameters.layers import swap_axes
-from torchprox._parameters.saliency import TINY, Memory
-from torchprox._parameters.shards import is_sharded, shard, whole
-from torchprox._points import full_precision, promote, work_dtype
+from torchprox._parameters.saliency import Memory
+from torchprox._parameters.shards import gathered, is_sharded, shard
 from torchprox.linalg._partial_svd import partial_svd, power_step
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.optim._schemes.multiplier import Multiplier
@@ -49,7 +49,7 @@ class _Subspaces(Scheme):
         return self._shapes[w][0] < self._sides[w][1]
 
     def _matrix(self, w: Tensor, value: Tensor) -> Tensor:
-        matrix = as_matrix(swap_axes(promote(whole(value.detach())), self._swaps[w]))
+        matrix = as_matrix(swap_axes(promote(gathered(value.detach())), self._swaps[w]))
         return matrix if self._is_wide(w) else matrix.mH
 
     def _product(self, w: Tensor, left: Tensor, right: Tensor) -> Tensor:

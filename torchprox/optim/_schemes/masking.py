@@ -21,6 +21,10 @@ from torchprox.sets._sparse import SupportSet
 COUPLED_LAND = 0.6
 
 
+def _any_unmarked(x: Tensor, mask: Tensor) -> bool:
+    return bool(((x != 0) & ~mask).any())
+
+
 class Masking(Scheme):
     """Shrinks the weights outside the mask of those that matter most. The budget falls geometrically meanwhile.
 
@@ -71,10 +75,9 @@ class Masking(Scheme):
         """On a device, where looking would stall the step, any change in place since ours counts."""
         if (self.weights[0], "mask") not in self.memory:
             return True
-        if all(map(_kernels.accepts, self.weights)):
-            return any(_kernels.run("select.any_unmarked", w, self.memory[w, "mask"]) for w in self.weights)
         if all(map(_kernels.on_host, self.weights)):
-            return any(bool(((w != 0) & ~self.memory[w, "mask"]).any()) for w in self.weights)
+            pairs = ((w, self.memory[w, "mask"]) for w in self.weights)
+            return any(_kernels.dispatch("select.any_unmarked", _any_unmarked, *pair) for pair in pairs)
         return self._versions is not None and self._versions != [w._version for w in self.weights]
 
     def open(self) -> None:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchprox._parameters.saliency import TINY, Memory
+from torchprox._core.points import TINY, squares, work_dtype
+from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import joined, local, total
-from torchprox._points import squares, work_dtype
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._schemes.base import Gradients, Scheme
 
@@ -70,7 +70,7 @@ class Multiplier(Scheme):
             gain = self._gain(w, length, gradients.get(w), lr.reshape(()) if isinstance(lr, Tensor) else lr)
             figures.append(torch.stack([gain, length, _norm(before, w), _norm(local(self.memory[w, "multiplier"]), w)]))
         gains = [row[0] for row in figures]
-        if self.space._shared and len(figures) > 1:  # one point needs one η, or ηy would not be normal to the set
+        if self.space.joins_parameters and len(figures) > 1:  # one η, or ηy would not be normal to the set
             table = torch.stack(figures)
             figures = [torch.cat([table[:, :1].amax(0), table[:, 1:].square().sum(0).sqrt()])] * len(figures)
         self._lengths, self._etas = [], []
@@ -96,7 +96,7 @@ class Multiplier(Scheme):
         targets = nearest if share == 1 else [u.lerp(p, share) for u, p in zip(pushed, nearest, strict=True)]
         pushes = [x - target for x, target in zip(moved, targets, strict=True)]
         sizes = list(map(_norm, pushes, self.weights))
-        if self.space._shared and len(sizes) > 1:
+        if self.space.joins_parameters and len(sizes) > 1:
             sizes = [torch.stack(sizes).norm()] * len(sizes)
         for i, w in enumerate(self.weights):
             counted = (STEPS * self._lengths[i] / sizes[i]).clamp(max=1) / self._etas[i]

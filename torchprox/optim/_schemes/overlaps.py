@@ -3,8 +3,9 @@
 import warnings
 from collections.abc import Sequence
 
-from torchprox._iterate import ConvergenceWarning
-from torchprox._parameters.shards import whole
+from torchprox._core.iterate import ConvergenceWarning
+from torchprox._parameters.shards import gathered
+from torchprox.linalg._momentum import Momentum
 from torchprox.optim._schemes.base import Scheme
 
 MAX_ROUNDS = 2000
@@ -14,14 +15,16 @@ RESTART = 100  # rounds after which the momentum starts again, so that it cannot
 def intersect(schemes: Sequence[Scheme]) -> None:
     """Alternating projections, with Nesterov's momentum for sets that meet at a small angle."""
     weights = list(dict.fromkeys(w for scheme in schemes for w in scheme.weights))
-    previous = weights
+    previous, momenta = weights, [Momentum() for _ in weights]
     for done in range(MAX_ROUNDS):
         missed = [scheme.space for scheme in schemes if not scheme.constraint.holds()]
-        if not missed or any(whole(w.isnan().sum()) for w in weights):
+        if not missed or any(gathered(w.isnan().sum()) for w in weights):
             return
-        current, age = [w.clone() for w in weights], max(done % RESTART - 1, 0)
-        for w, old in zip(weights, previous, strict=True) if age else ():
-            w.add_(w - old, alpha=age / (age + 3))
+        current = [w.clone() for w in weights]
+        for w, old, momentum in zip(weights, previous, momenta, strict=True):
+            if done % RESTART <= 1:  # the first round is a jump, and no direction to keep
+                momentum.restart()
+            w.copy_(momentum.extrapolate(w, old))
         previous = current
         for scheme in schemes:
             scheme.settle()

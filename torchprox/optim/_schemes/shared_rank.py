@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
+from torchprox._core.points import full_precision, squares, work_dtype
 from torchprox._parameters.saliency import Memory
-from torchprox._points import full_precision, squares, work_dtype
 from torchprox.linalg._allocation import allocate
 from torchprox.linalg._spectral import finite_part, thin_svd
 from torchprox.optim._proximal import gradient

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._parameters.saliency import TINY, Memory, magnitudes
+from torchprox._core.points import TINY
+from torchprox._parameters.saliency import Memory, magnitudes
 from torchprox._parameters.shards import local, total
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._schemes.base import Gradients
 from torchprox.optim._schemes.dense_copy import copies_of
 from torchprox.optim._schemes.masking import Masking
 
+ANNEAL, LAND = 0.5, 0.85  # the copy needs a long time at the final budget, and the support little time once fixed
 PRUNED_GRADIENT = 0.5  # damps the traffic of weights across the threshold
 LARGEST_GAIN = 4.0  # SGD diverged on the sparsest networks with more
 PROBE_STEP = 5  # by then momentum has built up, and the budget has hardly begun to fall
@@ -47,11 +49,11 @@ class Shrinkage(Masking, ABC):
 
     @property
     def default_anneal(self) -> float:  # type: ignore[override]
-        return 0.5 if self.shrinking else Masking.default_anneal
+        return ANNEAL if self.shrinking else Masking.default_anneal
 
     @property
     def default_land(self) -> float:  # type: ignore[override]
-        return 0.85 if self.shrinking else Masking.default_land
+        return LAND if self.shrinking else Masking.default_land
 
     def blanks(self) -> Memory:
         return super().blanks() | {(w, "mask"): torch.ones_like(w) for w in self.weights}

@@ -1,0 +1,1 @@
+"""`Operator` and its protocol, `Result`, argument checks, tolerances and the `dim` convention."""

@@ -1,0 +1,75 @@
+"""Running an iterative map to its tolerance."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+
+from torchprox._core import checks
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class ConvergenceWarning(UserWarning):
+    """An iterative map or a solver stopped before it met its tolerance."""
+
+
+def outside_graphs(function: F) -> F:
+    """Under `torch.compile` the function runs eagerly, as a loop whose length depends on the values has to."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **options)
+
+    return cast(F, wrapped)
+
+
+def has_values(x: Tensor) -> bool:
+    """Whether a tensor holds numbers, and not only a shape."""
+    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+
+
+def read_max(values: Tensor) -> float | None:
+    """The largest value, over a `vmap` batch too, with NaN skipped. None where a tensor holds no values to read."""
+    values = values.detach().nan_to_num(0.0)
+    while _functorch.is_functorch_wrapped_tensor(values):
+        values = _functorch.get_unwrapped(values)
+    if not has_values(values):
+        return None
+    with torch._C._DisableFuncTorch():
+        return float(values.max()) if values.numel() else 0.0
+
+
+def relative(error: Tensor, scale: Tensor) -> Tensor:
+    """error / scale, and 0 where both are zero."""
+    return error.detach() / scale.detach().clamp(min=torch.finfo(scale.dtype).tiny)
+
+
+def default_tol(dtype: torch.dtype, double: float = 1e-10, single: float = 2e-6) -> float:
+    """The tolerance where none is given. The defaults are those of the iterative maps."""
+    return double if dtype in (torch.float64, torch.complex128) else single
+
+
+def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None, max_iter: int) -> Tensor:
+    """Draw (point, relative error) pairs until the error meets `tol`, and warn if `max_iter` of them do not.
+
+    Off the CPU the error is read at every tenth step.
+    """
+    max_iter = checks.integer(max_iter, "max_iter", 1)
+    tol = None if tol is None else checks.number(tol, "tol")
+    worst = None
+    for count, (point, error) in zip(range(1, max_iter + 1), steps, strict=False):
+        if tol is None:
+            tol = default_tol(error.dtype)
+        if error.device.type == "cpu" or count % 10 == 0 or count == max_iter:
+            worst = read_max(error)
+            if worst is None or worst <= tol:
+                return point
+    if worst is not None:
+        message = f"{name} stopped at a relative error of {worst:.1e}, above tol={tol:g}; raise max_iter={max_iter}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return point

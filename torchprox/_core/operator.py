@@ -1,0 +1,258 @@
+"""The base classes of every set, penalty and loss."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.points import Dim, Points, promote, row_norms, spectral_roundoff, split
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """The entries of several tensors as one vector."""
+    return tensors[0].reshape(-1) if len(tensors) == 1 else torch.cat([t.reshape(-1) for t in tensors])
+
+
+def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `flatten`."""
+    if len(like) == 1:
+        return [vector.view(like[0].shape)]
+    return [part.view(t.shape) for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)]
+
+
+def as_matrix(parameter: Tensor) -> Tensor:
+    """A weight as a matrix: a conv kernel is (out_channels, -1)."""
+    if parameter.ndim < 2:
+        raise ValueError(
+            f"a matrix operator needs parameters with at least 2 dims, got shape {tuple(parameter.shape)}; "
+            "leave out biases and norm scales"
+        )
+    return parameter.flatten(1)
+
+
+def add_values(values: Sequence[Tensor]) -> Tensor:
+    """The sum of several operators' values: per point if they agree on the batch, and otherwise in total."""
+    if len({v.shape for v in values}) > 1:
+        values = [v.sum() for v in values]
+    return torch.stack(list(values)).sum(0)
+
+
+# Each trait by the name that it has in older pickles.
+_TRAITS = {
+    "_matrix": "on_matrices",
+    "_absolute": "ignores_signs",
+    "_homogeneous": "is_homogeneous",
+    "_nonnegative": "never_negative",
+    "_smooth": "is_smooth",
+    "_needs_data": "needs_data",
+}
+
+
+class Operator(ABC):
+    """A function g with a proximal map, prox(x, step) = argmin g(u) + ‖u − x‖² / (2 step).
+
+    `op(x)` gives g at each point of the batch, `a + b` is a sum, and `weight * a` a multiple. A subclass defines
+    `__call__` and `prox`. It may also declare the traits below and override the other methods, which is all that the
+    library's own operators do.
+
+    Attributes:
+        convex: g is convex. This is the one trait that is assumed unless denied.
+        separable: g is a sum over the entries, so its prox takes a step for each.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+        on_matrices: A point is the last two dims, and a kernel is seen as (outputs, everything else).
+        ignores_signs: g depends only on magnitudes, and does not fall when one grows. Sums use it for closed forms.
+        is_homogeneous: g(tx) = t g(x) for t > 0. Sums use it too.
+        never_negative: g ≥ 0, which dual bounds use.
+        is_smooth: g has a gradient everywhere, which autograd finds.
+        needs_data: If False, the prox also runs on meta tensors, so that a wrong shape is refused before training.
+        vmappable: The value and the prox run under `torch.vmap`, so that many starts can be one batch.
+
+    Example:
+        >>> class Square(tp.Operator):
+        ...     separable = is_smooth = True
+        ...
+        ...     def __call__(self, x):
+        ...         return x.square().sum() / 2
+        ...
+        ...     def prox(self, x, step=1.0):
+        ...         return x / (1 + step)
+        >>> (Square() + tp.sets.Box(0, 1)).prox(torch.tensor([1.0, 4.0]))
+        tensor([0.5000, 1.0000])
+    """
+
+    convex: bool = True
+    separable: bool = False
+    dim: Dim = None
+    on_matrices = ignores_signs = is_homogeneous = never_negative = is_smooth = vmappable = False
+    needs_data = True
+
+    _sum: ClassVar[Any]  # set by `calculus`, which is built on this module
+    _scaled: ClassVar[Any]
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """The value at each point."""
+
+    @abstractmethod
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        """The minimizer of g(u) + |u − x|² / (2 step)."""
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Operator._sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __rmul__(self, weight: Scalar) -> "Operator":
+        return Operator._scaled(self, weight)
+
+    __mul__ = __rmul__
+
+    def __repr__(self) -> str:
+        hidden = {*_TRAITS.values(), "vmappable"}
+        own = {k: v for k, v in vars(self).items() if not k.startswith("_") and k not in hidden}
+        return f"{type(self).__name__}({', '.join(f'{k}={_describe(v)}' for k, v in own.items() if v is not None)})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The private names of a user's class are its own.
+        vars(self).update({_TRAITS.get(k, k) if isinstance(self, PureTorch) else k: v for k, v in state.items()})
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        """The values at an output of the prox, where indicators are zero and need no test."""
+        return self(x)
+
+    def finite_total(self, x: Tensor) -> Tensor:
+        """The total of `finite_values`."""
+        return self.finite_values(x).sum()
+
+    def _points(self, x: Tensor) -> Points:
+        if self.on_matrices:
+            return Points(checks.matrix(x), (-2, -1), complex_ok=True)
+        return Points(x, self.dim, complex_ok=True)
+
+    @property
+    def joins_parameters(self) -> bool:
+        """Whether several parameters under this operator form one point."""
+        return not (self.separable or self.on_matrices) and self.dim is None
+
+    def parameter_view(self, parameter: Tensor) -> Tensor:
+        """A parameter in the shape that this operator acts on."""
+        return as_matrix(parameter) if self.on_matrices else parameter
+
+    def _arrange(self, parameters: Sequence[Tensor]) -> list[Tensor]:
+        """The tensors that this operator sees when it is put on `parameters`."""
+        if self.joins_parameters and len(parameters) > 1:
+            return [flatten(parameters)]
+        return [self.parameter_view(p) for p in parameters]
+
+    def check_parameters(self, parameters: Sequence[Tensor]) -> None:
+        """Raise now what the prox would raise about these parameters' shapes and types, by a dry run with no data."""
+        shells = [torch.empty(p.shape, dtype=p.dtype, device="meta") for p in parameters]
+        if self.needs_data:
+            self._arrange(shells)
+        elif shells:
+            self.prox_parameters(shells, 1.0)
+
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        """The prox on a list of parameters."""
+        results = [self.prox(x, step) for x in self._arrange(parameters)]
+        if len(results) < len(parameters):
+            return unflatten(results[0], parameters)
+        return [result.reshape(p.shape) for result, p in zip(results, parameters, strict=True)]
+
+    def prox_shards(self, shards: Any, x: Tensor, step: Scalar) -> Tensor | None:
+        """The prox on sharded parameters that form one point, or None to have them gathered on every rank.
+
+        `x` is the vector of this rank's entries. `shards.sum(v)`, `shards.norm(v)` and the mask `shards.top(v, k)`
+        take such a vector, and answer for all ranks.
+        """
+        return None
+
+
+class PureTorch(Operator):
+    """An operator that is written in plain torch operations, as most of the library's are."""
+
+    needs_data, vmappable = False, True
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that replaces a finished map may do so in any way, so it has to claim these traits anew."""
+        maps = {"project", "prox", "__call__"} & set(vars(cls))
+        finished = not any(base.__abstractmethods__ for base in cls.__bases__ if issubclass(base, Operator))
+        if maps and finished and "vmappable" not in vars(cls):
+            cls.needs_data, cls.vmappable = vars(cls).get("needs_data", True), False
+
+
+def holds_arrays(op: Operator) -> bool:
+    """Whether one of the operator's own arguments is more than a number, so that it fits only some shapes."""
+    return any(isinstance(value, Tensor) and value.ndim for value in vars(op).values())
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, (tuple, list)):
+        return f"({', '.join(map(_describe, value))})"
+    if getattr(value, "shape", None) is not None:
+        return f"tensor{list(value.shape)}"
+    return getattr(value, "__name__", None) or repr(value)
+
+
+class Set(Operator):
+    """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection."""
+
+    never_negative = True
+    keeps_members = False
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Tensor:
+        """A nearest point of the set."""
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        """The projection, whatever the step."""
+        checks.scalar(step, "step")
+        return self.project(x)
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return x.real.new_zeros(self._points(x).batch_shape)
+
+    def finite_total(self, x: Tensor) -> Tensor:
+        return x.real.new_zeros(())
+
+    def _gaps(self, points: Points) -> Tensor:
+        nearest = self.project(points.x if self.keeps_members else promote(points.x))
+        return row_norms(points.rows - points.to_rows(promote(nearest)))
+
+    def distance(self, x: Tensor) -> Tensor:
+        """The Euclidean distance from each point to the set."""
+        points = self._points(x)
+        return points.values(self._gaps(points))
+
+    def _roundoff(self, points: Points) -> float:
+        """The relative error that computing a projection may leave."""
+        return spectral_roundoff(points.x.dtype, points.size if self.on_matrices else 0)
+
+    def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
+        """Whether each point lies within `tol` ‖x‖ of the set. The default allows for rounding in the dtype of x."""
+        points = self._points(checks.tensor(x, complex_ok=True).detach())
+        info, floor = torch.finfo(points.x.dtype), 0.0
+        if tol is None and not self.keeps_members:
+            tol, floor = info.eps + self._roundoff(points), info.tiny * info.eps * math.sqrt(points.size)
+        slack = checks.number(tol, "tol") * row_norms(points.rows) + floor if tol else 0.0
+        gaps = self._gaps(points)
+        return ((gaps <= slack) & gaps.isfinite()).reshape(points.batch_shape)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return torch.where(self.contains(x), x.real.new_zeros(()), math.inf)
+
+    def contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
+        """Whether a list of parameters lies in the set."""
+        return all(bool(self.contains(x).all()) for x in self._arrange(parameters))
+
+
+def check_operator(value: Any, name: str, kind: type = Operator) -> Any:
+    """`value`, if it is an instance of `kind`."""
+    if not isinstance(value, kind):
+        example = "a set such as tp.sets.Sparse(10)" if kind is Set else "an Operator such as tp.penalties.L1(0.1)"
+        raise TypeError(f"{name} must be {example}, got {value!r}")
+    return value

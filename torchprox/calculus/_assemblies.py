@@ -1,0 +1,145 @@
+"""Operators made from several, from a matrix, or from the user's own functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.points import Dim, Points, check_dim, split, widen
+from torchprox.functional._affine import vectors
+from torchprox.functional._dual import MAX_ITER, composed_prox
+from torchprox.linalg._maps import as_map
+
+
+class Blockwise(PureTorch):
+    """g₁(x₁) + g₂(x₂) + …, where x is split along `axis` into blocks of `sizes`. None leaves a block free."""
+
+    def __init__(self, ops: Sequence[Operator | None], sizes: Sequence[int], axis: int = -1) -> None:
+        self.ops = tuple(None if op is None else check_operator(op, "each of ops") for op in ops)
+        self.sizes, self.axis = checks.shape(sizes, "sizes"), checks.integer(axis, "axis", -64)
+        used = [op for op in self.ops if op is not None]
+        if len(self.ops) != len(self.sizes) or not used:
+            raise ValueError(f"ops must hold an operator for each of the {len(self.sizes)} sizes, got {list(ops)}")
+        self.convex, self.separable = all(op.convex for op in used), all(op.separable for op in used)
+        self.dim, self.needs_data = used[0].dim if len({op.dim for op in used}) == 1 else None, True
+        self.vmappable = all(op.vmappable for op in used)
+
+    def __repr__(self) -> str:
+        return f"Blockwise({list(self.ops)}, {self.sizes}, {self.axis})"
+
+    def _split(self, x: Tensor) -> Sequence[Tensor]:
+        if not -x.ndim <= self.axis < x.ndim or x.shape[self.axis] != sum(self.sizes):
+            raise ValueError(f"x must have {sum(self.sizes)} entries along axis {self.axis}, got {tuple(x.shape)}")
+        return split(x, self.sizes, self.axis)
+
+    def _pairs(self, x: Tensor) -> list[tuple[Operator, Tensor]]:
+        blocks = self._split(checks.tensor(x, complex_ok=True))
+        return [(op, block) for op, block in zip(self.ops, blocks, strict=True) if op is not None]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return add_values([op(block) for op, block in self._pairs(x)])
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return add_values([op.finite_values(block) for op, block in self._pairs(x)])
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        x, step = checks.tensor(x, complex_ok=True), checks.scalar(step, "step")
+        blocks, steps = self._split(x), [step] * len(self.ops)
+        axis = self.axis % x.ndim - x.ndim
+        if isinstance(step, Tensor) and step.ndim >= -axis and step.shape[axis] > 1:
+            steps = list(split(step, self.sizes, axis))
+        triples = zip(self.ops, blocks, steps, strict=True)
+        return torch.cat([block if op is None else op.prox(block, s) for op, block, s in triples], axis)
+
+
+class Composed(PureTorch):
+    """g(Ax), for convex g of a vector and A dense, sparse or a `linalg.LinearMap`. The prox is iterative."""
+
+    dim, needs_data = -1, True
+
+    def __init__(self, op: Operator, A: Any, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
+        self.op, self.A = check_operator(op, "op"), as_map(A)
+        if not op.convex:
+            raise ValueError(f"op must be convex, got {op!r}")
+        self.vmappable = op.vmappable
+        self._size, self._tol, self._max_iter, self.is_smooth = self.A.norm() or 1.0, tol, max_iter, op.is_smooth
+
+    def _points(self, x: Tensor) -> Points:
+        return vectors(x, self.A.shape[1])
+
+    def _values(self, x: Tensor, inner: Callable[[Tensor], Tensor]) -> Tensor:
+        points = self._points(x)
+        images = self.A.rows(points.rows)
+        return points.values(torch.stack([inner(image) for image in images]) if len(images) else images.sum(-1))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._values(x, self.op)
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return self._values(x, self.op.finite_values)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        points = self._points(x)
+        if len(points.rows) == 0:
+            return points.unchanged()
+        steps = widen(points.column(step, "step")) * self._size**2
+
+        def prox(y: Tensor) -> Tensor:
+            return self.op.prox(y, steps) if self.op.separable else torch.vmap(self.op.prox)(y, steps[:, 0])
+
+        return composed_prox(points, self.A, self._size, prox, "the prox of Composed", self._tol, self._max_iter)
+
+
+def _function(value: Any, name: str) -> Any:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, got {value!r}")
+    return value
+
+
+def _like(result: Any, x: Tensor, name: str) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != x.shape:
+        raise ValueError(f"{name} must return a tensor of the shape {tuple(x.shape)}, got {result!r}")
+    return result
+
+
+class FromProjection(Set):
+    """A set from your own `project(x)`. `dim` says which dims it treats as one point."""
+
+    def __init__(
+        self, project: Callable[[Tensor], Tensor], dim: Dim = None, *, convex: bool = False, separable: bool = False
+    ) -> None:
+        self.function, self.dim = _function(project, "project"), check_dim(dim)
+        self.convex, self.separable = convex, separable
+
+    def project(self, x: Tensor) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return _like(self.function(x), x, "project")
+
+
+class FromProx(Operator):
+    """An operator from your own `prox(x, step)` and `value(x)`. Solvers need the value, and optimizers do not."""
+
+    def __init__(
+        self,
+        prox: Callable[[Tensor, Scalar], Tensor],
+        value: Callable[[Tensor], Tensor] | None = None,
+        dim: Dim = None,
+        *,
+        convex: bool = False,
+        separable: bool = False,
+    ) -> None:
+        self.function, self.value = _function(prox, "prox"), value and _function(value, "value")
+        self.dim, self.convex, self.separable = check_dim(dim), convex, separable
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if self.value is None:
+            raise ValueError("this operator has no value: give FromProx a function as `value`")
+        return self.value(checks.tensor(x, complex_ok=True))
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return _like(self.function(x, checks.scalar(step, "step")), x, "prox")

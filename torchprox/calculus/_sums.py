@@ -1,0 +1,174 @@
+"""The prox of a sum: one prox after another where that is exact, else Dykstra's algorithm."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import losses, penalties, sets
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import default_tol, iterate, outside_graphs, relative
+from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator, holds_arrays
+from torchprox._core.points import Dim, Points, promote, row_norms, spread_nan
+from torchprox.calculus._layout import Layout
+from torchprox.calculus._transforms import Regularized, Tilted
+
+
+def _composes(first: Operator, second: Operator) -> bool:
+    """Whether the prox of first + second is that of `first` followed by that of `second`."""
+    if isinstance(second, (sets.Box, sets.LinfBall)) and first.separable and first.convex:
+        return not isinstance(first, Set)
+    if isinstance(first, sets.Nonnegative) and second.ignores_signs:
+        return True
+    if isinstance(second, (sets.L2Ball, penalties.L2)) and first.is_homogeneous and first.convex:
+        return first.separable or second.dim is None or (not first.on_matrices and first.dim == second.dim)
+    if type(first) is penalties.L1 and not isinstance(first.weight, Tensor):
+        return isinstance(second, (sets.Simplex, sets.L1Ball, sets.Sparse, sets.GroupSparse, sets.NM))
+    return type(first) is penalties.Nuclear and isinstance(second, sets.Rank)
+
+
+def _fold(terms: Sequence[Operator]) -> Operator | None:
+    """A linear term or a plain squared distance, taken into the one other term."""
+    for own, other in (terms, terms[::-1]) if len(terms) == 2 else ():
+        if isinstance(own, losses.Linear):
+            return Tilted(other, own.c)
+        if isinstance(own, losses.MaskedSquares) and own.mask.ndim == 0 and not own.target.is_complex():
+            return Regularized(other, float(own.mask), own.target)
+        if isinstance(own, penalties.SquaredL2) and not isinstance(own.weight, Tensor):
+            return Regularized(other, own.weight)
+    return None
+
+
+def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) -> Iterator[tuple[Tensor, Tensor]]:
+    """Cyclic Dykstra. The point can stand still far from the answer, so the error is the change in the corrections."""
+    points = Points(x, dim, complex_ok=True)
+    size = row_norms(points.rows.detach())
+    corrections = [torch.zeros_like(x) for _ in proxes]
+    while True:
+        error = torch.zeros_like(size)
+        for i, prox in enumerate(proxes):
+            shifted, before = x + corrections[i], x
+            x = prox(shifted)
+            corrections[i] = shifted - x
+            error = error + row_norms(points.to_rows((x - before).detach()))
+        yield x, relative(error, size + row_norms(points.to_rows(x.detach())))
+
+
+class Sum(PureTorch):
+    """g₁ + g₂ + …, such as a penalty with a constraint: `tp.penalties.L1(0.1) + tp.sets.Box(0, 1)`.
+
+    The prox is in closed form where one is known. Otherwise Dykstra's algorithm runs to `tol`, which is exact for
+    convex terms and a heuristic for others. Its result lies exactly in the last set.
+    """
+
+    def __init__(self, *terms: Operator, tol: float | None = None, max_iter: int = 2000) -> None:
+        if not terms:
+            raise ValueError("terms must hold at least one operator, got none")
+        flat = [part for t in terms for part in (t.terms if isinstance(t, Sum) else [check_operator(t, "a term")])]
+        self.terms: tuple[Operator, ...] = tuple(sorted(flat, key=lambda t: isinstance(t, Set) * (2 - t.convex)))
+        self._tol, self._max_iter = tol, checks.integer(max_iter, "max_iter", 1)
+        self._order, self._folded = self._closed_form(), _fold(self.terms)
+
+    def _closed_form(self) -> tuple[Operator, ...] | None:
+        if len(self.terms) == 1:
+            return self.terms
+        return next((pair for pair in (self.terms, self.terms[::-1]) if len(pair) == 2 and _composes(*pair)), None)
+
+    @property
+    def _coupling(self) -> list[Operator]:
+        return [t for t in self.terms if not t.separable]
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return all(t.convex for t in self.terms)
+
+    @property
+    def separable(self) -> bool:  # type: ignore[override]
+        return not self._coupling
+
+    @property
+    def on_matrices(self) -> bool:  # type: ignore[override]
+        return bool(self._coupling) and all(t.on_matrices for t in self._coupling)
+
+    @property
+    def dim(self) -> Dim:  # type: ignore[override]
+        dims = {None if t.on_matrices else t.dim for t in self._coupling}
+        return dims.pop() if len(dims) == 1 else None
+
+    @property
+    def vmappable(self) -> bool:  # type: ignore[override]
+        return all(t.vmappable for t in self.terms)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return add_values([t(x) for t in self.terms])
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return add_values([t.finite_values(x) for t in self.terms])
+
+    def finite_total(self, x: Tensor) -> Tensor:
+        return torch.stack([t.finite_total(x) for t in self.terms]).sum()
+
+    @outside_graphs
+    def _solve(self, proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim, agree: Any = None) -> Tensor:
+        steps = ((u, error if agree is None else agree(error)) for u, error in _dykstra(proxes, promote(x), dim))
+        result = iterate(steps, "Dykstra's algorithm", self._tol, self._max_iter)
+        if not self.separable:
+            points = Points(result, dim, complex_ok=True)
+            result = points.from_rows(spread_nan(points.rows, points.rows))
+        return result.to(x.dtype)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        if self._folded is not None:
+            return self._folded.prox(x, step)
+        if self._order is None:
+            return self._solve([partial(t.prox, step=step) for t in self.terms], x, self._points(x).dims)
+        result = promote(x)
+        for term in self._order:
+            result = term.prox(result, step)
+        return result.to(x.dtype)
+
+    def check_parameters(self, parameters: Sequence[Tensor]) -> None:
+        for term in self.terms:
+            term.check_parameters(parameters)
+
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        return self._on(Layout(parameters), step)
+
+    def _on(self, layout: Layout, step: Scalar) -> list[Tensor]:
+        """The prox on the parameters of a layout, which each term sees in its own way."""
+        tensors = list(layout.parameters)
+        if self._folded is not None and not holds_arrays(self._folded):
+            return layout.apply(self._folded, tensors, step)
+        if self._order is not None:
+            for term in self._order:
+                tensors = layout.apply(term, tensors, step)
+            return tensors
+        proxes = [partial(layout.prox, term, step=step) for term in self.terms]
+        return layout.unflatten(self._solve(proxes, layout.flatten(tensors), None, layout.agree))
+
+
+class Intersection(Sum, Set):
+    """The points that lie in all of the sets. The projection is that of `Sum`."""
+
+    def __init__(self, *sets: Set, tol: float | None = None, max_iter: int = 2000) -> None:
+        super().__init__(*(check_operator(s, "each of sets", Set) for s in sets), tol=tol, max_iter=max_iter)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.prox(x)
+
+    def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
+        """Whether each point lies in every set, to the accuracy of the projection unless `tol` is given."""
+        x = checks.tensor(x, complex_ok=True)
+        if tol is None and self._order is None:
+            tol = torch.finfo(x.dtype).eps + 100 * (self._tol or default_tol(x.dtype))
+        inside = [t.contains(x, tol) for t in self.terms if isinstance(t, Set)]
+        if len({v.shape for v in inside}) > 1:
+            inside = [v.all() for v in inside]
+        return torch.stack(inside).all(0)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return Set.__call__(self, x)

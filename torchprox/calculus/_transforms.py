@@ -1,0 +1,221 @@
+"""Operators made from one other operator by a rule that keeps its prox."""
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.iterate import read_max
+from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.points import Points, as_tensor, promote, row_norms, squares, widen
+from torchprox.calculus._layout import Layout
+
+CONJUGATE_TOL = 1e-9  # the relative change of y within which a value is exact; iterative proxes give no more
+
+
+def _placed(value: Scalar, name: str, x: Tensor, *, signed: bool = True) -> Scalar:
+    return checks.broadcast(value, name, x, signed=signed)
+
+
+class Transform(PureTorch):
+    """Has the traits and the points of the operator inside. Its rules get x in the type that it computes in."""
+
+    def __init__(self, op: Operator) -> None:
+        self.op = check_operator(op, "op")
+        self.needs_data, self.vmappable = op.needs_data, op.vmappable
+        self.on_matrices, self.is_smooth = op.on_matrices, op.is_smooth
+
+    convex = property(lambda self: self.op.convex)  # type: ignore[assignment]
+    separable = property(lambda self: self.op.separable)  # type: ignore[assignment]
+    dim = property(lambda self: self.op.dim)  # type: ignore[assignment]
+
+    def _points(self, x: Tensor) -> Points:
+        return self.op._points(x)
+
+    def parameter_view(self, parameter: Tensor) -> Tensor:
+        return self.op.parameter_view(parameter)
+
+    def _total(self, entries: Tensor) -> Tensor:
+        points = self._points(entries)
+        return points.values(points.rows.sum(-1))
+
+    @abstractmethod
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        """The value, given the function that evaluates the operator inside."""
+
+    @abstractmethod
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        """The prox, from that of the operator inside and steps that act entry by entry."""
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return self._value(x, self.op).to(x.real.dtype)
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return self._value(x, self.op.finite_values)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return self._prox(work := promote(x), _placed(step, "step", work, signed=False)).to(x.dtype)
+
+    def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+        if self.joins_parameters and len(parameters) > 1:
+            return self._on(Layout(parameters), step)
+        return super().prox_parameters(parameters, step)
+
+    def _on(self, layout: Layout, step: Scalar) -> list[Tensor]:
+        """The prox on parameters that form one point. The operator inside still sees their shapes."""
+        twin = copy.copy(self)
+        vars(twin).update({name: layout.part(v) for name, v in vars(self).items() if isinstance(v, Tensor)})
+        twin.op = SimpleNamespace(prox=partial(layout.prox, self.op))
+        return layout.unflatten(twin.prox(layout.flatten(layout.parameters), step))
+
+
+class Scaled(Transform):
+    """weight × g(x), also written `weight * op`."""
+
+    def __init__(self, op: Operator, weight: Any) -> None:
+        super().__init__(op)
+        self.weight = checks.number(weight, "weight", strict=True)
+        self.ignores_signs, self.is_homogeneous, self.never_negative = (
+            op.ignores_signs,
+            op.is_homogeneous,
+            op.never_negative,
+        )
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        return self.weight * inner(x)
+
+    def finite_total(self, x: Tensor) -> Tensor:
+        return self.weight * self.op.finite_total(x)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.op.prox(x, step * self.weight)
+
+
+class Shifted(Transform):
+    """g((x − offset) / scale). For a set it is the set offset + scale × set."""
+
+    def __new__(cls, op: Any = None, *args: Any, **options: Any) -> "Shifted":
+        return super().__new__(_ShiftedSet if isinstance(op, Set) else cls)
+
+    def __init__(self, op: Operator, offset: Scalar = 0.0, scale: float = 1.0) -> None:
+        super().__init__(op)
+        self.offset, self.scale = (
+            checks.scalar(offset, "offset", signed=True),
+            checks.number(scale, "scale", -math.inf),
+        )
+        if self.scale == 0:
+            raise ValueError("scale must not be zero")
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        return inner((x - _placed(self.offset, "offset", x)) / self.scale)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        offset = _placed(self.offset, "offset", x)
+        return offset + self.scale * self.op.prox((x - offset) / self.scale, step / self.scale**2)
+
+
+class _ShiftedSet(Shifted, Set):
+    def project(self, x: Tensor) -> Tensor:
+        return self.prox(x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return Set.__call__(self, x)
+
+    def _roundoff(self, points: Points) -> float:
+        return 4 * self.op._roundoff(points)  # type: ignore[attr-defined]
+
+
+class Tilted(Transform):
+    """g(x) + ⟨c, x⟩."""
+
+    def __init__(self, op: Operator, c: Scalar) -> None:
+        super().__init__(op)
+        self.c = checks.scalar(c, "c", signed=True)
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        return add_values([inner(x), self._total(x.real * _placed(self.c, "c", x))])
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return self.op.prox(x - step * _placed(self.c, "c", x), step)
+
+
+class Regularized(Transform):
+    """g(x) + weight ‖x − center‖² / 2."""
+
+    def __init__(self, op: Operator, weight: float, center: Scalar = 0.0) -> None:
+        super().__init__(op)
+        self.weight, self.center = checks.number(weight, "weight"), checks.scalar(center, "center", signed=True)
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        return add_values([inner(x), self.weight / 2 * self._total(squares(x - _placed(self.center, "center", x)))])
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        shrink = 1 / (1 + step * self.weight)
+        return self.op.prox(shrink * (x + step * self.weight * _placed(self.center, "center", x)), step * shrink)
+
+
+class MoreauEnvelope(Transform):
+    """min over u of g(u) + ‖u − x‖² / (2 smoothing): a smooth function below g with the same minimizers."""
+
+    def __init__(self, op: Operator, smoothing: float = 1.0) -> None:
+        super().__init__(op)
+        self.smoothing, self.is_smooth = checks.number(smoothing, "smoothing", strict=True), True
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        u = self.op.prox(promote(x).detach(), self.smoothing)  # u is a minimizer, so its own change does not count
+        return add_values([self.op.finite_values(u), self._total(squares(x - u)) / (2 * self.smoothing)])
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        return (self.smoothing * x + step * self.op.prox(x, step + self.smoothing)) / (step + self.smoothing)
+
+
+class SquaredDistance(MoreauEnvelope):
+    """weight × dist(x, set)² / 2."""
+
+    def __init__(self, space: Set, weight: float = 1.0) -> None:
+        super().__init__(check_operator(space, "space", Set), 1 / checks.number(weight, "weight", strict=True))
+
+
+class Conjugate(Transform):
+    """g*(y) = sup ⟨x, y⟩ − g(x), for convex g. The prox is Moreau's identity, and needs a positive step.
+
+    The value comes from proximal point steps of growing length: it is exact at a point within 10⁻⁹ ‖y‖ of y.
+    """
+
+    def __init__(self, op: Operator) -> None:
+        super().__init__(op)
+        self.is_smooth = False
+        if not op.convex:
+            raise ValueError(f"op must be convex for Moreau's identity to give its conjugate's prox, got {op!r}")
+
+    def _value(self, x: Tensor, inner: Any) -> Tensor:
+        points = self._points(y := widen(x))
+        size = row_norms(points.rows.detach())
+        size, tol = torch.where(size > 0, size, 1.0), max(CONJUGATE_TOL, 8 * torch.finfo(x.dtype).eps)
+        best, found = torch.zeros_like(points.rows), size.isnan()
+        for power in range(-6, 22):
+            step = (10.0**power / size).reshape(points.kept_shape)
+            new = points.to_rows(self.op.prox(points.from_rows(best) + step * y.detach(), step))
+            settled = row_norms(new - best) <= tol * 10.0**power
+            best, found = torch.where(found, best, new), found | settled
+            if read_max((~found).float()) == 0:
+                break
+        u = points.from_rows(best)
+        value = self._total((u.conj() * y).real) - self.op.finite_values(u)
+        return torch.where(found.reshape(points.batch_shape), value, math.inf)
+
+    def _prox(self, x: Tensor, step: Scalar) -> Tensor:
+        checks.scalar(step, "step", strict=True)
+        wide = widen(x)
+        step = as_tensor(step, wide)
+        return wide - step * self.op.prox(wide / step, 1 / step)

@@ -1,0 +1,140 @@
+"""Linear programs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox import losses, sets
+from torchprox._core import checks
+from torchprox._core.result import Status
+from torchprox.linalg._data import data
+from torchprox.linalg._maps import as_map, device_of
+from torchprox.linalg._ridge import Ridge
+from torchprox.problems._lp.data import LP, Standard, columns_of
+from torchprox.results import LpResult
+from torchprox.solvers._methods.interior import Interior
+from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._run.loop import Callback, Iterate, Loop
+from torchprox.solvers._run.variables import Variables
+
+FAR = 1e6  # measuring a variable from a bound this much farther than the other, or than 1, would lose its digits
+FEASIBLE = 1e-9  # the relative violation at which a point counts as proof that a ray can be reached
+TOL = 1e-7  # the usual feasibility tolerance of LP solvers
+
+Triples = Iterator[tuple[Tensor, Tensor, Status | None]]
+
+
+def _by_newton(form: Standard, cost: Tensor) -> Triples:
+    """Each variable is measured from a bound, or split in two if it has none, and a fixed one is left out."""
+    low, high = form.low, form.high
+    from_low = low.isfinite() & ~(high.abs() < low.abs() / FAR)
+    straddles = (low < -FAR) & (high > FAR)
+    anchor = torch.where(straddles, 0.0, torch.where(from_low, low, high))
+    rising, falling = (high > anchor).nonzero()[:, 0], (low < anchor).nonzero()[:, 0]
+    index, signs = (
+        torch.cat([rising, falling]),
+        torch.cat([torch.ones_like(low[rising]), -torch.ones_like(low[falling])]),
+    )
+    room = torch.cat([(high - anchor)[rising], (anchor - low)[falling]])
+    method = Interior(columns_of(form.matrix, index, signs), form.b - form.matrix @ anchor, cost[index] * signs, room)
+    for x, y, status in method.steps():
+        yield anchor.index_add(0, index, signs * x), y, status
+
+
+def _by_distance(form: Standard, fold: str, rho: Rho, tol: float) -> Triples:
+    """Updates (12) and (13). The multipliers of the equations are fitted to the penalty's gradient."""
+    matrix, ridge, box = form.matrix, Ridge(form.matrix.T), sets.Box(form.low, form.high)
+    try:
+        affine = sets.Affine(matrix, form.b)
+    except ValueError:  # the equations have no solution
+        yield box.project(0 * form.cost), 0 * form.b, Status.INFEASIBLE
+        return
+    domain, penalized = (affine, box) if fold == "affine" else (box, affine)
+    steps = distance_steps(losses.Linear(form.cost), Variables(0 * form.cost), penalized, tol, domain, "prox", rho)
+    for count, point in enumerate(steps):
+        if count % 10 == 0 or point.status:
+            pull = form.cost + point.hidden if fold == "affine" else -point.hidden
+            yield point.x, ridge.correction(pull[None], None)[0], point.status
+
+
+def _given(c: Any, A: Any, b: Any, sense: Any, lower: Any, upper: Any, maximize: bool) -> LP:
+    if isinstance(c, LP):
+        if A is not None or b is not None:
+            raise TypeError("A and b must be left out when the first argument is an LP")
+        return c
+    if A is None or b is None:
+        raise TypeError("linear_program needs c, A and b, or one LP as io.read_mps returns")
+    b, rows = data(b, "b", 1).double(), as_map(A).shape[0]
+    senses = [
+        checks.choice(s, "sense", ("=", "<=", ">=")) for s in ([sense] * rows if isinstance(sense, str) else sense)
+    ]
+    if not len(b) == len(senses) == rows:
+        raise ValueError(
+            f"b and sense must have one entry for each of the {rows} rows of A, got {len(b)} and {len(senses)}"
+        )
+    below, above = (
+        torch.tensor([s == kind for s in senses], dtype=torch.bool, device=b.device) for kind in ("<=", ">=")
+    )
+    return LP(c, A, b.masked_fill(below, -math.inf), b.masked_fill(above, math.inf), lower, upper, maximize=maximize)
+
+
+def linear_program(
+    c: Any,
+    A: Any = None,
+    b: Any = None,
+    *,
+    sense: Any = "=",
+    lower: Any = 0.0,
+    upper: Any = None,
+    maximize: bool = False,
+    method: str = "auto",
+    rho: Rho = None,
+    device: torch.device | str | None = None,
+    tol: float | None = None,
+    max_iter: int = 5000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> LpResult:
+    """Minimize cᵀx subject to Ax = b and x ≥ 0, or solve an `LP` such as one from `io.read_mps`, in float64.
+
+    `x` is within its bounds exactly. `infeasibility` is the largest violation of a row, over the largest row value.
+    `stationarity` is the larger of the relative duality gap and the dual residual of `multipliers`. `bound` is the dual
+    objective, once the multipliers are feasible.
+
+    Args:
+        sense: "=", "<=" or ">=", for all rows or for each.
+        lower, upper: Bounds on x, as numbers or vectors. None is no bound.
+        method: "affine" and "nonnegative" are the proximal distance method with the equations, or the bounds, folded
+            into the loss. An iteration is ten of their steps, and `rho` is theirs. "newton", which "auto" takes, is an
+            interior-point method: it factors a matrix at each step, and needs far fewer.
+    """
+    loop, lp = (
+        Loop("linear_program", tol, max_iter, time_limit, callback, progress),
+        _given(c, A, b, sense, lower, upper, maximize),
+    )
+    if checks.choice(method, "method", ("auto", "newton", "affine", "nonnegative")) == "auto":
+        method = "newton" if rho is None else "affine"
+    form, dtype = Standard(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
+    loop.default_tol(dtype, TOL)
+
+    def steps(triples: Triples) -> Iterator[Iterate]:
+        for v, y, status in triples:
+            point = form.figures(v, y)
+            point.x, point.status = point.x.to(dtype), status
+            if status == Status.UNBOUNDED and method == "newton":  # a ray, which counts only if some point is feasible
+                for v, y, status in _by_newton(form, 0 * form.cost):
+                    if status or max((found := form.figures(v, y)).infeasibility, found.residual) <= FEASIBLE:
+                        point.status = status or Status.UNBOUNDED
+                        break
+            yield point
+
+    if (form.low > form.high).any():
+        return loop.run(LpResult, steps(iter([(0 * form.cost, 0 * form.b, Status.INFEASIBLE)])))
+    return loop.run(
+        LpResult,
+        steps(_by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop.tol)),
+    )

@@ -1,0 +1,75 @@
+"""Nonnegative matrix factorization, problem (40) of Sra."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchprox._core import checks
+from torchprox.linalg._reductions import norm
+from torchprox.problems._nmf.incremental import IncrementalNMF, encode, random_atoms, stored
+from torchprox.results import NmfResult
+from torchprox.solvers._methods.nonnegative_factors import Factorization
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
+
+REPORT_TOL = 1e-2  # of the codes that only measure a pass
+TOL = 1e-4  # a relative gradient at which further sweeps gain little
+
+
+def _passes(
+    model: Factorization, online: IncrementalNMF, size: int, loop: Loop, source: torch.Generator
+) -> Iterator[Iterate]:
+    """One iterate for each pass through the columns, in random order."""
+    y = model.y
+    columns: Any = None if y.sparse is None else y.sparse.tocsc()
+    while True:
+        for batch in torch.randperm(y.shape[1], generator=source, device="cpu").split(size):
+            online.partial_fit(y.dense[:, batch.to(y.device)] if y.dense is not None else columns[:, batch.numpy()])
+            if loop.expired():
+                break
+        yield model.report(online.X.T.contiguous(), online.encode(y, tol=REPORT_TOL))
+
+
+def nmf(
+    Y: Any,
+    rank: int,
+    *,
+    l1_x: float = 0.0,
+    l1_a: float = 0.0,
+    batch_size: int | None = None,
+    rule: str = "surrogate",
+    tol: float | None = None,
+    max_iter: int = 1000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> NmfResult:
+    """Minimize ‖Y − XA‖² / 2 + l1_x ΣX + l1_a ΣA over X, A ≥ 0, for Y dense or sparse and of any sign.
+
+    `x` is (X, A), and `encode(columns)` gives the A of new columns. `stationarity` is the relative projected gradient.
+    A penalty on only one factor can be dodged by scaling the other up, so give both for a lasting effect.
+
+    Args:
+        batch_size: Run `IncrementalNMF` with this `rule` on minibatches of columns. An iteration is then one pass.
+    """
+    loop, source, y = Loop("nmf", tol, max_iter, time_limit, callback, progress), generator(seed), stored(Y, "Y")
+    loop.default_tol(y.dtype, TOL)
+    rank = checks.integer(rank, "rank", 1)
+    model = Factorization(y, checks.number(l1_x, "l1_x"), checks.number(l1_a, "l1_a"))
+    if batch_size is None:
+        steps = model.blocks(random_atoms(y, rank, source), loop)
+    else:
+        online = IncrementalNMF(rank, l1_x=l1_x, l1_a=l1_a, columns=y.shape[1], rule=rule, seed=seed, device=y.device)
+        steps = _passes(model, online, checks.integer(batch_size, "batch_size", 1), loop, source)
+
+    def finish(result: NmfResult) -> None:
+        x, a = result.x = result.x[0].contiguous(), result.x[1]
+        result.extras["encode"] = partial(encode, x, l1=model.l1_a)
+        if y.dense is not None:  # from the residual itself, which keeps its digits when the fit is close
+            result.objective = (
+                norm(y.dense - x @ a) ** 2 / 2 + model.l1_x * float(x.sum()) + model.l1_a * float(a.sum())
+            )
+
+    return loop.run(NmfResult, steps, finish)

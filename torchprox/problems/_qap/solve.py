@@ -1,0 +1,126 @@
+"""Quadratic assignment: a lower bound and starting points from the relaxation, then tabu search."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox import _kernels
+from torchprox._core import checks
+from torchprox._core.result import Status
+from torchprox.linalg._data import data
+from torchprox.linalg._reductions import norm
+from torchprox.problems._qap.relaxation import Lifted
+from torchprox.results import AssignmentResult
+from torchprox.solvers._factored.outer import SdpRun, random_factor
+from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+
+ROUNDING = 1e-9  # is taken off a bound before it is rounded up to a whole number
+TOL = 1e-2  # the relaxation itself is off by more
+
+
+def _assign(costs: np.ndarray) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(costs)[1]
+
+
+def _cost(flows: np.ndarray, distances: np.ndarray, p: np.ndarray) -> float:
+    return float((flows * distances[p][:, p]).sum())
+
+
+def _gilmore_lawler(flows: np.ndarray, distances: np.ndarray) -> float:
+    """Item i at place j costs at least its flows, ascending, against the place's distances, descending."""
+    n = len(flows)
+    f, d = (np.sort(m[~np.eye(n, dtype=bool)].reshape(n, n - 1)) for m in (flows, distances))
+    least = f @ d[:, ::-1].T + np.outer(flows.diagonal(), distances.diagonal())
+    return float(least[np.arange(n), _assign(least)].sum())
+
+
+def _roundings(v: Tensor, rounds: int, source: torch.Generator, loop: Loop) -> Iterator[np.ndarray]:
+    """The permutations nearest to each column of the factor, to random mixtures of them, and to their negatives."""
+    host = v.cpu()
+    for k in range(v.shape[-1] + rounds):
+        scores = (host[..., k] if k < v.shape[-1] else host @ normal(host[0, 0], source)).numpy()
+        yield from (_assign(scores), _assign(-scores))
+        if k >= 20 and loop.expired():
+            return
+
+
+def qap(
+    F: Any,
+    D: Any,
+    *,
+    rank: int | None = None,
+    rounds: int = 500,
+    moves: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+    seed: int | None = 0,
+) -> AssignmentResult:
+    """Minimize Σ F[i, j] D[p[i], p[j]] over permutations p. Neither matrix has to be symmetric.
+
+    `unpolished` is the cost of the best rounding of the semidefinite relaxation, before the tabu search. `bound` is
+    below every permutation's cost. `infeasibility`, `stationarity` (the relative duality gap) and `tol` concern the
+    relaxation, whose value is `relaxation`: "converged" does not prove p optimal, but `objective == bound` does.
+
+    Args:
+        rank: The number of columns to start from. It grows as needed.
+        rounds: The number of random mixtures of the factor's columns to round, beside the columns themselves.
+        moves: The length of the tabu search. By default about a second's worth.
+        max_iter: By default 30, and 5 above n = 20, where the relaxation gives good starts long before it converges.
+    """
+    flows = data(F, "F", 2).double()
+    max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter
+    loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)
+    distances, n = data(D, "D", 2).to(flows.device, torch.float64), len(flows)
+    loop.default_tol(flows.dtype, TOL)
+    if n == 0 or flows.shape != (n, n) or distances.shape != (n, n):
+        raise ValueError(
+            f"F and D must be square and of one size, got {tuple(flows.shape)} and {tuple(distances.shape)}"
+        )
+    rounds, rank = checks.integer(rounds, "rounds"), None if rank is None else checks.integer(rank, "rank", 1)
+    moves = min(100 * n**2, 10**9 // n**2) if moves is None else checks.integer(moves, "moves")
+    swapped = bool(distances.count_nonzero() < flows.count_nonzero())  # the sparser matrix picks the sign constraints
+    flows, distances = (distances, flows) if swapped else (flows, distances)
+    f, d = flows.cpu().numpy(), distances.cpu().numpy()
+    floor, whole = _gilmore_lawler(f, d), bool((f % 1 == 0).all() and (d % 1 == 0).all())
+    if n == 1 or not (f.any() and d.any()):
+        extras = {"unpolished": floor, "relaxation": floor}
+        return loop.run(
+            AssignmentResult, [Iterate(torch.arange(n, device=flows.device), floor, bound=floor, extras=extras)]
+        )
+    model = Lifted(flows, distances)
+    spread = norm(flows - flows.mean()) * norm(distances - distances.mean()) / n  # of a random permutation's cost
+    run = SdpRun(
+        model, loop, source, float(n), n, lbfgs_steps=100, newton_steps=0, thrift=2, floor=spread / model.worth
+    )
+
+    def steps() -> Iterator[Iterate]:
+        for point in run.steps(random_factor(model, rank or min(model.max_rank, 30), source)):
+            bound = floor if point.bound is None else max(floor, point.bound * model.worth)
+            point.bound = float(np.ceil(bound - ROUNDING * abs(bound) - ROUNDING)) + 0.0 if whole else bound
+            point.objective, point.extras = point.objective * model.worth, {}
+            yield point
+
+    def finish(result: AssignmentResult) -> None:
+        found = sorted(_roundings(model.assignments(result.x), rounds, source, loop), key=lambda p: _cost(f, d, p))
+        best, unpolished = found[0], _cost(f, d, found[0])
+        length = min(moves, 40 * n) if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED) else moves
+        for k, start in enumerate(found[:4]):
+            if _cost(f, d, best) > (result.bound or 0.0) or result.bound is None:
+                arguments = flows.cpu(), distances.cpu(), start, length // 4, source.initial_seed() % 2**62 + k
+                best = min(
+                    best, _kernels.run("search.tabu_assignment", *arguments).numpy(), key=lambda p: _cost(f, d, p)
+                )
+        result.extras = {"unpolished": unpolished, "relaxation": result.objective}
+        result.x = torch.from_numpy(np.argsort(best) if swapped else best).to(flows.device)
+        result.objective = _cost(f, d, best)
+        result.bound = None if result.bound is None else min(result.bound, result.objective)
+
+    return loop.run(AssignmentResult, steps(), finish)

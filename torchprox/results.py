@@ -1,0 +1,176 @@
+"""The results that have fields of their own. Each field reads its entry of `Result.extras`."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchprox._core.result import Result
+
+__all__ = [
+    "AssignmentResult",
+    "CertifiedResult",
+    "ClusterResult",
+    "ComplementarityResult",
+    "CompletionResult",
+    "CutResult",
+    "DistanceResult",
+    "EigenResult",
+    "FactorAnalysisResult",
+    "IalmResult",
+    "InverseResult",
+    "LpResult",
+    "NipsResult",
+    "NmfResult",
+    "RegressionResult",
+    "SdpResult",
+    "SplittingResult",
+]
+
+
+class CertifiedResult(Result):
+    """The result of `forward_backward`, whose `bound` can prove a point under a rank optimal."""
+
+    certified: bool
+    """Whether `bound` meets the objective. It is there only for a problem that has such a bound."""
+
+
+class SplittingResult(CertifiedResult):
+    """The result of `douglas_rachford`, `nexos` and `hankel_approximation`."""
+
+    gamma: float
+    """The last step γ."""
+
+
+class DistanceResult(Result):
+    """The result of `proximal_distance`, and of the problems that may end in it."""
+
+    rho: float
+    """The last penalty ρ. It is there only if that method gave the point."""
+
+
+class NipsResult(Result):
+    """The result of `nips`."""
+
+    residual: float
+    """‖x − prox(x − ∇f, 1)‖, equation (12) of the paper."""
+    step: float
+    """The last step size."""
+
+
+class IalmResult(Result):
+    """The result of `ialm`."""
+
+    multipliers: Tensor
+    """Those of `eq`, then those of `ineq`."""
+    eq_multipliers: Tensor
+    """Those of `eq`."""
+    ineq_multipliers: Tensor
+    """Those of `ineq`, which are nonnegative."""
+    penalty: float
+    """The last β, for a warm start."""
+    least_eigenvalue: float
+    """That of the augmented Lagrangian's Hessian. It is there only with `inner="trust-region"`."""
+
+
+class CutResult(Result):
+    """The result of `maxcut`."""
+
+    factor: Tensor
+    """V of the relaxation, with rows of unit length."""
+    relaxation: float
+    """The value of V in the relaxation."""
+
+
+class AssignmentResult(Result):
+    """The result of `qap`."""
+
+    unpolished: float
+    """The cost of the best rounding, before the tabu search."""
+    relaxation: float
+    """The value of the semidefinite relaxation."""
+
+
+class ClusterResult(Result):
+    """The result of `cluster`."""
+
+    centers: Tensor
+    """The clusters' means, a row each."""
+    factor: Tensor
+    """V of the relaxation."""
+    relaxation: float
+    """The value of V in the relaxation."""
+
+
+class SdpResult(Result):
+    """The result of `sdp`."""
+
+    multipliers: Tensor
+    """The y that makes C − Σ yᵢAᵢ semidefinite."""
+    rank: int
+    """The number of columns of the factor."""
+
+
+class LpResult(Result):
+    """The result of `linear_program`."""
+
+    multipliers: Tensor
+    """One for each row."""
+
+
+class EigenResult(Result):
+    """The result of `generalized_eigen`."""
+
+    eigenvalues: Tensor
+    """From the extreme one on."""
+
+
+class ComplementarityResult(Result):
+    """The result of `linear_complementarity`."""
+
+    y: Tensor
+    """Ax + b, made nonnegative and complementary to x exactly."""
+
+
+class RegressionResult(Result):
+    """The result of `sparse_regression`."""
+
+    support: Tensor
+    """The indices of the nonzeros."""
+    intercept: float
+    """The fitted constant, or 0."""
+
+
+class CompletionResult(Result):
+    """The result of `matrix_completion`."""
+
+    predict: Callable[..., Tensor]
+    """`predict(rows, cols)` gives entries of the model."""
+    offsets: tuple[float, Tensor, Tensor] | None
+    """The mean, and the offsets of the rows and of the columns."""
+    ridge: float
+    """The last ridge."""
+
+
+class NmfResult(Result):
+    """The result of `nmf`."""
+
+    encode: Callable[..., Tensor]
+    """`encode(columns)` gives the A of new columns."""
+
+
+class FactorAnalysisResult(Result):
+    """The result of `factor_analysis`."""
+
+    loadings: Tensor
+    """L with X = LLᵀ."""
+    explained_variance: float
+    """tr X / tr(S − diag d)."""
+
+
+class InverseResult(Result):
+    """The result of `generative_inverse`."""
+
+    latent: Tensor
+    """Each image's best z."""
+    deviation: Tensor
+    """Each image's further term. It is there only if one was asked for."""

@@ -1,0 +1,1 @@
+"""Update rules and iterations. Solvers, problems and optimizers call them."""

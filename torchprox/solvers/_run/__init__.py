@@ -1,0 +1,1 @@
+"""What every solver shares: the loop, the user's variables, scales and bounds."""

@@ -1,0 +1,166 @@
+"""The user's variables as one vector, and the user's functions on that vector."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox._core.operator import Operator, Set, check_operator, flatten, unflatten
+from torchprox._core.points import work_dtype
+from torchprox.calculus import Sum
+from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._lbfgs import Oracle
+from torchprox.losses import Smooth
+from torchprox.solvers._run.loop import Iterate
+
+Point = Any
+"""A tensor, or a tuple or dict of tensors."""
+
+Function = Operator | Callable[[Any], Tensor]
+
+
+class Variables:
+    """A tensor, or a tuple or dict of tensors, laid end to end in `start`."""
+
+    def __init__(self, x0: Point) -> None:
+        self.keys = list(x0) if isinstance(x0, Mapping) else None
+        several = isinstance(x0, tuple) or (isinstance(x0, list) and any(isinstance(v, Tensor) for v in x0))
+        self.single = self.keys is None and not several
+        parts = [x0] if self.single else list(x0.values() if self.keys is not None else x0)
+        self.parts = [checks.tensor(part, "x0").detach() for part in parts]
+        if sum(part.numel() for part in self.parts) == 0:
+            raise ValueError("x0 must hold at least one entry, got none")
+        if len({(part.device, part.dtype) for part in self.parts}) > 1:
+            found = ", ".join(f"{part.dtype} on {part.device}" for part in self.parts)
+            raise ValueError(f"the tensors of x0 must share a dtype and a device, got {found}")
+        self.dtype = self.parts[0].dtype
+        self.start = flatten(self.parts).to(work_dtype(self.dtype), copy=True)
+        if not self.start.isfinite().all():
+            raise ValueError("x0 must be finite, got NaN or inf in it")
+
+    def unpack(self, vector: Tensor) -> Point:
+        """A vector in the structure and dtype of x0."""
+        vector = vector.to(self.dtype)
+        if self.single:
+            return vector.view(self.parts[0].shape)
+        parts = unflatten(vector, self.parts)
+        return tuple(parts) if self.keys is None else dict(zip(self.keys, parts, strict=True))
+
+    def operator(self, op: Any, name: str) -> "OnVector":
+        """An operator on x, as one on the vector. A tuple or dict like x0 gives each tensor its own, or None."""
+        if isinstance(op, Mapping):
+            if self.keys is None or not set(op) <= set(self.keys):
+                raise ValueError(f"{name} must have keys of x0, {self.keys}, got {list(op)}")
+            return OnVector(self, [op.get(key) for key in self.keys], name)
+        if isinstance(op, (tuple, list)) and self.single:
+            op = Sum(*op)
+        if isinstance(op, (tuple, list)) and len(op) != len(self.parts):
+            raise ValueError(f"{name} must have one entry for each of the {len(self.parts)} tensors, got {len(op)}")
+        return OnVector(self, op, name)
+
+    def unpacked(self, steps: Iterator[Iterate]) -> Iterator[Iterate]:
+        """Iterates on the vector, in the structure of x0."""
+        return (replace(point, x=self.unpack(point.x)) for point in steps)
+
+    def with_prox(self, f: Function, name: str, folded: Sequence[Operator] = ()) -> "OnVector":
+        """f plus the sets `folded`, as an operator. A plain function gets its prox from an inner solve."""
+        if isinstance(f, (Operator, Mapping, tuple, list)):
+            return self.operator(Sum(f, *folded) if folded else f, name)  # type: ignore[arg-type]
+        terms = [Smooth(self.scalar_function(f, name)), *(self.operator(space, name) for space in folded)]
+        return Variables(self.start).operator(Sum(*terms) if folded else terms[0], name)
+
+    def smooth_function(self, f: Function, name: str) -> Callable[[Tensor], Tensor]:
+        """`scalar_function`, for a method that takes its gradient."""
+        if isinstance(f, Set):
+            raise TypeError(f"{name} must be differentiable, got the set {f!r}")
+        return self.scalar_function(f, name)
+
+    def oracle(self, f: Any, name: str) -> Oracle:
+        """The value and gradient of f, from autograd unless f returns them as a pair."""
+        if isinstance(f, Operator) or not callable(f) or not isinstance(f(self.unpack(self.start)), tuple):
+            return with_gradient(self.smooth_function(f, name))
+
+        def own(vector: Tensor) -> tuple[float, Tensor]:
+            value, grad = f(self.unpack(vector))
+            parts = [grad] if self.single else list(grad) if self.keys is None else [grad[key] for key in self.keys]
+            if [p.shape for p in parts] != [p.shape for p in self.parts]:
+                raise ValueError(f"{name} must return a gradient in the shape of x0")
+            return float(value), flatten(parts).detach().to(vector)
+
+        return own
+
+    def scalar_function(self, f: Function, name: str) -> Callable[[Tensor], Tensor]:
+        """`f` on the vector, checked to give one number."""
+        if isinstance(f, Operator):
+            return self.operator(f, name)
+        if not callable(f):
+            raise TypeError(f"{name} must be a function or an Operator, got {f!r}")
+
+        def on_vector(vector: Tensor) -> Tensor:
+            value = f(self.unpack(vector))
+            if not isinstance(value, Tensor):
+                raise TypeError(f"{name} must return a tensor made by torch operations, got {type(value).__name__}")
+            if value.numel() != 1:
+                raise ValueError(f"{name} must return one number, got shape {tuple(value.shape)}")
+            return value.reshape(()).to(vector.dtype)
+
+        return on_vector
+
+    def vector_function(self, f: Any, name: str) -> Callable[[Tensor], Tensor]:
+        """A function, a list of them or None, with all of the outputs laid end to end."""
+        functions = [] if f is None else list(f) if isinstance(f, (tuple, list)) else [f]
+        if not all(map(callable, functions)) or any(isinstance(function, Operator) for function in functions):
+            raise TypeError(f"{name} must be a function of x, a list of them or None, got {f!r}")
+
+        def on_vector(vector: Tensor) -> Tensor:
+            x, parts = self.unpack(vector), []
+            for output in (function(x) for function in functions):
+                output = list(output.values()) if isinstance(output, Mapping) else output
+                parts += list(output) if isinstance(output, (tuple, list)) else [output]
+            if not all(isinstance(part, Tensor) for part in parts):
+                raise TypeError(f"{name} must return tensors made by torch operations, got {parts!r}")
+            return flatten(parts).to(vector.dtype) if parts else vector.new_zeros(0)
+
+        return on_vector
+
+
+class OnVector(Operator):
+    """One operator on all of the variables, or one for each, acting on their vector."""
+
+    def __init__(self, variables: Variables, op: Any, name: str) -> None:
+        self._parts = variables.parts
+        self._each = isinstance(op, (tuple, list))
+        self.ops = [None if o is None else check_operator(o, name) for o in (op if self._each else [op])]
+        self.convex = all(o is None or o.convex for o in self.ops)
+        self.separable = all(o is None or o.separable for o in self.ops)
+        used = [o for o in self.ops if o is not None]
+        self.is_smooth, self.never_negative = all(o.is_smooth for o in used), all(o.never_negative for o in used)
+        self.is_set = all(isinstance(o, Set) for o in used)
+        self.vmappable = all(o.vmappable for o in used)
+
+    def _pieces(self, vector: Tensor) -> list[tuple[Operator | None, Tensor]]:
+        parts, op = unflatten(vector, self._parts), self.ops[0]
+        if self._each:
+            return list(zip(self.ops, parts, strict=True))
+        return [(op, p) for p in parts] if self._joint() is None else [(op, vector)]
+
+    def _joint(self) -> Operator | None:
+        """The operator, if it makes several tensors one point."""
+        op = self.ops[0]
+        return op if not self._each and op is not None and op.joins_parameters and len(self._parts) > 1 else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if isinstance(space := self._joint(), Set):
+            return x.new_full((), 0.0 if space.contains_parameters(unflatten(x, self._parts)) else torch.inf)
+        return sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+
+    def finite_total(self, x: Tensor) -> Tensor:
+        return sum((op.finite_total(part) for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+
+    def prox(self, x: Tensor, step: checks.Scalar = 1.0) -> Tensor:
+        if (joint := self._joint()) is not None:
+            return flatten(joint.prox_parameters(unflatten(x, self._parts), step))
+        return flatten([part if op is None else op.prox(part, step) for op, part in self._pieces(x)])
