@@ -7,14 +7,18 @@ unexport PYTHONDONTWRITEBYTECODE
 
 SELECT = not further
 
-.PHONY: demo test test-all bench-env
+.PHONY: demo docs test test-all bench-env
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	$(BIN)/mypy & types=$$!; \
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" --numprocesses auto --maxprocesses 4 --dist loadgroup; \
 	tests=$$?; wait $$types && exit $$tests

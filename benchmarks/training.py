@@ -1,6 +1,6 @@
 """Training to a sparsity budget.
 
-Fashion-MNIST test accuracy in percent, over seeds 0 to 2, with `ProximalDistance` at its defaults. The MLP is
+Fashion-MNIST test accuracy in percent, over seeds 3 to 5, with `ProximalDistance` at its defaults. The MLP is
 784-300-100-10, trained for 10 epochs at batch 256. The conv net has two convolutions with batch norm and two linear
 layers, and the transformer two blocks of width 48; both train for 3 epochs at batch 128. The rate follows one cycle to
 6e-3 for Adam, and to 0.1 for SGD with momentum and weight decay. One budget covers all weight matrices.
@@ -22,7 +22,7 @@ from benchmarks._networks import OPTIMIZERS, held_out_accuracy, ours, trained
 from benchmarks._pruning import feather, global_thresholds, prune_gradually, two_of_four_thresholds
 
 BUDGETS = [("MLP", 0.02), ("MLP", 0.005), ("Conv", 0.02), ("Transformer", 0.05), ("MLP", "2:4")]
-FACTORS, POWERS = (1, 2), (3, 2)
+FACTORS, POWERS, SEEDS = (1, 2), (3, 2), (3, 4, 5)
 
 
 def gradual(density):
@@ -56,7 +56,9 @@ def run(options):
             tried = {k: held_out_accuracy(network, inner, m, train, options, f) for k, (m, f) in candidates.items()}
             label = max(tried, key=tried.get)
         method, factor = candidates[label]
-        models = [trained(network, inner, method, train, seed, options, factor) for seed in range(options.pick(3, 1))]
+        models = [
+            trained(network, inner, method, train, seed, options, factor) for seed in options.pick(SEEDS, SEEDS[:1])
+        ]
         return label, [accuracy(model, test) for model in models]
 
     def cell(label, found):

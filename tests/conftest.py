@@ -40,7 +40,7 @@ def data():
 # Second variants of tests that take seconds each. `make test-all` runs them too.
 FURTHER = re.compile(
     r"problems/.*\[.*10000\.0|qap_on_published|qap_against_brute_force\[None|at_any_rate\[(NIPS-0.005|ProxAdam-0.01)"
-    r"|at_any_scale\[1\.0-|on_a_sphere\[1\.0|hankel_table\[[5-8]|limits_and_a_callback|published_optima\[theta"
+    r"|at_any_scale\[1\.0-|on_a_sphere\[1\.0|hankel_table\[[5-8]|published_optima\[theta"
     r"|exhaustive_search\[.*-[12]\]|nexos_with_a_function|the_shipped_generator|resumes_bit_for_bit\[[01]-"
     r"|stationary_point\[((Polyhedron|Sublevel|DoublyStochastic)-(?!Adam\]|LBFGS\])|.*-wolfe)"
 )

@@ -1,6 +1,7 @@
 """Every solver and problem: on other devices, on other kinds of input, and with the options that all of them share."""
 
 import functools
+import typing
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchprox as tp
 from tests.calls import CALLS, lazy
+from torchprox.solvers._run.loop import Loop
 
 pytestmark = [
     pytest.mark.parametrize("name", CALLS),
@@ -99,3 +101,12 @@ def test_limits_and_a_callback_stop_the_run(name):
         result = CALLS[name](torch.tensor, **option)
         assert result.iterations <= 1 and result.status in (status, "converged") and repr(result)
     assert_close(torch.get_rng_state(), rng)
+
+
+def test_the_default_tol_follows_the_dtype_and_the_extras_are_declared(name, monkeypatch):
+    used, run = [], Loop.run
+    monkeypatch.setattr(Loop, "run", lambda loop, *arguments: used.append(loop.tol) or run(loop, *arguments))
+    for dtype in (torch.float64, torch.float32):
+        result = CALLS[name](lambda a, dtype=dtype: torch.tensor(a, dtype=dtype), max_iter=1)
+        assert set(result.extras) <= set(typing.get_type_hints(type(result)))
+    assert used[0] <= used[-1] and used[-1] >= torch.finfo(torch.float32).eps

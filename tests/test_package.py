@@ -1,6 +1,8 @@
 """The layout of the package."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,33 +11,72 @@ import torchprox as tp
 
 ROOT = Path(tp.__file__).parent
 LAYERS = [
-    "cli __main__ _moved",
+    "__main__ cli",
+    "__init__",
     "io",
     "problems",
     "optim nn",
     "_parameters",
     "solvers",
-    "sets penalties losses calculus _operator _layout _sums _transforms _assemblies",
+    "calculus",
+    "sets penalties losses",
     "functional",
     "linalg",
-    "_checks _points _iterate _result",
-    "_kernels",
+    "results",
+    "_core",
+    "_kernels _moved",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
+TREES = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
+
+
+def file_of(module):
+    path = ROOT.parent.joinpath(*module.split("."))
+    return next((p for p in (path.with_suffix(".py"), path / "__init__.py") if p in TREES), None)
 
 
 def imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "torchprox":
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names if alias.name in DEPTH]
+    """The files that one imports, at any depth: inside functions and under TYPE_CHECKING too."""
+    for node in ast.walk(TREES[path]):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (file_of(f"{node.module}.{alias.name}") or file_of(node.module) for alias in node.names)
         elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[1] for alias in node.names if alias.name.startswith("torchprox."))
+            yield from (file_of(alias.name) for alias in node.names)
 
 
-def test_imports_run_one_way():
-    files = [path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"]
-    own = {path: DEPTH[path.relative_to(ROOT).parts[0].removesuffix(".py")] for path in files}
-    assert not [(path.name, name) for path in files for name in imported(path) if DEPTH[name] < own[path]]
+IMPORTS = {path: set(imported(path)) - {None} for path in TREES}
+
+
+def place(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def test_imports_run_down_the_folders():
+    assert not [(a, b) for a, targets in IMPORTS.items() for b in targets if DEPTH[place(b)] < DEPTH[place(a)]]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(TREES)
+
+
+def test_kernels_are_reached_only_through_their_dispatcher():
+    door = ROOT / "_kernels" / "__init__.py"
+    for path in (path for path in TREES if place(path) != "_kernels"):
+        assert {target for target in IMPORTS[path] if place(target) == "_kernels"} <= {door}
+        assert not re.search(r"torch\.ops\.torchprox|import numba|from numba", path.read_text())
+
+
+def test_no_operator_is_known_by_its_module():
+    assert not [path for path in TREES if "__module__" in path.read_text()]
+
+
+def test_the_solvers_thresholds_have_names():
+    plain = {0.0, 0.25, 0.5, 1.0, 2.0}
+    for path in (path for path in TREES if place(path) in ("solvers", "problems", "optim")):
+        bodies = [part for node in ast.walk(TREES[path]) if isinstance(node, ast.FunctionDef) for part in node.body]
+        values = [node.value for part in bodies for node in ast.walk(part) if isinstance(node, ast.Constant)]
+        assert {value for value in values if isinstance(value, float)} <= plain, path
 
 
 def test_importing_loads_neither_numba_nor_an_extra():

@@ -8,6 +8,7 @@ from typing import Any
 
 # An old module, and the new home of its names. An entry "module:name" takes the place of all of them.
 MOVED = {
+    "torchprox.sets._matrix": "torchprox.sets",
     "torchprox._iterate": "torchprox._core.iterate",
     "torchprox._result": "torchprox._core.result",
     "torchprox._operator": "torchprox._core.operator",

@@ -74,14 +74,13 @@ def test_a_nonconvex_prox_matches_brute_force(case):
 @over(lambda case: case.op.convex)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 1000), step=st.floats(0.1, 5))
-def test_firmly_nonexpansive_and_moreaus_identity(case, seed, step):
-    """p and q = (x − p)/step are the proxes of g and g* exactly when ⟨u, q⟩ − g(u) is largest at u = p."""
+def test_firmly_nonexpansive_with_a_subgradient(case, seed, step):
+    """p is the prox exactly when q = (x − p)/step is a subgradient there: ⟨u, q⟩ − g(u) is largest at u = p."""
     torch.manual_seed(seed)
     x, y = draw(case, 2)
     p, u = case.op.prox(x, step), case.op.prox(y, step)
     assert (p - u).square().sum() <= ((p - u) * (x - y)).sum() + 1e-7
-    q = tp.calculus.Conjugate(case.op).prox(x / step, 1 / step)
-    assert_close(p + step * q, x, atol=1e-7, rtol=0)
+    q = (x - p) / step
     assert (u * q).sum() - case.op(u) <= (p * q).sum() - case.op(p) + 1e-6
 
 

@@ -15,7 +15,15 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class ConvergenceWarning(UserWarning):
-    """An iterative map or a solver stopped before it met its tolerance."""
+    """An iterative map or a solver stopped before it met its tolerance.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=tp.ConvergenceWarning):
+        ...     result = tp.problems.maxcut(1 - torch.eye(5), max_iter=0)
+        >>> result.converged
+        False
+    """
 
 
 def outside_graphs(function: F) -> F:

@@ -72,7 +72,7 @@ class Operator(ABC):
         needs_data: If False, the prox also runs on meta tensors, so that a wrong shape is refused before training.
         vmappable: The value and the prox run under `torch.vmap`, so that many starts can be one batch.
 
-    Example:
+    Examples:
         >>> class Square(tp.Operator):
         ...     separable = is_smooth = True
         ...
@@ -198,7 +198,18 @@ def _describe(value: Any) -> str:
 
 
 class Set(Operator):
-    """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection."""
+    """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection.
+
+    A subclass defines `project`, and may declare the traits of `Operator`. One more is `keeps_members`: the projection
+    returns a member bit for bit, so that `contains` needs no tolerance.
+
+    Examples:
+        >>> class ZeroMean(tp.sets.Set):
+        ...     def project(self, x):
+        ...         return x - x.mean()
+        >>> ZeroMean().distance(torch.ones(4))
+        tensor(2.)
+    """
 
     never_negative = True
     keeps_members = False

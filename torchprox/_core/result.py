@@ -12,7 +12,12 @@ FIGURE_INCHES = 6.5, 3.2  # a notebook's width, and low enough to leave the resu
 
 
 class Status(StrEnum):
-    """Why a run stopped. Each member equals its own string."""
+    """Why a run stopped. Each member equals its own string.
+
+    Examples:
+        >>> tp.Status.CONVERGED == "converged"
+        True
+    """
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -28,9 +33,14 @@ class Status(StrEnum):
 class Result:
     """A point, its figures, and why the run stopped.
 
-    `infeasibility` and `stationarity` belong to the returned point, and `converged` means that they meet `tol`.
-    `bound` is a bound on the optimum that holds even after an early stop, or None. `history` has one list per figure,
-    with an entry per iteration. What a method adds, such as `multipliers`, is in `extras` and reads as an attribute.
+    `infeasibility` and `stationarity` belong to the returned point, and `converged` means that they meet `tol`. `bound`
+    is a bound on the optimum that holds even after an early stop, or None. `history` has one list per figure, with an
+    entry per iteration. What a method adds, such as `multipliers`, is in `extras` and reads as an attribute.
+
+    Examples:
+        >>> result = tp.solvers.forward_backward(lambda x: (x - 3).square().sum(), tp.sets.Box(0, 1), torch.zeros(1))
+        >>> result.x, result.objective, result.converged
+        (tensor([1.]), 4.0, True)
     """
 
     x: Any

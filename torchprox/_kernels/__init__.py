@@ -18,6 +18,14 @@ def use_kernels(enabled: bool) -> Iterator[None]:
     """Turn the CPU kernels on or off, for the whole process, within `with tp.use_kernels(False):`.
 
     The environment variable `TORCHPROX_KERNELS=0` turns them off from the start.
+
+    Args:
+        enabled: Whether they may run.
+
+    Examples:
+        >>> with tp.use_kernels(False):
+        ...     print(tp.functional.project_sparse(torch.tensor([3.0, -1.0, 0.5]), 1))
+        tensor([3., 0., 0.])
     """
     global _enabled
     before, _enabled = _enabled, bool(enabled)

@@ -40,8 +40,7 @@ def _over(work: Callable[..., Any], threshold: Threshold, arrays: tuple[Array, .
 def _shrunk(z: float, threshold: float) -> float:
     """No fast math here: two kernels must get the same bits."""
     ratio = threshold / abs(z)
-    square = ratio * ratio
-    return z * np.sqrt(np.float32(1) - square * square) if not abs(z) <= threshold else np.float32(0)
+    return z * np.sqrt(np.float32(1) - ratio * ratio * ratio) if not abs(z) <= threshold else np.float32(0)
 
 
 @kernel()

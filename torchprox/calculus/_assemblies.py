@@ -16,7 +16,18 @@ from torchprox.linalg._maps import as_map
 
 
 class Blockwise(PureTorch):
-    """g₁(x₁) + g₂(x₂) + …, where x is split along `axis` into blocks of `sizes`. None leaves a block free."""
+    """g₁(x₁) + g₂(x₂) + …, where x is split along `axis` into blocks of `sizes`. None leaves a block free.
+
+    Args:
+        ops: An operator or None for each block.
+        sizes: The length of each block.
+        axis: The dim that is split.
+
+    Examples:
+        >>> g = tp.calculus.Blockwise([tp.penalties.L1(), None], [1, 2])
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 2.0000, -1.0000,  0.5000])
+    """
 
     def __init__(self, ops: Sequence[Operator | None], sizes: Sequence[int], axis: int = -1) -> None:
         self.ops = tuple(None if op is None else check_operator(op, "each of ops") for op in ops)
@@ -57,7 +68,19 @@ class Blockwise(PureTorch):
 
 
 class Composed(PureTorch):
-    """g(Ax), for convex g of a vector and A dense, sparse or a `linalg.LinearMap`. The prox is iterative."""
+    """g(Ax), for convex g of a vector and A dense, sparse or a `linalg.LinearMap`. The prox is iterative.
+
+    Args:
+        op: The operator g.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> g = tp.calculus.Composed(tp.penalties.L1(), [[1.0, -1.0]])
+        >>> g.prox(torch.tensor([3.0, 4.0]))
+        tensor([3.5000, 3.5000])
+    """
 
     dim, needs_data = -1, True
 
@@ -107,7 +130,19 @@ def _like(result: Any, x: Tensor, name: str) -> Tensor:
 
 
 class FromProjection(Set):
-    """A set from your own `project(x)`. `dim` says which dims it treats as one point."""
+    """A set from your own `project(x)`. `dim` says which dims it treats as one point.
+
+    Args:
+        project: A function that returns a nearest point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+        convex: Whether it is convex.
+        separable: Whether it acts on each entry apart.
+
+    Examples:
+        >>> g = tp.calculus.FromProjection(lambda x: x - x.mean(), convex=True)
+        >>> g.prox(torch.tensor([3.0, 4.0]))
+        tensor([-0.5000,  0.5000])
+    """
 
     def __init__(
         self, project: Callable[[Tensor], Tensor], dim: Dim = None, *, convex: bool = False, separable: bool = False
@@ -121,7 +156,20 @@ class FromProjection(Set):
 
 
 class FromProx(Operator):
-    """An operator from your own `prox(x, step)` and `value(x)`. Solvers need the value, and optimizers do not."""
+    """An operator from your own `prox(x, step)` and `value(x)`. Solvers need the value, and optimizers do not.
+
+    Args:
+        prox: A function of x and the step.
+        value: A function of x, or None.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+        convex: Whether it is convex.
+        separable: Whether it acts on each entry apart.
+
+    Examples:
+        >>> g = tp.calculus.FromProx(lambda x, step: x / (1 + step), convex=True)
+        >>> g.prox(torch.tensor([3.0, 4.0]))
+        tensor([1.5000, 2.0000])
+    """
 
     def __init__(
         self,

@@ -62,6 +62,16 @@ class Sum(PureTorch):
 
     The prox is in closed form where one is known. Otherwise Dykstra's algorithm runs to `tol`, which is exact for
     convex terms and a heuristic for others. Its result lies exactly in the last set.
+
+    Args:
+        *terms: One or more operators.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> g = tp.calculus.Sum(tp.penalties.L1(), tp.sets.Box(0, 1))
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([1., 0., 0.])
     """
 
     def __init__(self, *terms: Operator, tol: float | None = None, max_iter: int = 2000) -> None:
@@ -152,7 +162,18 @@ class Sum(PureTorch):
 
 
 class Intersection(Sum, Set):
-    """The points that lie in all of the sets. The projection is that of `Sum`."""
+    """The points that lie in all of the sets. The projection is that of `Sum`.
+
+    Args:
+        *sets: One or more sets.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> g = tp.calculus.Intersection(tp.sets.Nonnegative(), tp.sets.L2Ball())
+        >>> g.prox(torch.tensor([3.0, -1.0, 4.0]))
+        tensor([0.6000, 0.0000, 0.8000])
+    """
 
     def __init__(self, *sets: Set, tol: float | None = None, max_iter: int = 2000) -> None:
         super().__init__(*(check_operator(s, "each of sets", Set) for s in sets), tol=tol, max_iter=max_iter)

@@ -80,7 +80,17 @@ class Transform(PureTorch):
 
 
 class Scaled(Transform):
-    """weight × g(x), also written `weight * op`."""
+    """weight × g(x), also written `weight * op`.
+
+    Args:
+        op: The operator g.
+        weight: A positive number.
+
+    Examples:
+        >>> g = tp.calculus.Scaled(tp.penalties.L1(), 2.0)
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([1., 0., 0.])
+    """
 
     def __init__(self, op: Operator, weight: Any) -> None:
         super().__init__(op)
@@ -102,7 +112,18 @@ class Scaled(Transform):
 
 
 class Shifted(Transform):
-    """g((x − offset) / scale). For a set it is the set offset + scale × set."""
+    """g((x − offset) / scale). For a set it is the set offset + scale × set.
+
+    Args:
+        op: The operator g.
+        offset: A number, or a tensor that broadcasts.
+        scale: A number other than zero.
+
+    Examples:
+        >>> g = tp.calculus.Shifted(tp.sets.Box(-1, 1), offset=5.0)
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([4., 4., 4.])
+    """
 
     def __new__(cls, op: Any = None, *args: Any, **options: Any) -> "Shifted":
         return super().__new__(_ShiftedSet if isinstance(op, Set) else cls)
@@ -136,7 +157,17 @@ class _ShiftedSet(Shifted, Set):
 
 
 class Tilted(Transform):
-    """g(x) + ⟨c, x⟩."""
+    """g(x) + ⟨c, x⟩.
+
+    Args:
+        op: The operator g.
+        c: A number, or a tensor that broadcasts.
+
+    Examples:
+        >>> g = tp.calculus.Tilted(tp.sets.Nonnegative(), 1.0)
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([2., 0., 0.])
+    """
 
     def __init__(self, op: Operator, c: Scalar) -> None:
         super().__init__(op)
@@ -150,7 +181,18 @@ class Tilted(Transform):
 
 
 class Regularized(Transform):
-    """g(x) + weight ‖x − center‖² / 2."""
+    """g(x) + weight ‖x − center‖² / 2.
+
+    Args:
+        op: The operator g.
+        weight: A nonnegative number.
+        center: A number, or a tensor that broadcasts.
+
+    Examples:
+        >>> g = tp.calculus.Regularized(tp.penalties.L1(), 1.0)
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([1., 0., 0.])
+    """
 
     def __init__(self, op: Operator, weight: float, center: Scalar = 0.0) -> None:
         super().__init__(op)
@@ -165,7 +207,17 @@ class Regularized(Transform):
 
 
 class MoreauEnvelope(Transform):
-    """min over u of g(u) + ‖u − x‖² / (2 smoothing): a smooth function below g with the same minimizers."""
+    """min over u of g(u) + ‖u − x‖² / (2 smoothing): a smooth function below g with the same minimizers.
+
+    Args:
+        op: The operator g.
+        smoothing: A positive number. The larger it is, the smoother the function.
+
+    Examples:
+        >>> g = tp.calculus.MoreauEnvelope(tp.penalties.L1())
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 2.0000, -0.5000,  0.2500])
+    """
 
     def __init__(self, op: Operator, smoothing: float = 1.0) -> None:
         super().__init__(op)
@@ -180,7 +232,17 @@ class MoreauEnvelope(Transform):
 
 
 class SquaredDistance(MoreauEnvelope):
-    """weight × dist(x, set)² / 2."""
+    """weight × dist(x, set)² / 2.
+
+    Args:
+        space: The set.
+        weight: A positive number.
+
+    Examples:
+        >>> g = tp.calculus.SquaredDistance(tp.sets.Nonnegative())
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 3.0000, -0.5000,  0.5000])
+    """
 
     def __init__(self, space: Set, weight: float = 1.0) -> None:
         super().__init__(check_operator(space, "space", Set), 1 / checks.number(weight, "weight", strict=True))
@@ -190,6 +252,14 @@ class Conjugate(Transform):
     """g*(y) = sup ⟨x, y⟩ − g(x), for convex g. The prox is Moreau's identity, and needs a positive step.
 
     The value comes from proximal point steps of growing length: it is exact at a point within 10⁻⁹ ‖y‖ of y.
+
+    Args:
+        op: The operator g.
+
+    Examples:
+        >>> g = tp.calculus.Conjugate(tp.penalties.L1())
+        >>> g.prox(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 1.0000, -1.0000,  0.5000])
     """
 
     def __init__(self, op: Operator) -> None:

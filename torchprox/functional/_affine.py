@@ -29,7 +29,22 @@ def _normal(points: Points, a: Any) -> Tensor:
 
 
 def project_slab(x: Tensor, a: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
-    """Project on {u : lower ≤ ⟨a, u⟩ ≤ upper}. `a` broadcasts against x."""
+    """Project on {u : lower ≤ ⟨a, u⟩ ≤ upper}. `a` broadcasts against x.
+
+    Args:
+        x: The points.
+        a: The normal, which broadcasts against x.
+        lower: A number, one for each point, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_slab(torch.tensor([3.0, 4.0]), [1.0, 0.0], 0.0, 1.0)
+        tensor([1., 4.])
+    """
     points, bounds = Points(x, dim), check_bounds(lower, upper)
     low, high = (points.per_point(v, "a bound", signed=True) for v in bounds)
     normal = _normal(points, a)
@@ -43,19 +58,63 @@ def project_slab(x: Tensor, a: Scalar, lower: Scalar | None, upper: Scalar | Non
 
 
 def project_hyperplane(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tensor:
-    """Project on {u : ⟨a, u⟩ = b}."""
+    """Project on {u : ⟨a, u⟩ = b}.
+
+    Args:
+        x: The points.
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_hyperplane(torch.tensor([3.0, 4.0]), [1.0, -1.0], 0.0)
+        tensor([3.5000, 3.5000])
+    """
     return project_slab(x, a, b, b, dim)
 
 
 def project_halfspace(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tensor:
-    """Project on {u : ⟨a, u⟩ ≤ b}."""
+    """Project on {u : ⟨a, u⟩ ≤ b}.
+
+    Args:
+        x: The points.
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_halfspace(torch.tensor([3.0, 4.0]), [1.0, 1.0], 2.0)
+        tensor([0.5000, 1.5000])
+    """
     return project_slab(x, a, None, b, dim)
 
 
 def project_box_hyperplane(
     x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
 ) -> Tensor:
-    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation."""
+    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation.
+
+    Args:
+        x: The points.
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_box_hyperplane(torch.tensor([3.0, -1.0, 0.5]), 1.0, 2.0, 0.0, 1.5)
+        tensor([1.5000, 0.0000, 0.5000])
+    """
     points = Points(x, dim)
     if points.rows.numel() == 0:
         return points.unchanged()
@@ -72,7 +131,21 @@ def project_box_hyperplane(
 
 
 def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}."""
+    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}.
+
+    Args:
+        x: The points.
+        radius: The sum of the entries.
+        cap: The largest entry.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_capped_simplex(torch.tensor([3.0, -1.0, 0.5]), 1.0, 0.75)
+        tensor([0.7500, 0.0000, 0.2500])
+    """
     return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
@@ -106,7 +179,20 @@ class Equations:
 
 
 def project_affine(x: Tensor, A: Any, b: Any) -> Tensor:
-    """Project on {u : Au = b}, for A dense, sparse or a `LinearMap`. `sets.Affine` keeps the factorization."""
+    """Project on {u : Au = b}, for A dense, sparse or a `LinearMap`. `sets.Affine` keeps the factorization.
+
+    Args:
+        x: The points.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The right side.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_affine(torch.tensor([3.0, 4.0]), [[1.0, 1.0]], [2.0])
+        tensor([0.5000, 1.5000])
+    """
     return Equations(A, b).project(x)
 
 
@@ -119,5 +205,17 @@ def on_graph(x: Tensor, ridge: Ridge) -> Tensor:
 
 
 def project_graph(x: Tensor, A: Any) -> Tensor:
-    """Project on {(u, v) : v = Au}, with u and v end to end in the last dim. `sets.Graph` keeps the factorization."""
+    """Project on {(u, v) : v = Au}, with u and v end to end in the last dim. `sets.Graph` keeps the factorization.
+
+    Args:
+        x: The points.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_graph(torch.tensor([3.0, 4.0]), [[1.0]])
+        tensor([3.5000, 3.5000])
+    """
     return on_graph(x, Ridge(as_map(A)))

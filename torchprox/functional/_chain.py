@@ -69,13 +69,39 @@ def _ascending(rows: Tensor) -> Tensor:
 
 
 def project_monotone(x: Tensor, increasing: bool = True, dim: Dim = None) -> Tensor:
-    """Project on {u₁ ≤ u₂ ≤ …}, or on the reverse order: isotonic regression."""
+    """Project on {u₁ ≤ u₂ ≤ …}, or on the reverse order: isotonic regression.
+
+    Args:
+        x: The points.
+        increasing: If False, the entries must not rise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_monotone(torch.tensor([1.0, 3.0, 2.0]))
+        tensor([1.0000, 2.5000, 2.5000])
+    """
     points = Points(x, dim)
     return points.finish(_ascending(points.rows) if increasing else -_ascending(-points.rows))
 
 
 def prox_total_variation(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
-    """The prox of Σ|uᵢ₊₁ − uᵢ|, exactly. A point of several dims is read in row-major order."""
+    """The prox of Σ|uᵢ₊₁ − uᵢ|, exactly. A point of several dims is read in row-major order.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_total_variation(torch.tensor([0.0, 0.0, 4.0, 4.0]), 1.0)
+        tensor([0.5000, 0.5000, 3.5000, 3.5000])
+    """
     points = Points(x, dim)
     reach = 2 * points.rows.detach().abs().sum(-1, keepdim=True)  # from here on the fit is constant
     step = points.column(step, "step")
@@ -95,7 +121,21 @@ def check_weights(weights: Any, size: int | None = None) -> Tensor:
 
 
 def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Tensor:
-    """The prox of Σ weightsᵢ |u|₍ᵢ₎, with the magnitudes in descending order (SLOPE, or OWL)."""
+    """The prox of Σ weightsᵢ |u|₍ᵢ₎, with the magnitudes in descending order (SLOPE, or OWL).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        weights: A vector that does not increase, with one for each entry.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_sorted_l1(torch.tensor([3.0, -1.0, 0.5]), 1.0, [2.0, 0.5, 0.5])
+        tensor([ 1.0000, -0.5000, -0.0000])
+    """
     points = Points(x, dim, complex_ok=True)
     sizes, order = points.rows.abs().sort(descending=True, stable=True)
     weights = points.per_point(step, "step") * check_weights(weights, points.size).to(sizes)

@@ -13,7 +13,19 @@ from torchprox.functional._simplex import project_l1_ball
 
 
 def project_second_order_cone(x: Tensor, dim: Dim = None) -> Tensor:
-    """Project on {(u, t) : ‖u‖₂ ≤ t}, where t is the point's last entry."""
+    """Project on {(u, t) : ‖u‖₂ ≤ t}, where t is the point's last entry.
+
+    Args:
+        x: The points.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_second_order_cone(torch.tensor([3.0, 4.0, 0.0]))
+        tensor([1.5000, 2.0000, 2.5000])
+    """
     points = Points(x, dim)
     u, t = points.rows[:, :-1], points.rows[:, -1:]
     length = row_norms(u)
@@ -23,7 +35,20 @@ def project_second_order_cone(x: Tensor, dim: Dim = None) -> Tensor:
 
 
 def project_nonnegative_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u ≥ 0 : ‖u‖₂ ≤ radius}."""
+    """Project on {u ≥ 0 : ‖u‖₂ ≤ radius}.
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_nonnegative_ball(torch.tensor([3.0, -1.0, 4.0]))
+        tensor([0.6000, 0.0000, 0.8000])
+    """
     return project_l2_ball(checks.tensor(x).clamp(min=0), radius, dim)
 
 
@@ -43,7 +68,21 @@ def share_group_budget(tensors: Sequence[Tensor], radius: Scalar, dim: Dim) -> l
 
 
 def project_group_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = -1) -> Tensor:
-    """Project on {u : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. The whole tensor is one point."""
+    """Project on {u : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. The whole tensor is one point.
+
+    Args:
+        x: The points.
+        radius: The limit on the sum.
+        dim: The dims that one group spans.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_group_l1_ball(torch.tensor([[3.0, 4.0], [0.0, 1.0]]), 2.5)
+        tensor([[1.5000, 2.0000],
+                [0.0000, 0.0000]])
+    """
     return share_group_budget([x], radius, dim)[0]
 
 
@@ -55,13 +94,39 @@ def _on_sphere(points: Points, rows: Tensor, fallback: Tensor, radius: Scalar) -
 
 
 def project_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u : ‖u‖₂ = radius}. Zero goes to the first axis."""
+    """Project on {u : ‖u‖₂ = radius}. Zero goes to the first axis.
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sphere(torch.tensor([3.0, 4.0]), 10.0)
+        tensor([6., 8.])
+    """
     points = Points(x, dim, complex_ok=True)
     return _on_sphere(points, points.rows, as_tensor(0, points.rows), radius)
 
 
 def project_nonnegative_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u ≥ 0 : ‖u‖₂ = radius}. A point with no positive entry goes to the axis of its largest."""
+    """Project on {u ≥ 0 : ‖u‖₂ = radius}. A point with no positive entry goes to the axis of its largest.
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_nonnegative_sphere(torch.tensor([3.0, -1.0, 4.0]), 10.0)
+        tensor([6., 0., 8.])
+    """
     points = Points(x, dim)
     if points.size == 0:
         return points.unchanged()
@@ -69,7 +134,19 @@ def project_nonnegative_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None)
 
 
 def project_complementarity(x: Tensor, dim: int = -1) -> Tensor:
-    """Project on {(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`. A tie keeps u."""
+    """Project on {(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`. A tie keeps u.
+
+    Args:
+        x: The points.
+        dim: The dim that holds u and then v.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_complementarity(torch.tensor([3.0, -1.0, 0.5, 2.0]))
+        tensor([3., 0., 0., 2.])
+    """
     points = Points(x, checks.integer(dim, "dim", -64))
     if points.size % 2:
         raise ValueError(f"x must have an even size in dim {dim}, to hold two halves, got {tuple(points.x.shape)}")

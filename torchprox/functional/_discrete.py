@@ -30,19 +30,61 @@ def clipping_gains(x: Tensor, clipped: Tensor) -> Tensor:
 
 
 def project_sparse_box(x: Tensor, k: int, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> Tensor:
-    """Project on {lower ≤ u ≤ upper : at most k nonzeros}: clip, and keep the k entries that gain most over zero."""
+    """Project on {lower ≤ u ≤ upper : at most k nonzeros}: clip, and keep the k entries that gain most over zero.
+
+    Args:
+        x: The points.
+        k: The most nonzeros.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sparse_box(torch.tensor([3.0, -1.0, 0.5]), 1, -1.0, 2.0)
+        tensor([2., 0., 0.])
+    """
     k, points = checks.integer(k, "k"), Points(x, dim)
     clipped = points.to_rows(project_box(promote(points.x), *check_sparse_bounds(lower, upper)))
     return points.finish(keep_marked(clipped, top_mask(clipping_gains(points.rows, clipped), k)))
 
 
 def project_sparse_nonnegative(x: Tensor, k: int, dim: Dim = None) -> Tensor:
-    """Project on {u ≥ 0 : at most k nonzeros}."""
+    """Project on {u ≥ 0 : at most k nonzeros}.
+
+    Args:
+        x: The points.
+        k: The most nonzeros.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sparse_nonnegative(torch.tensor([3.0, -1.0, 0.5]), 2)
+        tensor([3.0000, 0.0000, 0.5000])
+    """
     return project_sparse_box(x, k, 0.0, None, dim)
 
 
 def project_sparse_simplex(x: Tensor, k: int, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on the simplex's points with at most k nonzeros: project the k largest entries on the simplex."""
+    """Project on the simplex's points with at most k nonzeros: project the k largest entries on the simplex.
+
+    Args:
+        x: The points.
+        k: The most nonzeros.
+        radius: The sum: a number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sparse_simplex(torch.tensor([0.5, 0.4, 0.3]), 2)
+        tensor([0.5500, 0.4500, 0.0000])
+    """
     k, points = checks.integer(k, "k", 1), Points(x, dim)
     values, order = (t[:, :k] for t in points.rows.sort(descending=True, stable=True))
     kept = threshold(values, points.column(radius, "radius"), signed=False)
@@ -58,7 +100,19 @@ def check_levels(levels: Any) -> Tensor:
 
 
 def project_grid(x: Tensor, levels: Any) -> Tensor:
-    """Move each entry to the nearest of `levels`. A tie goes to the lower one."""
+    """Move each entry to the nearest of `levels`. A tie goes to the lower one.
+
+    Args:
+        x: The points.
+        levels: A vector of the allowed values.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_grid(torch.tensor([3.0, -1.0, 0.5]), [-2.0, 0.0, 2.0])
+        tensor([ 2., -2.,  0.])
+    """
     x = checks.tensor(x)
     work = promote(x)
     levels = check_levels(levels).to(work)
@@ -68,7 +122,20 @@ def project_grid(x: Tensor, levels: Any) -> Tensor:
 
 
 def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
-    """Move each entry to the nearer of `low` and `high`. A tie goes to `low`."""
+    """Move each entry to the nearer of `low` and `high`. A tie goes to `low`.
+
+    Args:
+        x: The points.
+        low: The smaller value.
+        high: The larger value.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_binary(torch.tensor([3.0, -1.0, 0.5]), -1, 1)
+        tensor([ 1., -1.,  1.])
+    """
     x = checks.tensor(x)
     low = checks.number(low, "low", -math.inf)
     high = checks.number(high, "high", low)
@@ -76,7 +143,20 @@ def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
 
 
 def project_integer(x: Tensor, lower: float | None = None, upper: float | None = None) -> Tensor:
-    """Move each entry to the nearest integer within the bounds. A tie goes to the even one."""
+    """Move each entry to the nearest integer within the bounds. A tie goes to the even one.
+
+    Args:
+        x: The points.
+        lower: A number, or None for no bound.
+        upper: Likewise.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_integer(torch.tensor([0.4, 1.6, 7.0]), 0, 3)
+        tensor([0., 2., 3.])
+    """
     low = None if lower in (None, -math.inf) else math.ceil(checks.number(lower, "lower", -math.inf))
     high = None if upper in (None, math.inf) else math.floor(checks.number(upper, "upper", -math.inf))
     return project_box(checks.tensor(x).round(), low, high)

@@ -83,13 +83,43 @@ class Inequalities:
 def project_polyhedron(
     x: Tensor, A: Any, b: Any, lower: Any = None, *, tol: float | None = None, max_iter: int = MAX_ITER
 ) -> Tensor:
-    """Project on {u : lower ≤ Au ≤ b}, iteratively. A is dense, sparse or a `LinearMap`."""
+    """Project on {u : lower ≤ Au ≤ b}, iteratively. A is dense, sparse or a `LinearMap`.
+
+    Args:
+        x: The points.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The upper limits.
+        lower: The lower limits, or None.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_polyhedron(torch.tensor([3.0, 4.0]), [[1.0, 1.0]], [2.0])
+        tensor([0.5000, 1.5000])
+    """
     return Inequalities(A, b, lower).project(x, tol, max_iter)
 
 
 @outside_graphs
 def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: int = MAX_ITER) -> Tensor:
-    """Project on the nonnegative matrices whose rows and columns each sum to 1, iteratively."""
+    """Project on the nonnegative matrices whose rows and columns each sum to 1, iteratively.
+
+    Args:
+        x: Matrices in the last two dims.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_doubly_stochastic(torch.tensor([[1.0, 0.5], [0.5, 1.0]]))
+        tensor([[0.7500, 0.2500],
+                [0.2500, 0.7500]])
+    """
     points = Points(checks.matrix(x, square=True, complex_ok=False), (-2, -1))
     if points.rows.numel() == 0:
         return points.unchanged()
@@ -120,6 +150,20 @@ def prox_total_variation_2d(
     """The prox of Σ ‖(∂₁u, ∂₂u)ᵢⱼ‖ on the last two dims, in the ℓ2 norm or else the ℓ1 norm, iteratively.
 
     `tol` bounds the last dual step, relative to the image. It is 1e-8 in float64, and otherwise 1e-6.
+
+    Args:
+        x: Images in the last two dims.
+        step: A nonnegative number, or a tensor that broadcasts.
+        isotropic: Take the ℓ2 norm of the two differences. If False, their ℓ1 norm.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_total_variation_2d(torch.tensor([[0.0, 4.0]]), 1.0)
+        tensor([[1., 3.]])
     """
     points = Points(checks.matrix(x, complex_ok=False), (-2, -1))
     radius = points.column(step, "step")[..., None, None]

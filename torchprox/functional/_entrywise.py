@@ -29,7 +29,20 @@ def clamp(x: Tensor, low: Scalar, high: Scalar) -> Tensor:
 
 
 def project_box(x: Tensor, lower: Scalar | None = None, upper: Scalar | None = None) -> Tensor:
-    """min(max(x, lower), upper). A bound is a number, a tensor that broadcasts, or None for no bound."""
+    """min(max(x, lower), upper). A bound is a number, a tensor that broadcasts, or None for no bound.
+
+    Args:
+        x: The points.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_box(torch.tensor([3.0, -1.0, 0.5]), 0, 1)
+        tensor([1.0000, 0.0000, 0.5000])
+    """
     x = checks.tensor(x)
     work = promote(x)
     low, high = check_bounds(lower, upper)
@@ -38,7 +51,18 @@ def project_box(x: Tensor, lower: Scalar | None = None, upper: Scalar | None = N
 
 
 def project_nonnegative(x: Tensor) -> Tensor:
-    """max(x, 0)."""
+    """max(x, 0).
+
+    Args:
+        x: The points.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_nonnegative(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([3.0000, 0.0000, 0.5000])
+    """
     return project_box(x, 0.0)
 
 
@@ -48,7 +72,19 @@ def with_magnitudes(x: Tensor, magnitudes: Tensor) -> Tensor:
 
 
 def project_linf_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
-    """Project on {u : |uᵢ| ≤ radius for all i}."""
+    """Project on {u : |uᵢ| ≤ radius for all i}.
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_linf_ball(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 1.0000, -1.0000,  0.5000])
+    """
     x = checks.tensor(x, complex_ok=True)
     work = promote(x)
     radius = checks.broadcast(radius, "radius", work)
@@ -59,7 +95,19 @@ def project_linf_ball(x: Tensor, radius: Scalar = 1.0) -> Tensor:
 
 
 def prox_l1(x: Tensor, step: Scalar) -> Tensor:
-    """The prox of Σ|uᵢ|: sign(x) max(|x| − step, 0)."""
+    """The prox of Σ|uᵢ|: sign(x) max(|x| − step, 0).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_l1(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([2., 0., 0.])
+    """
     x = checks.tensor(x, complex_ok=True)
     work = promote(x)
     step = checks.broadcast(step, "step", work)
@@ -71,7 +119,21 @@ def prox_l1(x: Tensor, step: Scalar) -> Tensor:
 
 
 def prox_elastic_net(x: Tensor, step: Scalar, l1: Scalar = 1.0, l2: Scalar = 1.0) -> Tensor:
-    """The prox of Σ l1 |uᵢ| + l2 |uᵢ|² / 2: prox_l1(x, step l1) / (1 + step l2)."""
+    """The prox of Σ l1 |uᵢ| + l2 |uᵢ|² / 2: prox_l1(x, step l1) / (1 + step l2).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        l1: The weight of the ℓ1 term.
+        l2: The weight of the ℓ2 term.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_elastic_net(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([1., 0., 0.])
+    """
     x = checks.tensor(x, complex_ok=True)
     work = promote(x)
     step, l1, l2 = (checks.broadcast(v, name, work) for v, name in ((step, "step"), (l1, "l1"), (l2, "l2")))

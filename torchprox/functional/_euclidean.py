@@ -16,12 +16,38 @@ def _ball_factor(rows: Tensor, radius: Scalar) -> Tensor:
 
 
 def project_l2_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """x min(1, radius / ‖x‖₂)."""
+    """x min(1, radius / ‖x‖₂).
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_l2_ball(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
     points = Points(x, dim, complex_ok=True)
     return points.restore(points.rows * _ball_factor(points.rows, points.per_point(radius, "radius")))
 
 
 def prox_l2(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
-    """The prox of ‖u‖₂: x max(0, 1 − step / ‖x‖₂). Given `dim`, that of the group lasso with those dims as a group."""
+    """The prox of ‖u‖₂: x max(0, 1 − step / ‖x‖₂). Given `dim`, that of the group lasso with those dims as a group.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_l2(torch.tensor([3.0, 4.0]), 1.0)
+        tensor([2.4000, 3.2000])
+    """
     points = Points(x, dim, complex_ok=True)
     return points.restore(points.rows * (1 - _ball_factor(points.rows, points.per_point(step, "step"))))

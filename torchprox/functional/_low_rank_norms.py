@@ -113,7 +113,22 @@ class Spectrum:
 
 
 def low_rank_norm(x: Tensor, rank: int, norm: str = "frobenius", *, matrix: bool = True, dim: Dim = None) -> Tensor:
-    """N(x). For "spectral" it is max(σ₁, Σσᵢ / rank), and for "frobenius" the k-support norm of σ."""
+    """N(x). For "spectral" it is max(σ₁, Σσᵢ / rank), and for "frobenius" the k-support norm of σ.
+
+    Args:
+        x: The points.
+        rank: The largest rank.
+        norm: The base norm, "frobenius" or "spectral".
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        One value for each point.
+
+    Examples:
+        >>> tp.functional.low_rank_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 1)
+        tensor(6.)
+    """
     spectrum = Spectrum(x, rank, norm, matrix, dim)
     return spectrum.measure(spectrum.norm)
 
@@ -121,7 +136,22 @@ def low_rank_norm(x: Tensor, rank: int, norm: str = "frobenius", *, matrix: bool
 def low_rank_dual_norm(
     x: Tensor, rank: int, norm: str = "frobenius", *, matrix: bool = True, dim: Dim = None
 ) -> Tensor:
-    """N°(x): the ℓ2 norm of the `rank` largest singular values for "frobenius", and their sum for "spectral"."""
+    """N°(x): the ℓ2 norm of the `rank` largest singular values for "frobenius", and their sum for "spectral".
+
+    Args:
+        x: The points.
+        rank: The largest rank.
+        norm: The base norm, "frobenius" or "spectral".
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        One value for each point.
+
+    Examples:
+        >>> tp.functional.low_rank_dual_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 2, "spectral")
+        tensor(5.)
+    """
     spectrum = Spectrum(x, rank, norm, matrix, dim)
     return spectrum.measure(spectrum.dual)
 
@@ -136,7 +166,24 @@ def prox_low_rank_norm(
     matrix: bool = True,
     dim: Dim = None,
 ) -> Tensor:
-    """The prox of N, or if `squared` of N² / 2."""
+    """The prox of N, or if `squared` of N² / 2.
+
+    Args:
+        x: Matrices in the last two dims.
+        step: A nonnegative number, or a tensor that broadcasts.
+        rank: The largest rank.
+        norm: The base norm, "frobenius" or "spectral".
+        squared: Take half of the square.
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_low_rank_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 1.0, 1).diagonal()
+        tensor([2., 1., 0.])
+    """
     spectrum = Spectrum(x, rank, norm, matrix, dim)
     step = spectrum.points.column(step, "step")
     return spectrum.map(lambda z, s: spectrum.shrink(z, 0.0, s) if squared else spectrum.shrink(z, s, 0.0), step)
@@ -152,7 +199,24 @@ def prox_norm_with_rank(
     matrix: bool = True,
     dim: Dim = None,
 ) -> Tensor:
-    """The prox of the norm, or of half its square, on the matrices of rank ≤ `rank`. N is its convex envelope."""
+    """The prox of the norm, or of half its square, on the matrices of rank ≤ `rank`. N is its convex envelope.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        rank: The largest rank.
+        norm: The base norm, "frobenius" or "spectral".
+        squared: Take half of the square.
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_norm_with_rank(torch.tensor([3.0, 0.0]), 1.0, 1, matrix=False)
+        tensor([2., 0.])
+    """
     spectrum = Spectrum(x, rank, norm, matrix, dim)
     return spectrum.map(lambda z, s: spectrum.truncate(z, s, squared), spectrum.points.column(step, "step"))
 
@@ -160,7 +224,24 @@ def prox_norm_with_rank(
 def project_low_rank_epigraph(
     x: Tensor, height: Scalar, rank: int, norm: str = "frobenius", *, matrix: bool = True, dim: Dim = None
 ) -> tuple[Tensor, Tensor]:
-    """Project (x, height) on {(u, t) : N(u) ≤ t}. `height` is a number, or has one value for each point."""
+    """Project (x, height) on {(u, t) : N(u) ≤ t}.
+
+    Args:
+        x: The points.
+        height: A number, or one for each point.
+        rank: The largest rank.
+        norm: The base norm, "frobenius" or "spectral".
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest u and t.
+
+    Examples:
+        >>> u, t = tp.functional.project_low_rank_epigraph(torch.tensor([3.0, 4.0]), 0.0, 2, matrix=False)
+        >>> u, t
+        (tensor([1.5000, 2.0000]), tensor(2.5000))
+    """
     spectrum = Spectrum(x, rank, norm, matrix, dim)
     points, height = spectrum.points, checks.scalar(height, "height", signed=True)
     if isinstance(height, Tensor) and height.shape == points.batch_shape:

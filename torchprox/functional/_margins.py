@@ -29,7 +29,20 @@ def signs_for(labels: Any, x: Tensor) -> Scalar:
 
 
 def prox_hinge(x: Tensor, step: Scalar, labels: Any) -> Tensor:
-    """The prox of Σ max(0, 1 − labelsᵢ uᵢ)."""
+    """The prox of Σ max(0, 1 − labelsᵢ uᵢ).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        labels: ±1, or 0 and 1, for each entry.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_hinge(torch.tensor([3.0, -1.0, 0.5]), 1.0, [1, 1, 0])
+        tensor([ 3.0000,  0.0000, -0.5000])
+    """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
         margin = x * (signs := signs_for(labels, x))
@@ -53,7 +66,20 @@ def _logistic_steps(margin: Tensor, step: Tensor) -> Iterator[tuple[Tensor, Tens
 
 @outside_graphs
 def prox_logistic(x: Tensor, step: Scalar, labels: Any) -> Tensor:
-    """The prox of Σ log(1 + exp(−labelsᵢ uᵢ)), by Newton's method."""
+    """The prox of Σ log(1 + exp(−labelsᵢ uᵢ)), by Newton's method.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        labels: ±1, or 0 and 1, for each entry.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_logistic(torch.tensor([3.0, -1.0, 0.5]), 1.0, [1, 1, 0])
+        tensor([ 3.0454, -0.4011, -0.0000])
+    """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
         margin = x * (signs := signs_for(labels, x))

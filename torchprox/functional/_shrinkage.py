@@ -25,19 +25,56 @@ def _on_magnitudes(x: Tensor, step: Scalar, rule: Callable[[Tensor, Tensor], Ten
 
 
 def prox_squared_l2(x: Tensor, step: Scalar) -> Tensor:
-    """The prox of ‖u‖² / 2: x / (1 + step)."""
+    """The prox of ‖u‖² / 2: x / (1 + step).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_squared_l2(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([ 1.5000, -0.5000,  0.2500])
+    """
     work = promote(x := checks.tensor(x, complex_ok=True))
     return (work * (1 / (1 + checks.broadcast(step, "step", work)))).to(x.dtype)
 
 
 def prox_huber(x: Tensor, step: Scalar, delta: float = 1.0) -> Tensor:
-    """The prox of Σ h(uᵢ), where h is |u|²/2 up to |u| = delta, and delta (|u| − delta/2) beyond."""
+    """The prox of Σ h(uᵢ), where h is |u|²/2 up to |u| = delta, and delta (|u| − delta/2) beyond.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        delta: Where the square turns into a line.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_huber(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([ 2.0000, -0.5000,  0.2500])
+    """
     delta = checks.number(delta, "delta", strict=True)
     return entrywise(x, step, lambda x, s: prox_l1(x, delta * (1 + s)) + project_linf_ball(x / (1 + s), delta))
 
 
 def prox_log_barrier(x: Tensor, step: Scalar) -> Tensor:
-    """The prox of −Σ log uᵢ: (x + √(x² + 4 step)) / 2."""
+    """The prox of −Σ log uᵢ: (x + √(x² + 4 step)) / 2.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_log_barrier(torch.tensor([3.0, 4.0]), 1.0)
+        tensor([3.3028, 4.2361])
+    """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
         larger = (torch.where(x < 0, -x, x) + torch.hypot(x, 2 * s.sqrt())) / 2
@@ -47,21 +84,60 @@ def prox_log_barrier(x: Tensor, step: Scalar) -> Tensor:
 
 
 def prox_sparse_group(x: Tensor, step: Scalar, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> Tensor:
-    """The prox of l1 Σ|uᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
+    """The prox of l1 Σ|uᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        l1: The weight of the ℓ1 term.
+        l2: The weight of the ℓ2 term.
+        dim: The dims that one group spans.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_sparse_group(torch.tensor([4.0, 5.0, 0.5]), 1.0)
+        tensor([2.4000, 3.2000, 0.0000])
+    """
     x, step = checks.tensor(x, complex_ok=True), checks.scalar(step, "step")
     shrunk = prox_l1(promote(x), step * checks.number(l1, "l1"))
     return prox_l2(shrunk, step * checks.number(l2, "l2"), dim).to(x.dtype)
 
 
 def prox_l0(x: Tensor, step: Scalar) -> Tensor:
-    """The prox of the number of nonzeros: keep what exceeds √(2 step)."""
+    """The prox of the number of nonzeros: keep what exceeds √(2 step).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_l0(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([3., 0., 0.])
+    """
     if not isinstance(step, Tensor) and not (x := checks.tensor(x, complex_ok=True)).is_complex():
         return promote(x).hardshrink(math.sqrt(2 * checks.scalar(step, "step"))).to(x.dtype)
     return entrywise(x, step, lambda x, s: x.masked_fill(x.abs() <= (2 * s).sqrt(), 0))
 
 
 def prox_l_half(x: Tensor, step: Scalar) -> Tensor:
-    """The prox of Σ √|uᵢ|, by the trigonometric root of a cubic."""
+    """The prox of Σ √|uᵢ|, by the trigonometric root of a cubic.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_l_half(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([2.6955, 0.0000, 0.0000])
+    """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
         size, knee = x.abs(), s ** (2 / 3)
@@ -80,7 +156,21 @@ def mcp(size: Tensor, level: float, gamma: float) -> Tensor:
 
 
 def prox_mcp(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.0) -> Tensor:
-    """The prox of the minimax concave penalty: level |u| − u² / (2 gamma), constant from |u| = gamma level on."""
+    """The prox of the minimax concave penalty: level |u| − u² / (2 gamma), constant from |u| = gamma level on.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        level: The slope at zero.
+        gamma: The penalty is flat from gamma × level on.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_mcp(torch.tensor([3.0, -1.0, 0.5]), 1.0, gamma=4.0)
+        tensor([2.6667, -0.0000, 0.0000])
+    """
     level, gamma = checks.number(level, "level"), checks.number(gamma, "gamma", strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:
@@ -97,7 +187,21 @@ def scad(size: Tensor, level: float, gamma: float) -> Tensor:
 
 
 def prox_scad(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.7) -> Tensor:
-    """The prox of SCAD, whose slope is `level` up to |u| = level and falls to zero at gamma level."""
+    """The prox of SCAD, whose slope is `level` up to |u| = level and falls to zero at gamma level.
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        level: The slope at zero.
+        gamma: The penalty is flat from gamma × level on.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_scad(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([2.5882, -0.0000, 0.0000])
+    """
     level, gamma = checks.number(level, "level"), checks.number(gamma, "gamma", 1.0, strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:
@@ -111,7 +215,20 @@ def prox_scad(x: Tensor, step: Scalar, level: float = 1.0, gamma: float = 3.7) -
 
 
 def prox_log_sum(x: Tensor, step: Scalar, scale: float = 1.0) -> Tensor:
-    """The prox of Σ log(1 + |uᵢ| / scale)."""
+    """The prox of Σ log(1 + |uᵢ| / scale).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        scale: The size at which the logarithm bends.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_log_sum(torch.tensor([3.0, -1.0, 0.5]), 1.0)
+        tensor([2.7321, -0.0000, 0.0000])
+    """
     scale = checks.number(scale, "scale", strict=True)
 
     def rule(size: Tensor, s: Tensor) -> Tensor:

@@ -77,18 +77,57 @@ def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
 
 
 def project_simplex(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u ≥ 0 : Σuᵢ = radius}, also known as sparsemax. An entry of −inf is masked out and gets 0."""
+    """Project on {u ≥ 0 : Σuᵢ = radius}, also known as sparsemax. An entry of −inf is masked out and gets 0.
+
+    Args:
+        x: The points.
+        radius: The sum: a number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_simplex(torch.tensor([1.8, 1.2, 0.0]))
+        tensor([0.8000, 0.2000, 0.0000])
+    """
     points = Points(x, dim)
     return points.restore(threshold(points.rows, points.column(radius, "radius"), signed=False))
 
 
 def project_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u : Σ|uᵢ| ≤ radius}."""
+    """Project on {u : Σ|uᵢ| ≤ radius}.
+
+    Args:
+        x: The points.
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_l1_ball(torch.tensor([3.0, 4.0]), 2.0)
+        tensor([0.5000, 1.5000])
+    """
     points = Points(x, dim, complex_ok=True)
     return points.restore(threshold(points.rows, points.column(radius, "radius"), signed=True))
 
 
 def prox_linf(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
-    """The prox of max|uᵢ|: x − project_l1_ball(x, step)."""
+    """The prox of max|uᵢ|: x − project_l1_ball(x, step).
+
+    Args:
+        x: The points.
+        step: A nonnegative number, or a tensor that broadcasts.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The minimizers, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.prox_linf(torch.tensor([3.0, 4.0]), 1.0)
+        tensor([3., 3.])
+    """
     points = Points(x, dim, complex_ok=True)
     return points.restore(points.rows - threshold(points.rows, points.column(step, "step"), signed=True))

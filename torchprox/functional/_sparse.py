@@ -41,7 +41,20 @@ def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
 
 
 def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
-    """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index."""
+    """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index.
+
+    Args:
+        x: The points.
+        k: The most nonzeros.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sparse(torch.tensor([3.0, -1.0, 0.5]), 2)
+        tensor([ 3., -1.,  0.])
+    """
     k = checks.integer(k, "k")
     points = Points(x, dim, complex_ok=True)
     return points.finish(keep_marked(points.rows, top_mask(points.rows, k)))
@@ -83,6 +96,20 @@ def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int
 
     A group spans the dims `dim`, as in `prox_l2`. The default is all dims but the first: rows, or a conv kernel's
     output channels. `dim=(0, 2, 3)` gives its input channels. With `block`, groups are tiles of the last dims.
+
+    Args:
+        x: One point.
+        k: The most nonzero groups.
+        dim: The dims that one group spans.
+        block: The shape of a tile, in place of `dim`.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_group_sparse(torch.tensor([[1.0, 2.0], [4.0, 3.0]]), 1)
+        tensor([[0., 0.],
+                [4., 3.]])
     """
     k = checks.integer(k, "k")
     x = checks.tensor(x, complex_ok=True)
@@ -100,7 +127,21 @@ def nm_mask(x: Tensor, n: int, m: int, dim: int) -> Tensor:
 
 
 def project_nm(x: Tensor, n: int = 2, m: int = 4, dim: int = -1) -> Tensor:
-    """N:M sparsity: keep the n largest magnitudes of every m consecutive entries along `dim`."""
+    """N:M sparsity: keep the n largest magnitudes of every m consecutive entries along `dim`.
+
+    Args:
+        x: The points.
+        n: The nonzeros in each group.
+        m: The length of a group, which must divide the size of `dim`.
+        dim: The dim to act along.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_nm(torch.tensor([3.0, -1.0, 0.5, 2.0]), 2, 4)
+        tensor([3., 0., 0., 2.])
+    """
     m = checks.integer(m, "m", 1)
     n = checks.integer(n, "n", 0, m)
     points = Points(x, dim, complex_ok=True)

@@ -9,14 +9,39 @@ from torchprox._core.points import Points, as_tensor, promote, widen
 
 
 def project_symmetric(x: Tensor) -> Tensor:
-    """(X + Xᴴ) / 2."""
+    """(X + Xᴴ) / 2.
+
+    Args:
+        x: Matrices in the last two dims.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_symmetric(torch.tensor([[1.0, 2.0], [4.0, 3.0]]))
+        tensor([[1., 3.],
+                [3., 3.]])
+    """
     points = Points(checks.matrix(x, square=True), (-2, -1), complex_ok=True)
     half = promote(points.x) / 2
     return points.finish(points.to_rows(half + half.mH))
 
 
 def project_fixed_diagonal(x: Tensor, diagonal: Scalar = 1.0) -> Tensor:
-    """Set the diagonal to `diagonal`, a number or a vector."""
+    """Set the diagonal to `diagonal`, a number or a vector.
+
+    Args:
+        x: Matrices in the last two dims.
+        diagonal: A number or a vector.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_fixed_diagonal(torch.tensor([[1.0, 2.0], [4.0, 3.0]]), 0.0)
+        tensor([[0., 2.],
+                [4., 0.]])
+    """
     points = Points(checks.matrix(x), (-2, -1), complex_ok=True)
     work = promote(points.x)
     old = work.diagonal(dim1=-2, dim2=-1)
@@ -37,10 +62,34 @@ def _average_lines(x: Tensor, across: bool) -> Tensor:
 
 
 def project_hankel(x: Tensor) -> Tensor:
-    """Average each antidiagonal."""
+    """Average each antidiagonal.
+
+    Args:
+        x: Matrices in the last two dims.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_hankel(torch.tensor([[1.0, 2.0], [4.0, 3.0]]))
+        tensor([[1., 3.],
+                [3., 3.]])
+    """
     return _average_lines(x, True)
 
 
 def project_toeplitz(x: Tensor) -> Tensor:
-    """Average each diagonal."""
+    """Average each diagonal.
+
+    Args:
+        x: Matrices in the last two dims.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_toeplitz(torch.tensor([[1.0, 2.0], [4.0, 3.0]]))
+        tensor([[2., 2.],
+                [4., 2.]])
+    """
     return _average_lines(x, False)

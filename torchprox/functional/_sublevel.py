@@ -29,6 +29,18 @@ def project_sublevel(x: Tensor, op: Any, level: Scalar) -> Tensor:
     """Project on {u : op(u) ≤ level}: the prox of op at the step that brings its value down to `level`.
 
     This is exact for a convex operator. For another, the result is in the set, and need not be the nearest point.
+
+    Args:
+        x: The points.
+        op: The operator g.
+        level: A number, or one for each point.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_sublevel(torch.tensor([3.0, 4.0]), tp.penalties.L1(), 2.0)
+        tensor([0.5000, 1.5000])
     """
     x = checks.tensor(x, complex_ok=True)
     points = op._points(wide := widen(x))

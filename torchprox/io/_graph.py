@@ -64,6 +64,19 @@ def read_graph(path: Path, format: str = "auto") -> Tensor:
     "gset" has a line `nodes edges`, then `i j weight`, numbered from 1. "edges" has only lines `i j` or `i j weight`,
     numbered from 0 if a 0 occurs and otherwise from 1. "mtx" is Matrix Market. "auto" tells them apart by content.
     Repeated edges add up, unless every edge is listed in both directions with the same weight.
+
+    Args:
+        path: The file, which may be gzipped.
+        format: "auto", "gset", "edges" or "mtx".
+
+    Returns:
+        The weights, as a sparse float64 tensor.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("2 1\n1 2 3")
+        >>> tp.io.read_graph("input").to_dense().tolist()
+        [[0.0, 3.0], [3.0, 0.0]]
     """
     checks.choice(format, "format", GRAPH_FORMATS)
     text = Text(path)
@@ -79,10 +92,36 @@ def read_graph(path: Path, format: str = "auto") -> Tensor:
 
 
 def read_gset(path: Path) -> Tensor:
-    """`read_graph(path, "gset")`."""
+    """A graph in the format of the Gset library: `read_graph(path, "gset")`.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        The weights, as a sparse float64 tensor.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("2 1\n1 2 3")
+        >>> tp.io.read_gset("input").to_dense().tolist()
+        [[0.0, 3.0], [3.0, 0.0]]
+    """
     return read_graph(path, "gset")
 
 
 def read_edge_list(path: Path) -> Tensor:
-    """`read_graph(path, "edges")`."""
+    """A graph from lines `i j` or `i j weight`: `read_graph(path, "edges")`.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        The weights, as a sparse float64 tensor.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("0 1 2.5")
+        >>> tp.io.read_edge_list("input").to_dense().tolist()
+        [[0.0, 2.5], [2.5, 0.0]]
+    """
     return read_graph(path, "edges")

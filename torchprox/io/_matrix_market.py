@@ -81,5 +81,18 @@ def parse_matrix_market(text: Text) -> Any:
 
 
 def read_matrix_market(path: Path) -> Tensor:
-    """A real Matrix Market file as a float64 tensor: sparse for the coordinate layout, dense for the array layout."""
+    """A real Matrix Market file as a float64 tensor: sparse for the coordinate layout, dense for the array layout.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        The matrix.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("%%MatrixMarket matrix array real general\n1 2\n3\n4")
+        >>> tp.io.read_matrix_market("input").tolist()
+        [[3.0, 4.0]]
+    """
     return to_torch(parse_matrix_market(Text(path)))

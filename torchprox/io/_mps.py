@@ -159,8 +159,20 @@ def _parse(text: Text, fixed: bool) -> LP:
 def read_mps(path: Path) -> LP:
     """A linear program in free or fixed MPS format. Only in the fixed one may names hold spaces or commas.
 
-    The first N row is the objective, and its right side is minus the objective's constant. A negative UP bound with
-    no lower one before it makes the lower bound −inf. Integer variables and quadratic terms are refused.
+    The first N row is the objective, and its right side is minus the objective's constant. A negative UP bound with no
+    lower one before it makes the lower bound −inf. Integer variables and quadratic terms are refused.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        A `problems.LP`.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("ROWS\n N cost\n G r\nCOLUMNS\n x cost 1 r 2\nRHS\n b r 4\nENDATA")
+        >>> tp.io.read_mps("input")
+        LP(1 rows, 1 columns)
     """
     text = Text(path)
     text.refuse_decimal_commas("\n".join(text.raw))

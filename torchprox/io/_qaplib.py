@@ -12,6 +12,18 @@ def read_qaplib(path: Path) -> tuple[Tensor, Tensor]:
     """The flow and distance matrices of a QAPLIB file: n, then two n × n matrices, in lines of any length.
 
     Some copies have one or two more numbers beside n, such as the optimum. They are passed over.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        The flows and the distances, in float64.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("2\n0 1\n1 0\n0 5\n5 0")
+        >>> tp.io.read_qaplib("input")[1].tolist()
+        [[0.0, 5.0], [5.0, 0.0]]
     """
     text = Text(path)
     (number, line), *body = text.lines()

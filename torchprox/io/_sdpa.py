@@ -26,7 +26,20 @@ def _header_fields(text: Text, lines: Iterator[Line], count: int, what: str) -> 
 
 
 def read_sdpa(path: Path) -> SDP:
-    """An SDPA sparse file (.dat-s), as the problem max ⟨F₀, Y⟩ subject to ⟨Fᵢ, Y⟩ = cᵢ and Y ⪰ 0."""
+    """An SDPA sparse file (.dat-s), as the problem max ⟨F₀, Y⟩ subject to ⟨Fᵢ, Y⟩ = cᵢ and Y ⪰ 0.
+
+    Args:
+        path: The file, which may be gzipped.
+
+    Returns:
+        A `problems.SDP`.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("1\n1\n2\n1.0\n0 1 1 2 1\n1 1 1 1 1")
+        >>> tp.io.read_sdpa("input")
+        SDP(1 constraints, blocks [2])
+    """
     text = Text(path)
     quoted = re.compile(r'\s*"[-+.0-9eEdD]+"\s*([,;\t]|$)')  # a spreadsheet's quotes, where a lone one opens a comment
     text.raw = [line.replace('"', " ") if '"' in line and quoted.match(line) else line for line in text.raw]

@@ -27,7 +27,17 @@ _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[+-][0-9]{3}$)")
 
 
 class FormatError(ValueError):
-    """A file that cannot be read. The message has the file's name, the line and the cause."""
+    """A file that cannot be read. The message has the file's name, the line and the cause.
+
+    Examples:
+        >>> import pathlib
+        >>> _ = pathlib.Path("input").write_text("no numbers")
+        >>> try:
+        ...     tp.io.read_qaplib("input")
+        ... except tp.io.FormatError:
+        ...     print("refused")
+        refused
+    """
 
 
 def _decode(raw: bytes) -> str:

@@ -57,10 +57,25 @@ def conjugate_gradient(
     precondition: Map | None = None,
     radius: float = math.inf,
 ) -> tuple[Tensor, int]:
-    """Minimize ⟨x, Ax⟩/2 − ⟨b, x⟩ for symmetric A = `apply`, until ‖b − Ax‖ ≤ tol ‖b‖. Returns x and the step count.
+    """Minimize ⟨x, Ax⟩/2 − ⟨b, x⟩ for symmetric A = `apply`, until ‖b − Ax‖ ≤ tol ‖b‖.
 
     With a `radius` it stops where the path, or a direction of negative curvature, leaves that ball (Steihaug's rule).
     Without one, negative curvature ends it at the point reached, or at the first direction if it has not moved.
+
+    Args:
+        apply: x ↦ Ax.
+        b: The right side.
+        tol: The relative residual to reach.
+        max_iter: By default ten times the size of b.
+        precondition: A function near the inverse of A, or None.
+        radius: That of the trust region.
+
+    Returns:
+        x, and the number of steps.
+
+    Examples:
+        >>> tp.linalg.conjugate_gradient(lambda v: torch.tensor([1.0, 4.0]) * v, torch.ones(2), tol=1e-5)
+        (tensor([1.0000, 0.2500]), 2)
     """
     x, count, size = torch.zeros_like(b), 0, dot(b, b)
     steps = cg_steps(apply, b, dot, precondition)

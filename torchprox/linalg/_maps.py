@@ -25,8 +25,18 @@ def device_of(*inputs: Any) -> torch.device:
 class LinearMap:
     """A matrix known by its products: `A @ x` and `A.T @ y`, for a vector or a matrix of columns.
 
-    `LinearMap((m, n), lambda x: ..., lambda y: ...)` takes functions of one vector, or of a matrix of columns as well
-    if `columns=True`. Without `adjoint`, autograd supplies it.
+    Args:
+        shape: The rows and the columns.
+        forward: x ↦ Ax.
+        adjoint: y ↦ Aᵀy. By default autograd supplies it.
+        columns: Whether the functions also take a matrix of columns.
+        dtype: What the functions take.
+        device: Likewise.
+
+    Examples:
+        >>> A = tp.linalg.LinearMap((2, 3), torch.diff, dtype=torch.float32)
+        >>> A @ torch.tensor([1.0, 2.0, 4.0]), A.T @ torch.ones(2)
+        (tensor([1., 2.]), tensor([-1.,  0.,  1.]))
     """
 
     def __init__(

@@ -60,6 +60,19 @@ def partial_svd(x: Tensor, rank: int, start: Tensor | None = None, iterations: i
     Without `start` the result is exact to working precision. `start` is the V of a nearby matrix, with at least `rank`
     columns. Each of `iterations` rounds then takes the best triplets in the span of V and xᴴxV, at the cost of four
     thin products, and the result is an approximation at least as good as that within the span of `start`.
+
+    Args:
+        x: Matrices in the last two dims.
+        rank: The number of triplets.
+        start: A warm start, or None.
+        iterations: Rounds from the warm start.
+
+    Returns:
+        U, the descending s, and V.
+
+    Examples:
+        >>> tp.linalg.partial_svd(torch.tensor([3.0, 2.0, -1.0]).diag(), 2)[1]
+        tensor([3., 2.])
     """
     x = checks.matrix(x)
     rank = checks.integer(rank, "rank", 0, min(x.shape[-2:]))

@@ -120,6 +120,18 @@ def spectral_map(x: Tensor, f: Callable[[Tensor], Tensor], *, hermitian: bool = 
     """U diag(f(s)) Vᴴ, for the descending singular values s of x, or the eigenvalues of its Hermitian part.
 
     `f` acts on the last dim. The result is differentiable once, in `x` and in whatever `f` closes over.
+
+    Args:
+        x: Matrices in the last two dims.
+        f: A function of the descending values.
+        hermitian: Map eigenvalues in place of singular values.
+
+    Returns:
+        The mapped matrices, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.linalg.spectral_map(torch.tensor([3.0, 2.0, -1.0]).diag(), torch.square).diagonal()
+        tensor([ 9.,  4., -1.])
     """
     if x.numel() == 0:
         return x.clone()

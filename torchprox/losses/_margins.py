@@ -27,7 +27,18 @@ class MarginLoss(Penalty):
 
 
 class Logistic(MarginLoss):
-    """weight Σ log(1 + exp(−labelsᵢ xᵢ))."""
+    """weight Σ log(1 + exp(−labelsᵢ xᵢ)).
+
+    Args:
+        labels: ±1, or 0 and 1, for each entry.
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.losses.Logistic([1, 1, 0]), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(2.3359), tensor([ 3.0454, -0.4011, -0.0000]))
+    """
 
     is_smooth = True
 
@@ -39,7 +50,18 @@ class Logistic(MarginLoss):
 
 
 class Hinge(MarginLoss):
-    """weight Σ max(0, 1 − labelsᵢ xᵢ)."""
+    """weight Σ max(0, 1 − labelsᵢ xᵢ).
+
+    Args:
+        labels: ±1, or 0 and 1, for each entry.
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.losses.Hinge([1, 1, 0]), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.5000), tensor([ 3.0000,  0.0000, -0.5000]))
+    """
 
     def _value(self, rows: Tensor) -> Tensor:
         return (1 - rows).clamp(min=0)

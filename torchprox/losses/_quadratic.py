@@ -18,7 +18,17 @@ from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
 
 
 class Linear(PureTorch):
-    """⟨c, x⟩."""
+    """⟨c, x⟩.
+
+    Args:
+        c: A number, or a tensor that broadcasts.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.losses.Linear([1.0, -1.0]), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(-1.), tensor([2., 5.]))
+    """
 
     separable = is_smooth = True
 
@@ -34,7 +44,18 @@ class Linear(PureTorch):
 
 
 class MaskedSquares(PureTorch):
-    """Σ maskᵢ |xᵢ − targetᵢ|² / 2. The mask may hold weights. Entries where the target is NaN are left out."""
+    """Σ maskᵢ |xᵢ − targetᵢ|² / 2. The mask may hold weights. Entries where the target is NaN are left out.
+
+    Args:
+        target: A tensor that broadcasts against x.
+        mask: Nonnegative weights; by default all 1.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.losses.MaskedSquares([1.0, torch.nan]), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(2.), tensor([2., 4.]))
+    """
 
     separable = is_smooth = never_negative = True
 
@@ -68,6 +89,15 @@ class LeastSquares(PureTorch):
     """‖Ax − b‖² / 2, for A dense, sparse or a `linalg.LinearMap`. If b is a matrix, so is x.
 
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: A vector, or a matrix of right sides.
+
+    Examples:
+        >>> g, x = tp.losses.LeastSquares([[1.0, 0.0]], [1.0]), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(2.), tensor([2., 4.]))
     """
 
     needs_data = is_smooth = never_negative = True
@@ -107,6 +137,15 @@ class Quadratic(PureTorch):
     """xᵀQx / 2 + ⟨q, x⟩ for symmetric Q, which is decomposed once.
 
     A matrix-free Q, or a sparse one above 2000 rows, has to be positive semidefinite, and uses CG.
+
+    Args:
+        Q: A dense or sparse matrix, or a `linalg.LinearMap`.
+        q: A vector; by default zero.
+
+    Examples:
+        >>> g, x = tp.losses.Quadratic(torch.eye(2), [1.0, 0.0]), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(15.5000), tensor([1., 2.]))
     """
 
     dim, needs_data, is_smooth = -1, True, True

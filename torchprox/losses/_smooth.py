@@ -53,6 +53,18 @@ class Smooth(Operator):
 
     If f is not convex, say so with `convex=False`: the prox is then a local minimizer. Gradients reach x and the step,
     and not the tensors that f closes over.
+
+    Args:
+        f: A function of one point that returns one number.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+        convex: Whether it is convex.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> g, x = tp.losses.Smooth(lambda u: u.square().sum() / 2), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(12.5000), tensor([1.5000, 2.0000]))
     """
 
     is_smooth = True

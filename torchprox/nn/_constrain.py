@@ -39,10 +39,24 @@ def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
 
 
 def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact") -> nn.Module:
-    """Make `module.<name>` the projection of a free parameter on `space`, and return the module.
+    """Make `module.<name>` the projection of a free parameter on `space`.
 
-    Any optimizer can then train it. With "exact" gradients, what the projection drops gets none, so a sparse support
-    or a quantized value cannot change: use `gradient="straight-through"` for those.
+    Any optimizer can then train it. With "exact" gradients, what the projection drops gets none, so a sparse support or
+    a quantized value cannot change: use `gradient="straight-through"` for those.
+
+    Args:
+        module: It is changed in place.
+        name: That of one of its tensors.
+        space: The set.
+        gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
+
+    Returns:
+        The module.
+
+    Examples:
+        >>> layer = tp.nn.constrain(torch.nn.Linear(4, 2), "weight", tp.sets.Sparse(3))
+        >>> int(layer.weight.count_nonzero())
+        3
     """
     if not isinstance(module, nn.Module) or not isinstance(getattr(module, name, None), Tensor):
         raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
@@ -54,7 +68,21 @@ def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact")
 
 
 def unconstrain(module: nn.Module, name: str, keep_projection: bool = True) -> nn.Module:
-    """Remove the parametrizations of `module.<name>`, and leave the projected weight, or else the free one."""
+    """Remove the parametrizations of `module.<name>`, and leave the projected weight, or else the free one.
+
+    Args:
+        module: It is changed in place.
+        name: That of one of its tensors.
+        keep_projection: If False, the free tensor becomes the weight.
+
+    Returns:
+        The module.
+
+    Examples:
+        >>> layer = tp.nn.constrain(torch.nn.Linear(4, 2), "weight", tp.sets.Sparse(3))
+        >>> type(tp.nn.unconstrain(layer, "weight").weight).__name__
+        'Parameter'
+    """
     if not parametrize.is_parametrized(module, name):
         raise ValueError(f"name must be that of a constrained tensor, got {name!r}")
     # A deep copy shares its generated class with the original, and torch removes the property from the class.
@@ -63,7 +91,18 @@ def unconstrain(module: nn.Module, name: str, keep_projection: bool = True) -> n
 
 
 class ConstrainedLinear(nn.Linear):
-    """An `nn.Linear` whose weight lies in `constraint`: `ConstrainedLinear(8, 4, constraint=SpectralBall(1))`."""
+    """An `nn.Linear` whose weight lies in `constraint`.
+
+    Args:
+        *args: Those of torch's layer.
+        constraint: The set.
+        gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
+        **options: Likewise.
+
+    Examples:
+        >>> tp.nn.ConstrainedLinear(4, 2, constraint=tp.sets.Simplex(dim=1)).weight.detach().sum(1).round()
+        tensor([1., 1.])
+    """
 
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)
@@ -71,7 +110,19 @@ class ConstrainedLinear(nn.Linear):
 
 
 class ConstrainedConv2d(nn.Conv2d):
-    """An `nn.Conv2d` whose kernel lies in `constraint`. A matrix set sees it as (out_channels, -1)."""
+    """An `nn.Conv2d` whose kernel lies in `constraint`. A matrix set sees it as (out_channels, -1).
+
+    Args:
+        *args: Those of torch's layer.
+        constraint: The set.
+        gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
+        **options: Likewise.
+
+    Examples:
+        >>> conv = tp.nn.ConstrainedConv2d(2, 4, 3, constraint=tp.sets.Rank(1))
+        >>> int(torch.linalg.matrix_rank(conv.weight.flatten(1)))
+        1
+    """
 
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)

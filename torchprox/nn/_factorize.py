@@ -19,6 +19,10 @@ class Factorized(nn.Sequential):
 
     `weight` is the product of their weights, outputs first, and `bias` is the second one's. They serve modules that
     read those instead of calling the layer, such as `nn.TransformerEncoderLayer` in eval mode.
+
+    Examples:
+        >>> tp.nn.thin(torch.nn.Linear(8, 6), 2).weight.shape
+        torch.Size([6, 8])
     """
 
     @property
@@ -74,7 +78,7 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
         layer: A Linear, a convolution or transposed convolution without groups, or the `Conv1D` of transformers.
         rank: By default the weight's own. A lower one would change the outputs and is refused; `thin` does that.
 
-    Example:
+    Examples:
         >>> layer = torch.nn.Linear(6, 4)
         >>> layer.weight.data = torch.ones(4, 6)
         >>> [tuple(part.weight.shape) for part in tp.nn.factorize(layer)]
@@ -106,7 +110,7 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
     Returns:
         The model, or its replacement if it is itself one layer.
 
-    Example:
+    Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(100, 50), torch.nn.ReLU(), torch.nn.Linear(50, 10))
         >>> sum(p.numel() for p in tp.nn.thin(model, 4, exclude="2").parameters())
         1160

@@ -35,7 +35,13 @@ class MapLayer(nn.Module):
 class Project(MapLayer):
     """x ↦ space.project(x): `Project(tp.sets.Simplex(dim=-1))` is sparsemax.
 
-    `gradient="straight-through"` passes gradients on as if the layer were the identity.
+    Args:
+        space: The set.
+        gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
+
+    Examples:
+        >>> tp.nn.Project(tp.sets.Simplex(dim=-1))(torch.tensor([[1.8, 1.2, 0.0]]))
+        tensor([[0.8000, 0.2000, 0.0000]])
     """
 
     def __init__(self, space: Set, gradient: str = "exact") -> None:
@@ -46,7 +52,18 @@ class Project(MapLayer):
 
 
 class Prox(MapLayer):
-    """x ↦ penalty.prox(x, step). With `learn=True` the step, a number or a tensor, is trained through its logarithm."""
+    """x ↦ penalty.prox(x, step).
+
+    Args:
+        penalty: Any operator.
+        step: A nonnegative number, or a tensor that broadcasts.
+        learn: Train the step, through its logarithm.
+        gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
+
+    Examples:
+        >>> tp.nn.Prox(tp.penalties.L1(), 0.5)(torch.tensor([3.0, 4.0]))
+        tensor([2.5000, 3.5000])
+    """
 
     log_step: Tensor
     fixed_step: Tensor

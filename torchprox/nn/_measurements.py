@@ -10,7 +10,15 @@ from torchprox._core import checks
 
 
 class Inpaint(nn.Module):
-    """x ↦ mask × x. The mask is 1 where a pixel is known, and has the shape of one image or of the batch."""
+    """x ↦ mask × x.
+
+    Args:
+        mask: 1 where a pixel is known, in the shape of one image or of the batch.
+
+    Examples:
+        >>> tp.nn.Inpaint(torch.tensor([1.0, 0.0]))(torch.tensor([3.0, 4.0]))
+        tensor([3., 0.])
+    """
 
     mask: Tensor
 
@@ -25,7 +33,17 @@ class Inpaint(nn.Module):
 
 
 class CompressedSensing(nn.Module):
-    """x ↦ A vec(x) for images of `shape`, where A has `measurements` rows of N(0, 1/measurements) entries."""
+    """x ↦ A vec(x) for images of `shape`, where A has `measurements` rows of N(0, 1/measurements) entries.
+
+    Args:
+        measurements: The rows of A.
+        shape: That of one image.
+        seed: It fixes A.
+
+    Examples:
+        >>> tp.nn.CompressedSensing(10, (8, 8))(torch.ones(3, 8, 8)).shape
+        torch.Size([3, 10])
+    """
 
     matrix: Tensor
 
@@ -43,7 +61,15 @@ class CompressedSensing(nn.Module):
 
 
 class Blur(nn.Module):
-    """A Gaussian blur of the last two dims, `sigma` pixels wide, that keeps a constant image as it is."""
+    """A Gaussian blur of the last two dims, `sigma` pixels wide, that keeps a constant image as it is.
+
+    Args:
+        sigma: The standard deviation in pixels.
+
+    Examples:
+        >>> tp.nn.Blur(1.0)(torch.tensor([[0.0, 1.0, 0.0]]))
+        tensor([[0.3482, 0.4519, 0.3482]])
+    """
 
     def __init__(self, sigma: float) -> None:
         super().__init__()
@@ -60,7 +86,15 @@ class Blur(nn.Module):
 
 
 class Downsample(nn.Module):
-    """The mean of each `factor` × `factor` tile of the last two dims."""
+    """The mean of each `factor` × `factor` tile of the last two dims.
+
+    Args:
+        factor: The side of a tile.
+
+    Examples:
+        >>> tp.nn.Downsample(2)(torch.tensor([[1.0, 2.0], [4.0, 3.0]]))
+        tensor([[2.5000]])
+    """
 
     def __init__(self, factor: int) -> None:
         super().__init__()

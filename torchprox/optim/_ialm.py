@@ -38,22 +38,33 @@ def _has_ranks() -> bool:
 class IALM(Wrapper):
     """Trains under constraints eq = 0 and ineq ≤ 0 that are estimated on each batch.
 
-        opt.lagrangian(loss, ineq=violation).backward()
-        opt.step()
+
 
     The gradient is that of loss + ⟨y + βc̄, c⟩, with the factor kept nonnegative for inequalities. c̄ is c itself when
-    the estimates are smooth, which gives the augmented Lagrangian's gradient, and a running mean the noisier they
-    are, so noise does not bias the solution. Every step adds βc / `period` to y. Every `period` steps, a constraint's
-    β grows if its mean violation stands clear of the noise and has not fallen, and shrinks back if it changed sign.
+    the estimates are smooth, which gives the augmented Lagrangian's gradient, and a running mean the noisier they are,
+    so noise does not bias the solution. Every step adds βc / `period` to y. Every `period` steps, a constraint's β
+    grows if its mean violation stands clear of the noise and has not fallen, and shrinks back if it changed sign.
 
     Args:
+        optimizer: Any `torch.optim` optimizer.
         penalty: The first β. For a constraint whose first value exceeds 1, it is divided by that value's square.
-        period: The number of steps that stand for one inner solve. By default 50, and 1 around L-BFGS, whose step is
-            a solve on exact values.
-        dual_step: "paper" is Algorithm 1 of Sahin et al. with σ₁ = `penalty`: no smoothing, and y and β change only
-            at the end of each period, β always by `growth`.
+        period: The number of steps that stand for one inner solve. By default 50, and 1 around L-BFGS, whose step is a
+            solve on exact values.
+        growth: The factor by which β rises or falls.
+        dual_step: "paper" is Algorithm 1 of Sahin et al. with σ₁ = `penalty`: no smoothing, and y and β change only at
+            the end of each period, β always by `growth`.
         synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized. Every rank
             then has to call `lagrangian`.
+
+    Examples:
+        >>> w = torch.nn.Parameter(torch.zeros(2))
+        >>> opt = tp.optim.IALM(torch.optim.SGD([w], 0.1), period=5)
+        >>> for _ in range(200):
+        ...     opt.zero_grad()
+        ...     opt.lagrangian(w.square().sum(), eq=w.sum() - 1).backward()
+        ...     opt.step()
+        >>> w.detach().round(decimals=2)
+        tensor([0.5000, 0.5000])
     """
 
     _saved_as = "IALM"

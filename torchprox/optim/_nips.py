@@ -21,9 +21,22 @@ class NIPS(ProximalOptimizer):
     T-th step restarts from the beginning of the cycle with the summed gradients (equation 31).
 
     Args:
+        params: Parameters or groups, as for torch's optimizers.
+        lr: The learning rate.
         prox: An operator, a sum such as `L1(0.1) + Box(0, 1)`, or None. It may differ by parameter group.
+        cycle: The number of terms.
         minor: What the steps within a cycle apply. "prox" is the prox of g and "none" is nothing, the two choices in
             the paper's Table 1. "scaled" is the prox of g / T, which does not count the penalty T times.
+
+    Examples:
+        >>> w = torch.nn.Parameter(torch.zeros(2))
+        >>> opt = tp.optim.NIPS([w], 0.5, tp.penalties.L1())
+        >>> for _ in range(20):
+        ...     opt.zero_grad()
+        ...     ((w - torch.tensor([3.0, 0.5])).square().sum() / 2).backward()
+        ...     opt.step()
+        >>> w.detach().round(decimals=2)
+        tensor([2., 0.])
     """
 
     _saved_as = "NIPS"

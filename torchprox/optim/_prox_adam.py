@@ -35,13 +35,27 @@ def _spread(step: Tensor, like: Tensor) -> Tensor:
 class ProxAdam(ProximalOptimizer):
     """x ← prox(x − s m̂, s) with s = lr / (√v̂ + eps): Adam, with the prox in the same metric as its step.
 
-    So the fixed points are the stationary points of f + g whatever the rate, and an ℓ1 penalty gives exact zeros.
-    An operator that is not separable takes one step size per point. For it v̂ is averaged over each group, matrix or
+    So the fixed points are the stationary points of f + g whatever the rate, and an ℓ1 penalty gives exact zeros. An
+    operator that is not separable takes one step size per point. For it v̂ is averaged over each group, matrix or
     shared budget, in the gradient step as well as the prox, which keeps those fixed points.
 
     Args:
+        params: Parameters or groups, as for torch's optimizers.
+        lr: The learning rate.
         prox: An operator, a sum such as `L1(0.1) + Box(0, 1)`, or None. It may differ by parameter group.
+        betas: Adam's rates of forgetting.
+        eps: Adam's floor under √v̂.
         weight_decay: Decoupled, as in AdamW.
+
+    Examples:
+        >>> w = torch.nn.Parameter(torch.zeros(2))
+        >>> opt = tp.optim.ProxAdam([w], 0.1, tp.penalties.L1())
+        >>> for _ in range(200):
+        ...     opt.zero_grad()
+        ...     ((w - torch.tensor([3.0, 0.5])).square().sum() / 2).backward()
+        ...     opt.step()
+        >>> w.detach().round(decimals=2)
+        tensor([2., 0.])
     """
 
     _saved_as = "ProxAdam"

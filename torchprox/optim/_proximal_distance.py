@@ -58,7 +58,7 @@ class ProximalDistance(Wrapper):
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
 
-    Example:
+    Examples:
         >>> layer = torch.nn.Linear(20, 10)
         >>> opt = tp.optim.ProximalDistance(torch.optim.Adam(layer.parameters()), [(layer, tp.sets.Sparse(15))], 30)
         >>> for _ in range(30):

@@ -11,7 +11,17 @@ from torchprox.penalties._base import Penalty
 
 
 class L1(Penalty):
-    """Σ weightᵢ |xᵢ|."""
+    """Σ weightᵢ |xᵢ|.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.L1(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(4.5000), tensor([2., 0., 0.]))
+    """
 
     separable = ignores_signs = is_homogeneous = True
 
@@ -23,7 +33,17 @@ class L1(Penalty):
 
 
 class L2(Penalty):
-    """weight ‖x‖₂."""
+    """weight ‖x‖₂.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.L2(), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(5.), tensor([2.4000, 3.2000]))
+    """
 
     ignores_signs = is_homogeneous = True
 
@@ -35,7 +55,17 @@ class L2(Penalty):
 
 
 class GroupLasso(L2):
-    """weight Σ ‖group‖₂, where a group spans the dims `dim`: `dim=1` zeroes whole rows of a matrix."""
+    """weight Σ ‖group‖₂, where a group spans the dims `dim`: `dim=1` zeroes whole rows of a matrix.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims that one group spans.
+
+    Examples:
+        >>> g, x = tp.penalties.GroupLasso(), torch.tensor([[3.0, 4.0], [0.0, 1.0]])
+        >>> g(x), g.prox(x)[0]
+        (tensor(6.), tensor([2.4000, 3.2000]))
+    """
 
     vmappable = True
 
@@ -50,7 +80,17 @@ class GroupLasso(L2):
 
 
 class Linf(Penalty):
-    """weight max|xᵢ|."""
+    """weight max|xᵢ|.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.Linf(), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(4.), tensor([3., 3.]))
+    """
 
     ignores_signs = is_homogeneous = True
 
@@ -62,7 +102,18 @@ class Linf(Penalty):
 
 
 class ElasticNet(Penalty):
-    """Σ l1 |xᵢ| + l2 |xᵢ|² / 2."""
+    """Σ l1 |xᵢ| + l2 |xᵢ|² / 2.
+
+    Args:
+        l1: The weight of the ℓ1 term.
+        l2: The weight of the ℓ2 term.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.ElasticNet(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(9.6250), tensor([1., 0., 0.]))
+    """
 
     separable = ignores_signs = True
 
@@ -92,7 +143,16 @@ class MatrixPenalty(Penalty):
 
 
 class Nuclear(MatrixPenalty):
-    """weight × the sum of the singular values."""
+    """weight × the sum of the singular values.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+
+    Examples:
+        >>> g, x = tp.penalties.Nuclear(), torch.tensor([3.0, 2.0, -1.0]).diag()
+        >>> g(x), g.prox(x).diagonal()
+        (tensor(6.), tensor([2., 1., 0.]))
+    """
 
     is_homogeneous = True
 

@@ -14,7 +14,17 @@ from torchprox.penalties._base import Penalty
 
 
 class SquaredL2(Penalty):
-    """weight ‖x‖² / 2."""
+    """weight ‖x‖² / 2.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.SquaredL2(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(5.1250), tensor([ 1.5000, -0.5000,  0.2500]))
+    """
 
     separable = ignores_signs = is_smooth = True
 
@@ -26,7 +36,18 @@ class SquaredL2(Penalty):
 
 
 class Huber(Penalty):
-    """weight Σ h(xᵢ), where h is |x|²/2 up to |x| = delta, and delta (|x| − delta/2) beyond."""
+    """weight Σ h(xᵢ), where h is |x|²/2 up to |x| = delta, and delta (|x| − delta/2) beyond.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        delta: Where the square turns into a line.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.Huber(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.1250), tensor([ 2.0000, -0.5000,  0.2500]))
+    """
 
     separable = ignores_signs = is_smooth = True
 
@@ -43,7 +64,17 @@ class Huber(Penalty):
 
 
 class LogBarrier(Penalty):
-    """−weight Σ log xᵢ, and inf outside x > 0."""
+    """−weight Σ log xᵢ, and inf outside x > 0.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.LogBarrier(), torch.tensor([3.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(-2.4849), tensor([3.3028, 4.2361]))
+    """
 
     separable = True
 
@@ -61,7 +92,17 @@ class Concave(Penalty):
 
 
 class L0(Concave):
-    """weight × the number of nonzeros."""
+    """weight × the number of nonzeros.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.L0(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.), tensor([3., 0., 0.]))
+    """
 
     def _value(self, rows: Tensor) -> Tensor:
         return torch.where(rows.isnan(), rows.real, rows.abs().sign())
@@ -71,7 +112,17 @@ class L0(Concave):
 
 
 class LHalf(Concave):
-    """weight Σ √|xᵢ|."""
+    """weight Σ √|xᵢ|.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.LHalf(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.4392), tensor([2.6955, 0.0000, 0.0000]))
+    """
 
     def _value(self, rows: Tensor) -> Tensor:
         return rows.abs().sqrt()
@@ -81,7 +132,18 @@ class LHalf(Concave):
 
 
 class MCP(Concave):
-    """The minimax concave penalty: Σ level |xᵢ| − xᵢ² / (2 gamma), each term constant from |x| = gamma level on."""
+    """The minimax concave penalty: Σ level |xᵢ| − xᵢ² / (2 gamma), each term constant from |x| = gamma level on.
+
+    Args:
+        level: The slope at zero.
+        gamma: The penalty is flat from gamma × level on.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.MCP(gamma=4.0), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.2188), tensor([2.6667, -0.0000, 0.0000]))
+    """
 
     def __init__(self, level: float = 1.0, gamma: float = 3.0, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
@@ -95,7 +157,18 @@ class MCP(Concave):
 
 
 class SCAD(Concave):
-    """A sum of terms whose slope is `level` up to |x| = level, and falls linearly to zero at gamma level."""
+    """A sum of terms whose slope is `level` up to |x| = level, and falls linearly to zero at gamma level.
+
+    Args:
+        level: The slope at zero.
+        gamma: The penalty is flat from gamma × level on.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.SCAD(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(3.7593), tensor([2.5882, -0.0000, 0.0000]))
+    """
 
     def __init__(self, level: float = 1.0, gamma: float = 3.7, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
@@ -109,7 +182,18 @@ class SCAD(Concave):
 
 
 class LogSum(Concave):
-    """weight Σ log(1 + |xᵢ| / scale)."""
+    """weight Σ log(1 + |xᵢ| / scale).
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        scale: The size at which the logarithm bends.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.LogSum(), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(2.4849), tensor([2.7321, -0.0000, 0.0000]))
+    """
 
     def __init__(self, weight: Scalar = 1.0, scale: float = 1.0, dim: Dim = None) -> None:
         super().__init__(weight, dim)

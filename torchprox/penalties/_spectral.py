@@ -16,7 +16,16 @@ from torchprox.sets import Rank, Sparse
 
 
 class Spectral(MatrixPenalty):
-    """g(σ(X)), for a penalty g that ignores signs and order: `Spectral(MCP(0.1))`."""
+    """g(σ(X)), for a penalty g that ignores signs and order: `Spectral(MCP(0.1))`.
+
+    Args:
+        penalty: The penalty g on a vector.
+
+    Examples:
+        >>> g, x = tp.penalties.Spectral(tp.penalties.L0()), torch.tensor([3.0, 2.0, -1.0]).diag()
+        >>> g(x), g.prox(x).diagonal()
+        (tensor(3.), tensor([3., 2., 0.]))
+    """
 
     def __init__(self, penalty: Operator) -> None:
         super().__init__()
@@ -72,6 +81,19 @@ class LowRankNorm(RankNorm):
     """weight N(X), or weight N(X)²/2 if `squared`, for the low-rank inducing "frobenius" or "spectral" norm N.
 
     With `matrix=False` it acts on the magnitudes of vectors, where the Frobenius one is the k-support norm.
+
+    Args:
+        rank: The largest rank.
+        weight: A nonnegative number, or a tensor of them.
+        norm: The base norm, "frobenius" or "spectral".
+        squared: Take half of the square.
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.LowRankNorm(1), torch.tensor([3.0, 2.0, -1.0]).diag()
+        >>> g(x), g.prox(x).diagonal()
+        (tensor(6.), tensor([2., 1., 0.]))
     """
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -89,6 +111,19 @@ class NormWithRank(RankNorm):
     """weight ‖X‖, or weight ‖X‖²/2 if `squared`, where rank X ≤ rank, and inf elsewhere.
 
     `LowRankNorm` with the same arguments is its convex envelope.
+
+    Args:
+        rank: The largest rank.
+        weight: A nonnegative number, or a tensor of them.
+        norm: The base norm, "frobenius" or "spectral".
+        squared: Take half of the square.
+        matrix: Act on singular values. If False, on the magnitudes of vectors.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.NormWithRank(1, matrix=False), torch.tensor([3.0, 0.0])
+        >>> g(x), g.prox(x)
+        (tensor(3.), tensor([2., 0.]))
     """
 
     convex = False

@@ -15,7 +15,18 @@ from torchprox.penalties._norms import L1, GroupLasso
 
 
 class SparseGroup(GroupLasso):
-    """l1 Σ|xᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`."""
+    """l1 Σ|xᵢ| + l2 Σ‖group‖₂, where a group spans the dims `dim`.
+
+    Args:
+        l1: The weight of the ℓ1 term.
+        l2: The weight of the ℓ2 term.
+        dim: The dims that one group spans.
+
+    Examples:
+        >>> g, x = tp.penalties.SparseGroup(), torch.tensor([4.0, 5.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(15.9226), tensor([2.4000, 3.2000, 0.0000]))
+    """
 
     vmappable = True
 
@@ -31,7 +42,17 @@ class SparseGroup(GroupLasso):
 
 
 class SortedL1(Penalty):
-    """Σ weightsᵢ |x|₍ᵢ₎, with the magnitudes in descending order and weights that do not increase."""
+    """Σ weightsᵢ |x|₍ᵢ₎, with the magnitudes in descending order and weights that do not increase.
+
+    Args:
+        weights: A vector that does not increase, with one for each entry.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.SortedL1([2.0, 0.5, 0.5]), torch.tensor([3.0, -1.0, 0.5])
+        >>> g(x), g.prox(x)
+        (tensor(6.7500), tensor([ 1.0000, -0.5000, -0.0000]))
+    """
 
     ignores_signs = is_homogeneous = needs_data = True
 
@@ -48,7 +69,17 @@ class SortedL1(Penalty):
 
 
 class TotalVariation(Penalty):
-    """weight Σ|xᵢ₊₁ − xᵢ|. The prox is exact."""
+    """weight Σ|xᵢ₊₁ − xᵢ|. The prox is exact.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> g, x = tp.penalties.TotalVariation(), torch.tensor([0.0, 0.0, 4.0, 4.0])
+        >>> g(x), g.prox(x)
+        (tensor(4.), tensor([0.5000, 0.5000, 3.5000, 3.5000]))
+    """
 
     is_homogeneous = needs_data = True
 
@@ -60,7 +91,19 @@ class TotalVariation(Penalty):
 
 
 class TotalVariation2d(Penalty):
-    """weight Σ ‖(∂₁x, ∂₂x)ᵢⱼ‖ on the last two dims, in the ℓ2 norm if `isotropic` and else in ℓ1. It is iterative."""
+    """weight Σ ‖(∂₁x, ∂₂x)ᵢⱼ‖ on the last two dims, in the ℓ2 norm if `isotropic` and else in ℓ1. It is iterative.
+
+    Args:
+        weight: A nonnegative number, or a tensor of them.
+        isotropic: Take the ℓ2 norm of the two differences. If False, their ℓ1 norm.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> g, x = tp.penalties.TotalVariation2d(), torch.tensor([[0.0, 4.0]])
+        >>> g(x), g.prox(x)
+        (tensor(4.), tensor([[1., 3.]]))
+    """
 
     is_homogeneous = needs_data = True
 

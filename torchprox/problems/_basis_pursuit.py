@@ -84,8 +84,25 @@ def basis_pursuit(
 ) -> Result:
     """Minimize ‖z‖₁ subject to Bz = b, for B dense, sparse or a `linalg.LinearMap`. It computes in float64.
 
-    `infeasibility` is ‖Bz − b‖∞ / ‖b‖∞. `bound` is a lower bound from a dual point, and `stationarity` the relative
-    gap to it. For float32 input they are the figures of z before it is rounded to float32.
+    `infeasibility` is ‖Bz − b‖∞ / ‖b‖∞. `bound` is a lower bound from a dual point, and `stationarity` the relative gap
+    to it. For float32 input they are the figures of z before it is rounded to float32.
+
+    Args:
+        B: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The right side.
+        tol: What the figures have to meet. By default 1e-7, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `Result` whose x is z.
+
+    Examples:
+        >>> tp.problems.basis_pursuit([[1.0, 2.0]], [4.0]).x.round(decimals=2).tolist()
+        [0.0, 2.0]
     """
     loop, source = Loop("basis_pursuit", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(B, "B").dtype, as_map(B, "B", dtype=torch.float64)

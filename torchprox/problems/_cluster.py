@@ -91,8 +91,23 @@ def cluster(
     clusters' means.
 
     Args:
+        points: A row for each.
+        k: The number of clusters.
         rank: The number of columns of V, by default 2k.
         starts: The number of k-means++ seedings. V starts near the best of them.
+        tol: What the figures have to meet. By default 1e-5.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `ClusterResult` whose x holds the labels, and whose objective is their k-means cost.
+
+    Examples:
+        >>> tp.problems.cluster([[0.0], [1.0], [10.0], [11.0]], 2).centers.flatten().sort().values.tolist()
+        [0.5, 10.5]
     """
     loop, source = Loop("cluster", tol, max_iter, time_limit, callback, progress), generator(seed)
     given = data(points, "points", 2)

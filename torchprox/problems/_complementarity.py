@@ -35,12 +35,28 @@ def linear_complementarity(
 ) -> ComplementarityResult:
     """Find x ≥ 0 and y = Ax + b ≥ 0 with xᵀy = 0. It computes in float64.
 
-    `x` and `y` are nonnegative and complementary exactly. `objective` is the residual ‖y − Ax − b‖, and
-    `infeasibility` is that over ‖b‖. Newton's method solves a monotone problem that has a solution. Where it fails,
-    the proximal distance method gives it new starts, and "stalled" says that none of them led to a solution.
+    `x` and `y` are nonnegative and complementary exactly. `objective` is the residual ‖y − Ax − b‖, and `infeasibility`
+    is that over ‖b‖. Newton's method solves a monotone problem that has a solution. Where it fails, the proximal
+    distance method gives it new starts, and "stalled" says that none of them led to a solution.
 
     Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: A vector.
         rho: Run only the proximal distance method, update (19), with this `rho`.
+        tol: What the figures have to meet. By default 1e-11, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `ComplementarityResult`.
+
+    Examples:
+        >>> result = tp.problems.linear_complementarity(torch.eye(2), [-1.0, 2.0])
+        >>> result.x.round(decimals=2), result.y.round(decimals=2)
+        (tensor([1., 0.]), tensor([0., 2.]))
     """
     loop, source = Loop("linear_complementarity", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, given = as_map(A).dtype, as_map(A, dtype=torch.float64)

@@ -50,9 +50,29 @@ def cone_projection(
 ) -> DistanceResult:
     """Minimize ‖u − x‖² / 2 subject to ‖Au + b‖ ≤ cᵀu + d, for A dense, sparse or a `linalg.LinearMap`.
 
-    Gradient steps on the dual come first. For them `infeasibility` is the violation relative to the constraint's
-    terms, `bound` is a lower bound and `stationarity` the relative gap to it. If 1000 of them do not suffice, or `rho`
-    is given, `solvers.proximal_distance` runs, with its own figures.
+    Gradient steps on the dual come first. For them `infeasibility` is the violation relative to the constraint's terms,
+    `bound` is a lower bound and `stationarity` the relative gap to it. If 1000 of them do not suffice, or `rho` is
+    given, `solvers.proximal_distance` runs, with its own figures.
+
+    Args:
+        x: The point to project.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: A vector.
+        c: A vector.
+        d: A number.
+        rho: That of `solvers.proximal_distance`.
+        tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `DistanceResult` whose x is u.
+
+    Examples:
+        >>> tp.problems.cone_projection([3.0, 4.0], torch.eye(2), [0.0, 0.0], [0.0, 0.0], 1.0).x.round(decimals=2)
+        tensor([0.6000, 0.8000])
     """
     matrix = as_map(A)
     loop = Loop("cone_projection", tol, max_iter, time_limit, callback, progress)

@@ -43,12 +43,26 @@ def copositivity_index(
 ) -> DistanceResult:
     """Minimize xᵀMx over the unit vectors x ≥ 0, for symmetric M. It computes in float64.
 
-    A negative `objective` proves that M is not copositive. The search is local, so another value does not prove that
-    it is. The starts take projected gradient steps as one batch, and the best runs on to `tol`.
+    A negative `objective` proves that M is not copositive. The search is local, so another value does not prove that it
+    is. The starts take projected gradient steps as one batch, and the best runs on to `tol`.
 
     Args:
+        M: A dense or sparse matrix, or a `linalg.LinearMap`.
         starts: Random starts. For a dense M, the best vector with two nonzeros is one more.
         rho: Run `solvers.proximal_distance` from one start, with this `rho`. It has to exceed −λ_min(M).
+        tol: What the figures have to meet. By default 1e-8, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `DistanceResult` whose objective is the index.
+
+    Examples:
+        >>> round(tp.problems.copositivity_index([[1.0, -2.0], [-2.0, 1.0]]).objective, 3)
+        -1.0
     """
     loop, source = Loop("copositivity_index", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix, sphere = as_map(M, "M").dtype, symmetric_map(M, "M"), sets.NonnegativeSphere(dim=-1)

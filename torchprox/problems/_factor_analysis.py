@@ -33,9 +33,27 @@ def factor_analysis(
 ) -> FactorAnalysisResult:
     """Minimize ‖S − X − diag d‖² subject to X ⪰ 0, rank X ≤ rank, ‖X‖₂ ≤ bound, d ≥ 0 and S − diag d ⪰ 0.
 
-    S is a covariance or correlation matrix. `x` is (X, d), `loadings` is L with X = LLᵀ, and `explained_variance` is
-    tr X / tr(S − diag d). Every iterate is feasible. `stationarity` estimates how much lower the loss can go nearby,
-    over ‖S‖². It computes in float64.
+    S is a covariance or correlation matrix. `x` is (X, d), `loadings` is L with X = LLᵀ, and `explained_variance` is tr
+    X / tr(S − diag d). Every iterate is feasible. `stationarity` estimates how much lower the loss can go nearby, over
+    ‖S‖². It computes in float64.
+
+    Args:
+        S: A positive semidefinite matrix.
+        rank: The number of factors.
+        bound: The largest eigenvalue of X, or None.
+        tol: What the figures have to meet. By default 1e-10, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `FactorAnalysisResult` whose x is (X, d).
+
+    Examples:
+        >>> S = torch.ones(3, 3) + torch.diag(torch.tensor([1.0, 2.0, 3.0]))
+        >>> tp.problems.factor_analysis(S, 1).x[1].round(decimals=2)
+        tensor([1., 2., 3.])
     """
     loop = Loop("factor_analysis", tol, max_iter, time_limit, callback, progress)
     dtype, s = as_map(S, "S").dtype, symmetric_map(S, "S").to_dense()

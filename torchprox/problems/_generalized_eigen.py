@@ -68,13 +68,30 @@ def generalized_eigen(
 ) -> EigenResult:
     """The k smallest or largest solutions of Cx = λBx, for symmetric C and positive definite B. It computes in float64.
 
-    `x` is n × k with XᵀBX = I, and `eigenvalues` start from the extreme one. `stationarity` is the largest
-    ‖Cx − λBx‖ / ((‖C‖ + |λ| ‖B‖) ‖x‖), with the norms estimated from below. Each matrix is dense, sparse or a
-    `linalg.LinearMap`. For float32 input the figures are those of x before it is rounded to float32.
+    `x` is n × k with XᵀBX = I, and `eigenvalues` start from the extreme one. `stationarity` is the largest ‖Cx − λBx‖ /
+    ((‖C‖ + |λ| ‖B‖) ‖x‖), with the norms estimated from below. Each matrix is dense, sparse or a `linalg.LinearMap`.
+    For float32 input the figures are those of x before it is rounded to float32.
 
     Args:
-        method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes the matrices. "auto" is "direct"
-            up to 4000 rows if both are dense, and up to 500 otherwise.
+        C: A symmetric matrix.
+        B: A positive definite one.
+        k: The number of pairs.
+        largest: Take the largest in place of the smallest.
+        method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes the matrices. "auto" is "direct" up
+            to 4000 rows if both are dense, and up to 500 otherwise.
+        tol: What the figures have to meet. By default 1e-9, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `EigenResult` whose x holds the vectors as columns.
+
+    Examples:
+        >>> tp.problems.generalized_eigen(torch.tensor([3.0, 2.0, -1.0]).diag(), 2 * torch.eye(3), k=2).eigenvalues
+        tensor([-0.5000,  1.0000])
     """
     loop, source = Loop("generalized_eigen", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, c = as_map(C, "C").dtype, symmetric_map(C, "C")

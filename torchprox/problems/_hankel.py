@@ -37,6 +37,24 @@ def hankel_approximation(
 
     `x` has the rank exactly, and `infeasibility` bounds its relative distance to the Hankel matrices. `bound` is a
     lower bound from the convex relaxation, and `certified` says that it meets the objective, which proves x optimal.
+
+    Args:
+        H: A matrix, which need not be Hankel.
+        rank: The largest rank.
+        gamma: The first step of the splitting.
+        tol: What the figures have to meet. By default 1e-8, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `SplittingResult` whose x is X.
+
+    Examples:
+        >>> result = tp.problems.hankel_approximation([[1.0, 2.0], [2.0, 4.0]], 1)
+        >>> result.x.round(decimals=2).tolist(), result.certified
+        ([[1.0, 2.0], [2.0, 4.0]], True)
     """
     loop, given = Loop("hankel_approximation", tol, max_iter, time_limit, callback, progress), data(H, "H", 2)
     loop.default_tol(given.dtype, TOL)

@@ -33,6 +33,24 @@ def nearest_kinship(
     Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
     its diagonal and signs exactly, and `infeasibility` bounds its relative distance to the semidefinite cone, which is
     folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`.
+
+    Args:
+        Y: A symmetric matrix.
+        diagonal: A number or a vector.
+        nonnegative: Keep the entries from falling below zero.
+        rho: That of `solvers.proximal_distance`.
+        tol: What the figures have to meet. By default 1e-6 in float64 and 1e-4 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `DistanceResult` whose x is X.
+
+    Examples:
+        >>> tp.problems.nearest_kinship([[1.0, 1.4], [1.4, 1.0]]).x.round(decimals=2).tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
     """
     y = data(Y, "Y", 2)
     check_symmetric(y, "Y")

@@ -47,8 +47,26 @@ def constrained_least_squares(
 ) -> DistanceResult:
     """Minimize ‖Ax − y‖² / 2 over a set, or over a list of constraints as `solvers.proximal_distance` takes them.
 
-    For one convex set, projected gradient steps come first, since they need no factorization. The figures are those
-    of `solvers.forward_backward` or `solvers.proximal_distance`, and `rho` is the latter's.
+    For one convex set, projected gradient steps come first, since they need no factorization. The figures are those of
+    `solvers.forward_backward` or `solvers.proximal_distance`, and `rho` is the latter's.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        y: The right side.
+        constraint: A set, or a list of constraints.
+        rho: That of `solvers.proximal_distance`.
+        tol: What the figures have to meet. By default 1e-7 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `DistanceResult`.
+
+    Examples:
+        >>> tp.problems.constrained_least_squares(torch.eye(2), [1.8, 1.2], tp.sets.Simplex()).x.round(decimals=2)
+        tensor([0.8000, 0.2000])
     """
     matrix = as_map(A)
     target = right_side(y, "y", matrix)

@@ -36,8 +36,26 @@ def low_rank_recovery(
     `stationarity` is the relative fixed-point gap of a projected gradient step.
 
     Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The measurements.
+        shape: That of X.
+        rank: The largest rank.
+        bound: The largest singular value, or None.
         method: "nexos" finds the start by `solvers.nexos`, which factors A and does better with few measurements.
             "gradient" starts at zero. "auto" is "nexos" for a dense A whose shorter side is at most 1000.
+        tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `Result` whose x is X.
+
+    Examples:
+        >>> tp.problems.low_rank_recovery(torch.eye(4)[:3], [1.0, 2.0, 2.0], (2, 2), 1).x.round(decimals=2).tolist()
+        [[1.0, 2.0], [2.0, 4.0]]
     """
     matrix, shape = as_map(A), checks.shape(shape, "shape")  # type: ignore[assignment]
     target = right_side(b, "b", matrix)

@@ -80,9 +80,26 @@ def sparse_pca(
     largest entry of UᵀU − I, and `stationarity` is that of `solvers.ialm` on the support. It computes in float64.
 
     Args:
+        X: The data, dense or sparse.
+        components: The columns of U.
+        nonzeros: In each column.
         per_column: If False, `nonzeros` is for the whole matrix.
         center: Remove the mean of each column first.
         growth: The factor by which ρ rises at each step.
+        tol: What the figures have to meet. By default 1e-6.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `Result` whose x is U, and whose objective is the share of the variance that it explains.
+
+    Examples:
+        >>> X = torch.tensor([[3.0, 4.0, 0.1], [-3.0, -4.0, 0.1], [0.0, 0.0, -0.2]])
+        >>> tp.problems.sparse_pca(X, 1, 2).x.abs().round(decimals=2).T
+        tensor([[0.6000, 0.8000, 0.0000]])
     """
     loop, source = Loop("sparse_pca", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(X, "X").dtype, as_map(X, "X", torch.float64)

@@ -15,17 +15,13 @@ from torchprox.sets._convex import (
     Simplex,
     Sublevel,
 )
-from torchprox.sets._matrix import (
+from torchprox.sets._matrices import (
     PSD,
-    BoundedRank,
     DoublyStochastic,
     Fantope,
     FixedDiagonal,
     Hankel,
-    LowRankPSD,
     NuclearBall,
-    Rank,
-    RankBudget,
     SpectralBall,
     Spectraplex,
     Stiefel,
@@ -43,6 +39,7 @@ from torchprox.sets._nonconvex import (
     SparseSimplex,
     Sphere,
 )
+from torchprox.sets._rank import BoundedRank, LowRankPSD, Rank, RankBudget
 from torchprox.sets._sparse import NM, GroupSparse, Sparse, SupportSet
 
 __all__ = [

@@ -21,7 +21,18 @@ AFFINE_ERROR, GRAPH_ERROR = 1e-11, 1e-10  # what the iterative solve of a large 
 
 
 class Slab(PureTorch, Set):
-    """{x : lower ≤ ⟨a, x⟩ ≤ upper}."""
+    """{x : lower ≤ ⟨a, x⟩ ≤ upper}.
+
+    Args:
+        a: The normal, which broadcasts against x.
+        lower: A number, one for each point, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Slab([1.0, 0.0], 0.0, 1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([1., 4.])
+    """
 
     def __init__(self, a: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim = None) -> None:
         self.a, self.dim = checks.scalar(checks.array(a, "a"), "a", signed=True), check_dim(dim)
@@ -32,21 +43,53 @@ class Slab(PureTorch, Set):
 
 
 class Hyperplane(Slab):
-    """{x : ⟨a, x⟩ = b}."""
+    """{x : ⟨a, x⟩ = b}.
+
+    Args:
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Hyperplane([1.0, -1.0], 0.0).project(torch.tensor([3.0, 4.0]))
+        tensor([3.5000, 3.5000])
+    """
 
     def __init__(self, a: Scalar, b: Scalar, dim: Dim = None) -> None:
         super().__init__(a, b, b, dim)
 
 
 class Halfspace(Slab):
-    """{x : ⟨a, x⟩ ≤ b}."""
+    """{x : ⟨a, x⟩ ≤ b}.
+
+    Args:
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Halfspace([1.0, 1.0], 2.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.5000, 1.5000])
+    """
 
     def __init__(self, a: Scalar, b: Scalar, dim: Dim = None) -> None:
         super().__init__(a, None, b, dim)
 
 
 class BoxHyperplane(PureTorch, Set):
-    """{x : ⟨a, x⟩ = b, lower ≤ x ≤ upper}."""
+    """{x : ⟨a, x⟩ = b, lower ≤ x ≤ upper}.
+
+    Args:
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.BoxHyperplane(1.0, 2.0, 0.0, 1.5).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([1.5000, 0.0000, 0.5000])
+    """
 
     def __init__(
         self, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
@@ -59,7 +102,17 @@ class BoxHyperplane(PureTorch, Set):
 
 
 class CappedSimplex(BoxHyperplane):
-    """{x : 0 ≤ x ≤ cap, Σxᵢ = radius}."""
+    """{x : 0 ≤ x ≤ cap, Σxᵢ = radius}.
+
+    Args:
+        radius: The sum of the entries.
+        cap: The largest entry.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.CappedSimplex(1.0, 0.75).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([0.7500, 0.0000, 0.2500])
+    """
 
     def __init__(self, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> None:
         super().__init__(1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
@@ -76,7 +129,16 @@ class VectorSet(PureTorch, Set):
 
 
 class Affine(VectorSet):
-    """{x : Ax = b}, for A dense, sparse or a `linalg.LinearMap`. It is factored once, and its rows may be dependent."""
+    """{x : Ax = b}, for A dense, sparse or a `linalg.LinearMap`. It is factored once, and its rows may be dependent.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The right side.
+
+    Examples:
+        >>> tp.sets.Affine([[1.0, 1.0]], [2.0]).project(torch.tensor([3.0, 4.0]))
+        tensor([0.5000, 1.5000])
+    """
 
     def __init__(self, A: Any, b: Any) -> None:
         self._equations = Equations(A, b)
@@ -90,7 +152,15 @@ class Affine(VectorSet):
 
 
 class Graph(VectorSet):
-    """{(u, v) : v = Au}, with u and v end to end. It is factored once."""
+    """{(u, v) : v = Au}, with u and v end to end. It is factored once.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+
+    Examples:
+        >>> tp.sets.Graph([[1.0]]).project(torch.tensor([3.0, 4.0]))
+        tensor([3.5000, 3.5000])
+    """
 
     def __init__(self, A: Any) -> None:
         self._ridge = Ridge(as_map(A))
@@ -104,7 +174,19 @@ class Graph(VectorSet):
 
 
 class Polyhedron(VectorSet):
-    """{x : lower ≤ Ax ≤ b}. The projection is iterative, and warns if it misses `tol`."""
+    """{x : lower ≤ Ax ≤ b}. The projection is iterative, and warns if it misses `tol`.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The upper limits.
+        lower: The lower limits, or None.
+        tol: The relative error to reach. The default follows the dtype.
+        max_iter: The most iterations, after which it warns.
+
+    Examples:
+        >>> tp.sets.Polyhedron([[1.0, 1.0]], [2.0]).project(torch.tensor([3.0, 4.0]))
+        tensor([0.5000, 1.5000])
+    """
 
     def __init__(
         self, A: Any, b: Any, lower: Any = None, *, tol: float | None = None, max_iter: int = MAX_ITER

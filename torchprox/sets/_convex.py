@@ -16,7 +16,16 @@ SUBLEVEL_ERROR = 1e-8  # a small set far from the input is resolved only to the 
 
 
 class Box(PureTorch, Set):
-    """{x : lower ≤ x ≤ upper}. A bound is a number, a tensor that broadcasts, or None."""
+    """{x : lower ≤ x ≤ upper}. A bound is a number, a tensor that broadcasts, or None.
+
+    Args:
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+
+    Examples:
+        >>> tp.sets.Box(0, 1).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([1.0000, 0.0000, 0.5000])
+    """
 
     separable = keeps_members = True
 
@@ -28,7 +37,12 @@ class Box(PureTorch, Set):
 
 
 class Nonnegative(Box):
-    """{x : x ≥ 0}."""
+    """{x : x ≥ 0}.
+
+    Examples:
+        >>> tp.sets.Nonnegative().project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([3.0000, 0.0000, 0.5000])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0)
@@ -45,7 +59,16 @@ class RadiusSet(PureTorch, Set):
 
 
 class LinfBall(RadiusSet):
-    """{x : max|xᵢ| ≤ radius}."""
+    """{x : max|xᵢ| ≤ radius}.
+
+    Args:
+        radius: A nonnegative number, or a tensor that broadcasts.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.LinfBall().project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 1.0000, -1.0000,  0.5000])
+    """
 
     separable = ignores_signs = True
 
@@ -54,7 +77,16 @@ class LinfBall(RadiusSet):
 
 
 class L1Ball(RadiusSet):
-    """{x : Σ|xᵢ| ≤ radius}."""
+    """{x : Σ|xᵢ| ≤ radius}.
+
+    Args:
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.L1Ball(2.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.5000, 1.5000])
+    """
 
     ignores_signs = True
 
@@ -63,7 +95,16 @@ class L1Ball(RadiusSet):
 
 
 class L2Ball(RadiusSet):
-    """{x : ‖x‖₂ ≤ radius}."""
+    """{x : ‖x‖₂ ≤ radius}.
+
+    Args:
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.L2Ball().project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
 
     ignores_signs = True
 
@@ -72,21 +113,49 @@ class L2Ball(RadiusSet):
 
 
 class Simplex(RadiusSet):
-    """{x ≥ 0 : Σxᵢ = radius}."""
+    """{x ≥ 0 : Σxᵢ = radius}.
+
+    Args:
+        radius: The sum: a number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Simplex().project(torch.tensor([1.8, 1.2, 0.0]))
+        tensor([0.8000, 0.2000, 0.0000])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_simplex(x, self.radius, self.dim)
 
 
 class NonnegativeBall(RadiusSet):
-    """{x ≥ 0 : ‖x‖₂ ≤ radius}."""
+    """{x ≥ 0 : ‖x‖₂ ≤ radius}.
+
+    Args:
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.NonnegativeBall().project(torch.tensor([3.0, -1.0, 4.0]))
+        tensor([0.6000, 0.0000, 0.8000])
+    """
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_nonnegative_ball(x, self.radius, self.dim)
 
 
 class GroupL1Ball(PureTorch, Set):
-    """{x : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. Several parameters share the radius."""
+    """{x : Σ‖group‖₂ ≤ radius}, where a group spans the dims `dim`. Several parameters share the radius.
+
+    Args:
+        radius: The limit on the sum.
+        dim: The dims that one group spans.
+
+    Examples:
+        >>> tp.sets.GroupL1Ball(2.5).project(torch.tensor([[3.0, 4.0], [0.0, 1.0]]))
+        tensor([[1.5000, 2.0000],
+                [0.0000, 0.0000]])
+    """
 
     ignores_signs = True
 
@@ -105,7 +174,15 @@ class GroupL1Ball(PureTorch, Set):
 
 
 class SecondOrderCone(PureTorch, Set):
-    """{(u, t) : ‖u‖₂ ≤ t}, where t is the last entry."""
+    """{(u, t) : ‖u‖₂ ≤ t}, where t is the last entry.
+
+    Args:
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.SecondOrderCone().project(torch.tensor([3.0, 4.0, 0.0]))
+        tensor([1.5000, 2.0000, 2.5000])
+    """
 
     def __init__(self, dim: Dim = None) -> None:
         self.dim = check_dim(dim)
@@ -115,7 +192,16 @@ class SecondOrderCone(PureTorch, Set):
 
 
 class Monotone(PureTorch, Set):
-    """{x : x₁ ≤ x₂ ≤ …}, or the reverse order."""
+    """{x : x₁ ≤ x₂ ≤ …}, or the reverse order.
+
+    Args:
+        increasing: If False, the entries must not rise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Monotone().project(torch.tensor([1.0, 3.0, 2.0]))
+        tensor([1.0000, 2.5000, 2.5000])
+    """
 
     needs_data = True
 
@@ -127,7 +213,16 @@ class Monotone(PureTorch, Set):
 
 
 class Sublevel(PureTorch, Set):
-    """{x : op(x) ≤ level}, for any operator with a prox. The projection is exact if `op` is convex."""
+    """{x : op(x) ≤ level}, for any operator with a prox. The projection is exact if `op` is convex.
+
+    Args:
+        op: The operator g.
+        level: A number, or one for each point.
+
+    Examples:
+        >>> tp.sets.Sublevel(tp.penalties.L1(), 2.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.5000, 1.5000])
+    """
 
     needs_data = True
 

@@ -14,7 +14,16 @@ from torchprox.sets._convex import RadiusSet
 
 
 class Sphere(RadiusSet):
-    """{x : ‖x‖₂ = radius}."""
+    """{x : ‖x‖₂ = radius}.
+
+    Args:
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Sphere(10.0).project(torch.tensor([3.0, 4.0]))
+        tensor([6., 8.])
+    """
 
     convex = False
 
@@ -23,7 +32,16 @@ class Sphere(RadiusSet):
 
 
 class NonnegativeSphere(RadiusSet):
-    """{x ≥ 0 : ‖x‖₂ = radius}."""
+    """{x ≥ 0 : ‖x‖₂ = radius}.
+
+    Args:
+        radius: A nonnegative number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.NonnegativeSphere(10.0).project(torch.tensor([3.0, -1.0, 4.0]))
+        tensor([6., 0., 8.])
+    """
 
     convex = False
 
@@ -32,7 +50,15 @@ class NonnegativeSphere(RadiusSet):
 
 
 class Complementarity(PureTorch, Set):
-    """{(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`."""
+    """{(u, v) ≥ 0 : uᵢvᵢ = 0}, where u and v are the two halves of `dim`.
+
+    Args:
+        dim: The dim that holds u and then v.
+
+    Examples:
+        >>> tp.sets.Complementarity().project(torch.tensor([3.0, -1.0, 0.5, 2.0]))
+        tensor([3., 0., 0., 2.])
+    """
 
     convex, keeps_members = False, True
     dim: int
@@ -45,7 +71,18 @@ class Complementarity(PureTorch, Set):
 
 
 class SparseBox(PureTorch, Set):
-    """{lower ≤ x ≤ upper : at most k nonzeros}. The bounds must allow zero."""
+    """{lower ≤ x ≤ upper : at most k nonzeros}. The bounds must allow zero.
+
+    Args:
+        k: The most nonzeros.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.SparseBox(1, -1.0, 2.0).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([2., 0., 0.])
+    """
 
     convex, keeps_members = False, True
 
@@ -58,14 +95,33 @@ class SparseBox(PureTorch, Set):
 
 
 class SparseNonnegative(SparseBox):
-    """{x ≥ 0 : at most k nonzeros}."""
+    """{x ≥ 0 : at most k nonzeros}.
+
+    Args:
+        k: The most nonzeros.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.SparseNonnegative(2).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([3.0000, 0.0000, 0.5000])
+    """
 
     def __init__(self, k: int, dim: Dim = None) -> None:
         super().__init__(k, 0.0, None, dim)
 
 
 class SparseSimplex(RadiusSet):
-    """{x ≥ 0 : Σxᵢ = radius, at most k nonzeros}."""
+    """{x ≥ 0 : Σxᵢ = radius, at most k nonzeros}.
+
+    Args:
+        k: The most nonzeros.
+        radius: The sum: a number, or one for each point.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.SparseSimplex(2).project(torch.tensor([0.5, 0.4, 0.3]))
+        tensor([0.5500, 0.4500, 0.0000])
+    """
 
     convex = False
 
@@ -84,7 +140,16 @@ class Levels(PureTorch, Set):
 
 
 class Binary(Levels):
-    """{x : each entry is `low` or `high`}."""
+    """{x : each entry is `low` or `high`}.
+
+    Args:
+        low: The smaller value.
+        high: The larger value.
+
+    Examples:
+        >>> tp.sets.Binary(-1, 1).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 1., -1.,  1.])
+    """
 
     def __init__(self, low: float = 0.0, high: float = 1.0) -> None:
         self.low = checks.number(low, "low", -float("inf"))
@@ -95,7 +160,16 @@ class Binary(Levels):
 
 
 class Integer(Levels):
-    """{x : each entry is an integer within the bounds}."""
+    """{x : each entry is an integer within the bounds}.
+
+    Args:
+        lower: A number, or None for no bound.
+        upper: Likewise.
+
+    Examples:
+        >>> tp.sets.Integer(0, 3).project(torch.tensor([0.4, 1.6, 7.0]))
+        tensor([0., 2., 3.])
+    """
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = lower, upper
@@ -106,7 +180,15 @@ class Integer(Levels):
 
 
 class Grid(Levels):
-    """{x : each entry is one of `levels`}, as for quantization."""
+    """{x : each entry is one of `levels`}, as for quantization.
+
+    Args:
+        levels: A vector of the allowed values.
+
+    Examples:
+        >>> tp.sets.Grid([-2.0, 0.0, 2.0]).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 2., -2.,  0.])
+    """
 
     def __init__(self, levels: Any) -> None:
         self.levels = check_levels(levels).detach()

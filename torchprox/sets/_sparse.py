@@ -20,7 +20,7 @@ class SupportSet(Set):
     A subclass defines `support_masks`. It then has its projection, and `optim.ProximalDistance` trains it as it does
     the library's patterns, by a mask of the weights that matter most to the loss.
 
-    Example:
+    Examples:
         >>> class OnePerRow(tp.sets.SupportSet):
         ...     def support_masks(self, scores, tightness=1.0):
         ...         return [torch.arange(s.shape[-1]) == s.abs().argmax(-1, keepdim=True) for s in scores]
@@ -68,7 +68,17 @@ class Budget(PureTorch, SupportSet):
 
 
 class Sparse(Budget):
-    """{x : at most k nonzeros}, with k = round(density × entries) if `density` is given."""
+    """{x : at most k nonzeros}, with k = round(density × entries) if `density` is given.
+
+    Args:
+        k: The most nonzeros.
+        density: In place of k, its share of the items.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Examples:
+        >>> tp.sets.Sparse(2).project(torch.tensor([3.0, -1.0, 0.5]))
+        tensor([ 3., -1.,  0.])
+    """
 
     def __init__(self, k: int | None = None, *, density: float | None = None, dim: Dim = None) -> None:
         super().__init__(k, density)
@@ -108,8 +118,19 @@ class GroupSparse(Budget):
     """{x : at most k groups are nonzero}, or the share `density` of them.
 
     A group spans the dims `dim`: by default a row, or a conv kernel's output channel. With `block` it is a tile of the
-    last dims. Several parameters under one such set share the budget of groups. Where the groups are rows, a bias
-    that is listed beside its weight joins them.
+    last dims. Several parameters under one such set share the budget of groups. Where the groups are rows, a bias that
+    is listed beside its weight joins them.
+
+    Args:
+        k: The most nonzero groups.
+        dim: The dims that one group spans.
+        density: In place of k, its share of the items.
+        block: The shape of a tile, in place of `dim`.
+
+    Examples:
+        >>> tp.sets.GroupSparse(1).project(torch.tensor([[1.0, 2.0], [4.0, 3.0]]))
+        tensor([[0., 0.],
+                [4., 3.]])
     """
 
     def __init__(
@@ -161,6 +182,15 @@ class NM(PureTorch, SupportSet):
     """N:M sparsity: at most n nonzeros in every m consecutive entries along `dim`.
 
     On a conv kernel `dim=-1` runs along the rows of its (out_channels, -1) matrix, and `dim=1` along input channels.
+
+    Args:
+        n: The nonzeros in each group.
+        m: The length of a group, which must divide the size of `dim`.
+        dim: The dim to act along.
+
+    Examples:
+        >>> tp.sets.NM(2, 4).project(torch.tensor([3.0, -1.0, 0.5, 2.0]))
+        tensor([3., 0., 0., 2.])
     """
 
     dim: int

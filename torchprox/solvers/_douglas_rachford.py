@@ -50,15 +50,31 @@ def douglas_rachford(
 ) -> SplittingResult:
     """Minimize f + g by X = prox_γf(Z), Y = prox_γg(2X − Z), Z ← Z + relaxation (Y − X), from Z = x0.
 
-    `x` is the output of the nonconvex term, or else of the set or the nonsmooth term. `infeasibility` is
-    ‖X − Y‖ / ‖X‖ unless the other term is smooth, and `stationarity` is the sum of the two subgradients, relative to
-    their size. If one term is a `NormWithRank` or a `LowRankNorm` and the other is convex, `bound` is a lower bound,
-    and `certified` says that it meets the objective, which proves x a global minimizer.
+    `x` is the output of the nonconvex term, or else of the set or the nonsmooth term. `infeasibility` is ‖X − Y‖ / ‖X‖
+    unless the other term is smooth, and `stationarity` is the sum of the two subgradients, relative to their size. If
+    one term is a `NormWithRank` or a `LowRankNorm` and the other is convex, `bound` is a lower bound, and `certified`
+    says that it meets the objective, which proves x a global minimizer.
 
     Args:
+        f: An `Operator`, or a function of x that returns one number.
+        g: Likewise.
+        x0: The start: a tensor, or a tuple or dict of tensors.
         gamma: The first γ. By default it follows the terms' scale.
+        relaxation: Between 0 and 2.
         adaptive: Adjust γ, and accelerate a convex problem. False is the plain iteration.
-        tol: By default 1e-8 in float64 and 1e-5 otherwise.
+        tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `SplittingResult`, with x in the structure of x0.
+
+    Examples:
+        >>> f = tp.losses.MaskedSquares([3.0, 1.0])
+        >>> tp.solvers.douglas_rachford(f, tp.sets.Sparse(1), torch.zeros(2)).x.round(decimals=2)
+        tensor([3., 0.])
     """
     variables = Variables(x0)
     loop = Loop("douglas_rachford", tol, max_iter, time_limit, callback, progress)

@@ -69,13 +69,28 @@ def forward_backward(
 ) -> CertifiedResult:
     """Minimize f + g, for smooth f, by x ← prox(x − step ∇f(x), step). Either may be nonconvex.
 
-    `stationarity` is ‖∇f + ∂g‖ / max(‖∇f‖, ‖x‖ / step). If g is a `NormWithRank` or a `LowRankNorm` and f
-    is a convex `Operator`, `bound` is a lower bound, and `certified` says that it meets the objective.
+    `stationarity` is ‖∇f + ∂g‖ / max(‖∇f‖, ‖x‖ / step). If g is a `NormWithRank` or a `LowRankNorm` and f is a convex
+    `Operator`, `bound` is a lower bound, and `certified` says that it meets the objective.
 
     Args:
+        f: An `Operator`, or a function of x that returns one number.
+        g: An `Operator`, or None.
+        x0: The start: a tensor, or a tuple or dict of tensors.
         step: A fixed step. By default it is found by backtracking, and may grow again.
         accelerate: Use Nesterov's momentum, which restarts whenever it does not help.
-        tol: By default 1e-8 in float64 and 1e-5 otherwise.
+        tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `CertifiedResult`, with x in the structure of x0.
+
+    Examples:
+        >>> f = tp.losses.MaskedSquares([3.0, 1.0])
+        >>> tp.solvers.forward_backward(f, tp.penalties.L1(), torch.zeros(2)).x.round(decimals=2)
+        tensor([2., 0.])
     """
     variables = Variables(x0)
     loop = Loop("forward_backward", tol, max_iter, time_limit, callback, progress)

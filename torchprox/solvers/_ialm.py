@@ -38,22 +38,40 @@ def ialm(
 ) -> IalmResult:
     """Minimize f(x) + g(x) subject to eq(x) = 0 and ineq(x) ≤ 0, by the inexact augmented Lagrangian method.
 
-    `infeasibility` is the largest violation. `stationarity` is the largest entry of ∇f + ∂g + Jᵀy, over
-    max(1, ‖∇f‖∞), where y is the result's `multipliers`: those of `eq`, then those of `ineq`.
+    `infeasibility` is the largest violation. `stationarity` is the largest entry of ∇f + ∂g + Jᵀy, over max(1, ‖∇f‖∞),
+    where y is the result's `multipliers`: those of `eq`, then those of `ineq`.
 
     Args:
-        eq, ineq: A function of x that returns tensors, or a list of such functions.
+        f: An `Operator`, or a function of x that returns one number.
+        x0: The start: a tensor, or a tuple or dict of tensors.
+        eq: A function of x that returns tensors, or a list of such functions.
+        ineq: Likewise.
         prox: The operator g. For a tuple or dict x0, also one operator for each tensor.
         inner: "lbfgs", "apgm" (the only one that takes `prox`), or "trust-region", which stops only at second-order
             points and reports the `least_eigenvalue` of the augmented Lagrangian's Hessian.
-        multipliers, penalty: Start from those of an earlier result, with its x as x0.
+        multipliers: Those of an earlier result, to start from with its x as x0.
+        penalty: The first β, such as an earlier result's.
         growth: The factor by which the penalty β rises.
         dual_step: "classical" is σ = β. "paper" is Algorithm 1 with σ₁ = `sigma`, by default `penalty`; with
             `scale=False` it runs on the functions as given.
+        sigma: The paper's σ₁.
         scale: Bring f and each constraint to unit size first.
         regularity: Add the ratio of the paper's condition (18) to the history.
         max_inner: The most steps in one inner solve. `max_iter` counts inner solves.
-        tol: By default 1e-7 in float64 and 1e-4 otherwise.
+        tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `IalmResult`, with x in the structure of x0.
+
+    Examples:
+        >>> result = tp.solvers.ialm(lambda x: x.sum(), torch.tensor([1.0, 0.0]), eq=lambda x: x @ x - 2)
+        >>> result.x.round(decimals=2), result.multipliers.round(decimals=2)
+        (tensor([-1., -1.]), tensor([0.5000]))
     """
     variables = Variables(x0)
     loop = Loop("ialm", tol, max_iter, time_limit, callback, progress)

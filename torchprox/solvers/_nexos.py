@@ -104,18 +104,38 @@ def nexos(
     """Minimize a convex f + beta ‖x‖²/2 over a nonconvex set, by a penalty dist² / (2μ) with a falling μ.
 
     `x` lies exactly in the set, and `objective` is f. `stationarity` is that of `douglas_rachford` on f and the set.
-    The paper's run is `starts=1, gamma=1e-3, mu=2, mu_min=1e-8, beta=1e-8, inner_tol=1e-4, delta=1e-6,
-    max_inner=1000, polish=False`. The defaults follow the data's scale.
+    The paper's run is `starts=1, gamma=1e-3, mu=2, mu_min=1e-8, beta=1e-8, inner_tol=1e-4, delta=1e-6, max_inner=1000,
+    polish=False`. The defaults follow the data's scale.
 
     Args:
+        f: An `Operator`, or a function of x that returns one number.
+        x0: The start: a tensor, or a tuple or dict of tensors.
         constraint: A set, or a list of one such and convex ones, which join f. `infeasibility` is then theirs.
         starts: x0, and random points of the size of the answer. They run as one batch.
-        mu, mu_min, shrink: μ starts at `mu`, by default 16 γ, and falls by the factor `shrink` down to `mu_min`.
-        inner_tol, max_inner: End the iterations for one μ, by the gap ‖x − y‖.
+        gamma: The step of the splitting.
+        mu: The first μ, by default 16 γ.
+        mu_min: The last μ, by default γ / 64.
+        shrink: The factor by which μ falls.
+        beta: The weight of the ridge.
+        inner_tol: The gap ‖x − y‖ that ends the iterations for one μ.
         delta: A start is finished when its objective in the set is this near its penalized one.
+        max_inner: The most iterations for one μ.
         smoothing: The ν of the Moreau envelope that stands for a nonsmooth f. By default γ / 100.
         polish: Run the best start on to `tol` with no penalty left, which is Douglas-Rachford splitting.
-        tol: By default 1e-8 in float64 and 1e-5 otherwise.
+        tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `SplittingResult`, with x in the structure of x0.
+
+    Examples:
+        >>> f = tp.losses.MaskedSquares([3.0, 1.0])
+        >>> tp.solvers.nexos(f, torch.zeros(2), tp.sets.Sparse(1)).x.round(decimals=2)
+        tensor([3., 0.])
     """
     variables = Variables(x0)
     loop = Loop("nexos", tol, max_iter, time_limit, callback, progress)

@@ -99,17 +99,31 @@ def nips(
 ) -> NipsResult:
     """Minimize f₁ + … + f_T + g, for smooth terms that need not be convex. One term gives the batch method.
 
-    An iteration is a cycle through the terms. A term may return (value, gradient), with a gradient that is inexact;
-    the run then ends as "stalled", at a residual in proportion to the error. `residual` is ‖x − prox(x − ∇f, 1)‖
-    (equation 12). `stationarity`, which has to meet `tol`, is the same at the step 1/L, over ‖x‖.
+    An iteration is a cycle through the terms. A term may return (value, gradient), with a gradient that is inexact; the
+    run then ends as "stalled", at a residual in proportion to the error. `residual` is ‖x − prox(x − ∇f, 1)‖ (equation
+    12). `stationarity`, which has to meet `tol`, is the same at the step 1/L, over ‖x‖.
 
     Args:
+        terms: A smooth function or `Operator`, or a list of them.
+        x0: The start: a tensor, or a tuple or dict of tensors.
         prox: The operator g, or a list of operators to add.
         step: A fixed step. By default it adapts, and stays above a floor.
         minor: The steps within a cycle. "prox" and "none" are the paper's, and "scaled" takes the prox of g / T; at a
-            step that does not vanish, each of these stops short of the solution. "corrected" also replaces each
-            term's gradient at the cycle's start by their mean, and converges. It keeps T gradients in memory.
-        tol: By default 1e-8 in float64 and 1e-5 otherwise.
+            step that does not vanish, each of these stops short of the solution. "corrected" also replaces each term's
+            gradient at the cycle's start by their mean, and converges. It keeps T gradients in memory.
+        tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `NipsResult`, with x in the structure of x0.
+
+    Examples:
+        >>> terms = [lambda x: (x - 1).square().sum(), lambda x: (x - 4).square().sum()]
+        >>> tp.solvers.nips(terms, torch.zeros(1), tp.penalties.L1(2.0)).x.round(decimals=2)
+        tensor([2.])
     """
     variables = Variables(x0)
     loop = Loop("nips", tol, max_iter, time_limit, callback, progress)

@@ -79,6 +79,8 @@ def proximal_distance(
     bounds the distance to the others, over ‖x‖. `stationarity` is the KKT residual, relative to the size of its terms.
 
     Args:
+        f: An `Operator`, or a function of x that returns one number.
+        x0: The start: a tensor, or a tuple or dict of tensors.
         constraints: A set or a list. An entry may be `(set, weight)`, `(set, D)` for Dx ∈ set, or a `Constraint`.
         domain: A set that is folded into f and not penalized.
         method: The step. "prox" is the exact one, "gradient" is (3) and "newton" is (4). "auto" takes the prox of an
@@ -87,7 +89,20 @@ def proximal_distance(
             number, such as `lambda k: 2.0 ** (k // 100)`, runs the paper's Algorithm 1 on that schedule.
         shift: Move a multiplier into the penalty, so that a finite ρ is exact. Without, expect about four digits.
         accelerate: Use Nesterov's momentum, with restarts.
-        tol: By default 1e-7 in float64 and 1e-4 otherwise.
+        tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `DistanceResult`, with x in the structure of x0.
+
+    Examples:
+        >>> f = tp.losses.MaskedSquares([3.0, 1.0])
+        >>> sets = [tp.sets.Simplex(3.0), tp.sets.Box(0, 2)]
+        >>> tp.solvers.proximal_distance(f, torch.zeros(2), sets).x.round(decimals=2)
+        tensor([2., 1.])
     """
     variables = Variables(x0)
     loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress)

@@ -1,6 +1,6 @@
 """The passes over weights w = S(z) and their dense copies z.
 
-S(z) = z √(1 − (T/z)⁴) above the threshold T, and 0 below. It is continuous, so a weight enters and leaves the model
+S(z) = z √(1 − (T/|z|)³) above the threshold T, and 0 below. It is continuous, so a weight enters and leaves the model
 without a jolt, and it soon meets z, so large weights are not biased as by soft thresholding.
 """
 
@@ -17,18 +17,24 @@ from torchprox._parameters.budgets import kth_largest
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.shards import joined, local, total
 
+NEWTON_STEPS = 4  # for the inverse of S, whose start is within 7% of the root
+
 Axes = Sequence[tuple[int, int]]  # for each weight, the argument of `swap_axes` and then the dim of its fours
 
 
 def _shrunk(z: Tensor, threshold: Scalar) -> Tensor:
     size = promote(z).abs()
-    return torch.where(size <= threshold, 0.0, z * (1 - (threshold / size).square().square()).sqrt()).to(z.dtype)
+    ratio = threshold / size
+    return torch.where(size <= threshold, 0.0, z * (1 - ratio * ratio * ratio).sqrt()).to(z.dtype)
 
 
 def _unshrunk(w: Tensor, threshold: Scalar) -> Tensor:
-    """The z with S(z) = w, and 0 for 0: z² = w²/2 + √(w⁴/4 + T⁴)."""
-    half = promote(w).square() / 2
-    return (w.sign() * (half + half.hypot(torch.zeros_like(half) + threshold**2)).sqrt()).to(w.dtype)
+    """The z with S(z) = w, and 0 for 0. With r = √(w² + T²), u = |z| / r solves u³ − (w/r)² u − (T/r)³ = 0."""
+    radius = promote(w).hypot(torch.zeros_like(promote(w)) + threshold)
+    linear, constant, u = (w / radius) ** 2, (threshold / radius) ** 3, torch.ones_like(radius)
+    for _ in range(NEWTON_STEPS):
+        u = (2 * u**3 + constant) / (3 * u**2 - linear)
+    return torch.where(w == 0, 0.0, w.sign() * radius * u).to(w.dtype)
 
 
 def _thirds(z: Tensor, swap: int, dim: int) -> Tensor:
@@ -70,6 +76,11 @@ class Copies:
         """w ← z."""
         for w, z in zip(self.weights, self.copies, strict=True):
             local(w).copy_(z)
+
+    def lengthen(self, factor: Scalar) -> None:
+        """Make the step from z to the hidden w `factor` times as long."""
+        for w, z in zip(map(local, self.weights), self.copies, strict=True):
+            w.lerp_(z, (1 - factor).to(w.dtype) if isinstance(factor, Tensor) else 1 - factor)
 
     def show(self, factor: Scalar = 1.0) -> None:
         """z ← w, times `factor` where it is pruned, and w ← S(w)."""

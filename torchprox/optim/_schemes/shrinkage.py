@@ -20,7 +20,7 @@ from torchprox.optim._schemes.masking import Masking
 
 ANNEAL, LAND = 0.5, 0.85  # the copy needs a long time at the final budget, and the support little time once fixed
 PRUNED_GRADIENT = 0.5  # damps the traffic of weights across the threshold
-LARGEST_GAIN = 4.0  # SGD diverged on the sparsest networks with more
+LARGEST_GAIN = 2.0  # of the gradient and of the step; twice as long a step lost accuracy on the sparsest networks
 PROBE_STEP = 5  # by then momentum has built up, and the budget has hardly begun to fall
 LEAST_REACH = 5.0  # from scratch a run reaches over 20 times the size of its weights, and fine-tuning 1 or less
 FEWEST_STEPS = 100  # fewer leave the copy no time to sort itself
@@ -29,8 +29,9 @@ FEWEST_STEPS = 100  # fewer leave the copy no time to sort itself
 class Shrinkage(Masking, ABC):
     """The model has S(z) for a dense copy z, and its gradient goes straight through to z. See `dense_copy` for S.
 
-    Beyond Feather, the gradient is scaled so that its kept part has the norm of the whole. Subclasses find the
-    thresholds.
+    Beyond Feather, the steps grow as the network thins out, by the norm of the whole gradient over that of its kept
+    part. Half of that gain goes on the gradient and half on the step, so that Adam, which ignores the gradient's size,
+    gets the one half and SGD both. Subclasses find the thresholds.
 
     The copy only sorts itself if steps are long against the weights. One early step measures that, and a run that
     cannot reach far, as in fine-tuning, goes on as `Masking`. So does every run after landing. The copy is stored in
@@ -40,6 +41,7 @@ class Shrinkage(Masking, ABC):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.undecided, self.shrinking = True, False
+        self._gain: Any = 1.0
         self._outward: Any = 0.0  # the cosine between the pruned entries and their descent, if it is positive
         self._before: list[Tensor] = []
         self._copies: Any = None  # a `Copies`, within a step
@@ -89,7 +91,7 @@ class Shrinkage(Masking, ABC):
         if not own:
             return
         kept, pruned, cross, copy = self._copies.sums(own)
-        gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.5, LARGEST_GAIN)
+        gain = self._gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.25, LARGEST_GAIN)
         self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
         for i, weighed in zip(own, self._copies.weigh(own, gain, PRUNED_GRADIENT * gain), strict=True):
             gradients[self.weights[i]] = weighed
@@ -126,8 +128,9 @@ class Shrinkage(Masking, ABC):
     def advance(self) -> None:
         if not self.shrinking:
             return super().advance()
+        self._copies.lengthen(self._gain)
         self._shrink()
-        self._outward, self._copies = 0.0, None
+        self._gain, self._outward, self._copies = 1.0, 0.0, None
         if self.should_land:
             self.land()
 

@@ -11,7 +11,7 @@ from torchprox._parameters.saliency import Memory, magnitudes
 from torchprox._parameters.shards import is_sharded
 from torchprox.optim._schemes.shrinkage import Shrinkage, at_most
 
-SIZE_POWER = -0.2  # scores are |z| size^power: a weight of a small layer carries more of the signal
+SIZE_POWER = -0.125  # scores are |z| size^power: a weight of a small layer carries more of the signal
 MARGIN = 1 + 1e-6  # so that rounding cannot keep the entry that set the threshold
 OUTWARD_POWER = 4  # so that the small cosines of noisy gradients pull next to nothing
 

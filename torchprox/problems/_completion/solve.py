@@ -79,10 +79,27 @@ def matrix_completion(
     Args:
         observed: A sparse matrix, whose stored zeros count as observed; a tuple (rows, cols, values), numbered from 0,
             with `shape` if it is larger than they show; or a dense matrix with NaN where nothing was observed.
+        rank: The number of columns of U and V.
+        shape: That of the matrix, for a tuple of entries.
         offsets: Add a mean and an offset for each row and column, returned as `offsets`. By default they are used if
             over a tenth of the rows, or of the columns, have entries but no more than `rank`, as in ratings.
         ridge: By default it follows the residual's size, so it vanishes on exact data. It is returned as `ridge`.
         method: The start: "spectral", or "nexos", which works on the dense matrix.
+        tol: What the figures have to meet. By default 1e-4.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `CompletionResult` whose x is (U, V).
+
+    Examples:
+        >>> table = torch.arange(1.0, 6.0).outer(torch.arange(1.0, 6.0))
+        >>> table[1, 2] = torch.nan
+        >>> round(float(tp.problems.matrix_completion(table, 1).predict(1, 2)), 2)
+        6.0
     """
     loop, seen = Loop("matrix_completion", tol, max_iter, time_limit, callback, progress), Observed(observed, shape)
     loop.default_tol(seen.dtype, TOL)

@@ -134,13 +134,30 @@ def generative_inverse(
 
     Args:
         generator: A module or a function of a batch of latents. It runs in eval mode and is handed back unchanged.
+        y: A batch of measurements.
+        latent_shape: That of one z.
         operator: A differentiable function of a batch of images, such as `nn.Inpaint(mask)`.
+        norm: "linf", "l2" or "l1".
         restarts: Standard normal starts for each image.
         z0: A latent for each image, which replaces the first start, or all starts as (restarts, images, …).
         prox: A set or a penalty on one latent. A penalty is added to the misfit, and is not part of `objective`.
         deviation: A set or a penalty, such as `sets.Sparse(20)`, on a further term: `x` is then G(z) + `deviation`.
         lr: The first steps' length in each entry of z.
         chunk: The most latents in one call of the generator, which bounds the memory.
+        tol: What the figures have to meet. By default 1e-4.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `InverseResult`.
+
+    Examples:
+        >>> generator, y = lambda z: z.expand(-1, 3), torch.tensor([[0.0, 0.0, 2.0]])
+        >>> tp.problems.generative_inverse(generator, y, 1, tol=1e-2).x.round(decimals=1)
+        tensor([[1., 1., 1.]])
     """
     loop = Loop("generative_inverse", tol, max_iter, time_limit, callback, progress)
     for name, function in (("generator", generator), ("operator", operator or generator)):

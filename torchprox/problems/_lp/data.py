@@ -29,7 +29,25 @@ def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> T
 
 @dataclass(repr=False)
 class LP:
-    """min cᵀx + constant subject to row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper. None is no limit."""
+    """min cᵀx + constant subject to row_lower ≤ Ax ≤ row_upper and lower ≤ x ≤ upper. None is no limit.
+
+    Args:
+        c: The costs.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        row_lower: A number or a vector.
+        row_upper: Likewise.
+        lower: Likewise.
+        upper: Likewise.
+        constant: It is added to the objective.
+        maximize: Maximize instead.
+        row_names: As a file gave them.
+        column_names: Likewise.
+
+    Examples:
+        >>> lp = tp.problems.LP([1.0, 2.0], [[1.0, 1.0]], row_lower=3.0, upper=2.0)
+        >>> round(tp.problems.linear_program(lp).objective, 3)
+        4.0
+    """
 
     c: Any
     A: Any

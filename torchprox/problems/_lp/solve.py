@@ -106,11 +106,30 @@ def linear_program(
     objective, once the multipliers are feasible.
 
     Args:
+        c: The costs, or a whole `LP`.
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The right side.
         sense: "=", "<=" or ">=", for all rows or for each.
-        lower, upper: Bounds on x, as numbers or vectors. None is no bound.
+        lower: A number or a vector. None is no bound.
+        upper: Likewise.
+        maximize: Maximize instead.
         method: "affine" and "nonnegative" are the proximal distance method with the equations, or the bounds, folded
             into the loss. An iteration is ten of their steps, and `rho` is theirs. "newton", which "auto" takes, is an
             interior-point method: it factors a matrix at each step, and needs far fewer.
+        rho: That of `solvers.proximal_distance`.
+        device: Where to work; by default where the data is.
+        tol: What the figures have to meet. By default 1e-7, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        An `LpResult`.
+
+    Examples:
+        >>> tp.problems.linear_program([1.0, 2.0], [[1.0, 1.0]], [3.0], upper=2.0).x.round(decimals=2).tolist()
+        [2.0, 1.0]
     """
     loop, lp = (
         Loop("linear_program", tol, max_iter, time_limit, callback, progress),

@@ -99,10 +99,25 @@ def maxcut(
     the relaxation's optimum, so above every cut. `stationarity` is their relative gap, which has to meet `tol`.
 
     Args:
+        W: The weights.
         rounds: The number of random hyperplanes to try. 0 takes the signs of one column, and does not anneal.
         method: "mixing" is row sweeps on the CPU, "ialm" runs in torch on any device, and "auto" picks by device.
         rank: The number of columns to start from. It grows as needed, and "mixing" rounds it up to a multiple of 16.
         anneal: The number of annealing sweeps after rounding. By default 1000, and fewer on graphs above 10⁵ edges.
+        tol: What the figures have to meet. By default 1e-4.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `CutResult` whose x holds the signs, and whose objective is their cut.
+
+    Examples:
+        >>> result = tp.problems.maxcut(1 - torch.eye(3))
+        >>> result.objective, round(result.bound, 2)
+        (2.0, 2.25)
     """
     loop, source = Loop("maxcut", tol, max_iter, time_limit, callback, progress), generator(seed)
     rounds, device = checks.integer(rounds, "rounds"), device_of(W)

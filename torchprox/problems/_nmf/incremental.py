@@ -50,10 +50,22 @@ class IncrementalNMF:
     """`nmf` for data that arrives in pieces: call `partial_fit` on each, then read `X` or `encode` columns.
 
     Args:
+        rank: The number of components.
+        l1_x: The penalty on X.
+        l1_a: The penalty on A.
         columns: How many columns the whole data has, which sets a piece's share of the penalty on X. By default, as
             many as have been seen.
         rule: "paper" takes one NIPS step on each piece, of length 1/‖AAᵀ‖. "surrogate" takes coordinate steps on the
             running means of AAᵀ and AYᵀ, which forget old pieces, and gets much farther in the same time.
+        seed: For the method's own random numbers. None draws one.
+        device: Where to work; by default where the data is.
+
+    Examples:
+        >>> model = tp.problems.IncrementalNMF(2)
+        >>> for piece in torch.rand(5, 6, 10):
+        ...     model = model.partial_fit(piece)
+        >>> model.X.shape, model.encode(piece).shape
+        (torch.Size([6, 2]), torch.Size([2, 10]))
     """
 
     def __init__(

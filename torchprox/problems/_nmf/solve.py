@@ -52,7 +52,26 @@ def nmf(
     A penalty on only one factor can be dodged by scaling the other up, so give both for a lasting effect.
 
     Args:
+        Y: The data, a column for each case.
+        rank: The number of components.
+        l1_x: The penalty on X.
+        l1_a: The penalty on A.
         batch_size: Run `IncrementalNMF` with this `rule` on minibatches of columns. An iteration is then one pass.
+        rule: That of `IncrementalNMF`.
+        tol: What the figures have to meet. By default 1e-4.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `NmfResult` whose x is (X, A).
+
+    Examples:
+        >>> X, A = tp.problems.nmf([[1.0, 2.0], [2.0, 4.0]], 1).x
+        >>> (X @ A).round(decimals=2).tolist()
+        [[1.0, 2.0], [2.0, 4.0]]
     """
     loop, source, y = Loop("nmf", tol, max_iter, time_limit, callback, progress), generator(seed), stored(Y, "Y")
     loop.default_tol(y.dtype, TOL)

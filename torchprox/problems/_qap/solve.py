@@ -70,10 +70,26 @@ def qap(
     relaxation, whose value is `relaxation`: "converged" does not prove p optimal, but `objective == bound` does.
 
     Args:
+        F: The flows between items.
+        D: The distances between places.
         rank: The number of columns to start from. It grows as needed.
         rounds: The number of random mixtures of the factor's columns to round, beside the columns themselves.
         moves: The length of the tabu search. By default about a second's worth.
+        tol: What the figures have to meet. By default 1e-2.
         max_iter: By default 30, and 5 above n = 20, where the relaxation gives good starts long before it converges.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `AssignmentResult` whose x is p.
+
+    Examples:
+        >>> flows, distances = [[0, 5, 0], [5, 0, 1], [0, 1, 0]], [[0, 1, 2], [1, 0, 4], [2, 4, 0]]
+        >>> result = tp.problems.qap(flows, distances)
+        >>> result.x.tolist(), result.objective
+        ([1, 0, 2], 14.0)
     """
     flows = data(F, "F", 2).double()
     max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter

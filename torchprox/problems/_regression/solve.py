@@ -165,15 +165,32 @@ def sparse_regression(
 ) -> RegressionResult:
     """Minimize ‖Ax − b‖² over x with at most k nonzeros and |xᵢ| ≤ bound. It computes in float64.
 
-    `support` holds the indices of the nonzeros. "converged" means that the search ended, and that x is the best fit
-    on its support: `stationarity` is the largest correlation of the residual with a column of it. That does not prove
-    the support the best one.
+    `support` holds the indices of the nonzeros. "converged" means that the search ended, and that x is the best fit on
+    its support: `stationarity` is the largest correlation of the residual with a column of it. That does not prove the
+    support the best one.
 
     Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The response.
+        k: The most nonzeros.
+        bound: A number, a vector or None.
         intercept: Fit a free constant as well, which is returned as `intercept`.
         starts: NExOS starts, beside forward selection. By default 64, and fewer for a large k. 0 is the quickest.
         swaps: Exchange single columns for as long as that helps.
         x0: Coefficients whose support is a start.
+        tol: What the figures have to meet. By default 1e-8, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `RegressionResult`.
+
+    Examples:
+        >>> tp.problems.sparse_regression(torch.eye(3), [3.0, -1.0, 2.0], 2).x
+        tensor([3., 0., 2.])
     """
     loop = Loop("sparse_regression", tol, max_iter, time_limit, callback, progress)
     design = Design(A, b, intercept)
@@ -198,7 +215,30 @@ def sparse_regression_path(
     progress: bool = False,
     seed: int | None = 0,
 ) -> list[RegressionResult]:
-    """`sparse_regression` for each k of `ks`, or for 1 to `ks`, each started from the last. Limits are for each k."""
+    """`sparse_regression` for each k of `ks`, or for 1 to `ks`, each started from the last. Limits are for each k.
+
+    Args:
+        A: A dense or sparse matrix, or a `linalg.LinearMap`.
+        b: The response.
+        ks: The sizes, or the largest of them.
+        bound: A number, a vector or None.
+        intercept: Fit a free constant as well.
+        starts: NExOS starts, beside forward selection.
+        swaps: Exchange single columns for as long as that helps.
+        tol: What the figures have to meet. By default 1e-8, and no finer than the input's dtype resolves.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        A `RegressionResult` for each k.
+
+    Examples:
+        >>> [round(r.objective, 3) for r in tp.problems.sparse_regression_path(torch.eye(3), [3.0, -1.0, 2.0], 3)]
+        [5.0, 1.0, 0.0]
+    """
     design, results = Design(A, b, intercept), list[RegressionResult]()
     sizes = ks if isinstance(ks, Iterable) else range(1, checks.integer(ks, "ks", 1) + 1)
     for k in [checks.integer(k, "each of ks", 0, len(design.c)) for k in sizes]:

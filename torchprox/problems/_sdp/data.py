@@ -56,9 +56,16 @@ class SDP:
     diagonal block, and in Aᵢ None stands for a block of zeros.
 
     Args:
+        C: The cost.
+        A: A matrix, or a list of blocks, for each constraint.
+        b: The right sides.
         sense: "=", "<=" or ">=", for all constraints or for each.
         trace_bound: Adds the constraint tr X ≤ trace_bound.
         maximize: Maximize instead.
+
+    Examples:
+        >>> tp.problems.SDP(torch.eye(2), [torch.ones(2, 2)], [1.0], sense=">=")
+        SDP(1 constraints, blocks [2])
     """
 
     def __init__(

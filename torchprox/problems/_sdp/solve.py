@@ -46,8 +46,23 @@ def sdp(
     bounded, by `trace_bound` or by the equalities, and otherwise once a dual feasible y has been met.
 
     Args:
+        problem: An `SDP`.
         rank: The number of columns to start from, by default near 2 log n. It grows as needed.
         device: Where to solve; by default where the data was given.
+        tol: What the figures have to meet. By default 1e-5.
+        max_iter: The most iterations.
+        time_limit: The most seconds.
+        callback: Gets a `Result` after each iteration, and may return True to stop.
+        progress: Show a progress bar.
+        seed: For the method's own random numbers. None draws one.
+
+    Returns:
+        An `SdpResult`.
+
+    Examples:
+        >>> problem = tp.problems.SDP(torch.tensor([3.0, 2.0, -1.0]).diag(), [torch.eye(3)], [1.0])
+        >>> round(tp.problems.sdp(problem).objective, 3)
+        -1.0
     """
     loop, source = Loop("sdp", tol, max_iter, time_limit, callback, progress), generator(seed)
     if not isinstance(problem, SDP):

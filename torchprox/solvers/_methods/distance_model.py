@@ -17,10 +17,20 @@ from torchprox.solvers._run.variables import Variables
 
 @dataclass
 class Constraint:
-    """Dx ∈ space, where the weight is that of its squared distance. Without a map, x ∈ space.
+    """Dx ∈ space, as a constraint of `proximal_distance`.
 
-    `map` is a dense or sparse matrix or a `linalg.LinearMap`, and acts on the entries of x in row-major order. Dx is a
-    vector, or has `shape`.
+    Args:
+        space: The set.
+        map: D: a dense or sparse matrix or a `linalg.LinearMap`, on the entries of x in row-major order. By default the
+            identity.
+        weight: That of the squared distance.
+        shape: That of Dx, if the set is not one of vectors.
+
+    Examples:
+        >>> f = tp.losses.MaskedSquares([3.0, 1.0])
+        >>> rising = tp.solvers.Constraint(tp.sets.Nonnegative(), torch.tensor([[-1.0, 1.0]]))
+        >>> tp.solvers.proximal_distance(f, torch.zeros(2), rising).x.round(decimals=2)
+        tensor([2., 2.])
     """
 
     space: Set

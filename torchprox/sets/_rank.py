@@ -1,4 +1,4 @@
-"""Sets of matrices. They act on the last two dims, and see a conv kernel as (out_channels, -1)."""
+"""Sets of matrices of limited rank."""
 
 from collections.abc import Sequence
 
@@ -7,22 +7,23 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.iterate import default_tol
-from torchprox._core.operator import PureTorch, Set, as_matrix
-from torchprox._core.points import Points, promote
-from torchprox.functional._dual import MAX_ITER
+from torchprox._core.operator import as_matrix
+from torchprox._core.points import promote
 from torchprox.linalg._allocation import allocate
 from torchprox.linalg._spectral import numerical_rank, singular_values
-
-
-class MatrixSet(PureTorch, Set):
-    """A set of matrices."""
-
-    on_matrices = True
+from torchprox.sets._matrices import MatrixSet
 
 
 class Rank(MatrixSet):
-    """{X : rank X ≤ rank}."""
+    """{X : rank X ≤ rank}.
+
+    Args:
+        rank: The largest rank.
+
+    Examples:
+        >>> tp.sets.Rank(1).project(torch.tensor([3.0, 2.0, -1.0]).diag()).diagonal()
+        tensor([3., 0., 0.])
+    """
 
     convex = False
 
@@ -43,7 +44,7 @@ class RankBudget(MatrixSet):
         parameters: The number of weights that the factors may have together.
         density: In its place, their share of the Σ mᵢ nᵢ weights of the full matrices.
 
-    Example:
+    Examples:
         >>> x = torch.diag(torch.tensor([3.0, 2.0, 1.0]))
         >>> tp.sets.RankBudget(12).project(x).diagonal()
         tensor([3., 2., 0.])
@@ -84,64 +85,17 @@ class RankBudget(MatrixSet):
         return spent <= self._budget(sum(x.numel() for x in matrices))
 
 
-class PSD(MatrixSet):
-    """{X = Xᴴ : no negative eigenvalue}."""
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_psd(x)
-
-
-class Stiefel(MatrixSet):
-    """{X : XᴴX = I}, or XXᴴ = I for a wide matrix."""
-
-    convex = False
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_stiefel(x)
-
-
-class SpectralBall(MatrixSet):
-    """{X : ‖X‖₂ ≤ radius}."""
-
-    def __init__(self, radius: Scalar = 1.0) -> None:
-        self.radius = checks.scalar(radius, "radius")
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_spectral_ball(x, self.radius)
-
-
-class NuclearBall(MatrixSet):
-    """{X : Σσᵢ ≤ radius}."""
-
-    def __init__(self, radius: Scalar = 1.0) -> None:
-        self.radius = checks.scalar(radius, "radius")
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_nuclear_ball(x, self.radius)
-
-
-class Spectraplex(MatrixSet):
-    """{X ⪰ 0 : tr X = trace}."""
-
-    def __init__(self, trace: Scalar = 1.0) -> None:
-        self.trace = checks.scalar(trace, "trace")
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_spectraplex(x, self.trace)
-
-
-class Fantope(MatrixSet):
-    """{0 ⪯ X ⪯ I : tr X = rank}."""
-
-    def __init__(self, rank: float) -> None:
-        self.rank = checks.number(rank, "rank")
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_fantope(x, self.rank)
-
-
 class BoundedRank(MatrixSet):
-    """{X : rank X ≤ rank, ‖X‖₂ ≤ bound}."""
+    """{X : rank X ≤ rank, ‖X‖₂ ≤ bound}.
+
+    Args:
+        rank: The largest rank.
+        bound: The largest singular value, or one for each matrix.
+
+    Examples:
+        >>> tp.sets.BoundedRank(2, 2.5).project(torch.tensor([3.0, 2.0, -1.0]).diag()).diagonal()
+        tensor([2.5000, 2.0000, 0.0000])
+    """
 
     convex = False
 
@@ -153,7 +107,16 @@ class BoundedRank(MatrixSet):
 
 
 class LowRankPSD(MatrixSet):
-    """{X ⪰ 0 : rank X ≤ rank, ‖X‖₂ ≤ bound}."""
+    """{X ⪰ 0 : rank X ≤ rank, ‖X‖₂ ≤ bound}.
+
+    Args:
+        rank: The largest rank.
+        bound: The largest eigenvalue, or None.
+
+    Examples:
+        >>> tp.sets.LowRankPSD(1).project(torch.tensor([3.0, 2.0, -1.0]).diag()).diagonal()
+        tensor([3., 0., 0.])
+    """
 
     convex = False
 
@@ -162,51 +125,3 @@ class LowRankPSD(MatrixSet):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_low_rank_psd(x, self.rank, self.bound)
-
-
-class Symmetric(MatrixSet):
-    """{X = Xᴴ}."""
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_symmetric(x)
-
-
-class FixedDiagonal(MatrixSet):
-    """{X : diag X = diagonal}, for a number or a vector."""
-
-    keeps_members = True
-
-    def __init__(self, diagonal: Scalar = 1.0) -> None:
-        self.diagonal = checks.scalar(diagonal, "diagonal", signed=True)
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_fixed_diagonal(x, self.diagonal)
-
-
-class Hankel(MatrixSet):
-    """{X : each antidiagonal is constant}."""
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_hankel(x)
-
-
-class Toeplitz(MatrixSet):
-    """{X : each diagonal is constant}."""
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_toeplitz(x)
-
-
-class DoublyStochastic(MatrixSet):
-    """{X ≥ 0 : each row and column sums to 1}. The projection is iterative, and warns if it misses `tol`."""
-
-    needs_data = True
-
-    def __init__(self, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
-        self._tol, self._max_iter = tol, max_iter
-
-    def project(self, x: Tensor) -> Tensor:
-        return P.project_doubly_stochastic(x, tol=self._tol, max_iter=self._max_iter)
-
-    def _roundoff(self, points: Points) -> float:
-        return 100 * (self._tol or default_tol(points.x.dtype))
