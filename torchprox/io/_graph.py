@@ -59,7 +59,7 @@ def _has_header(text: Text, lines: list[Line]) -> bool:
 
 
 def read_graph(path: Path, format: str = "auto") -> Tensor:
-    """The symmetric weight matrix of a graph, as a sparse float64 tensor.
+    r"""The symmetric weight matrix of a graph, as a sparse float64 tensor.
 
     "gset" has a line `nodes edges`, then `i j weight`, numbered from 1. "edges" has only lines `i j` or `i j weight`,
     numbered from 0 if a 0 occurs and otherwise from 1. "mtx" is Matrix Market. "auto" tells them apart by content.
@@ -92,7 +92,7 @@ def read_graph(path: Path, format: str = "auto") -> Tensor:
 
 
 def read_gset(path: Path) -> Tensor:
-    """A graph in the format of the Gset library: `read_graph(path, "gset")`.
+    r"""A graph in the format of the Gset library: `read_graph(path, "gset")`.
 
     Args:
         path: The file, which may be gzipped.

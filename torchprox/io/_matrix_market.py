@@ -81,7 +81,7 @@ def parse_matrix_market(text: Text) -> Any:
 
 
 def read_matrix_market(path: Path) -> Tensor:
-    """A real Matrix Market file as a float64 tensor: sparse for the coordinate layout, dense for the array layout.
+    r"""A real Matrix Market file as a float64 tensor: sparse for the coordinate layout, dense for the array layout.
 
     Args:
         path: The file, which may be gzipped.

@@ -157,7 +157,7 @@ def _parse(text: Text, fixed: bool) -> LP:
 
 
 def read_mps(path: Path) -> LP:
-    """A linear program in free or fixed MPS format. Only in the fixed one may names hold spaces or commas.
+    r"""A linear program in free or fixed MPS format. Only in the fixed one may names hold spaces or commas.
 
     The first N row is the objective, and its right side is minus the objective's constant. A negative UP bound with no
     lower one before it makes the lower bound −inf. Integer variables and quadratic terms are refused.

@@ -9,7 +9,7 @@ MAX_ITEMS = 10_000
 
 
 def read_qaplib(path: Path) -> tuple[Tensor, Tensor]:
-    """The flow and distance matrices of a QAPLIB file: n, then two n × n matrices, in lines of any length.
+    r"""The flow and distance matrices of a QAPLIB file: n, then two n × n matrices, in lines of any length.
 
     Some copies have one or two more numbers beside n, such as the optimum. They are passed over.
 

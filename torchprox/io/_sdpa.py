@@ -26,7 +26,7 @@ def _header_fields(text: Text, lines: Iterator[Line], count: int, what: str) -> 
 
 
 def read_sdpa(path: Path) -> SDP:
-    """An SDPA sparse file (.dat-s), as the problem max ⟨F₀, Y⟩ subject to ⟨Fᵢ, Y⟩ = cᵢ and Y ⪰ 0.
+    r"""An SDPA sparse file (.dat-s), as the problem max ⟨F₀, Y⟩ subject to ⟨Fᵢ, Y⟩ = cᵢ and Y ⪰ 0.
 
     Args:
         path: The file, which may be gzipped.

@@ -78,6 +78,9 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
         layer: A Linear, a convolution or transposed convolution without groups, or the `Conv1D` of transformers.
         rank: By default the weight's own. A lower one would change the outputs and is refused; `thin` does that.
 
+    Returns:
+        The pair, with new parameters.
+
     Examples:
         >>> layer = torch.nn.Linear(6, 4)
         >>> layer.weight.data = torch.ones(4, 6)

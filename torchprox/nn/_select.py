@@ -16,6 +16,9 @@ def layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Module | st
         model: Any module.
         exclude: Modules, or their names in `model.named_modules()`. They are left out with all that is in them.
 
+    Returns:
+        The layers, in the model's order.
+
     Examples:
         >>> model = torch.nn.Sequential(torch.nn.Linear(8, 4), torch.nn.ReLU(), torch.nn.Linear(4, 2))
         >>> tp.nn.layers(model, exclude="2")
