@@ -1,7 +1,7 @@
 site_name: torchprox
 site_dir: out/site
 strict: true
-use_directory_urls: false # so that the site also opens from disk
+use_directory_urls: false # so that the pages also open from disk; search needs a server
 hooks: [tools/site_hooks.py]
 
 theme:

@@ -19,7 +19,8 @@ Threshold = float | Array  # one for all entries, or one for each
 
 
 def _at(threshold: Threshold, i: int) -> float:
-    raise NotImplementedError("only for compiled code")
+    """The threshold of entry i. Compiled code gets the branch below that fits the type."""
+    return threshold[i] if isinstance(threshold, Array) else threshold
 
 
 @overload(_at)

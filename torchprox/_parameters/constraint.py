@@ -13,8 +13,8 @@ from torchprox._core.operator import Set, check_operator
 from torchprox._parameters.layers import (
     Layers,
     is_layer,
-    is_normalized_direction,
     named_layers,
+    normalized_directions,
     swap_axes,
     swapped_groups,
     tensor_names,
@@ -118,13 +118,13 @@ def _check_trainable(entries: list[_Entry], constraints: list[Constraint], names
     # N:M leaves every row a nonzero, and a rank survives the scaling of rows. Other sets do not survive v / ‖v‖.
     rescalable = all(isinstance(c.space, (sets.NM, sets.Rank, sets.RankBudget)) for c in constraints)
     used = {w for constraint in constraints for w in constraint.weights}
-    directions = is_normalized_direction([entry.tensor for entry in entries])
-    for entry, is_direction in zip(entries, directions, strict=True):
+    directions = normalized_directions([e.tensor for e in entries if e.name is None and not rescalable], names)
+    for entry in entries:
         if entry.tensor not in used:
             continue
         name = entry.name or names.get(entry.tensor) or f"a tensor of shape {tuple(entry.tensor.shape)}"
         computed = entry.tensor not in names and not isinstance(entry.tensor, nn.Parameter)
-        if (computed and (entry.name or entry.tensor.grad_fn)) or (is_direction and not rescalable):
+        if (computed and (entry.name or entry.tensor.grad_fn)) or entry.tensor in directions:
             raise ValueError(
                 f"{name} is computed, or is under a parametrization such as weight_norm, and a constraint must be on "
                 "the optimizer's own parameters as the model uses them; remove the parametrization, or add the set "

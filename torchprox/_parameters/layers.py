@@ -67,14 +67,19 @@ def named_layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Modul
     return {name: module for name, module in model.named_modules() if is_layer(module) and module not in left_out}
 
 
-def is_normalized_direction(tensors: list[Tensor]) -> list[bool]:
-    """Whether each tensor is the v of `weight_norm`, whose weight is g v / ‖v‖.
+def normalized_directions(tensors: Iterable[Tensor], parameters: Iterable[Tensor]) -> set[Tensor]:
+    """The tensors that are the v of `weight_norm`, whose weight is g v / ‖v‖.
 
-    A parameter does not know its module, so this looks among the tables of parameters that refer to it.
+    A parameter does not know its module, so this looks among the tables that refer to it. That takes a pass over all
+    objects, and is done only where one of the `parameters` has the shape of a g.
     """
+    gains = {p.ndim for p in parameters if p.ndim != 1 and p.numel() == max(p.shape, default=1)}
+    suspects = {id(t): t for t in tensors if gains & {0, t.ndim}}
     found = set()
-    for table in gc.get_referrers(*tensors):
-        for name, value in list(table.items()) if type(table) is dict else ():
-            if name == "original1" or (isinstance(name, str) and name.endswith("_v") and f"{name[:-1]}g" in table):
-                found.add(id(value))
-    return [id(tensor) in found for tensor in tensors]
+    for table in gc.get_referrers(*suspects.values()) if suspects else ():
+        for name, value in list(table.items()) if isinstance(table, dict) else ():
+            if id(value) not in suspects or not isinstance(name, str):
+                continue
+            if name == "original1" or (name.endswith("_v") and f"{name[:-1]}g" in table):
+                found.add(value)
+    return found

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY
 from torchprox._parameters.saliency import Memory, magnitudes
 from torchprox._parameters.shards import local, total
@@ -109,7 +110,7 @@ class Shrinkage(Masking, ABC):
             squares.append(torch.stack([((local(new) - old) * (peak / lr)).square().sum(), old.square().sum()]))
         step, size = total(squares, self.weights).sqrt()
         left, self.undecided = schedule.total_steps - schedule.steps, False
-        if left + PROBE_STEP >= FEWEST_STEPS and not step.is_meta and left * step > LEAST_REACH * size:
+        if left + PROBE_STEP >= FEWEST_STEPS and has_values(step) and left * step > LEAST_REACH * size:
             self.shrinking = True
             self.memory = {(w, "mask"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
             self._open_copies()
