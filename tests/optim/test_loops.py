@@ -75,7 +75,7 @@ def test_land_takes_the_weights_that_the_user_loaded(space, stop):
 
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("space", SPACES[:2], ids=str)
-@pytest.mark.parametrize("stop", [70, 120])
+@pytest.mark.parametrize("stop", [30, 120])
 def test_an_edit_outlasts_the_next_step(space, stop):
     model, optimizer = build(space)
     train(model, optimizer, range(stop))
@@ -128,7 +128,7 @@ def test_the_kernels_and_plain_torch_give_the_same_run(space):
     for enabled in (True, False):
         with tp.use_kernels(enabled):
             model, optimizer = build(space, dtype=torch.float64)
-            train(model, optimizer, range(40))
+            train(model, optimizer, range(30))
             assert optimizer._schemes[0].shrinking
             models.append(model.state_dict())
     assert_close(*models)

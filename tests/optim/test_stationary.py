@@ -166,3 +166,10 @@ def test_one_simplex_over_groups_with_different_rates(maximize):
         a.grad, b.grad = ((-1) ** maximize * (p.detach() - t) for p, t in ((a, 1.8), (b, 1.2)))
         opt.step()
     assert [a.item(), b.item()] == pytest.approx([0.8, 0.2], abs=2e-3)
+
+
+@pytest.mark.parametrize("inner", ["SGD", "Adam", "RMSprop", "Adagrad", "Adafactor", "Muon"])
+def test_two_of_four_does_not_cycle_under_an_exact_gradient(inner):
+    w, _ = minimized(inner, sets.NM(2, 4), (3, 4))
+    assert w.count_nonzero() == 6
+    assert_close(w, solved((3, 4), lambda u: [u[(w == 0).numpy()] == 0]), atol=5e-3, rtol=0)

@@ -13,6 +13,9 @@ from torchprox.optim._schemes.shrinkage import Shrinkage, at_most
 
 SIZE_POWER = -0.125  # scores are |z| size^power: a weight of a small layer carries more of the signal
 MARGIN = 1 + 1e-6  # so that rounding cannot keep the entry that set the threshold
+RACE_COSINE = 0.3  # between the pruned entries and their descent; minibatch noise in a network stays far below it
+RACE_LEVEL = 0.9  # under this threshold too few entries are pruned to judge by, and a race has hardly begun
+RACE_CHECKS = 40  # in a run; each reads that cosine back from the device
 OUTWARD_POWER = 4  # so that the small cosines of noisy gradients pull next to nothing
 
 
@@ -69,7 +72,8 @@ class GlobalShrinkage(Shrinkage):
 class PatternShrinkage(Shrinkage):
     """Each four entries have a threshold, which rises as a cubic to their third largest magnitude.
 
-    The thresholds follow from the copy, so they are not kept between steps.
+    The thresholds follow from the copy, so they are not kept between steps. Where the loss steadily wants more than two
+    of the four, as an exact gradient can, they and their threshold race upward. The run then goes on as `Masking`.
     """
 
     space: sets.NM
@@ -97,6 +101,13 @@ class PatternShrinkage(Shrinkage):
         self._level = 1 - (1 - self.tightness) ** 3
         self._set_thirds(hidden=True)
         self._copies.show()
+
+    def advance(self) -> None:
+        due = self.shrinking and self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
+        racing = due and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
+        super().advance()
+        if racing and self.shrinking:
+            self.shrinking, self.memory = False, {}
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()
