@@ -5,10 +5,11 @@ Fashion-MNIST test accuracy in percent, over seeds 3 to 5, with `ProximalDistanc
 layers, and the transformer two blocks of width 48; both train for 3 epochs at batch 128. The rate follows one cycle to
 6e-3 for Adam, and to 0.1 for SGD with momentum and weight decay. One budget covers all weight matrices.
 
-The peer is Feather, of Glentis Georgoulakis, Retsinas and Maragos. In each row it gets the best of the powers 3 and 2,
-at that rate and at twice it, and we get the better of the two rates. The choice is made on a held-out part of the
-training set with another seed, as was that of our defaults. Feather's other two constants, the halved gradient and the
-budget's span of half the run, gained nothing from a search there. For 2:4 it has one threshold for each four weights.
+The peer is Feather, of Glentis Georgoulakis, Retsinas and Maragos, once as published and once tuned. Tuned, it gets the
+best of the powers 3 and 2 in each row, at that rate and at twice it, and we get the better of the two rates. The choice
+is made on a held-out part of the training set with another seed, as was that of our defaults. Feather's other two
+constants, the halved gradient and the budget's span of half the run, gained nothing from a search there. For 2:4 it has
+one threshold for each four weights. A difference of two such means has a standard error of about 0.15.
 Gradual magnitude pruning drops the smallest weights globally every 10 steps, on a cubic over 70% of the run.
 """
 
@@ -22,6 +23,7 @@ from benchmarks._networks import OPTIMIZERS, held_out_accuracy, ours, trained
 from benchmarks._pruning import feather, global_thresholds, prune_gradually, two_of_four_thresholds
 
 BUDGETS = [("MLP", 0.02), ("MLP", 0.005), ("Conv", 0.02), ("Transformer", 0.05), ("MLP", "2:4")]
+LEADS = "Lead over Feather", "Lead over the tuned one"
 FACTORS, POWERS, SEEDS = (1, 2), (3, 2), (3, 4, 5)
 
 
@@ -64,17 +66,21 @@ def run(options):
     def cell(label, found):
         return f"{mean(found):.2f} ({min(found):.2f} to {max(found):.2f}; {label})"
 
-    yield head("Network", "Kept", "Optimizer", "Magnitude", "Feather", "torchprox", "Lead over Feather")
     leads = []
+    yield head("Network", "Kept", "Optimizer", "Magnitude", "Feather", "Feather, tuned", "torchprox", *LEADS)
     for network, budget in BUDGETS:
         for inner in OPTIMIZERS:
+            plain = mean(scores(network, inner, {"": (feathered(budget), 1)})[1])
             tuned = {f"power {p}, rate × {f}": (feathered(budget, p), f) for f in FACTORS for p in POWERS}
             peer = scores(network, inner, tuned)
             own = scores(network, inner, {f"rate × {f}": (ours(space_of(budget)), f) for f in FACTORS})
             simple = ""
             if network == "MLP" and inner == "Adam" and budget != "2:4":
                 simple = f"{mean(scores(network, inner, {'': (gradual(budget), 1)})[1]):.2f}"
-            lead, kept = mean(own[1]) - mean(peer[1]), budget if budget == "2:4" else f"{100 * budget:g}%"
+            lead = mean(own[1]) - plain, mean(own[1]) - mean(peer[1])
             leads += [lead] * (budget != "2:4")
-            yield row(network, kept, inner, simple, cell(*peer), cell(*own), f"{lead:+.2f}")
-    yield row("Mean, without 2:4", "", "", "", "", "", f"{mean(leads):+.2f}")
+            kept = budget if budget == "2:4" else f"{100 * budget:g}%"
+            yield row(
+                network, kept, inner, simple, f"{plain:.2f}", cell(*peer), cell(*own), *map("{:+.2f}".format, lead)
+            )
+    yield row("Mean, without 2:4", *[""] * 6, *(f"{mean(column):+.2f}" for column in zip(*leads, strict=True)))
