@@ -1,8 +1,11 @@
 """Running an iterative map to its tolerance."""
 
 import functools
+import math
+import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar, cast
 
 import torch
@@ -12,6 +15,19 @@ from torch._C import _functorch
 from torchprox._core import checks
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+"""The clock's reading at which the solver that is running has to stop."""
+
+
+class TimeUp(Exception):
+    """Takes an iterative map back to the solver that called it, so that no unfinished result is ever used."""
+
+
+def check_deadline() -> None:
+    """Raise `TimeUp` if the map is part of a solve whose time has run out."""
+    if time.perf_counter() > DEADLINE.get():
+        raise TimeUp
 
 
 class ConvergenceWarning(UserWarning):
@@ -77,6 +93,7 @@ def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None
             worst = read_max(error)
             if worst is None or worst <= tol:
                 return point
+            check_deadline()
     if worst is not None:
         message = f"{name} stopped at a relative error of {worst:.1e}, above tol={tol:g}; raise max_iter={max_iter}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

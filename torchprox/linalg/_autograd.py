@@ -1,36 +1,58 @@
-"""Gradients and Hessian products of a function written in torch."""
+"""Gradients and Hessian products of a function written in torch, in whatever mode autograd is."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchprox._core.adapters import OrdinaryTensors
 from torchprox.linalg._reductions import Map
+
+T = TypeVar("T")
+
+
+def recorded(function: Callable[[], T]) -> T:
+    """Call with autograd on: under `no_grad` and `inference_mode` too, and on tensors that were made there."""
+    with torch.inference_mode(False), torch.enable_grad():
+        try:
+            return function()
+        except RuntimeError as error:
+            if "inference tensor" not in str(error).lower():
+                raise
+        with OrdinaryTensors():
+            return function()
+
+
+def leaf_of(x: Tensor) -> Tensor:
+    """The values of x, to differentiate by. Call it within `recorded`."""
+    return (x.clone() if x.is_inference() else x.detach()).requires_grad_()
+
+
+def traced(f: Callable[[Tensor], T], x: Tensor) -> tuple[Tensor, T]:
+    """A leaf with the values of x, and f of it."""
+    return recorded(lambda: (leaf := leaf_of(x), f(leaf)))
 
 
 def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
     """A vector-Jacobian product, which is zero if `output` does not depend on `x`."""
     if not output.requires_grad:
         return torch.zeros_like(x)
-    return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
+    with torch.inference_mode(False):
+        return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
 
 
 def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
     """x ↦ (f(x), ∇f(x))."""
 
     def oracle(x: Tensor) -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            x = x.detach().requires_grad_()
-            value = f(x)
-            return float(value.detach()), gradient_of(value, x)
+        leaf, value = traced(f, x)
+        return float(value.detach()), gradient_of(value, leaf)
 
     return oracle
 
 
 def second_order(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor, Map]:
     """The value, the gradient and the product with the Hessian."""
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = f(x)
-        grad = gradient_of(value, x, create_graph=True)
-    return float(value.detach()), grad.detach(), lambda v: gradient_of(grad, x, v, retain_graph=True)
+    leaf, (value, grad) = traced(lambda x: (value := f(x), gradient_of(value, x, create_graph=True)), x)
+    return float(value.detach()), grad.detach(), lambda v: gradient_of(grad, leaf, v, retain_graph=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.points import full_precision
+from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
 
@@ -58,9 +59,10 @@ class LinearMap:
         self.sparse: Any = None  # the matrix in SciPy's CSR form, if the map was made from a sparse one
 
     def _by_autograd(self, y: Tensor) -> Tensor:
-        with torch.enable_grad():
-            x = y.new_zeros(self.shape[1], *y.shape[1:]).requires_grad_()
-            return torch.autograd.grad(self._forward(x), x, y, create_graph=y.requires_grad)[0]
+        x, image = traced(self._forward, y.new_zeros(self.shape[1], *y.shape[1:]))
+        if not image.requires_grad:
+            raise ValueError("forward must be made of torch operations, or come with an adjoint")
+        return gradient_of(image, x, y, create_graph=y.requires_grad)
 
     def __matmul__(self, x: Tensor) -> Tensor:
         if x.ndim == 1 or self._columns:

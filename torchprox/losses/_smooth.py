@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.iterate import ConvergenceWarning, default_tol, outside_graphs
+from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, Dim, Points, check_dim, split
 from torchprox.linalg._autograd import second_order, with_gradient
@@ -110,6 +110,7 @@ class Smooth(Operator):
             error = unit * norm(grad) / max(norm(u) + norm(x), TINY)
             if error <= tol or norm(grad) <= 10 * torch.finfo(x.dtype).eps:
                 return u
+            check_deadline()
         if error > 10 * tol:
             message = f"the prox of Smooth stopped at a relative error of {error:.1e}, above tol={tol:g}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -82,7 +82,7 @@ def linear_complementarity(
         loss = losses.LeastSquares(
             both if matrix.dense is None else torch.cat([matrix.dense, -torch.ones_like(b).diag()], 1), -target
         )
-        for point in distance_steps(loss, Variables(start), sets.Complementarity(), loop.tol, rho=rho):
+        for point in distance_steps(loss, Variables(start), sets.Complementarity(), loop, rho=rho, audited=False):
             yield point.x[:n]
             if point.status or point.error <= loop.tol:
                 return

@@ -97,6 +97,6 @@ def cone_projection(
             size = max(norm(values), norm(offset), ZERO_SIZE * norm(image)) or 1.0
             yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective)
         constraint = Constraint(Shifted(cone, -offset), stack)  # type: ignore[arg-type]
-        yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop.tol, method="newton", rho=rho)
+        yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop, method="newton", rho=rho)
 
     return loop.run(DistanceResult, steps())

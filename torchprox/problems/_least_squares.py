@@ -13,7 +13,7 @@ from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import dot
 from torchprox.linalg._ridge import DENSE
 from torchprox.results import DistanceResult
-from torchprox.solvers._forward_backward import gradient_steps
+from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
@@ -73,13 +73,16 @@ def constrained_least_squares(
     loop = Loop("constrained_least_squares", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(matrix.dtype, *TOL)
 
+    loss, start = losses.LeastSquares(matrix, target), matrix.zeros(matrix.shape[1])
+
     def steps() -> Iterator[Iterate]:
-        x = matrix.zeros(matrix.shape[1])
+        x = start
         if isinstance(constraint, Set) and constraint.convex and rho is None:
             quick = gradient_steps(squares_oracle(matrix, target), constraint, x)
-            for point in islice(quick, QUICK if matrix.dense is not None or min(matrix.shape) <= DENSE else None):
-                x, point.merit = point.x, None
+            quick = islice(quick, QUICK if matrix.dense is not None or min(matrix.shape) <= DENSE else None)
+            for point in gradient_audit(loss.finite_total, constraint, matrix.dtype, loop)(quick):
+                x = point.x
                 yield point
-        yield from distance_steps(losses.LeastSquares(matrix, target), Variables(x), constraint, loop.tol, rho=rho)
+        yield from distance_steps(loss, Variables(x), constraint, loop, rho=rho)
 
-    return loop.run(DistanceResult, steps())
+    return loop.run(DistanceResult, steps(), x0=start)

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torchprox._core import checks
 from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import natural_step
@@ -27,11 +30,24 @@ def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: flo
         objective = float(f.finite_total(x) + g.finite_total(x))
         point = Iterate(x, objective, 0.0 if other.is_smooth else state.gap, state.stationarity, status=state.status)
         point.residual, point.extras, point.log = state.gap, {"gamma": state.gamma}, {"gamma": state.gamma}
+        point.merit, point.hidden = objective if other.is_smooth else None, state
         if on_f is not None:
             on_f.update(point, state.y, state.slope)
         elif on_g is not None:
             on_g.update(point, state.x, state.dual)
         yield point
+
+
+def split_audit(f: OnVector, g: OnVector, dtype: torch.dtype, loop: Loop, finish: bool = True) -> Audit:
+    """The audit of `split_steps`. A nonconvex term is left to them until they have chosen its piece."""
+
+    def model(point: Iterate) -> Composite:
+        state, pairs = point.hidden, [(f, point.hidden.dual), (g, point.hidden.slope)]
+        terms = [Term(op, None, y, 0.0 if op.convex else 1 / state.gamma) for op, y in pairs if not op.is_smooth]
+        landing = next((term for term in terms if term.g is (f if _firmness(f) > _firmness(g) else g)), None)
+        return Composite(point.x, [op.finite_total for op in (f, g) if op.is_smooth], terms, landing, dtype)
+
+    return Audit(model, loop, finish, impatient=f.convex and g.convex)
 
 
 def douglas_rachford(
@@ -82,9 +98,14 @@ def douglas_rachford(
     if not 0 < checks.number(relaxation, "relaxation") < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")
     first, second = variables.with_prox(f, "f"), variables.with_prox(g, "g")
-    if gamma is None:
-        terms = sorted((first, second), key=lambda op: (not op.is_smooth, op.is_set))
-        gamma = natural_step(terms[0], variables.start) or natural_step(terms[1], variables.start) or 1.0
-    gamma = checks.number(gamma, "gamma", strict=True)
-    method = Splitting(first.prox, second.prox, gamma, first.convex and second.convex, adaptive, relaxation)
-    return loop.run(SplittingResult, variables.unpacked(split_steps(first, second, variables.start, method, loop.tol)))
+    gamma = None if gamma is None else checks.number(gamma, "gamma", strict=True)
+
+    def steps() -> Iterator[Iterate]:
+        terms, z = sorted((first, second), key=lambda op: (not op.is_smooth, op.is_set)), variables.start
+        step = gamma or natural_step(terms[0], z) or natural_step(terms[1], z) or 1.0
+        method = Splitting(first.prox, second.prox, step, first.convex and second.convex, adaptive, relaxation)
+        found = split_steps(first, second, z, method, loop.tol)
+        only_sets = first.is_set and second.is_set  # there is then no objective to be wrong about
+        yield from found if only_sets else split_audit(first, second, variables.dtype, loop, adaptive)(found)
+
+    return loop.run(SplittingResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torchprox._core import checks
@@ -11,9 +12,11 @@ from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import norm, norms
+from torchprox.linalg._reductions import Map, norm, norms
 from torchprox.results import CertifiedResult
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
+from torchprox.solvers._newton.audit import Audit, forward_backward_model
+from torchprox.solvers._newton.composite import Composite
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
@@ -30,7 +33,7 @@ def gradient_steps(
     inside = x if g is None else g.prox(x, TINY)
     x = x if size.fixed else inside
     first = oracle(inside)[0] + finite_value(g, inside)
-    point, floor, natural = Iterate(inside, first, 0.0, math.inf), 0.0, size.value
+    point, floor, natural = Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}), 0.0, size.value
     yield point
     grad, reach = x, Reach()
 
@@ -52,6 +55,15 @@ def gradient_steps(
     moved = math.isfinite(point.stationarity) or math.isfinite(first + norm(oracle(x)[1]))
     point.status = Status.STALLED if moved else Status.NONFINITE
     yield point
+
+
+def gradient_audit(f: Map, g: Operator | None, dtype: torch.dtype, loop: Loop, finish: bool = True) -> Audit:
+    """The audit of `gradient_steps`. A nonconvex g is left to them until they have chosen its piece."""
+
+    def model(point: Iterate) -> Composite:
+        return forward_backward_model([f], g, point.x, point.log["step"], dtype)
+
+    return Audit(model, loop, finish, impatient=g is None or g.convex)
 
 
 def forward_backward(
@@ -101,9 +113,10 @@ def forward_backward(
     bound = None if term is None else RankBound.of(term, smooth if isinstance(smooth, Operator) else None, loop.tol)
 
     def steps() -> Iterator[Iterate]:
-        for point in gradient_steps(oracle, term, variables.start, step, accelerate):
+        audit = gradient_audit(smooth, term, variables.dtype, loop, finish=step is None and accelerate)
+        for point in audit(gradient_steps(oracle, term, variables.start, step, accelerate)):
             if bound is not None:
                 bound.update(point, point.x, oracle(point.x)[1])
             yield point
 
-    return loop.run(CertifiedResult, variables.unpacked(steps()))
+    return loop.run(CertifiedResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))

@@ -1,16 +1,54 @@
 """The inexact augmented Lagrangian method for functions written in torch."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor
 
 from torchprox._core import checks
 from torchprox.results import IalmResult
-from torchprox.solvers._methods.ialm_rule import DUAL_STEPS
+from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, exact_penalty, violation
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
-from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Loop, generator
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._newton.constraints import composite, newton_steps, report
+from torchprox.solvers._newton.outer import Multipliers
+from torchprox.solvers._newton.system import LARGEST_SPARSE
+from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop, generator
 from torchprox.solvers._run.variables import Function, Point, Variables
+
+FEW_VARIABLES = 1000  # up to here a dense Newton matrix costs less than the gradients that it saves
+CONSTRAINED = 0.1  # so many constraints for each variable suggest a discretization, whose matrix is sparse
+
+
+def _suits_newton(problem: Lagrangian) -> bool:
+    n, entrywise = len(problem.start), problem.g is None or problem.g.separable
+    return n <= FEW_VARIABLES or (entrywise and CONSTRAINED * n <= problem.count and n <= LARGEST_SPARSE)
+
+
+def _steps(method: Ialm, multipliers: Tensor | None, newton: bool, finish: bool) -> Iterator[Iterate]:
+    """Newton's method if it suits. Where it fails, the first-order one starts afresh, and also finds out why."""
+    problem, loop = method.problem, method.loop
+
+    def first_order() -> Iterator[Iterate]:
+        for point in method.steps(multipliers):
+            point.x = point.hidden
+            if point.merit is None and point.infeasibility <= math.sqrt(loop.tol):
+                outside = violation(problem.constraints(point.x).detach(), problem.equalities)
+                point.merit = exact_penalty(point.objective, outside, point.extras["multipliers"])
+            yield point
+
+    def model(point: Iterate) -> Composite:
+        return composite(problem, point.x, point.extras["multipliers"], method.step.value / problem.f_scale)
+
+    steps = Audit(model, loop, finish, False, lambda estimate: report(problem, estimate, loop.tol))(first_order())
+    yield next(steps)
+    if newton:
+        run = Multipliers(composite(problem, problem.start, multipliers), loop, method.penalty)
+        yield from newton_steps(problem, run)
+    yield from steps
 
 
 def ialm(
@@ -76,17 +114,21 @@ def ialm(
     variables = Variables(x0)
     loop = Loop("ialm", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
-    if checks.choice(inner, "inner", ("auto", "lbfgs", "apgm", "trust-region")) == "auto":
-        inner = "lbfgs" if prox is None else "apgm"
-    if prox is not None and inner != "apgm":
-        raise ValueError(f"inner must be 'apgm' or 'auto' when prox is given, got {inner!r}")
+    checks.choice(inner, "inner", ("auto", "newton", "lbfgs", "apgm", "trust-region"))
+    if prox is not None and inner in ("lbfgs", "trust-region"):
+        raise ValueError(f"inner must be 'newton', 'apgm' or 'auto' when prox is given, got {inner!r}")
+    as_published = checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper" or not scale or regularity
+    problem = Lagrangian(variables, f, eq, ineq, prox)
+    convex = problem.g is None or problem.g.convex
+    if inner == "newton" and (as_published or not convex):
+        raise ValueError("inner='newton' needs a convex prox, and the defaults of dual_step, scale and regularity")
     method = Ialm(
-        Lagrangian(variables, f, eq, ineq, prox),
+        problem,
         loop,
         generator(seed),
-        inner,
+        inner if inner not in ("auto", "newton") else "lbfgs" if prox is None else "apgm",
         loop.tol,
-        checks.choice(dual_step, "dual_step", DUAL_STEPS),
+        dual_step,
         checks.number(penalty, "penalty", strict=True),
         checks.number(growth, "growth", 1.0),
         None if sigma is None else checks.number(sigma, "sigma", strict=True),
@@ -98,4 +140,7 @@ def ialm(
         multipliers = checks.tensor(multipliers, "multipliers").detach().to(variables.start).reshape(-1)
         if len(multipliers) != method.problem.count:
             raise ValueError(f"multipliers must hold {method.problem.count} values, got {len(multipliers)}")
-    return loop.run(IalmResult, method.steps(multipliers))
+    free = inner in ("auto", "newton") and not as_published
+    newton = inner == "newton" or (free and convex and _suits_newton(problem))
+    steps = _steps(method, multipliers, newton, finish=free)
+    return loop.run(IalmResult, variables.unpacked(steps), x0=variables.unpack(variables.start))

@@ -15,7 +15,7 @@ from torchprox.calculus import MoreauEnvelope, Regularized
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.results import SplittingResult
-from torchprox.solvers._douglas_rachford import split_steps
+from torchprox.solvers._douglas_rachford import split_audit, split_steps
 from torchprox.solvers._methods.exterior import Exterior
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop, generator, normal
@@ -70,9 +70,10 @@ def nexos_steps(
         yield point
     if polish and loss.is_smooth and least < math.inf:  # the z that stands for the best point itself
         best = near + method.gamma * with_gradient(loss.finite_total)(near)[1]
-    ridged = space if not method.beta else Regularized(space, method.beta)
+    ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
     splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
-    for point in split_steps(loss, space, best, splitting, loop.tol):
+    steps = split_steps(loss, space, best, splitting, loop.tol)
+    for point in split_audit(loss, ridged, z.dtype, loop)(steps) if polish else steps:
         point.merit = point.objective if point.infeasibility <= loop.tol else math.inf
         point.status = point.status if polish else Status.STALLED
         yield point

@@ -13,10 +13,12 @@ from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox.linalg._lbfgs import Oracle, noise
-from torchprox.linalg._reductions import norms
+from torchprox.linalg._reductions import norm, norms
 from torchprox.results import NipsResult
 from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
 from torchprox.solvers._methods.proximal_gradient import finite_value
+from torchprox.solvers._newton.audit import Audit, forward_backward_model
+from torchprox.solvers._newton.composite import Composite
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
 from torchprox.solvers._run.variables import Function, Point, Variables
@@ -71,7 +73,7 @@ class _Run:
             figures = {"residual": residual, "step": step}
             status = Status.UNBOUNDED if length > UNBOUNDED * floor > 0 else None
             status = Status.STALLED if idle > PATIENCE else status
-            yield Iterate(x, value, 0.0, error, status=status, extras=figures, log=figures)
+            yield Iterate(x, value, 0.0, error, merit=value, status=status, extras=figures, log=figures)
             for attempt in range(HALVINGS):
                 new = self.cycle(x, grads, total, step)
                 found = self.measure(new)
@@ -137,4 +139,17 @@ def nips(
         checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)),
     )
     fixed = None if step is None else checks.number(step, "step", strict=True)
-    return loop.run(NipsResult, variables.unpacked(run.steps(variables.start, fixed)))
+    smooth = [variables.differentiable(term, "each of terms") for term in functions]
+
+    def model(point: Iterate) -> Composite:
+        return forward_backward_model(smooth, run.g, point.x, point.extras["step"], variables.dtype)
+
+    def steps() -> Iterator[Iterate]:
+        finish = fixed is None and minor == "corrected" and not any(map(variables.has_own_gradient, functions))
+        for point in Audit(model, loop, finish, run.g is None or run.g.convex)(run.steps(variables.start, fixed)):
+            if not point.log:  # a point of Newton's method
+                point.extras["residual"] = norm(point.x - run.prox(point.x - run.measure(point.x)[2], 1.0))
+                point.log = point.extras
+            yield point
+
+    return loop.run(NipsResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))

@@ -1,36 +1,66 @@
 """Keys, Zhou and Lange, "Proximal distance algorithms: theory and practice"."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.points import split
 from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._maps import LinearMap
 from torchprox.losses import Smooth
 from torchprox.results import DistanceResult
 from torchprox.solvers._methods.distance_model import Stack
 from torchprox.solvers._methods.distance_steps import Distance
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import curvature, natural_step
-from torchprox.solvers._run.variables import Function, Point, Variables
+from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 
 NONCONVEX_START = 0.05  # a first ρ this far under the curvature of f lets f choose the part of the set
 
 Rho = float | Callable[[int], float] | None
 
 
+def _model(f: OnVector, domain: OnVector | None, stack: Stack, dtype: torch.dtype, point: Iterate) -> Composite:
+    """The problem for the audit, with the multipliers that the penalty has found. A nonsmooth f holds the domain."""
+    smooth, pull = [f.finite_total] if f.is_smooth else [], stack.adjoint(point.hidden)
+    parts = zip(stack.spaces, stack.maps, stack.roots, split(point.hidden, stack.sizes), strict=True)
+    terms = [
+        Term(space, matrix and partial(_product, matrix), root * y, 0.0 if space.convex else point.log["rho"] * root**2)
+        for space, matrix, root, y in parts
+    ]
+    landing = None if stack.home is None else terms[stack.home]
+    if (own := domain if smooth else f) is not None:
+        pull = pull + with_gradient(smooth[0])(point.x)[1] if smooth else pull
+        terms.append(Term(own, None, -pull, 0.0 if own.convex else point.log["rho"] * stack.bound))
+        landing = landing or terms[-1]
+    boxes = (term for term in terms if term.c is None and term.entrywise)
+    return Composite(point.x, smooth, terms, landing or next(boxes, None), dtype)
+
+
+def _product(matrix: LinearMap, x: Tensor) -> Tensor:
+    return matrix.like(x) @ x
+
+
 def distance_steps(
     f: Function,
     variables: Variables,
     constraints: Any,
-    tol: float,
+    loop: Loop,
     domain: Set | None = None,
     method: str = "auto",
     rho: Rho = None,
     shift: bool = True,
     accelerate: bool = True,
+    audited: bool = True,
 ) -> Iterator[Iterate]:
-    """The iterates of `proximal_distance`, as vectors."""
+    """The iterates of `proximal_distance`, as vectors. A problem that has a measure of its own needs no audit."""
     stack, x = Stack(variables, constraints, balance=not callable(rho)), variables.start
     folded = [] if domain is None else [check_operator(domain, "domain", Set)]
     has_prox = isinstance(f, Operator) and not isinstance(f, Smooth)
@@ -47,14 +77,21 @@ def distance_steps(
         smooth = variables.smooth_function(f, "f")
         term = variables.operator(folded[0], "domain") if folded else None
         natural = curvature(with_gradient(smooth), x)
-    run = Distance(smooth, term, stack, natural / stack.bound, tol, method == "newton", accelerate)
+    run = Distance(smooth, term, stack, natural / stack.bound, loop.tol, method == "newton", accelerate)
+    region = None if domain is None else variables.operator(domain, "domain")
     if callable(rho):
-        return run.scheduled(x, lambda k: checks.number(rho(k), "rho", strict=True))
-    default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
-    first = default if rho is None else checks.number(rho, "rho", strict=True)
-    if smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex:
-        return run.splitting(x, first)
-    return run.adaptive(x if domain is None else variables.operator(domain, "domain").prox(x), first, shift)
+        steps = run.scheduled(x, lambda k: checks.number(rho(k), "rho", strict=True))
+    else:
+        default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
+        first = default if rho is None else checks.number(rho, "rho", strict=True)
+        splits = smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex
+        steps = run.splitting(x, first) if splits else run.adaptive(x if region is None else region.prox(x), first, shift)
+    if audited:
+        loss = variables.with_prox(f, "f")
+        loss = term if method == "prox" and term is not None and not loss.is_smooth else loss
+        model = partial(_model, loss, region, stack, variables.dtype)
+        steps = Audit(model, loop, finish=shift and not callable(rho), impatient=stack.convex and loss.convex)(steps)
+    yield from steps
 
 
 def proximal_distance(
@@ -107,5 +144,5 @@ def proximal_distance(
     variables = Variables(x0)
     loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
-    steps = distance_steps(f, variables, constraints, loop.tol, domain, method, rho, shift, accelerate)
-    return loop.run(DistanceResult, variables.unpacked(steps))
+    steps = distance_steps(f, variables, constraints, loop, domain, method, rho, shift, accelerate)
+    return loop.run(DistanceResult, variables.unpacked(steps), x0=variables.unpack(variables.start))

@@ -13,6 +13,7 @@ from torchprox._core import checks
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import TINY, promote
 from torchprox._core.result import Status
+from torchprox.linalg._autograd import leaf_of, recorded, traced
 from torchprox.linalg._data import data
 from torchprox.problems._generative.modules import EvalMode, Map, by_rows, weight_of
 from torchprox.results import InverseResult
@@ -37,10 +38,13 @@ class _Search:
 
     def _pass(self, rows: slice, target: Tensor, duals: Tensor, progress: float) -> list[Tensor]:
         """x, the misfit, its gap, and the gradient of each block, from one pass forward and one back."""
-        with torch.enable_grad():
-            leaves = [block.value[rows].detach().requires_grad_() for block in self.blocks.values()]
+
+        def forward() -> tuple[list[Tensor], Tensor, Tensor]:
+            leaves = [leaf_of(block.value[rows]) for block in self.blocks.values()]
             x = sum(leaves[1:], self.generate(leaves[0]))
-            measured = promote(self.measure(x, rows.start)).reshape(len(x), -1)
+            return leaves, x, promote(self.measure(x, rows.start)).reshape(len(x), -1)
+
+        leaves, x, measured = recorded(forward)
         w, misfit, gap = multipliers(measured.detach() - target[rows], duals[rows], self.norm, progress)
         return [x.detach(), misfit, gap, *torch.autograd.grad(measured, leaves, w)]
 
@@ -94,8 +98,7 @@ def _first_images(eval_mode: EvalMode, generator: Map, z: Tensor, dtypes: list[t
     """G(z), and the first of `dtypes` that the generator takes."""
     for dtype in dtypes:
         try:
-            with torch.enable_grad():
-                x = eval_mode.first_call(generator, z.detach().to(dtype).requires_grad_())
+            x = traced(lambda z: eval_mode.first_call(generator, z), z.to(dtype))[1]
         except RuntimeError as error:
             failure = error
             continue

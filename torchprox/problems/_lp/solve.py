@@ -44,7 +44,7 @@ def _by_newton(form: Standard, cost: Tensor) -> Triples:
         yield anchor.index_add(0, index, signs * x), y, status
 
 
-def _by_distance(form: Standard, fold: str, rho: Rho, tol: float) -> Triples:
+def _by_distance(form: Standard, fold: str, rho: Rho, loop: Loop) -> Triples:
     """Updates (12) and (13). The multipliers of the equations are fitted to the penalty's gradient."""
     matrix, ridge, box = form.matrix, Ridge(form.matrix.T), sets.Box(form.low, form.high)
     try:
@@ -53,7 +53,8 @@ def _by_distance(form: Standard, fold: str, rho: Rho, tol: float) -> Triples:
         yield box.project(0 * form.cost), 0 * form.b, Status.INFEASIBLE
         return
     domain, penalized = (affine, box) if fold == "affine" else (box, affine)
-    steps = distance_steps(losses.Linear(form.cost), Variables(0 * form.cost), penalized, tol, domain, "prox", rho)
+    cost, start = losses.Linear(form.cost), Variables(0 * form.cost)
+    steps = distance_steps(cost, start, penalized, loop, domain, "prox", rho, audited=False)
     for count, point in enumerate(steps):
         if count % 10 == 0 or point.status:
             pull = form.cost + point.hidden if fold == "affine" else -point.hidden
@@ -155,5 +156,5 @@ def linear_program(
         return loop.run(LpResult, steps(iter([(0 * form.cost, 0 * form.b, Status.INFEASIBLE)])))
     return loop.run(
         LpResult,
-        steps(_by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop.tol)),
+        steps(_by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop)),
     )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.linalg._autograd import gradient_of
+from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._data import from_scipy
 from torchprox.linalg._reductions import Map, dot, norm
@@ -149,7 +149,6 @@ class MatrixFreeModel(ScaledModel):
         if self.products.adjoint is not None:
             product = self.products.adjoint(y, u).detach()
         else:
-            with torch.enable_grad():
-                v = torch.zeros_like(u).requires_grad_()
-                product = gradient_of(self.products.constraints(u, v), v, y)
+            v, values = traced(lambda v: self.products.constraints(u, v), torch.zeros_like(u))
+            product = gradient_of(values, v, y)
         return product + weights[0] * image + (weights[-1] * u if self.traced else 0.0)

@@ -75,6 +75,8 @@ class Stack:
             self.bound += (self.roots[-1] * size) ** 2  # on ‖D‖², and equal to it without maps
         self.adjoints = [None if m is None else m.T for m in self.maps]
         self.plain, self.convex = all(m is None for m in self.maps), all(s.convex for s in self.spaces)
+        own = [i for i, m in enumerate(self.maps) if m is None and (len(self.maps) == 1 or not self.spaces[i].convex)]
+        self.home = own[0] if len(own) == 1 else None  # the only set on x itself, or the only nonconvex one
 
     def forward(self, x: Tensor) -> Tensor:
         """Dx."""
@@ -92,12 +94,11 @@ class Stack:
         return flatten([_times(r, space.prox(_times(1 / r, part))) for space, r, part in blocks])
 
     def landing(self, nearest: Tensor) -> Tensor | None:
-        """The x of the only set on x itself, or of the only nonconvex one, from a point of C."""
-        own = [i for i, m in enumerate(self.maps) if m is None and (len(self.maps) == 1 or not self.spaces[i].convex)]
-        if len(own) != 1:
+        """The x in the set `home`, from a point of C."""
+        if self.home is None:
             return None
-        part, root = split(nearest, self.sizes)[own[0]], self.roots[own[0]]
-        return part if root == 1 else self.spaces[own[0]].prox(part / root)
+        part, root = split(nearest, self.sizes)[self.home], self.roots[self.home]
+        return part if root == 1 else self.spaces[self.home].prox(part / root)
 
     def distance(self, x: Tensor) -> float:
         """From Dx to C, as a length in x."""

@@ -60,12 +60,12 @@ class Distance:
     def _report(self, x: Tensor, nearest: Tensor, gap: float, stationarity: float, rho: float) -> Iterate:
         """The figures, at the point of the set where there is one to land in. `gap` is relative."""
         landed = self.stack.landing(nearest)
-        outside = gap
+        outside, alone = gap, False
         if landed is not None:
             alone = len(self.stack.sizes) == 1 and (self.term is None or self.term.is_smooth)
             x, outside = landed, 0.0 if alone else gap
         point = Iterate(x, self._value(x), outside, stationarity, residual=gap)
-        point.extras, point.log = {"rho": rho}, {"rho": rho}
+        point.merit, point.extras, point.log = point.objective if alone else None, {"rho": rho}, {"rho": rho}
         return point
 
     def _oracle(self, rho: float, shift: Tensor | float) -> Oracle:

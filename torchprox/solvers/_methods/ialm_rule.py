@@ -44,6 +44,11 @@ def violation(c: Tensor, equalities: int) -> Tensor:
     return c if equalities == c.shape[-1] else torch.cat([c[..., :equalities], c[..., equalities:].clamp(min=0)], -1)
 
 
+def exact_penalty(objective: float, violations: Tensor, y: Tensor) -> float:
+    """The objective with twice what the violations gain it, which near a solution is least at that solution."""
+    return objective + 2 * float((y * violations).abs().sum())
+
+
 def paper_step(sigma: float, first: Scalar, current: Scalar, k: int) -> Scalar:
     """Step 3 of Algorithm 1: σ₁ min(‖c₁‖ log²2 / (‖c‖ (k + 1) log²(k + 2)), 1), for the norms `first` and `current`."""
     allowed = first * math.log(2) ** 2 / ((k + 1) * math.log(k + 2) ** 2)

@@ -90,12 +90,7 @@ class Ialm:
         gap = abs(dot(multipliers, c)) / max(abs(objective), min(1.0, p.f_scale))
         point = Iterate(p.variables.unpack(x), objective, largest(violation(c, p.equalities)), error * reported)
         point.residual, point.log["penalty"] = max(error * strict, largest(slack), gap), beta
-        point.extras = {
-            "multipliers": multipliers,
-            "eq_multipliers": multipliers[: p.equalities],
-            "ineq_multipliers": multipliers[p.equalities :],
-            "penalty": beta,
-        }
+        point.extras, point.hidden = p.extras(multipliers, beta), x
         if self.inner == "trust-region" and math.isfinite(error):
             hessian = second_order(p.augmented(y, beta), x)[2]
             least = least_curvature(hessian, x, self.source, CURVATURE_SHARE * self._curvature_tol()).estimate

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.calculus import Scaled
-from torchprox.linalg._autograd import gradient_of, with_gradient
+from torchprox.linalg._autograd import gradient_of, traced, with_gradient
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import largest, norm
 from torchprox.solvers._methods.ialm_rule import augmentation, violation
@@ -32,17 +32,12 @@ class Lagrangian:
 
     def __init__(self, variables: Variables, f: Function, eq: Any, ineq: Any, prox: Any) -> None:
         self.variables = variables
-        self.f = variables.scalar_function(f, "f")
-        self.eq, self.ineq = variables.vector_function(eq, "eq"), variables.vector_function(ineq, "ineq")
         self.g = None if prox is None else variables.operator(prox, "prox")
         self.start = self.into_domain(variables.start)
-        with torch.enable_grad():
-            x = self.start.detach().requires_grad_()
-            outputs = {"f": self.f(x), "eq": self.eq(x), "ineq": self.ineq(x)}
-        for name in ("eq", "ineq"):
-            if outputs[name].numel() and not outputs[name].requires_grad:
-                raise ValueError(f"{name} must depend on x through torch operations, but its output has no gradient")
-        self.equalities, self.count = len(outputs["eq"]), len(outputs["eq"]) + len(outputs["ineq"])
+        self.f = variables.scalar_function(f, "f")
+        self.eq, self.ineq = variables.vector_function(eq, "eq"), variables.vector_function(ineq, "ineq")
+        self.equalities = len(self.eq(self.start))
+        self.count = self.equalities + len(self.ineq(self.start))
         self.length, self.f_scale, self.c_scale = 1.0, 1.0, self.start.new_ones(self.count)
 
     def into_domain(self, x: Tensor) -> Tensor:
@@ -56,6 +51,11 @@ class Lagrangian:
     def objective(self, x: Tensor) -> float:
         """f + g, in the user's units."""
         return float(self.f(x).detach()) + finite_value(self.g, x)
+
+    def extras(self, multipliers: Tensor, beta: float) -> dict[str, Any]:
+        """The fields of an `IalmResult`."""
+        equalities, inequalities = multipliers[: self.equalities], multipliers[self.equalities :]
+        return {"multipliers": multipliers, "eq_multipliers": equalities, "ineq_multipliers": inequalities, "penalty": beta}
 
     def scaled_g(self) -> Operator | None:
         """g / f_scale."""
@@ -98,10 +98,9 @@ class Lagrangian:
 
     def regularity(self, x: Tensor, beta: float, *, scaled: bool) -> float:
         """dist(−DAᵀA, ∂g/β) / ‖A‖, the ratio that condition (18) bounds from below. With g, by a short prox step."""
-        with torch.enable_grad():
-            leaf = x.detach().requires_grad_()
-            c = violation(self.constraints(leaf) / (self.c_scale if scaled else 1.0), self.equalities)
-            pull, size = gradient_of(c, leaf, c.detach()), norm(c.detach())
+        scale = self.c_scale if scaled else 1.0
+        leaf, c = traced(lambda x: violation(self.constraints(x) / scale, self.equalities), x)
+        pull, size = gradient_of(c, leaf, c.detach()), norm(c.detach())
         if size == 0:
             return math.inf
         if self.g is not None and largest(pull):

@@ -25,9 +25,14 @@ class StepSize:
     fixed: bool = False
 
 
+def is_indicator(g: Operator) -> bool:
+    """Whether g is a set, or sets on the parts of a vector."""
+    return isinstance(g, Set) or getattr(g, "is_set", False)
+
+
 def finite_value(g: Operator | None, x: Tensor) -> float:
     """g at an output of its prox. For a set that is zero, and nothing is read."""
-    return 0.0 if g is None or isinstance(g, Set) or getattr(g, "is_set", False) else float(g.finite_total(x))
+    return 0.0 if g is None or is_indicator(g) else float(g.finite_total(x))
 
 
 def _backtrack(

@@ -3,15 +3,16 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.iterate import ConvergenceWarning, default_tol
+from torchprox._core.iterate import DEADLINE, ConvergenceWarning, TimeUp, default_tol
 from torchprox._core.result import Result, Status
 
 R = TypeVar("R", bound=Result)
@@ -42,7 +43,8 @@ class Iterate:
     stationarity: float = 0.0
     bound: float | None = None
     residual: float = 0.0  # a further figure that has to meet the tolerance
-    merit: float | None = None  # ranks points after an early stop, lowest first; by default the error
+    excess: float | None = None  # stands for the three figures, where they have to be judged beside their rounding
+    merit: float | None = None  # ranks points after an early stop, lowest first, and ahead of those that have none
     status: Status | None = None  # set when the method cannot go on
     extras: dict[str, Any] = field(default_factory=dict)
     log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
@@ -51,13 +53,13 @@ class Iterate:
     @property
     def error(self) -> float:
         """The figure that is compared with the tolerance; inf if anything is NaN."""
-        figures = (self.infeasibility, self.stationarity, self.residual)
+        figures = (self.infeasibility, self.stationarity, self.residual) if self.excess is None else (self.excess,)
         return max(figures) if math.isfinite(self.objective) and not math.isnan(sum(figures)) else math.inf
 
     @property
-    def rank(self) -> float:
-        """`merit` with its default."""
-        return self.error if self.merit is None or math.isnan(self.merit) else self.merit
+    def rank(self) -> tuple[int, float]:
+        """The order among points: by `merit`, and then those without one by their error."""
+        return (0, self.merit) if self.merit is not None and self.merit < math.inf else (1, self.error)
 
 
 def generator(seed: int | None) -> torch.Generator:
@@ -72,6 +74,15 @@ def generator(seed: int | None) -> torch.Generator:
 def normal(like: Tensor, source: torch.Generator) -> Tensor:
     """Standard normal numbers in the shape, dtype and device of `like`."""
     return torch.randn(like.shape, generator=source, dtype=like.dtype, device="cpu").to(like.device)
+
+
+def _says_stop(answer: Any) -> bool:
+    """Whether a callback returned one true boolean. Other values, such as the count that `write` returns, do not stop."""
+    if isinstance(answer, Tensor):
+        return answer.dtype == torch.bool and answer.numel() == 1 and bool(answer)
+    if isinstance(answer, (np.ndarray, np.generic)):
+        return answer.dtype == bool and answer.size == 1 and bool(answer)
+    return answer is True
 
 
 class Loop:
@@ -125,32 +136,46 @@ class Loop:
             return point.status
         if math.isnan(point.objective) or math.isnan(point.infeasibility + point.stationarity):
             return Status.NONFINITE
-        if stop is True:
+        if _says_stop(stop):
             return Status.INTERRUPTED
         if self.expired():
             return Status.TIME_LIMIT
         return Status.MAX_ITER if count >= self.max_iter else None
 
-    def run(self, kind: type[R], steps: Iterable[Iterate], finish: Callable[[R], None] | None = None) -> R:
+    def _draw(self, steps: Iterator[Iterate], abandon: bool) -> Iterate:
+        """The next iterate. With `abandon`, an iterative map within the step raises `TimeUp` at the time limit."""
+        token = DEADLINE.set(self.start + self.time_limit if abandon else math.inf)
+        try:
+            return next(steps)
+        finally:
+            DEADLINE.reset(token)
+
+    def run(
+        self, kind: type[R], steps: Iterable[Iterate], finish: Callable[[R], None] | None = None, x0: Any = None
+    ) -> R:
         """Draw from `steps`, whose first item is the start, until one meets the tolerance or a limit is reached.
 
         `finish` turns the method's result into the user's, in place: it rounds, polishes or changes units.
+        `x0` is returned, with no figures, if the time runs out before there is a first item.
         """
         self.kind, steps, bar = kind, iter(steps), None
         if self.progress:
             from tqdm.auto import tqdm
 
             bar = tqdm(desc=self.name, leave=False)
-        best, bound, count, status = next(steps), None, 0, None
-        point = best
+        try:
+            best = self._draw(steps, x0 is not None)
+        except TimeUp:
+            best = Iterate(x0, math.nan, math.inf, math.inf, status=Status.TIME_LIMIT)
+        point, bound, count, status = best, None, 0, None
         try:
             while True:
                 bound = bound if point.bound is None else point.bound
-                if point.rank <= best.rank and math.isfinite(point.objective):
+                if math.isfinite(point.objective) and (point.rank <= best.rank or not math.isfinite(best.objective)):
                     best = point
                 if (status := self._verdict(point, count)) is not None:
                     break
-                point = next(steps)
+                point = self._draw(steps, True)
                 count += 1
                 self._record(point)
                 if bar is not None:
@@ -158,6 +183,8 @@ class Loop:
                     bar.update()
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
+        except TimeUp:
+            status = Status.TIME_LIMIT
         finally:
             if bar is not None:
                 bar.close()

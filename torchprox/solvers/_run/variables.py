@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.losses import Smooth
+from torchprox.solvers._run.gradient_check import check_gradient
 from torchprox.solvers._run.loop import Iterate
 
 Point = Any
@@ -42,8 +44,8 @@ class Variables:
             raise ValueError("x0 must be finite, got NaN or inf in it")
 
     def unpack(self, vector: Tensor) -> Point:
-        """A vector in the structure and dtype of x0."""
-        vector = vector.to(self.dtype)
+        """A vector in the structure and dtype of x0. One in float64 keeps its digits."""
+        vector = vector if vector.dtype == torch.float64 else vector.to(self.dtype)
         if self.single:
             return vector.view(self.parts[0].shape)
         parts = unflatten(vector, self.parts)
@@ -78,9 +80,25 @@ class Variables:
             raise TypeError(f"{name} must be differentiable, got the set {f!r}")
         return self.scalar_function(f, name)
 
+    def has_own_gradient(self, f: Any) -> bool:
+        """Whether f returns its value and its gradient as a pair."""
+        return not isinstance(f, Operator) and callable(f) and isinstance(f(self.unpack(self.start)), tuple)
+
+    def differentiable(self, f: Any, name: str) -> Callable[[Tensor], Tensor]:
+        """`smooth_function`, also for an f that has its own gradient, which autograd then finds."""
+        if not self.has_own_gradient(f):
+            return self.smooth_function(f, name)
+        oracle = self.oracle(f, name)
+
+        def tangent(vector: Tensor) -> Tensor:
+            value, grad = oracle(vector.detach())
+            return value + grad @ (vector - vector.detach())
+
+        return tangent
+
     def oracle(self, f: Any, name: str) -> Oracle:
         """The value and gradient of f, from autograd unless f returns them as a pair."""
-        if isinstance(f, Operator) or not callable(f) or not isinstance(f(self.unpack(self.start)), tuple):
+        if not self.has_own_gradient(f):
             return with_gradient(self.smooth_function(f, name))
 
         def own(vector: Tensor) -> tuple[float, Tensor]:
@@ -107,6 +125,7 @@ class Variables:
                 raise ValueError(f"{name} must return one number, got shape {tuple(value.shape)}")
             return value.reshape(()).to(vector.dtype)
 
+        check_gradient(on_vector, self.start, name)
         return on_vector
 
     def vector_function(self, f: Any, name: str) -> Callable[[Tensor], Tensor]:
@@ -115,15 +134,17 @@ class Variables:
         if not all(map(callable, functions)) or any(isinstance(function, Operator) for function in functions):
             raise TypeError(f"{name} must be a function of x, a list of them or None, got {f!r}")
 
-        def on_vector(vector: Tensor) -> Tensor:
+        def on_vector(vector: Tensor, chosen: list[Any] = functions) -> Tensor:
             x, parts = self.unpack(vector), []
-            for output in (function(x) for function in functions):
+            for output in (function(x) for function in chosen):
                 output = list(output.values()) if isinstance(output, Mapping) else output
                 parts += list(output) if isinstance(output, (tuple, list)) else [output]
             if not all(isinstance(part, Tensor) for part in parts):
                 raise TypeError(f"{name} must return tensors made by torch operations, got {parts!r}")
             return flatten(parts).to(vector.dtype) if parts else vector.new_zeros(0)
 
+        for function in functions:
+            check_gradient(partial(on_vector, chosen=[function]), self.start, name)
         return on_vector
 
 
@@ -134,6 +155,9 @@ class OnVector(Operator):
         self._parts = variables.parts
         self._each = isinstance(op, (tuple, list))
         self.ops = [None if o is None else check_operator(o, name) for o in (op if self._each else [op])]
+        for own, part in self._pieces(variables.start):
+            if isinstance(own, Smooth):
+                check_gradient(own, part, name)
         self.convex = all(o is None or o.convex for o in self.ops)
         self.separable = all(o is None or o.separable for o in self.ops)
         used = [o for o in self.ops if o is not None]
@@ -163,4 +187,6 @@ class OnVector(Operator):
     def prox(self, x: Tensor, step: checks.Scalar = 1.0) -> Tensor:
         if (joint := self._joint()) is not None:
             return flatten(joint.prox_parameters(unflatten(x, self._parts), step))
-        return flatten([part if op is None else op.prox(part, step) for op, part in self._pieces(x)])
+        steps = unflatten(step, self._parts) if isinstance(step, Tensor) and step.ndim else [step] * len(self._parts)
+        pieces = zip(self._pieces(x), steps, strict=False)
+        return flatten([part if op is None else op.prox(part, own) for (op, part), own in pieces])

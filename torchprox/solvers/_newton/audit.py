@@ -1,0 +1,94 @@
+"""A second opinion on a first-order method, whose small residual may only mean that its steps are short.
+
+Before "converged" is said, Newton's method estimates the optimum from the method's point. If the point is not that
+good, or if the method is slow or has stalled, Newton's method goes on from it. Where that fails, the method resumes.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchprox._core.operator import Operator
+from torchprox._core.points import widen
+from torchprox._core.result import Status
+from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._reductions import Map, largest
+from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._newton.outer import Estimate, Multipliers
+from torchprox.solvers._newton.system import LARGEST_DENSE, SMALL
+from torchprox.solvers._run.loop import Iterate, Loop
+
+# The iterations that cost about as much as a run of Newton's method: on a small problem, on one whose matrix can be
+# factored, and on a larger one.
+PATIENCE = 200, 500, 2000
+MOST_SOLVES = 60  # inner solves, several times what a problem needs that can be solved
+TRIALS = 4  # runs of Newton's method that may fail before a claim that none has confirmed ends the solve as stalled
+
+
+def forward_backward_model(smooth: Sequence[Map], g: Operator | None, x: Tensor, step: float, dtype: torch.dtype) -> Composite:
+    """min Σ smooth + g, near an x that proximal gradient steps of this size have found."""
+    if g is None:
+        return Composite(x, smooth, [], None, dtype)
+    term = Term(g, None, -sum(with_gradient(f)(x)[1] for f in smooth), 0.0 if g.convex else 1 / step)  # type: ignore[arg-type]
+    return Composite(x, smooth, [term], term, dtype)
+
+
+@dataclass
+class Audit:
+    """`model` states the problem, with the multipliers of a point. Without `finish`, only the method's points count.
+
+    `impatient` hands a slow run over before it has made a claim. `report` replaces the default figures.
+    """
+
+    model: Callable[[Iterate], Composite]
+    loop: Loop
+    finish: bool = True
+    impatient: bool = True
+    report: Callable[[Estimate], Iterate] | None = None
+
+    def _iterate(self, estimate: Estimate, last: Iterate, problem: Composite) -> Iterate:
+        """The figures of a point of Newton's method. The extras stay those of the method's last."""
+        if self.report is not None:
+            return self.report(estimate)
+        tol, exact = self.loop.tol, problem.exact
+        point = Iterate(estimate.x.to(last.x.dtype), estimate.objective, 0.0 if exact else estimate.violation)
+        point.stationarity, point.residual = tol * estimate.excess(estimate.objective), estimate.violation
+        point.merit, point.extras = point.objective if exact else None, dict(last.extras)
+        return point
+
+    def _second_opinion(self, point: Iterate, claimed: bool) -> Iterator[Iterate]:
+        """The iterates of Newton's method from the point, or the point itself if it is confirmed."""
+        problem, tol = self.model(point), self.loop.tol
+        objective = problem.objective(widen(point.x))
+        for count, estimate in enumerate(Multipliers(problem, self.loop).estimates(point.x)):
+            if claimed and estimate.excess(objective) <= 1 and (not count or not self.finish):
+                yield point
+                return
+            found = self._iterate(estimate, point, problem)
+            # With its multipliers settled, only the rounding to the user's dtype can be what keeps the gap open.
+            if estimate.doubt <= estimate.allowed * math.sqrt(tol) and estimate.violation <= tol * math.sqrt(tol):
+                found.status = Status.STALLED
+            if self.finish:
+                yield found
+            if count >= MOST_SOLVES or self.loop.expired() or found.error <= tol or found.status:
+                return
+
+    def __call__(self, steps: Iterator[Iterate]) -> Iterator[Iterate]:
+        """The method's iterates, as vectors, and those of Newton's method where it takes over."""
+        due, slow, trials = 0, math.inf, 0
+        for count, point in enumerate(steps):
+            if not count and self.finish and self.impatient:
+                slow = PATIENCE[(len(point.x) > SMALL) + (len(point.x) > LARGEST_DENSE)]
+            ended, going = point.status == Status.STALLED, point.status is None
+            claimed = point.error <= self.loop.tol and (going or ended)
+            wanted = (claimed and (count >= due or ended)) or (self.finish and ended) or (going and count >= slow)
+            if wanted and math.isfinite(point.objective + largest(point.x)):
+                yield from self._second_opinion(point, claimed)
+                due, slow, trials = 2 * count + 1, 4 * slow, trials + claimed
+            if claimed:  # and not confirmed, or the loop would have ended
+                status = Status.STALLED if self.finish and trials >= TRIALS else point.status
+                point = replace(point, excess=math.inf, status=status)
+            yield point
