@@ -105,7 +105,7 @@ def test_limits_and_a_callback_stop_the_run(name):
 
 def test_the_default_tol_follows_the_dtype_and_the_extras_are_declared(name, monkeypatch):
     used, run = [], Loop.run
-    monkeypatch.setattr(Loop, "run", lambda loop, *arguments: used.append(loop.tol) or run(loop, *arguments))
+    monkeypatch.setattr(Loop, "run", lambda loop, *a, **k: used.append(loop.tol) or run(loop, *a, **k))
     for dtype in (torch.float64, torch.float32):
         result = CALLS[name](lambda a, dtype=dtype: torch.tensor(a, dtype=dtype), max_iter=1)
         assert set(result.extras) <= set(typing.get_type_hints(type(result)))

@@ -22,6 +22,7 @@ BENT_LENGTHS = 1.0, 0.2, 0.04  # of the steps that are tried along a curved set
 FLATTER = 1.1  # a full step that gains this much more than predicted is doubled: the function is flatter than its model
 STRIDE = 10.0  # the longest first trial on curved constraints, in units of the variables' lengths
 IDLE = 5  # steps in a row that lower neither the value nor the decrement, after which rounding has won
+SHRINKING = 0.25  # near a minimum, each step cuts the decrement by at least this factor
 KINK_TOL = 1e-9  # the relative accuracy of the search for the kinks along a step
 
 
@@ -134,10 +135,10 @@ class Newton:
     def minimize(self, local: Local, units: Units, accuracy: float, share: float, most: int) -> Minimum:
         """Steps until the decrement is under `share` of the penalty, or under `accuracy`, or `most` have been taken.
 
-        Only the second bounds the gap, and only if it holds undamped at two points in a row: the first of them may lie
-        beside a kink, whose curvature the step then leaves behind.
+        Only the second bounds the gap, and only if it holds undamped at two points in a row and falls between them: the
+        first may lie beside a kink, whose curvature the step then leaves behind.
         """
-        calm, idle, least, eps = 0, 0, math.inf, torch.finfo(local.x.dtype).eps
+        calm, idle, least, previous, eps = 0, 0, math.inf, math.inf, torch.finfo(local.x.dtype).eps
         for _ in range(most):
             self.system.load(local, units)
             self.steps += 1
@@ -147,12 +148,16 @@ class Newton:
                 step = self._step(local, units, accuracy)
             if step is None or self.system.loop.expired():
                 break
-            gap = step.decrement + step.doubt
-            calm = calm + 1 if gap <= accuracy else 0
+            gap = step.decrement * (1 + self.damping) + step.doubt  # damping that definiteness needs shrinks it
             noise = ROUNDING * eps * (abs(local.value) + dot(local.s.abs(), units.rows))
             noise += units.rounding(local, local.x, ROUNDING * eps)
+            falling, previous = step.decrement <= max(SHRINKING * previous, noise), step.decrement
+            calm = 0 if gap > accuracy else calm + 1 if falling else 1
             stuck = idle >= IDLE
             found = None if calm == 2 or stuck else self._search(local, step, units, noise + gap * bool(calm))
+            if found is None and not stuck and step.decrement > units.value and self.damping < 1:
+                self.damping = max(self.damping, LEAST_DAMPING) * DAMPING_STEP**2  # the function is all but linear here
+                continue
             if found is None:
                 multipliers = local.multipliers(local.c + local.J.forward(step.move[None])[0])[1]
                 return Minimum(local, gap, multipliers if gap <= accuracy else local.s, True)

@@ -30,7 +30,7 @@ def _pullback(output: Tensor, leaf: Tensor) -> Rows:
                 return found.expand(len(rows), -1).nan_to_num(0.0, 0.0, 0.0)
             except RuntimeError:
                 pass
-        found = torch.stack([gradient_of(output, leaf, row, retain_graph=True) for row in rows])
+        found = torch.stack([gradient_of(output, leaf, rows[i], retain_graph=True) for i in range(len(rows))])
         return found.nan_to_num(0.0, 0.0, 0.0)
 
     return product
@@ -44,7 +44,7 @@ def _differences(function: Map, x: Tensor) -> Rows:
         t = DIFFERENCE / (largest(row / sizes) or 1.0)
         return (function(x + t * row) - function(x - t * row)).detach().nan_to_num(0.0, 0.0, 0.0) / (2 * t)
 
-    return lambda rows: torch.stack([one(row) for row in rows])
+    return lambda rows: torch.stack([one(rows[i]) for i in range(len(rows))])
 
 
 class Derivatives:
@@ -59,8 +59,9 @@ class Derivatives:
             if self.by_autograd.get(name, True):
                 leaf, output = traced(automatic, x if at is None else at)
                 found = _pullback(output, leaf)
-                if name not in self.by_autograd:
-                    self.by_autograd[name] = self._is_whole(found, plain, x)
+                if name not in self.by_autograd and not self._is_whole(found, plain, x):
+                    return _differences(plain, x)  # for this point alone, which may only lie beside a kink
+                self.by_autograd[name] = True
         except (RuntimeError, NotImplementedError):
             self.by_autograd[name] = False
         return found if self.by_autograd[name] else _differences(plain, x)

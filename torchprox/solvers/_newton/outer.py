@@ -77,11 +77,12 @@ class Multipliers:
         return flatten([change(*own).expand_as(own[1]) for own in parts]) if self.problem.terms else stacked[0]
 
     def _penalties(self, units: Units, betas: Tensor) -> Tensor:
-        """ρ. A term that couples its entries gets one for all: the geometric mean of theirs."""
+        """ρ. A term that couples its entries gets the least of theirs: a larger one makes the steps creep along a
+        curved set, and one that is too small is soon raised."""
 
         def shared(term: Term, rho: Tensor) -> Tensor:
             rho = rho if term.stiffness is None else rho * term.stiffness
-            return (rho if term.entrywise else rho.log().mean().exp()).clamp(min=term.least_penalty)
+            return (rho if term.entrywise else rho.min()).clamp(min=term.least_penalty)
 
         return self._each(shared, betas * units.penalties)
 

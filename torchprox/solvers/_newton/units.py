@@ -63,7 +63,8 @@ class Units:
         def change(lengths: Tensor) -> float:
             return norm(slope * lengths) + norm(h * lengths**2)
 
-        value = change(sizes) or largest(torch.where(h > 0, slope**2 / h, 0.0))
+        at_zero = before is not None and not local.problem.landed(local.x, local.u).any()
+        value = (0.0 if at_zero else change(sizes)) or largest(torch.where(h > 0, slope**2 / h, 0.0))
         reach = NEAR_ZERO / (slope.abs() / value + (h / value).sqrt()) if value else torch.full_like(h, math.inf)
         if before is None:
             unknown = min(norm(sizes) / math.sqrt(len(sizes)), 1.0) or 1.0
