@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.points import split
+
 Rows = Callable[[Tensor], Tensor]
 """The product of a matrix with each row of its argument, as rows."""
 
@@ -34,7 +36,7 @@ class Products:
     def of_groups(self, groups: np.ndarray, weights: np.ndarray | float = 1.0) -> Tensor:
         """The weighted sum of the columns in each group, as rows."""
         labels, scales = torch.as_tensor(groups, device=self.like.device), torch.as_tensor(weights, device="cpu").to(self.like)
-        wanted = torch.arange(groups.max() + 1, device=self.like.device).split(max(1, CHUNK // max(self.shape)))
+        wanted = split(torch.arange(groups.max() + 1, device=self.like.device), max(1, CHUNK // max(self.shape)))
         return torch.cat([self.forward((labels == part[:, None]) * scales) for part in wanted])
 
     def dense(self) -> Tensor:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,6 +78,22 @@ def sparse_solver(gram: Any) -> Callable[[Any], Any]:
 
     shifted = gram + sparse.diags_array(SHIFT * gram.diagonal() + (gram.diagonal() == 0))
     return splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+
+def definite_solver(matrix: Any, border: Any = None) -> Callable[[np.ndarray], np.ndarray] | None:
+    """A solver for a SciPy `matrix` + BᵀB, which is never formed, or None unless it is positive definite."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    extra = 0 if border is None else border.shape[0]
+    whole = sparse.block_array([[matrix, border.T], [border, -sparse.eye_array(extra)]]) if extra else matrix
+    try:  # with pivots on the diagonal alone, their signs are those of the eigenvalues
+        lu = splu(whole.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    if (lu.U.diagonal() <= 0).sum() != extra or (lu.perm_r != lu.perm_c).any():
+        return None
+    return (lambda b: lu.solve(np.append(b, np.zeros(extra)))[: len(b)]) if extra else lu.solve
 
 
 @outside_graphs

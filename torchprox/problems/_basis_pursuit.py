@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice, takewhile
 from typing import Any
 
 import torch
@@ -9,9 +10,12 @@ from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE, split
 from torchprox._core.result import Result, Status
+from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
 from torchprox.linalg._lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import Map, dot, largest, norm
+from torchprox.problems._lp.data import LP, Standard
+from torchprox.problems._lp.solve import Triples, by_newton
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._factored.outer import SdpRun
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
@@ -21,6 +25,9 @@ ROUNDING = 1e3  # in units of eps, the miss of the equations that does not prove
 START_NOISE = 0.1  # breaks the symmetry between u₊ and u₋
 DUST = 1e-3  # entries that together are this share of the tolerance are set to zero
 TOL = 1e-7  # fine enough to tell the support from the entries that are on their way to zero
+PRODUCT_ERROR = 1e-15  # of a product in float64, beside the size of its terms
+UNEVEN = 1e3  # columns whose lengths differ by more make the squared variables too ill-conditioned
+PATIENCE = 40  # outer iterations of iALM, about twice what it needs where it does well
 SCHUR = 4000  # the most equations for which Newton-CG gets a preconditioner
 
 
@@ -60,15 +67,54 @@ class _Squares(QuadraticModel):
         return None if schur is None else self.woodbury(u, image, lambda v: inverse * v, schur, beta)
 
 
-def _whitened(matrix: LinearMap, b: Tensor) -> tuple[LinearMap, Tensor]:
-    """The same equations with orthonormal rows if they are dense, and with rows of unit length if they are sparse."""
-    if matrix.dense is not None:
-        rows = matrix.row_norms()
-        left, values, right = torch.linalg.svd(matrix.dense / rows[:, None], full_matrices=False)
-        rank = max(1, int((values > DEPENDENT * values[0]).sum()))
-        return as_map(right[:rank]), left[:, :rank].T @ (b / rows) / values[:rank].clamp(min=TINY_DOUBLE)
+def _whitened(matrix: LinearMap) -> tuple[LinearMap, LinearMap]:
+    """WB and W. The rows of WB are orthonormal if they are dense, and of unit length if they are sparse."""
     rows = matrix.row_norms()
-    return matrix.scaled(1 / rows), b / rows
+    if matrix.dense is None:
+        return matrix.scaled(1 / rows), LinearMap((len(rows),) * 2, lambda v: v / rows, lambda v: v / rows)
+    left, values, right = torch.linalg.svd(matrix.dense / rows[:, None], full_matrices=False)
+    rank = max(1, int((values > DEPENDENT * values[0]).sum()))
+    return as_map(right[:rank]), as_map(left[:, :rank].T / rows / values[:rank, None].clamp(min=TINY_DOUBLE))
+
+
+def _by_squares(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: torch.Generator) -> Triples:
+    """z, the multipliers and a status from iALM. Equations that miss by more than `slack` have no solution."""
+    white, whitening = _whitened(matrix)
+    goal = whitening @ b
+    if matrix.dense is not None:
+        fit = white.T @ goal if matrix.dense.any() else matrix.zeros(matrix.shape[1])
+        if largest(matrix @ fit - b) > slack * largest(b):
+            yield fit, 0 * b, Status.INFEASIBLE
+    unit = norm(goal)
+    model = _Squares(white, goal / unit)
+    start = 1 + START_NOISE * normal(matrix.zeros(model.size, 1), source)
+    for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
+        plus, minus = split(point.x.square().view(-1) * unit, model.size // 2)
+        z = plus - minus
+        z = torch.where(z.abs() > DUST * loop.tol * largest(z) / len(z), z, 0.0)
+        yield z, -(whitening.T @ point.extras["multipliers"]), point.status
+
+
+def _as_linear_program(matrix: LinearMap, b: Tensor) -> Triples:
+    """The same from the interior-point method, on z = z₊ − z₋."""
+    index, columns = torch.arange(n := matrix.shape[1], device=b.device), equilibrate(matrix)[1]
+    white, whitening = _whitened(columns_of(matrix, index, columns))
+    signs, goal = torch.cat([torch.ones_like(columns), -torch.ones_like(columns)]), whitening @ b
+    form = Standard(LP(columns.repeat(2), columns_of(white, index.repeat(2), signs), goal, goal), b.device)
+    for v, y, status in by_newton(form, form.cost):
+        point = form.figures(v, y)
+        yield (point.x[:n] - point.x[n:]) * columns, whitening.T @ point.extras["multipliers"], status
+
+
+def _triples(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: torch.Generator) -> Triples:
+    """iALM, whose steps are the cheaper. A stored matrix on which it is slow, or would be, goes to the other method."""
+    if matrix.dense is None and matrix.sparse is None:
+        yield from _by_squares(matrix, b, slack, loop, source)
+    lengths = matrix.scaled(1 / matrix.row_norms()).T.row_norms()
+    if largest(lengths) <= UNEVEN * float(lengths.min()):
+        triples = islice(_by_squares(matrix, b, slack, loop, source), PATIENCE)
+        yield from takewhile(lambda triple: triple[2] != Status.STALLED, triples)
+    yield from _as_linear_program(matrix, b)
 
 
 def basis_pursuit(
@@ -85,7 +131,9 @@ def basis_pursuit(
     """Minimize ‖z‖₁ subject to Bz = b, for B dense, sparse or a `linalg.LinearMap`. It computes in float64.
 
     `infeasibility` is ‖Bz − b‖∞ / ‖b‖∞. `bound` is a lower bound from a dual point, and `stationarity` the relative gap
-    to it. For float32 input they are the figures of z before it is rounded to float32.
+    to it. For float32 input they are the figures of z before it is rounded to float32, and an equation that follows
+    from the others to within that rounding is left out. Where iALM is slow on a stored matrix, as it is for columns in
+    very different units, the interior-point method of `linear_program` takes over.
 
     Args:
         B: A dense or sparse matrix, or a `linalg.LinearMap`.
@@ -110,25 +158,20 @@ def basis_pursuit(
     loop.default_tol(dtype, TOL)
     if not largest(target):
         return loop.run(Result, [Iterate(matrix.zeros(matrix.shape[1]).to(dtype), 0.0, bound=0.0)])
-    white, goal = _whitened(matrix, target)
-    if matrix.dense is not None:
-        fit = white.T @ goal if matrix.dense.any() else matrix.zeros(matrix.shape[1])
-        missed = largest(matrix @ fit - target) / largest(target)
-        if missed > max(loop.tol, ROUNDING * torch.finfo(dtype).eps):
-            return loop.run(Result, [Iterate(fit.to(dtype), float(fit.abs().sum()), missed, status=Status.INFEASIBLE)])
-    unit = norm(goal)
-    model = _Squares(white, goal / unit)
-    start = 1 + START_NOISE * normal(matrix.zeros(model.size, 1), source)
+    if not (kept := ~redundant_rows(matrix, target, dtype)).all():
+        matrix, target = rows_of(matrix, kept), target[kept]
+    stored = matrix.dense is not None or matrix.sparse is not None
+    magnitudes = entrywise_power(matrix, 1).T if stored else None
 
     def steps() -> Iterator[Iterate]:
         bound = 0.0
-        for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
-            plus, minus = split(point.x.square().view(-1) * unit, model.size // 2)
-            y, z = point.extras["multipliers"], plus - minus
-            z = torch.where(z.abs() > DUST * loop.tol * largest(z) / len(z), z, 0.0)
-            bound = max(bound, -dot(goal, y) / max(largest(white.T @ y), TINY_DOUBLE))
-            size, missed = float(z.abs().sum()), largest(matrix @ z - target) / largest(target)
-            gap = abs(size - bound) / max(size, TINY_DOUBLE)
-            yield Iterate(z.to(dtype), size, missed, gap, bound, status=point.status, log=point.log)
+        for z, y, status in _triples(matrix, target, max(loop.tol, ROUNDING * torch.finfo(dtype).eps), loop, source):
+            steepest, gain = max(largest(matrix.T @ y), TINY_DOUBLE), dot(target, y)
+            blur = PRODUCT_ERROR * (steepest if magnitudes is None else largest(magnitudes @ y.abs()))
+            bound = max(bound, (gain - PRODUCT_ERROR * dot(target.abs(), y.abs())) / (steepest + blur))
+            size, miss = float(z.abs().sum()), matrix @ z - target
+            # A miss in a small row is priced by its multiplier, which is as much larger.
+            gap = (abs(size - max(bound, gain / steepest)) + abs(dot(y, miss)) / steepest) / max(size, TINY_DOUBLE)
+            yield Iterate(z.to(dtype), size, largest(miss) / largest(target), gap, bound, status=status)
 
     return loop.run(Result, steps())

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core.result import Status
+from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate
 from torchprox.linalg._maps import LinearMap, as_map, right_side
-from torchprox.linalg._reductions import norm
+from torchprox.linalg._reductions import largest, norm
 from torchprox.results import ComplementarityResult
-from torchprox.solvers._methods.semismooth import newton_steps
+from torchprox.solvers._methods.semismooth import active_set_steps, newton_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 TOL = 1e-11  # Newton's method gets the last digits in a step or two
+ZERO_SIZE = 1e-3  # this share of the typical row stands for the size of one whose terms are all zero
 RESTARTS, RESTART_STEPS = 8, 200  # new starts for Newton's method, and the proximal distance steps that make each
 
 
@@ -36,7 +38,9 @@ def linear_complementarity(
     """Find x ≥ 0 and y = Ax + b ≥ 0 with xᵀy = 0. It computes in float64.
 
     `x` and `y` are nonnegative and complementary exactly. `objective` is the residual ‖y − Ax − b‖, and `infeasibility`
-    is that over ‖b‖. Newton's method solves a monotone problem that has a solution. Where it fails, the proximal
+    is that over ‖b‖; each row also has to meet `tol` beside the size of its own terms.
+
+    Newton's method solves a monotone problem that has a solution. Where it fails, the proximal
     distance method gives it new starts, and "stalled" says that none of them led to a solution.
 
     Args:
@@ -64,17 +68,23 @@ def linear_complementarity(
     loop.default_tol(dtype, TOL)
     if given.shape != (n, n):
         raise ValueError(f"A must be square, got shape {given.shape}")
-    rows = given.row_norms()
+    stored = given.dense is not None or given.sparse is not None
+    columns = equilibrate(given)[1] if stored and rho is None else torch.ones_like(b)
+    matrix = columns_of(given, torch.arange(n, device=b.device), columns) if stored else given
+    rows, magnitudes = matrix.row_norms(), entrywise_power(given, 1) if stored else None
     unit = norm(b / rows) / n**0.5 or 1.0
-    matrix, target = given.scaled(1 / rows), b / rows / unit
+    matrix, target = matrix.scaled(1 / rows), b / rows / unit
 
-    def report(x: Tensor, status: Status | None = None) -> Iterate:
-        x = x.clamp(min=0) * unit
-        x = x.where(x * rows >= given @ x + b, 0.0)
+    def report(v: Tensor, status: Status | None = None) -> Iterate:
+        v = v.clamp(min=0)
+        x = v.where(v >= matrix @ v + target, 0.0) * columns * unit
         image = given @ x + b
         y = image.clamp(min=0).where(x == 0, 0.0)
         miss = norm(y - image)
-        return Iterate(x.to(dtype), miss, miss / (norm(b) or 1.0), status=status, extras={"y": y.to(dtype)})
+        point = Iterate(x.to(dtype), miss, miss / (norm(b) or 1.0), status=status, extras={"y": y.to(dtype)})
+        if magnitudes is not None:  # each row beside its own terms, which no scaling of a row or a column can hide
+            point.residual = largest((y - image) / (magnitudes @ x + b.abs() + ZERO_SIZE * unit * rows))
+        return point
 
     def by_distance(start: Tensor) -> Iterator[Tensor]:
         forward, backward = lambda v: matrix @ v[:n] - v[n:], lambda r: torch.cat([matrix.T @ r, -r])
@@ -89,6 +99,8 @@ def linear_complementarity(
 
     def steps() -> Iterator[Iterate]:
         yield report(x := torch.zeros_like(b))
+        if stored and rho is None:
+            yield from map(report, active_set_steps(matrix, target))
         for attempt in range(RESTARTS + 1 if rho is None else 1):
             if attempt or rho is not None:
                 for x in islice(

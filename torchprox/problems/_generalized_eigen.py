@@ -1,7 +1,9 @@
 """The generalized eigenvalue problem (66), for several vectors at once."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import torch
@@ -16,6 +18,7 @@ from torchprox.linalg._reductions import largest, norm
 from torchprox.results import EigenResult
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._methods.sparse_eigen import Pencil
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
@@ -52,6 +55,23 @@ def _whitening(b: LinearMap, source: torch.Generator) -> LinearMap:
     return LinearMap(b.shape, lambda x: scale[:, None] * x, columns=True, dtype=b.dtype, device=b.device)
 
 
+def _by_lanczos(
+    c: LinearMap, b: LinearMap, sign: float, probe: Tensor, source: torch.Generator, ritz: Callable[..., Iterate]
+) -> Iterator[Iterate]:
+    """The iterates for a sparse C and a stored B, on the pencil scaled to a unit diagonal of B."""
+    from scipy import sparse
+
+    metric = b.sparse if b.dense is None else sparse.csr_array(b.dense.cpu().numpy())
+    _cholesky(probe.new_full((1, 1), float(metric.diagonal().min())))
+    scale = sparse.diags_array(1 / metric.diagonal() ** 0.5)
+    pencil = Pencil(sign * scale @ c.sparse @ scale, scale @ metric @ scale, source.initial_seed())
+    for vectors, final in chain([(probe.cpu().numpy(), False)], pencil.least(probe.shape[1])):
+        point = ritz(torch.from_numpy(scale @ vectors).to(probe), Status.STALLED if final else None)
+        point.merit, point.excess = sign * point.objective, None if final else math.inf
+        yield point
+    yield replace(point, status=Status.STALLED)
+
+
 def generalized_eigen(
     C: Any,
     B: Any,
@@ -78,7 +98,8 @@ def generalized_eigen(
         k: The number of pairs.
         largest: Take the largest in place of the smallest.
         method: "ialm" minimizes tr(XᵀCX) subject to XᵀBX = I. "direct" decomposes the matrices. "auto" is "direct" up
-            to 4000 rows if both are dense, and up to 500 otherwise.
+            to 4000 rows if both are dense, and up to 500 otherwise. Beyond that, a sparse C gets the Lanczos method on
+            the host, shifted and inverted where factoring is cheap, and any other gets "ialm".
         tol: What the figures have to meet. By default 1e-9, and no finer than the input's dtype resolves.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -110,6 +131,8 @@ def generalized_eigen(
 
     if method == "direct" or (method == "auto" and n <= (DIRECT if dense else DIRECT // 8)):
         return loop.run(EigenResult, [ritz(_pairs(sign * c.to_dense(), b.to_dense())[1][:, :k], Status.STALLED)])
+    if method == "auto" and c.sparse is not None and (b.sparse is not None or b.dense is not None) and 4 * k < n:
+        return loop.run(EigenResult, _by_lanczos(c, b, sign, probe, source, ritz))
     white = _whitening(b, source)
     start = torch.linalg.qr(probe).Q
     start = start @ _pairs(start.T @ start, (white @ start).T @ (b @ (white @ start)))[1]

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
+import torch
+
 from torchprox import penalties, sets
 from torchprox._core import checks
 from torchprox._core.operator import Operator
@@ -19,6 +21,9 @@ from torchprox.solvers._run.variables import Variables
 
 RELAXED_TOL = 1e-7  # the relaxation only supplies a bound, which has settled by then
 TOL = 1e-8  # the certificate is a small difference of two large values
+SLACK = 10  # an error in X of this many times `tol`, beside the misfit, changes the objective by twice as many
+ROUNDING = 1e-13  # the error in X, beside H, that the iteration cannot get under
+GAP = 100  # in units of `tol`, the relative gap to the bound that counts as closed
 RELAXED = 1000  # the most iterations on the convex relaxation
 
 
@@ -68,12 +73,16 @@ def hankel_approximation(
         first = variables.operator(term, "rank")
         method = Splitting(first.prox, fit.prox, gamma, term.convex)
         for point in split_steps(first, fit, variables.start, method, loop.tol):
-            point.x, point.bound = point.x.view(h.shape), max(total + 2 * (point.bound or 0.0), 0.0) * unit**2
-            point.x, point.objective = (point.x * unit).to(given.dtype), norm(h - point.x) ** 2 * unit**2
+            x, bound = point.x.view(h.shape), 0.0 if point.bound is None else max(total + 2 * point.bound, 0.0)
+            misfit = norm(h - x)
+            point.x, point.objective, point.bound = (x * unit).to(given.dtype), (misfit * unit) ** 2, bound * unit**2
+            # The misfit may be a tiny part of H, as under an offset, and the errors have to be small beside it.
+            point.residual = point.error / min(max(SLACK * misfit, ROUNDING / (loop.tol or ROUNDING)), 1.0)
             yield point
 
     def is_proved(result: SplittingResult) -> bool:
-        return result.converged and result.objective - (result.bound or 0.0) <= 10 * loop.tol * unit**2
+        exact = result.objective <= (max(10 * ROUNDING, torch.finfo(given.dtype).eps) * unit) ** 2
+        return result.converged and (exact or result.objective - (result.bound or 0.0) <= GAP * loop.tol * result.objective)
 
     def finish(result: SplittingResult) -> None:
         if not is_proved(result) and result.status != Status.INTERRUPTED:

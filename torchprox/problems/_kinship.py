@@ -1,19 +1,49 @@
 """The nearest kinship or correlation matrix."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.points import TINY_DOUBLE
+from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
+from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._run.loop import Callback, Loop
+from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
+GAP_SLACK = 30  # the duality gap may be this many times `tol`: it adds up the errors of all entries
+ROUNDING = 4  # in units of eps, the error of a projection on the cone
 TOL = 1e-6, 1e-4  # each step takes an eigendecomposition, and a correlation is not known to more digits
+
+
+def _feasible(x: Tensor, diagonal: Tensor, nonnegative: bool) -> Tensor:
+    """A matrix near a semidefinite x that meets every constraint. Adding a diagonally dominant one clears the signs."""
+    if nonnegative:
+        lift = (-x).clamp(min=0)
+        x = x + lift + lift.sum(1).diag()
+    scale = (diagonal / x.diagonal().clamp(min=TINY_DOUBLE)).sqrt()
+    return (x * scale * scale[:, None]).diagonal_scatter(diagonal)
+
+
+def _judged(point: Iterate, y: Tensor, nonnegative: bool) -> Iterate:
+    """Bracket the optimum between the dual function at the point's multiplier and the value of a feasible matrix."""
+    x, multiplier, target = (t.view_as(y).double() for t in (point.x, point.hidden, y))
+    nearest = project_psd(target - multiplier)
+    lower = norm(nearest - target) ** 2 / 2 + dot(multiplier, nearest - x)
+    upper = norm(_feasible(nearest, x.diagonal(), nonnegative) - target) ** 2 / 2
+    distance, sizes = norm(x - target), norm(x) + norm(multiplier)
+    noise, own = (ROUNDING * torch.finfo(dtype).eps * sizes for dtype in (y.dtype, x.dtype))
+    point.objective, point.bound = distance**2 / 2, max(lower - own * (distance + norm(multiplier)), 0.0)
+    gap = max(point.objective - lower, upper - point.objective) - noise * (distance + noise)
+    point.residual = max(point.residual, gap / (GAP_SLACK * max(point.objective, TINY_DOUBLE)))
+    return point
 
 
 def nearest_kinship(
@@ -32,7 +62,8 @@ def nearest_kinship(
 
     Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
     its diagonal and signs exactly, and `infeasibility` bounds its relative distance to the semidefinite cone, which is
-    folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`.
+    folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`. "converged" also needs
+    the duality gap to the lower `bound` to close.
 
     Args:
         Y: A symmetric matrix.
@@ -63,7 +94,11 @@ def nearest_kinship(
     variables = Variables(y)
     steps = distance_steps(losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop, sets.PSD(), rho=rho, audited=False)
 
+    def judged() -> Iterator[Iterate]:
+        for point in steps:
+            yield _judged(point, y, nonnegative) if point.error <= loop.tol else point
+
     def finish(result: DistanceResult) -> None:
         result.x = (result.x + result.x.T) / 2
 
-    return loop.run(DistanceResult, variables.unpacked(steps), finish)
+    return loop.run(DistanceResult, variables.unpacked(judged()), finish)

@@ -16,7 +16,7 @@ from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_audit, split_steps
-from torchprox.solvers._methods.exterior import Exterior
+from torchprox.solvers._methods.exterior import Exterior, TrackedProx
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.scales import natural_step
@@ -38,6 +38,15 @@ def _on_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _looped(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda rows, *step: torch.stack([function(row, *step) for row in rows])
+
+
+def _batched(function: Callable[..., Tensor], x: Tensor) -> Callable[..., Tensor]:
+    """The function on rows, under `vmap` if it allows that."""
+    try:
+        _on_rows(function)(torch.stack([x, x]))
+    except (RuntimeError, NotImplementedError):
+        return _looped(function)
+    return _on_rows(function)
 
 
 def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
@@ -71,7 +80,9 @@ def nexos_steps(
     if polish and loss.is_smooth and least < math.inf:  # the z that stands for the best point itself
         best = near + method.gamma * with_gradient(loss.finite_total)(near)[1]
     ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
-    splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
+    tracked = isinstance(method.prox, TrackedProx)
+    prox = (lambda v, gamma: method.prox(v[None], gamma)[0]) if tracked else loss.prox
+    splitting = Splitting(prox, ridged.prox, method.gamma, False)
     steps = split_steps(loss, space, best, splitting, loop.tol)
     for point in split_audit(loss, ridged, z.dtype, loop)(steps) if polish else steps:
         point.merit = point.objective if point.infeasibility <= loop.tol else math.inf
@@ -113,7 +124,8 @@ def nexos(
         x0: The start: a tensor, or a tuple or dict of tensors.
         constraint: A set, or a list of one such and convex ones, which join f. `infeasibility` is then theirs.
         starts: x0, and random points of the size of the answer. They run as one batch.
-        gamma: The step of the splitting.
+        gamma: The step of the splitting. Unless it is given, the prox of a smooth f that has no formula is not solved
+            for, but followed by one gradient step in each iteration.
         mu: The first μ, by default 16 γ.
         mu_min: The last μ, by default γ / 64.
         shrink: The factor by which μ falls.
@@ -144,6 +156,7 @@ def nexos(
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start
     count, source = checks.integer(starts, "starts", 1), generator(seed)
+    tracked = gamma is None and smoothing is None and loss.is_smooth and not loss.vmappable
     if gamma is None:
         gamma = (natural_step(variables.with_prox(f, "f"), x) or 2.0) / 2
     gamma = checks.number(gamma, "gamma", strict=True)
@@ -157,6 +170,9 @@ def nexos(
         smooth = MoreauEnvelope(loss, given(smoothing, "smoothing", gamma / SMOOTHING))
     batch = _on_rows if loss.vmappable and space.vmappable else _looped
     method = Exterior(batch(smooth.prox), batch(space.prox), batch(smooth.finite_total), gamma, 0.0, 0.0, 0.0)
+    if tracked:
+        method.value = _batched(loss.finite_total, x)
+        method.prox, method.project = TrackedProx(method.value, 1 / gamma), _batched(space.prox, x)
     method.mu, method.mu_min = given(mu, "mu", FIRST_MU * gamma), given(mu_min, "mu_min", LAST_MU * gamma)
     method.inner_tol, method.delta = (
         given(inner_tol, "inner_tol", INNER_TOL * size),

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._data import data
-from torchprox.linalg._maps import LinearMap, as_map
+from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
+from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import dot, largest
 from torchprox.solvers._run.loop import Iterate
 
+ROUNDING = 1e-15  # of the dual objective, beside the size of its terms
 ZERO_SIZE = 1e-3  # this share of the typical limit, or of the typical cost, stands for an answer that is zero
 
 
@@ -64,26 +66,6 @@ class LP:
         return f"LP({np.shape(self.A)[0]} rows, {len(self.c)} columns)"
 
 
-def _equilibrate(matrix: LinearMap) -> tuple[Tensor, Tensor]:
-    """Ruiz's factors for the rows and the columns, which bring the norm of each near the others'."""
-    squares = as_map(matrix.sparse.power(2) if matrix.dense is None else matrix.dense.square(), device=matrix.device)
-    rows, columns = matrix.zeros(matrix.shape[0]) + 1, matrix.zeros(matrix.shape[1]) + 1
-    for _ in range(10):
-        down, across = rows * (squares @ columns), columns * (squares.T @ rows)
-        rows, columns = (
-            rows * torch.where(down > 0, down.rsqrt(), 1.0),
-            columns * torch.where(across > 0, across.rsqrt(), 1.0),
-        )
-    return rows.sqrt(), columns.sqrt()
-
-
-def columns_of(matrix: LinearMap, index: Tensor, factors: Tensor) -> LinearMap:
-    """The columns `index` of a stored matrix, times `factors`."""
-    if matrix.dense is not None:
-        return as_map(matrix.dense[:, index] * factors)
-    return as_map(matrix.sparse[:, index.cpu().numpy()].multiply(factors.cpu().numpy()[None]), device=matrix.device)
-
-
 class Standard:
     """The same problem as min costᵀv subject to Mv = b and low ≤ v ≤ high, of unit size. v is x, then the slacks."""
 
@@ -103,7 +85,9 @@ class Standard:
         self.row_upper, self.upper = (
             _limits(v, math.inf, k, s, like) for v, k, s in ((lp.row_upper, "row_upper", m), (lp.upper, "upper", n))
         )
-        self.rows, self.columns = _equilibrate(A)
+        self._free_redundant_rows(as_map(lp.A, "A").dtype)
+        self.magnitudes = entrywise_power(A, 1)
+        self.rows, self.columns = equilibrate(A)
         loose = (self.row_lower != self.row_upper).nonzero()[:, 0]
         scaled = columns_of(A.scaled(self.rows), torch.arange(n, device=device), self.columns)
         slacks = -sparse.eye_array(m, format="csc")[:, loose.cpu().numpy()]
@@ -121,6 +105,14 @@ class Standard:
         self.price = largest(self.c * self.columns) or 1.0
         self.b, self.low, self.high = b / self.length, low / self.length, high / self.length
         self.cost = torch.cat([self.c * self.columns, like.new_zeros(len(loose))]) / self.price
+
+    def _free_redundant_rows(self, dtype: torch.dtype) -> None:
+        """Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm."""
+        equal = self.row_lower == self.row_upper
+        if dtype != torch.float64 and equal.any():
+            redundant = equal.masked_scatter(equal, redundant_rows(rows_of(self.A, equal), self.row_lower[equal], dtype))
+            self.row_lower = self.row_lower.masked_fill(redundant, -math.inf)
+            self.row_upper = self.row_upper.masked_fill(redundant, math.inf)
 
     def figures(self, v: Tensor, y: Tensor) -> Iterate:
         """The user's point and its figures, from v and the multipliers of Mv = b."""
@@ -144,6 +136,8 @@ class Standard:
             max(gap / yardstick, largest(wrong * self.columns) / self.price),
         )
         point.residual = largest((image - nearest) * self.rows) / size
-        point.bound = None if wrong.any() else self.sign * dual + self.constant
+        reach = torch.maximum(x.abs(), ends.nan_to_num(0.0, 0.0, 0.0).abs())
+        rounding = ROUNDING * (dot(y.abs(), self.magnitudes @ reach + nearest.abs()) + dot(self.c.abs(), reach))
+        point.bound = None if wrong.any() else self.sign * (dual - rounding) + self.constant
         point.extras = {"multipliers": self.sign * y}
         return point

@@ -11,9 +11,10 @@ from torchprox import losses, sets
 from torchprox._core import checks
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
+from torchprox.linalg._equilibration import columns_of
 from torchprox.linalg._maps import as_map, device_of
 from torchprox.linalg._ridge import Ridge
-from torchprox.problems._lp.data import LP, Standard, columns_of
+from torchprox.problems._lp.data import LP, Standard
 from torchprox.results import LpResult
 from torchprox.solvers._methods.interior import Interior
 from torchprox.solvers._proximal_distance import Rho, distance_steps
@@ -27,7 +28,7 @@ TOL = 1e-7  # the usual feasibility tolerance of LP solvers
 Triples = Iterator[tuple[Tensor, Tensor, Status | None]]
 
 
-def _by_newton(form: Standard, cost: Tensor) -> Triples:
+def by_newton(form: Standard, cost: Tensor) -> Triples:
     """Each variable is measured from a bound, or split in two if it has none, and a fixed one is left out."""
     low, high = form.low, form.high
     from_low = low.isfinite() & ~(high.abs() < low.abs() / FAR)
@@ -146,7 +147,7 @@ def linear_program(
             point = form.figures(v, y)
             point.x, point.status = point.x.to(dtype), status
             if status == Status.UNBOUNDED and method == "newton":  # a ray, which counts only if some point is feasible
-                for v, y, status in _by_newton(form, 0 * form.cost):
+                for v, y, status in by_newton(form, 0 * form.cost):
                     if status or max((found := form.figures(v, y)).infeasibility, found.residual) <= FEASIBLE:
                         point.status = status or Status.UNBOUNDED
                         break
@@ -156,5 +157,5 @@ def linear_program(
         return loop.run(LpResult, steps(iter([(0 * form.cost, 0 * form.b, Status.INFEASIBLE)])))
     return loop.run(
         LpResult,
-        steps(_by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop)),
+        steps(by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop)),
     )

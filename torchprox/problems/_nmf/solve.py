@@ -7,8 +7,10 @@ from typing import Any
 import torch
 
 from torchprox._core import checks
+from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import norm
 from torchprox.problems._nmf.incremental import IncrementalNMF, encode, random_atoms, stored
+from torchprox.problems._nmf.pivots import pivoted_start
 from torchprox.results import NmfResult
 from torchprox.solvers._methods.nonnegative_factors import Factorization
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
@@ -48,7 +50,10 @@ def nmf(
 ) -> NmfResult:
     """Minimize ‖Y − XA‖² / 2 + l1_x ΣX + l1_a ΣA over X, A ≥ 0, for Y dense or sparse and of any sign.
 
-    `x` is (X, A), and `encode(columns)` gives the A of new columns. `stationarity` is the relative projected gradient.
+    `x` is (X, A), and `encode(columns)` gives the A of new columns. `stationarity` is the projected gradient, relative
+    both to the data and to the residual. Dense data with features in very different units is started from its leading
+    features, whatever the seed, and computed in float64.
+
     A penalty on only one factor can be dodged by scaling the other up, so give both for a lasting effect.
 
     Args:
@@ -76,19 +81,23 @@ def nmf(
     loop, source, y = Loop("nmf", tol, max_iter, time_limit, callback, progress), generator(seed), stored(Y, "Y")
     loop.default_tol(y.dtype, TOL)
     rank = checks.integer(rank, "rank", 1)
+    dtype, start = y.dtype, None if y.dense is None or batch_size is not None else pivoted_start(y.dense, rank)
+    y = y if start is None else as_map(y, dtype=torch.float64)  # float32 would lose the small features
     model = Factorization(y, checks.number(l1_x, "l1_x"), checks.number(l1_a, "l1_a"))
-    if batch_size is None:
+    if start is not None:
+        steps = model.blocks(start[0], loop, start[1])
+    elif batch_size is None:
         steps = model.blocks(random_atoms(y, rank, source), loop)
     else:
         online = IncrementalNMF(rank, l1_x=l1_x, l1_a=l1_a, columns=y.shape[1], rule=rule, seed=seed, device=y.device)
         steps = _passes(model, online, checks.integer(batch_size, "batch_size", 1), loop, source)
 
     def finish(result: NmfResult) -> None:
-        x, a = result.x = result.x[0].contiguous(), result.x[1]
+        x, a = result.x = result.x[0].to(dtype).contiguous(), result.x[1].to(dtype)
         result.extras["encode"] = partial(encode, x, l1=model.l1_a)
         if y.dense is not None:  # from the residual itself, which keeps its digits when the fit is close
             result.objective = (
-                norm(y.dense - x @ a) ** 2 / 2 + model.l1_x * float(x.sum()) + model.l1_a * float(a.sum())
+                norm(y.dense - x.to(y.dtype) @ a.to(y.dtype)) ** 2 / 2 + model.l1_x * float(x.sum()) + model.l1_a * float(a.sum())
             )
 
     return loop.run(NmfResult, steps, finish)

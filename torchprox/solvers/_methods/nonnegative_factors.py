@@ -15,6 +15,8 @@ from torchprox.linalg._reductions import dot, norm
 from torchprox.solvers._run.loop import Iterate, Loop
 
 STEPS = 5  # between two measurements, each of which costs about a step
+SLACK = 10  # makes the two kinds of stationarity alike on data that the rank explains to within a third
+EXACT, ROUNDING = 1e-12, 10  # an objective under this share of ‖Y‖², or this many eps of it, counts as zero
 # Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using extrapolation": a failed extrapolation
 # cuts its weight and caps it there, and each success raises both.
 WEIGHT_CUT, WEIGHT_RISE, CEILING_RISE = 1.5, 1.05, 1.01
@@ -57,12 +59,16 @@ class Factorization:
         return max(fit, 0.0) / 2 + self.l1_x * float(x.sum()) + self.l1_a * float(a.sum())
 
     def report(self, x: Tensor, a: Tensor) -> Iterate:
-        """The stationarity is the larger of the two projected gradients, each over the size of its data term."""
+        """The stationarity is the largest of the two projected gradients, each over the size of its data term, and of
+        what they would move in the model, over the residual. A few large entries of Y can hide the first kind alone."""
         ay, aa, errors = self.y.rows(a), a @ a.T, []
+        value = self.value(x, a, ay, aa)
+        exact = value <= max(EXACT, ROUNDING * torch.finfo(x.dtype).eps) * self.total
         for own, gram, right, l1 in ((x, aa, ay, self.l1_x), (a, x @ x.T, self.adjoint.rows(x), self.l1_a)):
             grad = (gram @ own).sub_(right).add_(l1)
-            errors.append(norm(torch.minimum(grad, gram.diagonal()[:, None] * own)) / (norm(right) or 1.0))
-        value = self.value(x, a, ay, aa)
+            grad = torch.minimum(grad, (bend := gram.diagonal()[:, None]) * own)
+            errors.append(norm(grad) / (norm(right) or 1.0))
+            errors.append(0.0 if exact else norm(grad / bend.clamp(min=TINY).sqrt()) / (SLACK * math.sqrt(2 * value)))
         return Iterate((x.T, a), value, 0.0, max(errors), merit=value)
 
     def _rescaled(self, x: Tensor, a: Tensor) -> Tensor:
@@ -72,10 +78,11 @@ class Factorization:
         ratio = self.l1_a * a.sum(1, keepdim=True) / (self.l1_x * x.sum(1, keepdim=True))
         return ratio.sqrt().nan_to_num(1.0, 1.0).where(a.any(1, keepdim=True), 1.0)
 
-    def blocks(self, x: Tensor, loop: Loop) -> Iterator[Iterate]:
+    def blocks(self, x: Tensor, loop: Loop, a: Tensor | None = None) -> Iterator[Iterate]:
         """Coordinate sweeps on each factor in turn, with Ang and Gillis's extrapolation."""
         sweeps = 3 if self.y.dense is not None else 1
-        a = coordinate_sweeps(x @ x.T, self.adjoint.rows(x) - self.l1_a, x.new_zeros(len(x), self.y.shape[1]), 1)
+        if a is None:
+            a = coordinate_sweeps(x @ x.T, self.adjoint.rows(x) - self.l1_a, x.new_zeros(len(x), self.y.shape[1]), 1)
         ahead, weight, ceiling, value = x, 0.5, 1.0, math.inf
         while True:
             yield self.report(x, a)

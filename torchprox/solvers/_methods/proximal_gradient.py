@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator, Set
-from torchprox._core.points import TINY
+from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox.linalg._lbfgs import Oracle, Steps, noise
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import dot, dots
@@ -54,7 +54,7 @@ def _backtrack(
         if excess <= allowed and math.isfinite(size):
             step.value = min(step.value * (2.0 if excess < SLACK * allowed and allowed > 0 else CREEP), 1 / TINY)
             return found
-        step.value /= 2
+        step.value = max(step.value / 2, TINY_DOUBLE)
     return None
 
 

@@ -1,6 +1,12 @@
-"""Semismooth Newton steps for x ≥ 0, y = Ax + b ≥ 0 and xᵀy = 0, on the function of Fischer and Burmeister."""
+"""Semismooth Newton steps for x ≥ 0, y = Ax + b ≥ 0 and xᵀy = 0.
 
+Those on min(x, y) are the cheaper, and always arrive for an M-matrix. Those on the function of Fischer and Burmeister
+arrive for any monotone problem that has a solution.
+"""
+
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +20,8 @@ LEAST_DAMPING, DAMPING = 1e-14, 1e-8  # enough for a singular Jacobian, and too 
 CG_TOL = 1e-6  # of a step's normal equations, which square the condition number
 ARMIJO, HALVINGS = 1e-4, 30  # the textbook sufficient fall, and steps down to a billionth
 SLOW, PATIENCE = 0.999, 10  # so many steps in a row that miss this factor end the run
+ACTIVE_PATIENCE = 3  # such steps of the active set method, which may go round in circles
+PIVOT = 0.1  # a diagonal pivot of this share of its column is kept, and with it the ordering that limits the fill
 IDENTIFIED = 1e-6  # under this residual the smaller of each xᵢ and yᵢ is the one that is zero
 
 
@@ -23,8 +31,41 @@ def _fischer(x: Tensor, y: Tensor) -> Tensor:
     return torch.where(total > 0, 2 * x * y / (total + length), total - length)
 
 
+def _sparse_solve(matrix: Any, right: Tensor) -> Tensor | None:
+    """By LU on the host. None if the SciPy matrix is singular."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", PIVOT, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    return torch.from_numpy(lu.solve(right.cpu().numpy())).to(right)
+
+
+def active_set_steps(matrix: LinearMap, b: Tensor) -> Iterator[Tensor]:
+    """Solve yᵢ = 0 for the entries with xᵢ > yᵢ, with the others at zero, for as long as that makes quick progress."""
+    free, best, slow = b < 0, math.inf, 0
+    while slow < ACTIVE_PATIENCE and free.any():
+        if matrix.dense is None:
+            part = _sparse_solve(matrix.sparse[free.cpu().numpy()][:, free.cpu().numpy()], -b[free])
+        else:
+            part = torch.linalg.solve_ex(matrix.dense[free][:, free], -b[free]).result
+        if part is None or not part.isfinite().all():
+            return
+        yield (x := torch.zeros_like(b).masked_scatter(free, part))
+        y = matrix @ x + b
+        size, free = norm(torch.minimum(x, y)), x > y
+        best, slow = min(best, size), 0 if size < SLOW * best else slow + 1
+
+
 def _damped_solve(matrix: LinearMap, p: Tensor, q: Tensor, right: Tensor, damping: float) -> Tensor:
     """The Levenberg-Marquardt step for the Jacobian diag(p) + diag(q) A."""
+    if matrix.sparse is not None:
+        from scipy import sparse
+
+        jacobian = matrix.scaled(q).sparse + sparse.diags_array(p.cpu().numpy() + damping)
+        if (move := _sparse_solve(jacobian, right)) is not None:
+            return move
     if matrix.dense is None:
         adjoint = matrix.T
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._probing import Pattern, Products
 from torchprox.linalg._reductions import dot
-from torchprox.linalg._ridge import cholesky_solve
+from torchprox.linalg._ridge import cholesky_solve, definite_solver
 from torchprox.solvers._newton.local import Local
 from torchprox.solvers._newton.units import Units, row_sizes
 from torchprox.solvers._run.loop import Loop
@@ -30,22 +30,6 @@ RIDGE = 10  # in units of eps, on a unit diagonal: just above the rounding of a 
 
 Solve = Callable[[Tensor, float], tuple[Tensor, float] | None]
 """(b, accuracy) ↦ K⁻¹b, and by how much ⟨b, K⁻¹b⟩ / 2 may exceed that of the result. None if K is not definite."""
-
-
-def _sparse_factor(matrix: Any, border: Any) -> Callable[[np.ndarray], np.ndarray] | None:
-    """A solver for `matrix` + BᵀB, which is never formed, or None unless it is positive definite."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    extra = border.shape[0]
-    whole = sparse.block_array([[matrix, border.T], [border, -sparse.eye_array(extra)]]) if extra else matrix
-    try:  # with pivots on the diagonal alone, their signs are those of the eigenvalues
-        lu = splu(whole.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    if (lu.U.diagonal() <= 0).sum() != extra or (lu.perm_r != lu.perm_c).any():
-        return None
-    return lambda b: lu.solve(np.append(b, np.zeros(extra)))[: len(b)]
 
 
 class System:
@@ -114,7 +98,7 @@ class System:
         from scipy import sparse
 
         both, shift = (sparse.diags_array(v.cpu().numpy()) for v in (scale, added))
-        solve = _sparse_factor(both @ self.matrix @ both + shift, self.border @ both)
+        solve = definite_solver(both @ self.matrix @ both + shift, self.border @ both)
         return solve and (lambda b: torch.from_numpy(solve(b.cpu().numpy())).to(b))
 
     def _iterate(self, product: Callable[[Tensor], Tensor], b: Tensor, accuracy: float) -> tuple[Tensor, float] | None:

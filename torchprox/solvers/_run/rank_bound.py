@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator
@@ -9,6 +10,8 @@ from torchprox.linalg._reductions import dot
 from torchprox.penalties._spectral import RankNorm
 from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.variables import OnVector
+
+ROUNDING = 4  # in units of eps, what the bound gives up on each of its terms, which may nearly cancel
 
 
 class RankBound:
@@ -30,7 +33,9 @@ class RankBound:
     def update(self, point: Iterate, y: Tensor, slope: Tensor) -> None:
         """Put the bound in `point`. `slope` is a subgradient of f₂ at y, which gives f₂* there exactly."""
         weight, size = float(self.norm.weight), float(self.norm.dual(slope.view(self.shape)))
-        value = float(self.other.finite_total(y)) - dot(slope, y)
+        height, rounding = float(self.other.finite_total(y)), ROUNDING * torch.finfo(y.dtype).eps
+        value = height - dot(slope, y) - rounding * (abs(height) + dot(slope.abs(), y.abs()))
+        size *= 1 + rounding
         if self.norm.squared:
             value -= size**2 / (2 * weight)
         elif size > weight:  # mixing the tangent with the floor 0 ≤ f₂ brings its slope within the norm's reach

@@ -1,0 +1,58 @@
+"""Scales for the rows and the columns of a matrix, and the rows that depend on others once it is scaled."""
+
+import torch
+from torch import Tensor
+
+from torchprox.linalg._maps import LinearMap, as_map
+
+ROUNDS = 10  # each halves the orders of magnitude between the norms
+DEPENDENT = 8  # in units of the data's eps, the distance of a unit row from the others' span that rounding explains
+LEAST_DISTANCE = 1e-13  # and the distance that the decomposition's own rounding explains
+MOST_ENTRIES = 2e7  # of a matrix that is decomposed to find such rows
+
+
+def entrywise_power(matrix: LinearMap, power: float) -> LinearMap:
+    """|A| to this power, entry by entry, for a stored matrix."""
+    stored = abs(matrix.sparse).power(power) if matrix.dense is None else matrix.dense.abs() ** power
+    return as_map(stored, device=matrix.device)
+
+
+def equilibrate(matrix: LinearMap) -> tuple[Tensor, Tensor]:
+    """Ruiz's factors for the rows and the columns of a stored matrix, which bring the norm of each near the others'."""
+    squares = entrywise_power(matrix, 2)
+    rows, columns = matrix.zeros(matrix.shape[0]) + 1, matrix.zeros(matrix.shape[1]) + 1
+    for _ in range(ROUNDS):
+        down, across = rows * (squares @ columns), columns * (squares.T @ rows)
+        rows = rows * torch.where(down > 0, down.rsqrt(), 1.0)
+        columns = columns * torch.where(across > 0, across.rsqrt(), 1.0)
+    return rows.sqrt(), columns.sqrt()
+
+
+def columns_of(matrix: LinearMap, index: Tensor, factors: Tensor) -> LinearMap:
+    """The columns `index` of a stored matrix, times `factors`."""
+    if matrix.dense is not None:
+        return as_map(matrix.dense[:, index] * factors)
+    return as_map(matrix.sparse[:, index.cpu().numpy()].multiply(factors.cpu().numpy()[None]), device=matrix.device)
+
+
+def rows_of(matrix: LinearMap, mask: Tensor) -> LinearMap:
+    """The rows of a stored matrix that `mask` marks."""
+    return as_map(matrix.sparse[mask.cpu().numpy()] if matrix.dense is None else matrix.dense[mask], device=matrix.device)
+
+
+def redundant_rows(matrix: LinearMap, b: Tensor, dtype: torch.dtype) -> Tensor:
+    """A mask of the equations of Ax = b that follow from the others, to within the rounding of data in `dtype`.
+
+    Rounding turns a repeated equation into a slightly different one, and the two together into a constraint that nobody
+    meant. None is marked in a matrix that is not stored, or is too large to decompose.
+    """
+    from scipy.linalg import qr
+
+    mask, (m, n) = torch.zeros_like(b, dtype=torch.bool), matrix.shape
+    if (matrix.dense is None and matrix.sparse is None) or not 0 < m * n <= MOST_ENTRIES:
+        return mask
+    whole = as_map(torch.cat([matrix.to_dense(), b[:, None]], 1))
+    scaled = as_map(whole.to_dense() * equilibrate(whole)[1])
+    triangle, order = qr(scaled.scaled(1 / scaled.row_norms()).to_dense().T.cpu().numpy(), mode="r", pivoting=True)
+    rank = int((abs(triangle.diagonal()) > max(DEPENDENT * torch.finfo(dtype).eps, LEAST_DISTANCE)).sum())
+    return mask.index_fill(0, torch.from_numpy(order[max(rank, 1) :]).to(b.device, torch.long), True)
