@@ -87,7 +87,7 @@ class AssignmentResult(Result):
     unpolished: float
     """The cost of the best rounding, before the tabu search."""
     relaxation: float
-    """The value of the semidefinite relaxation."""
+    """The value of the semidefinite relaxation. It is there only with `relax`."""
 
 
 class ClusterResult(Result):
@@ -96,7 +96,7 @@ class ClusterResult(Result):
     centers: Tensor
     """The clusters' means, a row each."""
     factor: Tensor
-    """V of the relaxation."""
+    """V of the relaxation. It and `relaxation` are there only with `relax`."""
     relaxation: float
     """The value of V in the relaxation."""
 

@@ -56,6 +56,15 @@ def _trade(d: Array, r: int, s: int) -> None:
         d[k, r], d[k, s] = d[k, s], d[k, r]
 
 
+@kernel()
+def _interchangeable(f: Array, r: int, s: int) -> bool:
+    for k in range(len(f)):
+        twin = s if k == r else r if k == s else k
+        if f[r, k] != f[s, twin] or f[k, r] != f[twin, s]:
+            return False
+    return True
+
+
 @kernel(REORDER)
 def tabu_assignment(f: Array, distances: Array, start: Array, moves: int, seed: int) -> Array:
     """Taillard's robust tabu search over swaps, for min Σ f[i, j] distances[p[i], p[j]]. Returns the best p."""
@@ -67,9 +76,7 @@ def tabu_assignment(f: Array, distances: Array, start: Array, moves: int, seed: 
     for r in range(n):
         for s in range(r + 1, n):
             change[r, s] = _swap_cost(f, ft, d, dt, r, s)
-            _trade(ft, r, s)
-            alike[r, s] = (ft == f.T).all()
-            _trade(ft, r, s)
+            alike[r, s] = _interchangeable(f, r, s)
     best, value, best_value = p.copy(), 0.0, 0.0
     for move in range(1, moves + 1):
         u, v, least, overdue = -1, -1, np.inf, move - 5 * n * n
@@ -99,33 +106,3 @@ def tabu_assignment(f: Array, distances: Array, start: Array, moves: int, seed: 
                 if k != w:
                     change[min(k, w), max(k, w)] = _swap_cost(f, ft, d, dt, k, w)
     return best
-
-
-@kernel(REORDER)
-def refine_clusters(points: Array, start: Array, k: int) -> Array:
-    """Hartigan's method: move single points for as long as that lowers the k-means cost. It fills empty clusters."""
-    n, width = points.shape
-    labels, sums, sizes = start.copy(), np.zeros((k, width)), np.zeros(k)
-    for i in range(n):
-        sums[labels[i]] += points[i]
-        sizes[labels[i]] += 1
-    costs = np.empty(k)
-    for _ in range(1000):
-        moved = False
-        for i in range(n):
-            own = labels[i]
-            if sizes[own] == 1:
-                continue
-            for j in range(k):
-                total = 0.0
-                for c in range(width):
-                    total += (sizes[j] * points[i, c] - sums[j, c]) ** 2
-                costs[j] = total / (max(sizes[j], 1) * (sizes[j] - 1 if j == own else sizes[j] + 1))
-            target = np.argmin(costs)
-            if costs[target] < costs[own] * (1 - GAIN):
-                sums[own] -= points[i]
-                sums[target] += points[i]
-                sizes[own], sizes[target], labels[i], moved = sizes[own] - 1, sizes[target] + 1, target, True
-        if not moved:
-            break
-    return labels

@@ -1,7 +1,7 @@
 """Ready applications. Each returns a `Result`."""
 
 from torchprox.problems._basis_pursuit import basis_pursuit
-from torchprox.problems._cluster import cluster
+from torchprox.problems._cluster.solve import cluster
 from torchprox.problems._complementarity import linear_complementarity
 from torchprox.problems._completion.solve import matrix_completion
 from torchprox.problems._cone_projection import cone_projection

@@ -15,16 +15,12 @@ from torchprox.linalg._reductions import norm
 from torchprox.problems._qap.relaxation import Lifted
 from torchprox.results import AssignmentResult
 from torchprox.solvers._factored.outer import SdpRun, random_factor
+from torchprox.solvers._methods.assignment import assign, frank_wolfe
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
+QUICK_MOVES = 2000, 15  # without the relaxation: at least so many tabu moves, and so many for each item
 ROUNDING = 1e-9  # is taken off a bound before it is rounded up to a whole number
 TOL = 1e-2  # the relaxation itself is off by more
-
-
-def _assign(costs: np.ndarray) -> np.ndarray:
-    from scipy.optimize import linear_sum_assignment
-
-    return linear_sum_assignment(costs)[1]
 
 
 def _cost(flows: np.ndarray, distances: np.ndarray, p: np.ndarray) -> float:
@@ -36,7 +32,7 @@ def _gilmore_lawler(flows: np.ndarray, distances: np.ndarray) -> float:
     n = len(flows)
     f, d = (np.sort(m[~np.eye(n, dtype=bool)].reshape(n, n - 1)) for m in (flows, distances))
     least = f @ d[:, ::-1].T + np.outer(flows.diagonal(), distances.diagonal())
-    return float(least[np.arange(n), _assign(least)].sum())
+    return float(least[np.arange(n), assign(least)].sum())
 
 
 def _roundings(v: Tensor, rounds: int, source: torch.Generator, loop: Loop) -> Iterator[np.ndarray]:
@@ -44,9 +40,17 @@ def _roundings(v: Tensor, rounds: int, source: torch.Generator, loop: Loop) -> I
     host = v.cpu()
     for k in range(v.shape[-1] + rounds):
         scores = (host[..., k] if k < v.shape[-1] else host @ normal(host[0, 0], source)).numpy()
-        yield from (_assign(scores), _assign(-scores))
+        yield from (assign(scores), assign(-scores))
         if k >= 20 and loop.expired():
             return
+
+
+def _polished(f: np.ndarray, d: np.ndarray, p: np.ndarray, moves: int, seed: int) -> np.ndarray:
+    """The best permutation of a tabu search from p, after any swaps that still improve it."""
+    p = _kernels.run("search.tabu_assignment", f, d, p, moves, seed).numpy()
+    while _cost(f, d, better := _kernels.run("search.tabu_assignment", f, d, p, 1, seed).numpy()) < _cost(f, d, p):
+        p = better
+    return p
 
 
 def qap(
@@ -56,6 +60,7 @@ def qap(
     rank: int | None = None,
     rounds: int = 500,
     moves: int | None = None,
+    relax: bool = True,
     tol: float | None = None,
     max_iter: int | None = None,
     time_limit: float | None = None,
@@ -74,7 +79,9 @@ def qap(
         D: The distances between places.
         rank: The number of columns to start from. It grows as needed.
         rounds: The number of random mixtures of the factor's columns to round, beside the columns themselves.
-        moves: The length of the tabu search. By default about a second's worth.
+        moves: The length of the tabu search. By default about a second's worth, and far less without `relax`.
+        relax: False gives the permutation alone, in milliseconds: Frank-Wolfe steps then start the search, `bound` is
+            that of Gilmore and Lawler, and "converged" says that no swap improves p.
         tol: What the figures have to meet. By default 1e-2.
         max_iter: By default 30, and 5 above n = 20, where the relaxation gives good starts long before it converges.
         time_limit: The most seconds.
@@ -101,16 +108,27 @@ def qap(
             f"F and D must be square and of one size, got {tuple(flows.shape)} and {tuple(distances.shape)}"
         )
     rounds, rank = checks.integer(rounds, "rounds"), None if rank is None else checks.integer(rank, "rank", 1)
-    moves = min(100 * n**2, 10**9 // n**2) if moves is None else checks.integer(moves, "moves")
+    usual = min(100 * n**2, 10**9 // n**2) if relax else max(QUICK_MOVES[0], QUICK_MOVES[1] * n)
+    moves, walk = usual if moves is None else checks.integer(moves, "moves"), source.initial_seed() % 2**62
     swapped = bool(distances.count_nonzero() < flows.count_nonzero())  # the sparser matrix picks the sign constraints
     flows, distances = (distances, flows) if swapped else (flows, distances)
-    f, d = flows.cpu().numpy(), distances.cpu().numpy()
+    f, d = (m.cpu().contiguous().numpy() for m in (flows, distances))
     floor, whole = _gilmore_lawler(f, d), bool((f % 1 == 0).all() and (d % 1 == 0).all())
     if n == 1 or not (f.any() and d.any()):
         extras = {"unpolished": floor, "relaxation": floor}
         return loop.run(
             AssignmentResult, [Iterate(torch.arange(n, device=flows.device), floor, bound=floor, extras=extras)]
         )
+
+    def report(result: AssignmentResult, best: np.ndarray) -> None:
+        result.x = torch.from_numpy(np.argsort(best) if swapped else best).to(flows.device)
+        result.objective = _cost(f, d, best)
+        result.bound = None if result.bound is None else min(result.bound, result.objective)
+
+    if not relax:
+        first = frank_wolfe(f, d)
+        point = Iterate(first, _cost(f, d, first), bound=floor, extras={"unpolished": _cost(f, d, first)})
+        return loop.run(AssignmentResult, [point], lambda result: report(result, _polished(f, d, first, moves, walk)))
     model = Lifted(flows, distances)
     spread = norm(flows - flows.mean()) * norm(distances - distances.mean()) / n  # of a random permutation's cost
     run = SdpRun(
@@ -130,13 +148,8 @@ def qap(
         length = min(moves, 40 * n) if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED) else moves
         for k, start in enumerate(found[:4]):
             if _cost(f, d, best) > (result.bound or 0.0) or result.bound is None:
-                arguments = flows.cpu(), distances.cpu(), start, length // 4, source.initial_seed() % 2**62 + k
-                best = min(
-                    best, _kernels.run("search.tabu_assignment", *arguments).numpy(), key=lambda p: _cost(f, d, p)
-                )
+                best = min(best, _polished(f, d, start, length // 4, walk + k), key=lambda p: _cost(f, d, p))
         result.extras = {"unpolished": unpolished, "relaxation": result.objective}
-        result.x = torch.from_numpy(np.argsort(best) if swapped else best).to(flows.device)
-        result.objective = _cost(f, d, best)
-        result.bound = None if result.bound is None else min(result.bound, result.objective)
+        report(result, best)
 
     return loop.run(AssignmentResult, steps(), finish)

@@ -58,8 +58,10 @@ class Iterate:
 
     @property
     def rank(self) -> tuple[int, float]:
-        """The order among points: by `merit`, and then those without one by their error."""
-        return (0, self.merit) if self.merit is not None and self.merit < math.inf else (1, self.error)
+        """The order among points: by `merit`, then those without one by their error, and last by infeasibility."""
+        if self.merit is not None and self.merit < math.inf:
+            return 0, self.merit
+        return (1, self.error) if self.error < math.inf else (2, self.infeasibility)
 
 
 def generator(seed: int | None) -> torch.Generator:

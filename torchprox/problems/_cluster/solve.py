@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchprox import _kernels, sets
 from torchprox._core import checks
-from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import dot, norm
+from torchprox.problems._cluster.bound import lower_bound
 from torchprox.results import ClusterResult
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
@@ -20,6 +21,7 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, norm
 from torchprox.solvers._run.variables import Variables
 
 EXACT = 1e-24  # a cost, for data of unit norm, that is rounding
+STARTS, QUICK_STARTS = 40, 10  # seedings beside the relaxation, which costs far more, and without it
 START_NOISE = 0.05  # lifts the start off the boundary, where the spare columns would have no gradient
 TOL = 1e-5  # the relaxation only has to be good enough to round
 
@@ -29,20 +31,14 @@ def _cost(points: Tensor, labels: Tensor, k: int) -> float:
     return norm(points - (sums / labels.bincount(minlength=k).clamp(min=1)[:, None])[labels]) ** 2
 
 
-def _seeded(points: Tensor, k: int, source: torch.Generator) -> Tensor:
-    """Labels by the greedy k-means++ rule: each centre is the best of a few, drawn by squared distance."""
-    labels, nearest = torch.zeros(len(points), dtype=torch.long, device="cpu"), torch.ones_like(points[:, 0])
-    for j in range(k):
-        tries = torch.multinomial(nearest + TINY_DOUBLE, 2 + int(math.log(k)) if j else 1, True, generator=source)
-        gaps = torch.cdist(points[tries], points).square_()
-        gaps = gaps[gaps.minimum(nearest).sum(1).argmin()]
-        labels[gaps < nearest] = j
-        nearest = gaps.minimum(nearest) if j else gaps
-    return labels
-
-
-def _refined(points: Tensor, labels: Tensor, k: int) -> Tensor:
-    return _kernels.run("search.refine_clusters", points, labels, k)
+def _best_of(points: Tensor, cloud: Tensor, k: int, count: int, source: torch.Generator, loop: Loop) -> Tensor:
+    """The best labels that single-point moves reach from `count` seedings of `cloud`. Both are on the host."""
+    found = []
+    for draws in torch.rand(count, k, 2 + int(math.log(k)), generator=source, dtype=torch.float64, device="cpu"):
+        found.append(_kernels.run("clusters.refine", points, _kernels.run("clusters.seed", cloud, draws), k))
+        if loop.expired():
+            break
+    return min(found, key=lambda pair: pair[1])[0]
 
 
 class _Relaxation(Lagrangian):
@@ -75,7 +71,8 @@ def cluster(
     k: int,
     *,
     rank: int | None = None,
-    starts: int = 40,
+    starts: int | None = None,
+    relax: bool = True,
     tol: float | None = None,
     max_iter: int = 100,
     time_limit: float | None = None,
@@ -83,18 +80,20 @@ def cluster(
     progress: bool = False,
     seed: int | None = 0,
 ) -> ClusterResult:
-    """Split the rows of `points` into k clusters with a low k-means cost. No n × n matrix is formed.
+    """Split the rows of `points` into k clusters with a low k-means cost. Memory is linear in their number.
 
     iALM solves min tr(D VVᵀ)/2 subject to VVᵀ1 = 1, ‖V‖² ≤ k and V ≥ 0, where D holds the squared distances. `factor`
     is V and `relaxation` its value; `infeasibility`, `stationarity` and `tol` concern V. The labels are the best that
     single-point moves reach from the start and from clusterings of the denoised points VVᵀ points. `centers` are the
-    clusters' means.
+    clusters' means. `bound` is below every partition's cost; above 1920 points it is only the spectral bound.
 
     Args:
         points: A row for each.
         k: The number of clusters.
         rank: The number of columns of V, by default 2k.
-        starts: The number of k-means++ seedings. V starts near the best of them.
+        starts: The number of k-means++ seedings, by default 40, and 10 without `relax`. V starts near the best.
+        relax: False gives the labels alone, in about the time of k-means. There is then no V and no bound, and
+            "converged" says that no single point can move to advantage.
         tol: What the figures have to meet. By default 1e-5.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -113,18 +112,21 @@ def cluster(
     given = data(points, "points", 2)
     loop.default_tol(given.dtype, TOL)
     n, k = len(given), checks.integer(k, "k", 1, len(given))
-    rank, starts = checks.integer(2 * k if rank is None else rank, "rank", k), checks.integer(starts, "starts", 1)
+    rank = checks.integer(2 * k if rank is None else rank, "rank", k)
+    starts = (STARTS if relax else QUICK_STARTS) if starts is None else checks.integer(starts, "starts", 1)
     z = given.double() - given.double().mean(0)
     unit = norm(z) ** 2
     z = z / (math.sqrt(unit) or 1.0)
     host = z.cpu()
+    first = _best_of(host, host, k, starts, source, loop)
 
-    def best_of(cloud: Tensor, count: int, found: list[Tensor]) -> Tensor:
-        while len(found) < count and not (found and loop.expired()):
-            found.append(_refined(host, _seeded(cloud, k, source), k))
-        return min(found, key=lambda labels: _cost(host, labels, k))
+    def report(result: ClusterResult, labels: Tensor) -> None:
+        sums = given.new_zeros(k, given.shape[1]).index_add_(0, labels, given)
+        result.extras["centers"] = sums / labels.bincount(minlength=k).clamp(min=1)[:, None]
+        result.x, result.objective = labels, _cost(given.double(), labels, k)
 
-    first = best_of(host, starts, [])
+    if not relax:
+        return loop.run(ClusterResult, [Iterate(first, 0.0)], lambda result: report(result, first.to(z.device)))
     members = torch.nn.functional.one_hot(first, rank).to(z)
     start = members / members.sum(0).clamp(min=1).sqrt()
     if _cost(host, first, k) > EXACT and k > 1:  # else that partition already solves the relaxation
@@ -138,11 +140,12 @@ def cluster(
 
     def finish(result: ClusterResult) -> None:
         v = result.x
-        labels = best_of((v @ (v.T @ z)).cpu(), 2 + starts // 4, [first]).to(z.device)
-        sums = given.new_zeros(k, given.shape[1]).index_add_(0, labels, given)
+        denoised = _best_of(host, (v @ (v.T @ z)).cpu(), k, 1 + starts // 4, source, loop)
+        labels = min(first, denoised, key=lambda labels: _cost(host, labels, k))
         relaxation = dot(v.T @ z.square().sum(1), v.sum(0)) - norm(z.T @ v) ** 2
         result.extras = {"factor": v.to(given.dtype), "relaxation": relaxation * unit}
-        result.extras["centers"] = sums / labels.bincount(minlength=k).clamp(min=1)[:, None]
-        result.x, result.objective = labels, _cost(given.double(), labels, k)
+        report(result, labels.to(z.device))
+        bound = lower_bound(host, labels, k, loop, sampled=result.status != Status.INTERRUPTED)
+        result.bound = min(bound * unit, result.objective)
 
     return loop.run(ClusterResult, steps(), finish)

@@ -1,0 +1,75 @@
+"""Everyday inputs.
+
+Default settings on both sides, but for `relax=False`. k-means has ten starts. `quadratic_assignment` has one, from the
+barycentre. The pencils are a mesh's Laplacian and mass matrix, and `eigsh` runs in shift-invert mode. The obstacle
+problem's peer is the primal-dual active-set method on SciPy's sparse LU. The logistic problems have correlated columns,
+and their peer is iterative hard thresholding, as `forward_backward` runs it from zero.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.optimize import quadratic_assignment
+from scipy.sparse.linalg import eigsh, spsolve
+from sklearn import datasets
+from sklearn.cluster import KMeans
+
+import torchprox as tp
+from benchmarks._harness import duration, head, ratio, row, timed
+
+
+def race(name, ours, peer, theirs, digits=7):
+    (mine, found), (other, reference) = timed(ours), timed(theirs)
+    return row(name, f"{found:.{digits}g}", duration(mine), peer, f"{reference:.{digits}g}", ratio(mine / other))
+
+
+def clusters(name, points, k):
+    ours, theirs = lambda: tp.problems.cluster(points, k, relax=False), KMeans(k, n_init=10, random_state=0)
+    return race(f"`cluster`, {name}", lambda: ours().objective, "k-means", lambda: theirs.fit(points).inertia_)
+
+
+def assignment(name, f, d):
+    ours, theirs = lambda: tp.problems.qap(f, d, relax=False).objective, lambda: quadratic_assignment(f, d).fun
+    return race(f"`qap`, {name}", ours, "SciPy", theirs)
+
+
+def mesh(n):
+    stiff, mass = (sp.diags(v, [-1, 0, 1], (n, n)) for v in ([-1.0, 2.0, -1.0], [1 / 6, 4 / 6, 1 / 6]))
+    return sp.csc_matrix(sp.kron(stiff, mass) + sp.kron(mass, stiff)), sp.csc_matrix(sp.kron(mass, mass))
+
+
+def active_set(a, b):
+    x, free = np.zeros(len(b)), None
+    while not np.array_equal(free, free := x > a @ x + b):
+        x = np.zeros(len(b))
+        x[free] = spsolve(a[free][:, free], -b[free])
+    return x
+
+
+def logistic(m, n, k, seed=7):
+    source = np.random.default_rng(seed)
+    a = source.normal(size=(m, n)) + 0.7 * source.normal(size=(m, 1))
+    signs = np.sign(a[:, :k] @ source.choice([-1, 1], k) + source.logistic(size=m))
+    margins, x0, space = torch.tensor(a * signs[:, None]), torch.zeros(n, dtype=torch.float64), tp.sets.Sparse(k)
+    f = lambda w: torch.nn.functional.softplus(-(margins @ w)).sum()
+    ours, theirs = lambda: tp.solvers.nexos(f, x0, space), lambda: tp.solvers.forward_backward(f, space, x0)
+    return race(f"`nexos`, logistic, {m} × {n}", lambda: ours().objective, "IHT", lambda: theirs().objective)
+
+
+def run(options):
+    yield head("Problem", "Objective", "Time", "Peer", "Its objective", "Our time over its")
+    yield clusters("iris", datasets.load_iris().data, 3)
+    if options.quick:
+        return
+    yield clusters("digits", datasets.load_digits().data, 10)
+    yield clusters("50,000 points", datasets.make_blobs(50_000, 20, centers=30, cluster_std=6, random_state=1)[0], 20)
+    for name in ("chr12a", "nug30", "bur26a", "esc128"):
+        yield assignment(name, *(m.numpy() for m in tp.io.read_qaplib(options.data / "qaplib" / f"{name}.dat")))
+    c, b = mesh(100)
+    ours, theirs = lambda: tp.problems.generalized_eigen(c, b, 5).objective, lambda: eigsh(c, 5, b, sigma=0)[0].sum()
+    yield race("`generalized_eigen`, 10,000 rows", ours, "`eigsh`", theirs)
+    grid = np.linspace(-1, 1, 100) ** 2
+    load = 1e-3 * (3 * np.add.outer(grid, grid).ravel() - 1)
+    ours, theirs = lambda: tp.problems.linear_complementarity(c, load).x, lambda: active_set(c, load)
+    yield race("Obstacle, 10,000 nodes: Σx", lambda: float(ours().sum()), "Active set", lambda: theirs().sum())
+    yield from (logistic(*sizes) for sizes in ((500, 50, 5), (2000, 200, 10), (300, 1000, 8)))
