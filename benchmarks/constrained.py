@@ -1,7 +1,6 @@
-"""General constraints.
+"""Other constrained problems.
 
-Hock-Schittkowski problems at default settings; SLSQP gets exact Jacobians and `ftol=1e-10`. Solved means an objective
-within 1e-6 of the published one, relative where that exceeds 1, and constraints met to 1e-6. The clustered points are
+The clustered points are
 the posteriors of a sigmoid network with one hidden layer, on 1000 Fashion-MNIST test images. Basis pursuit has 20
 nonzeros and noise of 1e-3. The eigenproblem has a random C, and B = GGᵀ/n + I/100.
 """
@@ -16,29 +15,6 @@ from torch import nn
 
 import torchprox as tp
 from benchmarks._harness import duration, head, row, timed
-from tests.solvers.hock_schittkowski import PROBLEMS, problem
-
-
-def slsqp(f, x0, eq, ineq):
-    def pair(g, sign=1):
-        return {
-            "fun": lambda x: sign * g(torch.tensor(x)).numpy(),
-            "jac": lambda x: sign * torch.autograd.functional.jacobian(g, torch.tensor(x)).numpy(),
-        }
-
-    constraints = [{"type": kind, **pair(g, -1)} for kind, g in (("eq", eq), ("ineq", ineq)) if g]
-    found = optimize.minimize(x0=x0, method="SLSQP", constraints=constraints, options={"ftol": 1e-10}, **pair(f))
-    return torch.tensor(found.x)
-
-
-def score(solve, numbers):
-    solved, total = 0, 0.0
-    for number in numbers:
-        f, x0, eq, ineq, best = problem(number)
-        seconds, x = timed(lambda given=(f, x0, eq, ineq): solve(*given), 1, False)
-        worst = max(eq(x).abs().max() if eq else 0, ineq(x).max() if ineq else 0)
-        solved, total = solved + int(worst <= 1e-6 and abs(f(x) - best) <= 1e-6 * max(1, abs(best))), total + seconds
-    return f"{solved} solved", duration(total)
 
 
 def posteriors(options):
@@ -50,10 +26,6 @@ def posteriors(options):
 
 def run(options):
     yield head("Problem", "Ours", "Time", "Peer", "Its result", "Its time")
-    numbers = list(PROBLEMS)[: options.pick(None, 2)]
-    ours = score(lambda *given: tp.solvers.ialm(*given).x, numbers)
-    yield row(f"{len(numbers)} Hock-Schittkowski problems", *ours, "SLSQP", *score(slsqp, numbers))
-
     points = posteriors(options)
     tp.problems.cluster(points[:20], 2)
     ours = tp.problems.cluster(points.to(options.device), 10)

@@ -51,7 +51,10 @@ def logistic(m, n, k, seed=7):
     a = source.normal(size=(m, n)) + 0.7 * source.normal(size=(m, 1))
     signs = np.sign(a[:, :k] @ source.choice([-1, 1], k) + source.logistic(size=m))
     margins, x0, space = torch.tensor(a * signs[:, None]), torch.zeros(n, dtype=torch.float64), tp.sets.Sparse(k)
-    f = lambda w: torch.nn.functional.softplus(-(margins @ w)).sum()
+
+    def f(w):
+        return torch.nn.functional.softplus(-(margins @ w)).sum()
+
     ours, theirs = lambda: tp.solvers.nexos(f, x0, space), lambda: tp.solvers.forward_backward(f, space, x0)
     return race(f"`nexos`, logistic, {m} × {n}", lambda: ours().objective, "IHT", lambda: theirs().objective)
 

@@ -51,3 +51,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if FURTHER.search(item.nodeid):
             item.add_marker(pytest.mark.further)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Print what tests have recorded as their "report"."""
+    for test in terminalreporter.stats.get("passed", []):
+        for line in (value for name, value in test.user_properties if name == "report"):
+            terminalreporter.write_line(line)

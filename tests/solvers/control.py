@@ -1,4 +1,4 @@
-"""Optimal control problems on n intervals, each as (f, x0, eq, ineq, lower, upper, the continuous problem's optimum)."""
+"""Optimal control problems on n intervals, each as (f, x0, eq, ineq, lower, upper, the continuous optimum)."""
 
 import math
 

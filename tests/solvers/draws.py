@@ -246,7 +246,10 @@ def linear_complementarity(draw):
 
 def generalized_eigen(draw):
     units = np.outer(draw.columns, draw.columns)
-    root, values = np.eye(draw.n) + draw.rng.normal(size=(draw.n, draw.n)) / (3 * draw.n**0.5), np.arange(1.0, draw.n + 1)
+    root, values = (
+        np.eye(draw.n) + draw.rng.normal(size=(draw.n, draw.n)) / (3 * draw.n**0.5),
+        np.arange(1.0, draw.n + 1),
+    )
     c, b = draw.given((root.T * values) @ root * units, root.T @ root * units)
     result = problems.generalized_eigen(c, b, 2, method=draw.rng.choice(["auto", "ialm"]))
     x = result.x.double()

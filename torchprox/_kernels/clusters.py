@@ -20,7 +20,7 @@ def _gap(a: Array, i: int, b: Array, j: int) -> float:
 
 @kernel(REORDER)
 def seed(points: Array, draws: Array) -> Array:
-    """Labels by greedy k-means++: centre j is the best of those that the uniform `draws[j]` pick by squared distance."""
+    """Greedy k-means++ labels: centre j is the best that `draws[j]` in [0, 1) pick by squared distance."""
     n = len(points)
     labels, nearest, trial, best = np.zeros(n, np.int64), np.full(n, np.inf), np.empty(n), np.empty(n)
     for j in range(len(draws)):

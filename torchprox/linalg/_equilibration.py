@@ -37,7 +37,9 @@ def columns_of(matrix: LinearMap, index: Tensor, factors: Tensor) -> LinearMap:
 
 def rows_of(matrix: LinearMap, mask: Tensor) -> LinearMap:
     """The rows of a stored matrix that `mask` marks."""
-    return as_map(matrix.sparse[mask.cpu().numpy()] if matrix.dense is None else matrix.dense[mask], device=matrix.device)
+    return as_map(
+        matrix.sparse[mask.cpu().numpy()] if matrix.dense is None else matrix.dense[mask], device=matrix.device
+    )
 
 
 def redundant_rows(matrix: LinearMap, b: Tensor, dtype: torch.dtype) -> Tensor:

@@ -35,7 +35,10 @@ class Products:
 
     def of_groups(self, groups: np.ndarray, weights: np.ndarray | float = 1.0) -> Tensor:
         """The weighted sum of the columns in each group, as rows."""
-        labels, scales = torch.as_tensor(groups, device=self.like.device), torch.as_tensor(weights, device="cpu").to(self.like)
+        labels, scales = (
+            torch.as_tensor(groups, device=self.like.device),
+            torch.as_tensor(weights, device="cpu").to(self.like),
+        )
         wanted = split(torch.arange(groups.max() + 1, device=self.like.device), max(1, CHUNK // max(self.shape)))
         return torch.cat([self.forward((labels == part[:, None]) * scales) for part in wanted])
 

@@ -88,7 +88,9 @@ def copositivity_index(
         paper = rho is not None
         start = Variables(sphere.project(x[0].abs()))
         for point in (
-            distance_steps(losses.Quadratic(matrix), start, sphere, loop, None, "prox", rho, audited=False) if paper else search()
+            distance_steps(losses.Quadratic(matrix), start, sphere, loop, None, "prox", rho, audited=False)
+            if paper
+            else search()
         ):
             point.x, point.objective, point.merit = point.x.to(dtype), 2 * point.objective, point.objective
             yield point

@@ -82,7 +82,9 @@ def hankel_approximation(
 
     def is_proved(result: SplittingResult) -> bool:
         exact = result.objective <= (max(10 * ROUNDING, torch.finfo(given.dtype).eps) * unit) ** 2
-        return result.converged and (exact or result.objective - (result.bound or 0.0) <= GAP * loop.tol * result.objective)
+        return result.converged and (
+            exact or result.objective - (result.bound or 0.0) <= GAP * loop.tol * result.objective
+        )
 
     def finish(result: SplittingResult) -> None:
         if not is_proved(result) and result.status != Status.INTERRUPTED:

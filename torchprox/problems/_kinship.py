@@ -92,7 +92,9 @@ def nearest_kinship(
         torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
     )
     variables = Variables(y)
-    steps = distance_steps(losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop, sets.PSD(), rho=rho, audited=False)
+    steps = distance_steps(
+        losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop, sets.PSD(), rho=rho, audited=False
+    )
 
     def judged() -> Iterator[Iterate]:
         for point in steps:

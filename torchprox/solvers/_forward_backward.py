@@ -33,7 +33,11 @@ def gradient_steps(
     inside = x if g is None else g.prox(x, TINY)
     x = x if size.fixed else inside
     first = oracle(inside)[0] + finite_value(g, inside)
-    point, floor, natural = Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}), 0.0, size.value
+    point, floor, natural = (
+        Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}),
+        0.0,
+        size.value,
+    )
     yield point
     grad, reach = x, Reach()
 

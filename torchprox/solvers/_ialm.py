@@ -85,8 +85,9 @@ def ialm(
         eq: A function of x that returns tensors, or a list of such functions.
         ineq: Likewise.
         prox: The operator g. For a tuple or dict x0, also one operator for each tensor.
-        inner: "lbfgs", "apgm" (the only one that takes `prox`), or "trust-region", which stops only at second-order
-            points and reports the `least_eigenvalue` of the augmented Lagrangian's Hessian.
+        inner: "newton" (for a convex `prox` or none), "apgm" (for any), "lbfgs", or "trust-region", which stops only at
+            second-order points and reports the `least_eigenvalue` of the augmented Lagrangian's Hessian. "auto" is
+            "newton" for up to 1000 variables and for discretizations, and a first-order method where that fails.
         multipliers: Those of an earlier result, to start from with its x as x0.
         penalty: The first β, such as an earlier result's.
         growth: The factor by which the penalty β rises.

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import torch
@@ -11,12 +13,16 @@ from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
-from torchprox.calculus import MoreauEnvelope, Regularized
+from torchprox.calculus import Composed, MoreauEnvelope, Regularized, Sum
+from torchprox.calculus._transforms import Transform
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._reductions import norm
+from torchprox.losses import Smooth
 from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_audit, split_steps
+from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._methods.exterior import Exterior, TrackedProx
+from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.scales import natural_step
@@ -26,6 +32,10 @@ from torchprox.solvers._run.variables import Function, OnVector, Point, Variable
 FIRST_MU, LAST_MU = 16, 1 / 64  # from a penalty that hardly binds to one that leaves only polishing
 SMOOTHING = 100  # γ over ν, so that the envelope's prox is nearly that of f
 INNER_TOL, DELTA = 1e-4, 1e-8  # a gap that does not change the support any more, and its square
+MAX_INNER = 50
+# Where gradient steps stand for the prox: those that come first, γ over the natural step, and iterations for one μ.
+# Longer searches found no better supports on logistic losses.
+DESCENT, TRACKED_GAMMA, TRACKED_INNER = 12, 4, 3
 SLOWEST_SHRINK = 0.999  # nearer to 1, μ would not arrive
 
 
@@ -49,6 +59,13 @@ def _batched(function: Callable[..., Tensor], x: Tensor) -> Callable[..., Tensor
     return _on_rows(function)
 
 
+def _solves_for_prox(op: Operator | None) -> bool:
+    """Whether the prox is an inner solve, and not a formula."""
+    if isinstance(op, Sum):
+        return any(map(_solves_for_prox, op.terms))
+    return isinstance(op, (Smooth, Composed)) or (isinstance(op, Transform) and _solves_for_prox(op.op))
+
+
 def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
     """The set to land in, and further convex ones."""
     spaces = [
@@ -61,12 +78,18 @@ def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
     return spaces[0], spaces[1:]
 
 
+def _descended(loss: OnVector, space: OnVector, x: Tensor, step: float) -> Tensor:
+    """A point of the set after a few projected gradient steps, which shows the size and the curvature of an answer."""
+    steps = apgm(with_gradient(loss.finite_total), x := space.prox(x), space, StepSize(step))
+    return [x, *(point for point, _, _ in islice(steps, DESCENT))][-1]
+
+
 def nexos_steps(
     loss: OnVector, space: OnVector, z: Tensor, method: Exterior, loop: Loop, polish: bool
 ) -> Iterator[Iterate]:
     """The start, the best of the starts after each μ, and then that one's iterates with no penalty left."""
     start = space.prox(z[0])
-    best, least = z[0], math.inf
+    best, near, least = z[0], start, math.inf
     yield Iterate(start, float(loss.finite_total(start)), 0.0, math.inf, merit=math.inf)
     for points, values, states in method.stages(z, loop.expired):
         at = int(values.argmin())
@@ -77,12 +100,16 @@ def nexos_steps(
         point = Iterate(points[at], float(loss.finite_total(points[at])), outside, math.inf, merit=float(values[at]))
         point.extras, point.log = {"gamma": method.gamma}, {"gamma": method.gamma}
         yield point
+    ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
+    if isinstance(method.prox, TrackedProx):  # with no cheap prox, gradient steps are the quicker way on
+        descent = gradient_steps(with_gradient(loss.finite_total), ridged, near)
+        for point in gradient_audit(loss.finite_total, ridged, z.dtype, loop)(descent):
+            ridge = method.beta / 2 * norm(point.x) ** 2
+            yield replace(point, objective=point.objective - ridge, extras={"gamma": method.gamma})
+        return
     if polish and loss.is_smooth and least < math.inf:  # the z that stands for the best point itself
         best = near + method.gamma * with_gradient(loss.finite_total)(near)[1]
-    ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
-    tracked = isinstance(method.prox, TrackedProx)
-    prox = (lambda v, gamma: method.prox(v[None], gamma)[0]) if tracked else loss.prox
-    splitting = Splitting(prox, ridged.prox, method.gamma, False)
+    splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
     steps = split_steps(loss, space, best, splitting, loop.tol)
     for point in split_audit(loss, ridged, z.dtype, loop)(steps) if polish else steps:
         point.merit = point.objective if point.infeasibility <= loop.tol else math.inf
@@ -103,7 +130,7 @@ def nexos(
     beta: float = 0.0,
     inner_tol: float | None = None,
     delta: float | None = None,
-    max_inner: int = 50,
+    max_inner: int | None = None,
     smoothing: float | None = None,
     polish: bool = True,
     tol: float | None = None,
@@ -132,7 +159,7 @@ def nexos(
         beta: The weight of the ridge.
         inner_tol: The gap ‖x − y‖ that ends the iterations for one μ.
         delta: A start is finished when its objective in the set is this near its penalized one.
-        max_inner: The most iterations for one μ.
+        max_inner: The most iterations for one μ. By default 50, and 3 where gradient steps stand for the prox.
         smoothing: The ν of the Moreau envelope that stands for a nonsmooth f. By default γ / 100.
         polish: Run the best start on to `tol` with no penalty left, which is Douglas-Rachford splitting.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
@@ -156,11 +183,14 @@ def nexos(
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start
     count, source = checks.integer(starts, "starts", 1), generator(seed)
-    tracked = gamma is None and smoothing is None and loss.is_smooth and not loss.vmappable
+    tracked = polish and gamma is None and smoothing is None and loss.is_smooth and any(map(_solves_for_prox, loss.ops))
     if gamma is None:
         gamma = (natural_step(variables.with_prox(f, "f"), x) or 2.0) / 2
     gamma = checks.number(gamma, "gamma", strict=True)
-    size = max(norm(space.prox(loss.prox(x, 10 * gamma))), norm(space.prox(x))) or 1.0
+    near = _descended(loss, space, x, gamma) if tracked else space.prox(loss.prox(x, 10 * gamma))
+    size = max(norm(near), norm(space.prox(x))) or 1.0
+    if tracked:
+        gamma = TRACKED_GAMMA * (natural_step(loss, near) or gamma)
 
     def given(value: float | None, name: str, default: float) -> float:
         return default if value is None else checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
@@ -178,7 +208,10 @@ def nexos(
         given(inner_tol, "inner_tol", INNER_TOL * size),
         given(delta, "delta", DELTA * size**2 / gamma),
     )
+    max_inner = (TRACKED_INNER if tracked else MAX_INNER) if max_inner is None else max_inner
     method.beta, method.max_inner = checks.number(beta, "beta"), checks.integer(max_inner, "max_inner", 1)
     method.shrink = checks.number(shrink, "shrink", 0, SLOWEST_SHRINK, strict=True)
-    z = torch.cat([x[None], 2 * size / math.sqrt(len(x)) * normal(x.expand(count - 1, -1), source)])
+    z = torch.cat(
+        [(near if tracked else x)[None], 2 * size / math.sqrt(len(x)) * normal(x.expand(count - 1, -1), source)]
+    )
     return loop.run(SplittingResult, variables.unpacked(nexos_steps(loss, space, z, method, loop, polish)))

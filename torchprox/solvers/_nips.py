@@ -71,8 +71,9 @@ class _Run:
             idle = 0 if error < IMPROVED * least or value < lowest - CLEAR * noise(value, x) else idle + 1
             lowest, least = min(lowest, value), min(least, error)
             figures = {"residual": residual, "step": step}
-            status = Status.UNBOUNDED if length > UNBOUNDED * floor > 0 else None
-            status = Status.STALLED if idle > PATIENCE else status
+            status = Status.STALLED if idle > PATIENCE else None
+            if length > UNBOUNDED * floor > 0:  # along a ray, or because a fixed step is too long
+                status = Status.UNBOUNDED if value < first else Status.STALLED
             yield Iterate(x, value, 0.0, error, merit=value, status=status, extras=figures, log=figures)
             for attempt in range(HALVINGS):
                 new = self.cycle(x, grads, total, step)

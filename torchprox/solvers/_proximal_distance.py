@@ -32,7 +32,12 @@ def _model(f: OnVector, domain: OnVector | None, stack: Stack, dtype: torch.dtyp
     smooth, pull = [f.finite_total] if f.is_smooth else [], stack.adjoint(point.hidden)
     parts = zip(stack.spaces, stack.maps, stack.roots, split(point.hidden, stack.sizes), strict=True)
     terms = [
-        Term(space, matrix and partial(_product, matrix), root * y, 0.0 if space.convex else point.log["rho"] * root**2)
+        Term(
+            space,
+            None if matrix is None else partial(_product, matrix),
+            root * y,
+            0.0 if space.convex else point.log["rho"] * root**2,
+        )
         for space, matrix, root, y in parts
     ]
     landing = None if stack.home is None else terms[stack.home]
@@ -85,7 +90,9 @@ def distance_steps(
         default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
         first = default if rho is None else checks.number(rho, "rho", strict=True)
         splits = smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex
-        steps = run.splitting(x, first) if splits else run.adaptive(x if region is None else region.prox(x), first, shift)
+        steps = (
+            run.splitting(x, first) if splits else run.adaptive(x if region is None else region.prox(x), first, shift)
+        )
     if audited:
         loss = variables.with_prox(f, "f")
         loss = term if method == "prox" and term is not None and not loss.is_smooth else loss

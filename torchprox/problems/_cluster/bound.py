@@ -18,6 +18,7 @@ from torchprox.solvers._run.loop import Loop
 
 SAMPLE, MOST_SAMPLES = 160, 12  # points in one sample, whose eigenvalues take milliseconds, and samples in a bound
 STEPS, LOOK = 150, 10  # splitting steps for one sample, and between two looks at its bound
+FAR = 2  # squared distances are cut at this many times the largest within a cluster: no cost rises, and steps converge
 CLOSED = 1e-6  # a relative gap that is not worth more steps
 
 
@@ -32,10 +33,13 @@ def _less_top(total: float, spectrum: Tensor, k: int) -> float:
 
 
 def _of_sample(z: Tensor, labels: Tensor, k: int, loop: Loop) -> float:
-    z, n = z - z.mean(0), len(z)
-    if n <= k:
+    if (n := len(z)) <= k:
         return 0.0
-    gram, together = z @ z.T, (labels[:, None] == labels).to(z)
+    squares, together = (
+        torch.cdist(z, z, compute_mode="donot_use_mm_for_euclid_dist").square(),
+        (labels[:, None] == labels).to(z),
+    )
+    gram = -_centred(squares.clamp(max=FAR * float((squares * together).max()))) / 2
     start, total = together / together.sum(0), float(gram.trace())
     cost = total - float((gram * start).sum())
     if cost <= 0:

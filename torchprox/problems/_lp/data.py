@@ -110,7 +110,9 @@ class Standard:
         """Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm."""
         equal = self.row_lower == self.row_upper
         if dtype != torch.float64 and equal.any():
-            redundant = equal.masked_scatter(equal, redundant_rows(rows_of(self.A, equal), self.row_lower[equal], dtype))
+            redundant = equal.masked_scatter(
+                equal, redundant_rows(rows_of(self.A, equal), self.row_lower[equal], dtype)
+            )
             self.row_lower = self.row_lower.masked_fill(redundant, -math.inf)
             self.row_upper = self.row_upper.masked_fill(redundant, math.inf)
 

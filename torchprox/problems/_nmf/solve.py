@@ -97,7 +97,9 @@ def nmf(
         result.extras["encode"] = partial(encode, x, l1=model.l1_a)
         if y.dense is not None:  # from the residual itself, which keeps its digits when the fit is close
             result.objective = (
-                norm(y.dense - x.to(y.dtype) @ a.to(y.dtype)) ** 2 / 2 + model.l1_x * float(x.sum()) + model.l1_a * float(a.sum())
+                norm(y.dense - x.to(y.dtype) @ a.to(y.dtype)) ** 2 / 2
+                + model.l1_x * float(x.sum())
+                + model.l1_a * float(a.sum())
             )
 
     return loop.run(NmfResult, steps, finish)

@@ -55,7 +55,12 @@ class Lagrangian:
     def extras(self, multipliers: Tensor, beta: float) -> dict[str, Any]:
         """The fields of an `IalmResult`."""
         equalities, inequalities = multipliers[: self.equalities], multipliers[self.equalities :]
-        return {"multipliers": multipliers, "eq_multipliers": equalities, "ineq_multipliers": inequalities, "penalty": beta}
+        return {
+            "multipliers": multipliers,
+            "eq_multipliers": equalities,
+            "ineq_multipliers": inequalities,
+            "penalty": beta,
+        }
 
     def scaled_g(self) -> Operator | None:
         """g / f_scale."""

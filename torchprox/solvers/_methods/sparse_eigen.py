@@ -1,7 +1,7 @@
 """The least eigenpairs of a sparse pencil, by ARPACK's Lanczos method on the host.
 
-Lanczos on B⁻¹C needs many steps where the least eigenvalues are close beside the largest, as on a mesh. There the pencil
-has a narrow band, so C − σB is cheap to factor, and Lanczos on its inverse needs few.
+Lanczos on B⁻¹C needs many steps where the least eigenvalues are close beside the largest, as on a mesh. There the
+pencil has a narrow band, so C − σB is cheap to factor, and Lanczos on its inverse needs few.
 """
 
 import math
@@ -14,7 +14,10 @@ from torchprox._core.iterate import check_deadline
 from torchprox.linalg._ridge import definite_solver
 
 NARROW = 3  # a band within this many times √n is that of a mesh in two dimensions
-PLAIN_RESTARTS, SHIFTED_RESTARTS = 300, 12  # of ARPACK, after which a factorization, or a nearer shift, is the cheaper way
+PLAIN_RESTARTS, SHIFTED_RESTARTS = (
+    300,
+    12,
+)  # of ARPACK, after which a factorization, or a nearer shift, is the cheaper way
 ROUGH, NEARER = 1e-2, 0.03  # the accuracy of an estimate, and the share of its distance that a new shift keeps
 CLEARANCE = 1e-12  # of the matrix's size, which keeps a shift off an eigenvalue that its bound attains
 FINE, LOOK = 1e-12, 1e-4  # ARPACK's tolerance for the pairs, and for the search for one that it has missed

@@ -28,7 +28,9 @@ MOST_SOLVES = 60  # inner solves, several times what a problem needs that can be
 TRIALS = 4  # runs of Newton's method that may fail before a claim that none has confirmed ends the solve as stalled
 
 
-def forward_backward_model(smooth: Sequence[Map], g: Operator | None, x: Tensor, step: float, dtype: torch.dtype) -> Composite:
+def forward_backward_model(
+    smooth: Sequence[Map], g: Operator | None, x: Tensor, step: float, dtype: torch.dtype
+) -> Composite:
     """min Σ smooth + g, near an x that proximal gradient steps of this size have found."""
     if g is None:
         return Composite(x, smooth, [], None, dtype)

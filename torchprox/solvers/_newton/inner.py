@@ -94,7 +94,9 @@ class Newton:
         else:
             surprise = trial.s - local.s - local.M(linear)
         found = step.solve(-local.J.adjoint(surprise)[0] / t**2, step.decrement) if math.isfinite(trial.value) else None
-        return found[0] if found and largest(t * found[0] / units.lengths) < largest(step.move / units.lengths) else None
+        return (
+            found[0] if found and largest(t * found[0] / units.lengths) < largest(step.move / units.lengths) else None
+        )
 
     def _search(self, local: Local, step: Step, units: Units, noise: float) -> tuple[Local, float] | None:
         """A point along the step that is lower, or level to within rounding, and how well the model did, up to 1."""
@@ -130,7 +132,9 @@ class Newton:
             if not ((further := at(t := 2 * t)).value < trial.value - noise and further.is_finite):
                 break
             trial = further
-        return trial, 1.0 if t == first_bound or (problem.curved and not count) else min(t / best if problem.curved else t, 1.0)
+        return trial, 1.0 if t == first_bound or (problem.curved and not count) else min(
+            t / best if problem.curved else t, 1.0
+        )
 
     def minimize(self, local: Local, units: Units, accuracy: float, share: float, most: int) -> Minimum:
         """Steps until the decrement is under `share` of the penalty, or under `accuracy`, or `most` have been taken.

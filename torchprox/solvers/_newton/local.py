@@ -122,7 +122,7 @@ class Local:
 
     def _second(self, name: str, function: Map) -> Rows:
         def grad(x: Tensor, **options: bool) -> Tensor:
-            return gradient_of(function(x), x, **options)
+            return gradient_of(function(x), x, None, **options)
 
         automatic, plain = partial(grad, create_graph=True), lambda x: traced(grad, x)[1]
         return self.derivatives.product(name, automatic, plain, self.x)

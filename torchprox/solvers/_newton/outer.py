@@ -87,7 +87,7 @@ class Multipliers:
         return self._each(shared, betas * units.penalties)
 
     def _allowed(self, local: Local, units: Units, first: Units, objective: float) -> float:
-        """The gap that meets the tolerance. It is relative to the objective, or to its change if a constant swamps that.
+        """The gap that meets the tolerance: relative to the objective, or to its change if a constant swamps that.
 
         An objective that rounding cannot tell from zero has no relative error, and has only to stay within rounding.
         """

@@ -99,7 +99,11 @@ class System:
 
         both, shift = (sparse.diags_array(v.cpu().numpy()) for v in (scale, added))
         solve = definite_solver(both @ self.matrix @ both + shift, self.border @ both)
-        return solve and (lambda b: torch.from_numpy(solve(b.cpu().numpy())).to(b))
+
+        def on_device(b: Tensor) -> Tensor:
+            return torch.from_numpy(solve(b.cpu().numpy())).to(b)  # type: ignore[misc]
+
+        return None if solve is None else on_device
 
     def _iterate(self, product: Callable[[Tensor], Tensor], b: Tensor, accuracy: float) -> tuple[Tensor, float] | None:
         """CG, until a step that matters is good enough, or one that does not is known to within `accuracy`."""

@@ -79,7 +79,7 @@ def normal(like: Tensor, source: torch.Generator) -> Tensor:
 
 
 def _says_stop(answer: Any) -> bool:
-    """Whether a callback returned one true boolean. Other values, such as the count that `write` returns, do not stop."""
+    """Whether a callback returned one true boolean. Other values, such as the count from `write`, do not stop."""
     if isinstance(answer, Tensor):
         return answer.dtype == torch.bool and answer.numel() == 1 and bool(answer)
     if isinstance(answer, (np.ndarray, np.generic)):
