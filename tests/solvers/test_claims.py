@@ -10,7 +10,7 @@ import scipy.optimize
 import torch
 
 import torchprox as tp
-from tests.solvers import draws
+from tests.solvers import badly_scaled, draws
 from torchprox import losses, penalties, problems, sets, solvers
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
@@ -86,11 +86,13 @@ def test_an_early_stop_returns_the_best_point(name):
     assert result.objective == pytest.approx(float(f(result.x) + 0.1 * result.x.abs().sum()))
 
 
-def test_ialm_returns_its_best_point():
-    seen = []
-    options = {"dual_step": "paper", "scale": False, "penalty": 0.01, "growth": 1.0, "max_iter": 3}
-    result = solvers.ialm(torch.sum, torch.tensor([-1.0, 0]), eq=lambda x: x @ x - 1, callback=seen.append, **options)
-    assert max(r.infeasibility for r in seen) > 1 and result.infeasibility == 0
+@pytest.mark.parametrize("number", [19, 74, 116])
+def test_ialm_meets_no_point_that_is_better_in_every_figure_than_its_result(number):
+    (f, x0, eq, ineq, lower, upper, _), seen = badly_scaled.problem(number), []
+    options = {"inner": "apgm", "max_iter": 6, "max_inner": 20, "callback": seen.append}
+    result = solvers.ialm(f, x0, eq, ineq, sets.Box(lower, upper), **options)
+    figures = "objective", "infeasibility", "stationarity"
+    assert seen and not any(all(getattr(r, name) < getattr(result, name) for name in figures) for r in seen)
 
 
 def test_the_time_limit_reaches_into_an_iterative_prox(monkeypatch):
