@@ -14,6 +14,7 @@ LAYERS = [
     "__main__ cli",
     "__init__",
     "io",
+    "compress",
     "problems",
     "optim nn",
     "_parameters",
@@ -80,7 +81,7 @@ def test_the_solvers_thresholds_have_names():
 
 
 def test_importing_loads_neither_numba_nor_an_extra():
-    code = "import sys, torchprox; sys.exit(bool({'numba', 'matplotlib', 'torchvision', 'cvxpy'} & set(sys.modules)))"
+    code = "import sys, torchprox; sys.exit(bool({'numba', 'matplotlib', 'torchvision', 'cvxpy', 'torch_pruning'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

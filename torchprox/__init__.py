@@ -5,6 +5,7 @@ __version__ = "0.1.0"
 from torchprox import (
     _moved,
     calculus,
+    compress,
     functional,
     io,
     linalg,
@@ -28,6 +29,7 @@ __all__ = [
     "Result",
     "Status",
     "calculus",
+    "compress",
     "functional",
     "io",
     "linalg",

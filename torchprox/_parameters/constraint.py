@@ -139,13 +139,27 @@ def _check_trainable(entries: list[_Entry], constraints: list[Constraint], names
             raise ValueError(f"a constraint must be on the inner optimizer's own parameters, and {name} is not one")
 
 
-def constraints_on(target: Target, spaces: Set | Iterable[Set], names: dict[Tensor, str]) -> list[Constraint]:
-    """The constraints that a user's pair stands for. `names` has the parameters that are trained."""
+def checked_pairs(pairs: Any) -> list[tuple[Target, Set | Iterable[Set]]]:
+    """A user's list of constraints, if it is one."""
+    listed = list(pairs) if isinstance(pairs, Iterable) else [pairs]
+    for pair in listed:
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise TypeError(f"constraints must be a list of (tensors, set) pairs, got a {type(pair).__name__} in it")
+    return listed
+
+
+def resolved(target: Target, spaces: Set | Iterable[Set]) -> tuple[list[_Entry], list[Constraint]]:
+    """The tensors that a user's pair names, and the constraints that it stands for."""
     entries = _entries(target)
     if not entries:
-        raise ValueError("a constraint must be on one or more of the inner optimizer's own parameters")
+        raise ValueError("a constraint must be on one or more of the model's own parameters, got none")
     listed = spaces if isinstance(spaces, (list, tuple)) else [check_operator(spaces, "a set", Set)]
     terms = [check_operator(term, "a set", Set) for term in Intersection(*listed).terms]
-    constraints = [constraint for term in terms for constraint in _for_set(entries, term)]
+    return entries, [constraint for term in terms for constraint in _for_set(entries, term)]
+
+
+def constraints_on(target: Target, spaces: Set | Iterable[Set], names: dict[Tensor, str]) -> list[Constraint]:
+    """`resolved`, for training. `names` has the parameters that are trained."""
+    entries, constraints = resolved(target, spaces)
     _check_trainable(entries, constraints, names)
     return constraints

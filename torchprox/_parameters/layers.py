@@ -67,6 +67,15 @@ def named_layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Modul
     return {name: module for name, module in model.named_modules() if is_layer(module) and module not in left_out}
 
 
+def replace_modules(model: nn.Module, new: dict[nn.Module, nn.Module]) -> nn.Module:
+    """Put each new module wherever the old one is. Returns the model, or its own replacement."""
+    places = [(parent, key, child) for parent in model.modules() for key, child in parent._modules.items()]
+    for parent, key, child in places:
+        if child in new:
+            setattr(parent, key, new[child])
+    return new.get(model, model)
+
+
 def normalized_directions(tensors: Iterable[Tensor], parameters: Iterable[Tensor]) -> set[Tensor]:
     """The tensors that are the v of `weight_norm`, whose weight is g v / ‖v‖.
 

@@ -8,7 +8,15 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox._core.operator import as_matrix
 from torchprox._core.points import promote
-from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_layer, named_layers, swap_axes, swapped_groups
+from torchprox._parameters.layers import (
+    CONVOLUTIONS,
+    TRANSPOSED,
+    is_layer,
+    named_layers,
+    replace_modules,
+    swap_axes,
+    swapped_groups,
+)
 from torchprox.linalg import partial_svd
 from torchprox.linalg._spectral import numerical_rank
 from torchprox.sets import Rank
@@ -39,7 +47,7 @@ def _matrix(layer: Any) -> Tensor:
     return as_matrix(swap_axes(layer.weight.detach(), swapped_groups(layer)))
 
 
-def _empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:
+def empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:
     """Two layers without data, so that making them draws no random numbers."""
     bias = layer.bias is not None
     kind: Any = next((kind for kind in CONVOLUTIONS + TRANSPOSED if isinstance(layer, kind)), None)
@@ -54,7 +62,7 @@ def _empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:
 def _truncated(layer: Any, rank: int) -> Factorized:
     """The layer's truncated SVD U Σ Vᴴ, as the factors √Σ Vᴴ and U √Σ."""
     left, values, right = partial_svd(promote(_matrix(layer)), rank)
-    first, second = _empty_pair(layer, rank)
+    first, second = empty_pair(layer, rank)
     for part, factor in ((first, (right * values.sqrt()).mH), (second, left * values.sqrt())):
         swap = swapped_groups(part)
         data = factor.resolve_conj().to(layer.weight.dtype).reshape(swap_axes(part.weight, swap).shape)
@@ -128,8 +136,4 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
         if rank * (rows + columns) < rows * columns and owned.count(id(layer.weight)) < 2:
             _check_finite(layer, f"layer {name!r}")
             pairs[layer] = _truncated(layer, rank)
-    for name, module in list(model.named_modules(remove_duplicate=False)):
-        if name and module in pairs:
-            parent, _, key = name.rpartition(".")
-            setattr(model.get_submodule(parent), key, pairs[module])
-    return pairs.get(model, model)
+    return replace_modules(model, pairs)

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torchprox._core import checks
 from torchprox._core.operator import Set, as_matrix
 from torchprox._core.points import promote
-from torchprox._parameters.constraint import Constraint, Target, constraints_on
+from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered
@@ -99,11 +99,7 @@ class ProximalDistance(Wrapper):
         self._given = [name for name in KEYWORDS if getattr(schedule, name) is not None]
         self._rho, self._eta = rho, 1.0
         self._schemes: list[Scheme] = []
-        for pair in constraints if isinstance(constraints, Iterable) else [constraints]:
-            if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-                raise TypeError(
-                    f"constraints must be a list of (tensors, set) pairs, got a {type(pair).__name__} in it"
-                )
+        for pair in checked_pairs(constraints):
             self.add_constraint(*pair)
         self._follow_modes()
 

@@ -1,0 +1,1 @@
+"""Running a model so that each weight is seen with its inputs."""

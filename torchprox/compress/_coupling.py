@@ -1,0 +1,164 @@
+"""Groups of channels that can only be removed together."""
+
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox._parameters.layers import is_layer, is_transposed_linear, named_layers
+from torchprox.compress._capture.batches import call, tensors_in
+from torchprox.compress._capture.trace import Trace
+from torchprox.compress._capture.watcher import Ferry
+from torchprox.compress._surgery import HEAD_WIDTHS, HEADS, is_channelwise, output_axis
+from torchprox.linalg._autograd import recorded
+
+INSTALL = 'coupled channels need Torch-Pruning: pip install "torchprox[compress]"'
+
+
+@dataclass(eq=False)
+class Member:
+    """Channel `places[i]` of a module belongs to unit `units[i]` of its group."""
+
+    module: Any
+    places: Tensor
+    units: Tensor
+
+
+@dataclass(eq=False)
+class Group:
+    """`count` units, which `writers` put out, `passers` treat one by one, and `readers` take in.
+
+    The units of an `attention` module are its heads.
+    """
+
+    count: int
+    writers: list[Member] = field(default_factory=list)
+    passers: list[Member] = field(default_factory=list)
+    readers: list[Member] = field(default_factory=list)
+    attention: Any = None
+
+
+def _is_plain(module: Any) -> bool:
+    own = isinstance(getattr(module, "weight", None), nn.Parameter)
+    return own and is_layer(module) and getattr(module, "groups", 1) == 1
+
+
+def _width(layer: Any, outputs: bool) -> int:
+    return layer.weight.shape[output_axis(layer) if outputs else 1 - output_axis(layer)]
+
+
+def _whole(module: Any, width: int, count: int) -> Member:
+    return Member(module, torch.arange(width), torch.arange(width) // (width // count))
+
+
+def chains(model: nn.Module, batch: Any) -> list[Group]:
+    """Units that go from one layer to one other, through steps that have no other input. They need no extra."""
+    layers = {layer.weight: layer for layer in named_layers(model).values() if _is_plain(layer)}
+    modules, flow = {id(m): m for m in model.modules()}, Trace(model, layers, Ferry(model, None)).record(batch)
+    once = {site.calls[0].end - 1: layers[weight] for weight, site in flow.sites.items() if len(site.calls) == 1}
+    inside = {e.call.end - 1: modules.get(e.call.path[-1][0]) for e in reversed(flow.events) if e.call}
+    readers, made = defaultdict(list), set[int]()
+    for at, event in enumerate(flow.events):
+        made |= event.writes - event.reads if event.reads & made or at in once else set()
+        for storage in () if event.is_view else event.reads & made:
+            readers[storage].append(at)
+    groups = []
+    for at, layer in once.items():
+        group = Group(count := _width(layer, True), [_whole(layer, count, count)])
+        while len(flow.events[at].writes) == 1:
+            later = [i for i in readers[min(flow.events[at].writes)] if i > at]
+            in_place = bool(later) and flow.events[later[0]].writes == flow.events[at].writes
+            if not (len(later) == 1 or in_place) or len(flow.events[at := later[0]].reads & made) > 1:
+                break
+            if at in once:
+                if _width(once[at], False) % count == 0:
+                    group.readers.append(_whole(once[at], _width(once[at], False), count))
+                    groups.append(group)
+                break
+            if (module := inside.get(at)) is not None and is_channelwise(module):
+                group.passers.append(_whole(module, count, count))
+    return groups
+
+
+def _attentions(model: nn.Module) -> list[Group]:
+    """The heads of modules that say how many they have, and whose layers are q, k and v, or the three in one, and o."""
+    groups, parents = [], {child: parent for parent in model.modules() for child in parent.children()}
+    for module in model.modules():
+        heads, width = (next((vars(module)[k] for k in keys if k in vars(module)), 0) for keys in (HEADS, HEAD_WIDTHS))
+        layers = list(named_layers(module).values()) if heads and width else []
+        if len(layers) == 3 and module in parents:  # o is then a sibling, as in BERT
+            layers = list(named_layers(parents[module]).values())
+        if len(layers) not in (2, 4) or not all(map(_is_plain, layers)):
+            continue
+        *first, last = layers
+        sizes = [_width(layer, True) for layer in first]
+        if sum(sizes) == 3 * heads * width == 3 * _width(last, False) and len(set(sizes)) == 1:
+            writers = [Member(m, torch.arange(sizes[0]), torch.arange(sizes[0]) // width % heads) for m in first]
+            groups.append(Group(heads, writers, [], [_whole(last, heads * width, heads)], module))
+    return groups
+
+
+class _Caller(nn.Module):
+    def __init__(self, model: nn.Module, batch: Any) -> None:
+        super().__init__()
+        self.model, self.batch = model, batch
+
+    def forward(self, _: Any) -> list[Tensor]:
+        return [t for t in tensors_in(call(self.model, self.batch)) if t.requires_grad]
+
+
+def _graph(pruning: Any, model: nn.Module, batch: Any) -> Any:
+    frozen = [p for p in model.parameters() if not p.requires_grad and p.is_floating_point()]
+    try:
+        for parameter in frozen:  # the graph is read from autograd
+            parameter.requires_grad_()
+        with warnings.catch_warnings(action="ignore"):
+            caller = _Caller(model, batch)
+            return recorded(lambda: pruning.DependencyGraph().build_dependency(caller, torch.zeros(1), verbose=False))
+    finally:
+        for parameter in frozen:
+            parameter.requires_grad_(False)
+
+
+def _from_graph(graph: Any, pruning: Any, root: Any) -> Group | None:
+    """The group of a layer's outputs, unless it holds something that is not a layer, a BatchNorm or free of weights."""
+    group = Group(count := _width(root, True))
+    function = graph.get_pruner_of_module(root).prune_out_channels
+    pairs: dict[tuple[Any, bool], dict[int, int]] = defaultdict(dict)
+    for item in graph.get_pruning_group(root, function, list(range(count))):
+        module = item.dep.target.module
+        outputs = graph.is_out_channel_pruning_fn(item.dep.handler) or is_channelwise(module)
+        if _is_plain(module) or is_channelwise(module):
+            pairs[module, outputs] |= dict(zip(item.idxs, item.root_idxs, strict=True))
+        elif isinstance(module, Tensor) or not type(module).__name__.startswith("_"):
+            return None
+    for (module, outputs), places in pairs.items():
+        side = group.passers if is_channelwise(module) else group.writers if outputs else group.readers
+        side.append(Member(module, *(torch.tensor(list(v), dtype=torch.long) for v in (places, places.values()))))
+    return group if group.readers else None
+
+
+def coupled(model: nn.Module, batch: Any) -> list[Group]:
+    """All groups: heads, chains, and those of Torch-Pruning's dependency graph, such as residual sums."""
+    try:
+        import torch_pruning
+    except ImportError:
+        raise ImportError(INSTALL) from None
+    groups = uncoupled(model, batch)
+    graph, taken = _graph(torch_pruning, model, batch), {m.module for group in groups for m in group.writers}
+    for layer in named_layers(model).values():
+        if _is_plain(layer) and not is_transposed_linear(layer) and layer not in taken and layer in graph.module2node:
+            if (group := _from_graph(graph, torch_pruning, layer)) is not None:
+                groups.append(group)
+                taken |= {member.module for member in group.writers}
+    return groups
+
+
+def uncoupled(model: nn.Module, batch: Any) -> list[Group]:
+    """The groups that can be found without Torch-Pruning."""
+    heads = _attentions(model)
+    taken = {member.module for group in heads for member in group.writers}
+    return heads + [group for group in chains(model, batch) if group.writers[0].module not in taken]
