@@ -42,6 +42,7 @@ nav:
   - Manual:
       - maps.md
       - training.md
+      - compression.md
       - solvers.md
       - problems.md
       - files.md
@@ -57,6 +58,7 @@ nav:
       - reference/calculus.md
       - reference/optim.md
       - reference/nn.md
+      - reference/compress.md
       - reference/solvers.md
       - reference/problems.md
       - reference/results.md

@@ -14,7 +14,11 @@ def _dropped(scores, pattern, by_row=False):
     else:
         groups = scores if by_row else scores.reshape(1, -1)
         keep = round(pattern * groups.shape[1])
-    return torch.ones_like(groups, dtype=torch.bool).scatter_(1, groups.topk(keep, sorted=False)[1], False).view(scores.shape)
+    return (
+        torch.ones_like(groups, dtype=torch.bool)
+        .scatter_(1, groups.topk(keep, sorted=False)[1], False)
+        .view(scores.shape)
+    )
 
 
 def magnitude(pattern):
@@ -112,7 +116,9 @@ def compress_blocks(model, blocks, batches, rule):
             except _Caught:
                 continue
     for block in blocks:
-        hooks = [m.register_forward_pre_hook(gather) for m in block.modules() if getattr(m, "weight", torch.ones(1)).ndim > 1]
+        hooks = [
+            m.register_forward_pre_hook(gather) for m in block.modules() if getattr(m, "weight", torch.ones(1)).ndim > 1
+        ]
         for args, kwargs in inputs:
             block(*args, **kwargs)
         for hook in hooks:

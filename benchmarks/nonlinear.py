@@ -2,9 +2,9 @@
 
 `ialm` at default settings, against SciPy with exact derivatives: SLSQP with `ftol=1e-10`, and `trust-constr` with
 sparse Hessians and Jacobians. Each run has 30 s. Solved means constraints met to 1e-6 and an objective within
-1e-6 of the published one, relative where that exceeds 1; in float32, 1e-3. A control problem has to come within 1% of
-the continuous optimum, and 5% on 20 intervals. A false status is "converged" at a point that is not feasible, or from
-which SLSQP finds a better one.
+1e-6 of the published one, relative where that exceeds 1; in float32, 1e-3 beyond what rounding x explains. A control
+problem has to come within 1% of the continuous optimum, and 5% on 20 intervals. A false status is "converged" at a point
+that is not feasible, or from which SLSQP finds a better one.
 """
 
 import time
@@ -67,8 +67,12 @@ def score(name, cases, dtype=torch.float64):
         f, _, eq, ineq, lower, upper = given
 
         def feasible(x):
-            sizes = [(lower - x).max(), (x - upper).max(), eq(x).abs().max() if eq else 0, ineq(x).max() if ineq else 0]
-            return max(sizes) <= tol * (1 if dtype == torch.float64 else max(1, x.abs().max()))
+            def met(g, size):
+                rounding = 8 * torch.finfo(dtype).eps * functional.jacobian(g, x).abs() @ x.abs() if tol > 1e-6 else 0
+                return bool((size(g(x)) <= tol + rounding).all())
+
+            inside = max((lower - x).max(), (x - upper).max()) <= tol
+            return inside and (not eq or met(eq, torch.abs)) and (not ineq or met(ineq, torch.relu))
 
         runs = [timed(lambda: ours(*given, dtype), 1, False)]
         runs += [timed(lambda: scipy_run(m, *given), 1, False) for m in ("SLSQP", "trust-constr")]

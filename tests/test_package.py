@@ -81,7 +81,8 @@ def test_the_solvers_thresholds_have_names():
 
 
 def test_importing_loads_neither_numba_nor_an_extra():
-    code = "import sys, torchprox; sys.exit(bool({'numba', 'matplotlib', 'torchvision', 'cvxpy', 'torch_pruning'} & set(sys.modules)))"
+    heavy = {"numba", "matplotlib", "torchvision", "cvxpy", "torch_pruning"}
+    code = f"import sys, torchprox; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

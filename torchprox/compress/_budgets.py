@@ -1,6 +1,8 @@
 """Sharing one budget among layers that are then fitted one at a time."""
 
 import copy
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +21,7 @@ from torchprox.linalg._allocation import allocate
 from torchprox.linalg._spectral import singular_values
 
 QUANTILES = 512  # runs of like scores that stand for a layer's, so that not all scores are held at once
-SIZE_POWER = 0.75  # a layer's relative error counts as its size to this power
+SAMPLE = 100_000  # scores that are sorted to find those runs
 
 
 class Spreads(Watcher):
@@ -42,19 +44,21 @@ class Spreads(Watcher):
 
 
 def _scores(weight: Tensor, squares: Tensor | None) -> Tensor:
-    """What dropping each entry would add to the layer's relative error, in its root."""
+    """What dropping each entry would do to the outputs, beside the layer's mean, which a few outliers do not decide."""
     scores = promote(weight.detach() if squares is None else weight.detach().to(squares.device))
     if squares is not None:
         scores = (scores.reshape(len(squares), -1, squares.shape[2]) * squares.sqrt()).reshape(weight.shape)
-    return (scores / scores.norm() * weight.numel() ** (SIZE_POWER / 2)).nan_to_num()
+    return (scores / scores.abs().mean()).nan_to_num()
 
 
 def _counts(scores: Any, least: Sequence[int], budget: int) -> list[int]:
     """How many items each layer keeps: its least number, and then the largest scores of all."""
     runs = []
     for layer, (values, floor) in enumerate(zip(scores, least, strict=True)):
-        rest = values.abs().flatten().sort(descending=True)[0][floor:].cpu()
-        runs += [(float(run.mean()), layer, len(run)) for run in rest.chunk(QUANTILES) if len(run)]
+        count, values = values.numel(), values.flatten()
+        values = values[:: next(step for step in itertools.count(1 + count // SAMPLE) if math.gcd(step, count) == 1)]
+        ranked, size = values.abs().sort(descending=True)[0].tolist(), math.ceil(count / QUANTILES)
+        runs += [(ranked[at * len(ranked) // count], layer, min(size, count - at)) for at in range(floor, count, size)]
     counts = list(least)
     for _, layer, size in sorted(runs, reverse=True):
         counts[layer] += min(size, budget - sum(counts))

@@ -19,7 +19,7 @@ from torchprox.sets._sparse import Budget, SupportSet
 
 
 class CoupledChannels(Budget):
-    """At most k units are nonzero. For each tensor, `layout` has a dim, and the unit of each index along it or `count`."""
+    """At most k units are nonzero. `layout` has a dim of each tensor, and the unit of each index there, or `count`."""
 
     needs_data, vmappable = True, False
     prox_parameters = SupportSet.prox_parameters

@@ -12,7 +12,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprox._core.points import promote, work_dtype
 from torchprox._parameters.layers import swap_axes
-from torchprox.compress._quantized import recover
+from torchprox.compress._quantized import may_lie_on_grids, recover
 from torchprox.linalg._spectral import numerical_rank
 
 Parts = dict[str, Tensor]
@@ -56,12 +56,12 @@ def _unpack(stream: Tensor, count: int, bits: int) -> Tensor:
 
 def product(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
     """left @ right, summed in float64 in one order, so that every machine gets the same digits."""
-    total = left.new_zeros(len(left), right.shape[1], dtype=torch.float64)
-    right = right.double()
-    for rows, factor in zip(total.split(SMALL), left.double().split(SMALL), strict=True):
+    total = torch.zeros(len(left), right.shape[1], dtype=torch.float64, device="cpu")
+    right = right.cpu().double()
+    for rows, factor in zip(total.split(SMALL), left.cpu().double().split(SMALL), strict=True):
         for k in range(len(right)):
             rows += factor[:, k, None] * right[k]
-    return total.to(dtype)
+    return total.to(left.device, dtype)
 
 
 def _as_factors(x: Tensor, known: Any) -> Iterator[tuple[dict[str, Any], Parts]]:
@@ -85,7 +85,7 @@ def _as_grids(x: Tensor, swap: int) -> Iterator[tuple[dict[str, Any], Parts]]:
     matrix = swap_axes(x, swap).flatten(1)
     probe = matrix[matrix.count_nonzero(1).topk(min(len(matrix), 2))[1]]
     for length in (n for n in range(matrix.shape[1], 7, -1) if matrix.shape[1] % n == 0):
-        if (probe.reshape(-1, length).sort()[0].diff() != 0).sum(1).max() >= LEVELS:
+        if not may_lie_on_grids(promote(matrix[:SMALL]).reshape(-1, length), LEVELS - 1).all():
             continue
         for bits in range(1, 9) if recover(probe.reshape(-1, length), LEVELS - 1)[1].all() else ():
             if not recover(probe.reshape(-1, length), 2**bits - 1)[1].all():

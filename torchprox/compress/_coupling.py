@@ -12,9 +12,10 @@ from torchprox._parameters.layers import is_layer, is_transposed_linear, named_l
 from torchprox.compress._capture.batches import call, tensors_in
 from torchprox.compress._capture.trace import Trace
 from torchprox.compress._capture.watcher import Ferry
-from torchprox.compress._surgery import HEAD_WIDTHS, HEADS, is_channelwise, output_axis
+from torchprox.compress._surgery import HEAD_WIDTHS, is_channelwise, output_axis
 from torchprox.linalg._autograd import recorded
 
+STEPS = "_ElementWiseOp", "_ConcatOp", "_ReshapeOp"  # the nodes of Torch-Pruning that a group may run through
 INSTALL = 'coupled channels need Torch-Pruning: pip install "torchprox[compress]"'
 
 
@@ -84,20 +85,26 @@ def chains(model: nn.Module, batch: Any) -> list[Group]:
 
 
 def _attentions(model: nn.Module) -> list[Group]:
-    """The heads of modules that say how many they have, and whose layers are q, k and v, or the three in one, and o."""
+    """The heads of modules that say how wide one is, and whose layers are q, k and v, or the three in one, and then o.
+
+    Query heads that share their keys are one unit.
+    """
     groups, parents = [], {child: parent for parent in model.modules() for child in parent.children()}
     for module in model.modules():
-        heads, width = (next((vars(module)[k] for k in keys if k in vars(module)), 0) for keys in (HEADS, HEAD_WIDTHS))
-        layers = list(named_layers(module).values()) if heads and width else []
+        width = next((vars(module)[key] for key in HEAD_WIDTHS if key in vars(module)), 0)
+        layers = list(named_layers(module).values()) if width else []
         if len(layers) == 3 and module in parents:  # o is then a sibling, as in BERT
             layers = list(named_layers(parents[module]).values())
         if len(layers) not in (2, 4) or not all(map(_is_plain, layers)):
             continue
         *first, last = layers
-        sizes = [_width(layer, True) for layer in first]
-        if sum(sizes) == 3 * heads * width == 3 * _width(last, False) and len(set(sizes)) == 1:
-            writers = [Member(m, torch.arange(sizes[0]), torch.arange(sizes[0]) // width % heads) for m in first]
-            groups.append(Group(heads, writers, [], [_whole(last, heads * width, heads)], module))
+        sizes, mixed = [_width(layer, True) for layer in first], _width(last, False)
+        if not (count := min(*sizes, mixed) // width) or any(size % (count * width) for size in (*sizes, mixed)):
+            continue
+        writers = [_whole(layer, size, count) for layer, size in zip(first, sizes, strict=True)]
+        if len(first) == 1:
+            writers[0].units = writers[0].places // width % count
+        groups.append(Group(count, writers, [], [_whole(last, mixed, count)], module))
     return groups
 
 
@@ -123,19 +130,42 @@ def _graph(pruning: Any, model: nn.Module, batch: Any) -> Any:
             parameter.requires_grad_(False)
 
 
+def _is_simple(graph: Any, root: Any, function: Any) -> bool:
+    """Whether a layer's outputs are coupled only to layers, BatchNorms, and steps that split nothing.
+
+    This follows no indices, which on other graphs can take Torch-Pruning for ever.
+    """
+    seen, waiting = set(), [(graph.module2node[root], function)]
+    while waiting:
+        node, function = waiting.pop()
+        kind = type(node.module).__name__
+        if not (_is_plain(node.module) or is_channelwise(node.module) or kind in STEPS):
+            return False
+        found = {(dep.target, dep.handler) for dep in node.dependencies if dep.is_triggered_by(function)} - seen
+        seen |= found
+        waiting += found
+    return True
+
+
 def _from_graph(graph: Any, pruning: Any, root: Any) -> Group | None:
-    """The group of a layer's outputs, unless it holds something that is not a layer, a BatchNorm or free of weights."""
+    """The group of a layer's outputs, if it is simple."""
     group = Group(count := _width(root, True))
     function = graph.get_pruner_of_module(root).prune_out_channels
+    if not _is_simple(graph, root, function):
+        return None
     pairs: dict[tuple[Any, bool], dict[int, int]] = defaultdict(dict)
     for item in graph.get_pruning_group(root, function, list(range(count))):
         module = item.dep.target.module
         outputs = graph.is_out_channel_pruning_fn(item.dep.handler) or is_channelwise(module)
         if _is_plain(module) or is_channelwise(module):
             pairs[module, outputs] |= dict(zip(item.idxs, item.root_idxs, strict=True))
-        elif isinstance(module, Tensor) or not type(module).__name__.startswith("_"):
-            return None
     for (module, outputs), places in pairs.items():
+        if max(places, default=0) >= (
+            len(module.running_mean if module.weight is None else module.weight)
+            if is_channelwise(module)
+            else _width(module, outputs)
+        ):
+            return None
         side = group.passers if is_channelwise(module) else group.writers if outputs else group.readers
         side.append(Member(module, *(torch.tensor(list(v), dtype=torch.long) for v in (places, places.values()))))
     return group if group.readers else None
@@ -148,12 +178,19 @@ def coupled(model: nn.Module, batch: Any) -> list[Group]:
     except ImportError:
         raise ImportError(INSTALL) from None
     groups = uncoupled(model, batch)
-    graph, taken = _graph(torch_pruning, model, batch), {m.module for group in groups for m in group.writers}
-    for layer in named_layers(model).values():
-        if _is_plain(layer) and not is_transposed_linear(layer) and layer not in taken and layer in graph.module2node:
-            if (group := _from_graph(graph, torch_pruning, layer)) is not None:
-                groups.append(group)
-                taken |= {member.module for member in group.writers}
+    taken = {member.module for group in groups for member in group.writers}
+    roots = [m for m in named_layers(model).values() if _is_plain(m) and not is_transposed_linear(m) and m not in taken]
+    if len(roots) < 2:  # the last layer alone
+        return groups
+    try:
+        graph = _graph(torch_pruning, model, batch)
+    except (TypeError, ValueError, RuntimeError, IndexError, AttributeError, AssertionError) as error:
+        warnings.warn(f"coupled channels stay, since Torch-Pruning fails on this model: {error!r}", stacklevel=3)
+        return groups
+    for layer in (layer for layer in roots if layer in graph.module2node):
+        if layer not in taken and (group := _from_graph(graph, torch_pruning, layer)) is not None:
+            groups.append(group)
+            taken |= {member.module for member in group.writers}
     return groups
 
 

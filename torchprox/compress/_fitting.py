@@ -15,11 +15,13 @@ from torchprox.solvers._methods.continuation import descend_entries, refit, spli
 
 # Penalties, for a Gram matrix with a unit diagonal, and the steps at each. A support settles at a low penalty, and is
 # then refitted exactly. Other sets have no such finish, so their penalty has to rise until the point stands still.
-SUPPORT_SCHEDULE = (0.3, 8), (1.0, 6), (3.0, 3)
+SUPPORT_SCHEDULE, SMALL_SCHEDULE = ((0.5, 6),), ((0.25, 8), (0.5, 14), (1.5, 4))
+SMALL = 1 << 28  # multiplications in one step, below which a longer run costs next to nothing
 OTHER_SCHEDULE = (0.1, 4), (0.2, 5), (0.4, 6), (0.7, 7), (1.2, 6), (2.5, 4), (6.0, 3)
-RELAXATION = 1.0
+RELAXATION = 1.3
 TIGHT_AT = 0.6  # the share of the run over which a budget tightens
-REFIT_STEPS, SWEEPS = 4, 2  # of conjugate gradients on a support, and of coordinate descent on a grid
+REFIT_STEPS, SMALL_REFIT_STEPS = 3, 12  # of conjugate gradients on a support
+SWEEPS = 2  # of coordinate descent on a grid
 
 
 @dataclass
@@ -53,8 +55,10 @@ def _on_support(fit: Fit, space: sets.SupportSet, shape: Shape) -> tuple[Tensor,
         mask = space.support_masks([v.reshape(shape.seen)], min(1.0, done / TIGHT_AT))[0].reshape(v.shape)
         return v * mask
 
-    v = split_squares(fit.gram, fit.pull, fit.dense * fit.scale, project, SUPPORT_SCHEDULE, RELAXATION)
-    return refit(fit.gram, fit.pull, v, mask, REFIT_STEPS) / fit.scale, mask
+    is_small = fit.pull.numel() * fit.pull.shape[2] < SMALL
+    schedule, steps = (SMALL_SCHEDULE, SMALL_REFIT_STEPS) if is_small else (SUPPORT_SCHEDULE, REFIT_STEPS)
+    v = split_squares(fit.gram, fit.pull, fit.dense * fit.scale, project, schedule, RELAXATION)
+    return refit(fit.gram, fit.pull, v, mask, steps) / fit.scale, mask
 
 
 def _in_set(fit: Fit, start: Tensor, nearest: Callable[[Tensor], Tensor]) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 BAND = 256  # columns of the Gram matrix in one product, so that only its upper half is computed
-DAMPING, SCARCITY = 0.01, 0.15  # the pull to the dense weight: always, and more for each input over the number of rows
+DAMPING, SCARCITY = 0.04, 0.15  # the pull to the dense weight: always, and more for each input over the number of rows
 DEAD = 1e-3  # the spread that an input without any stands for, beside the median one
 
 

@@ -92,7 +92,7 @@ def _compress(target: Target, moments: Moments) -> dict[str, Any]:
         weight = product(*factors, shape.dtype).view(shape.seen)
     else:
         weight = fitted(moments.problem(is_scale_free(terms)), terms, shape)
-    if not weight.isfinite().all() or not all(term.contains_parameters([weight]) for term in terms):
+    if not weight.isfinite().all() or (terms[1:] and not all(term.contains_parameters([weight]) for term in terms)):
         raise ValueError(f"no weight was found for {target.name} that lies in {' and '.join(map(repr, terms))}")
     matrix = weight.to(moments.weight).reshape(moments.weight.shape)
     changes = [(target.weight, swap_axes(weight, target.swap))]

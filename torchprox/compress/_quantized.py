@@ -65,14 +65,21 @@ def search(groups: Tensor, top: int, dtype: torch.dtype, importance: Tensor | fl
     return best
 
 
+def may_lie_on_grids(groups: Tensor, top: int) -> Tensor:
+    """False for the rows that have two values far nearer than any grid's, even one that half precision has rounded."""
+    gaps = torch.nn.functional.pad(groups, (0, 1)).sort()[0].diff()
+    return ((gaps == 0) | (4 * top * gaps >= gaps.sum(-1, keepdim=True))).all(-1)
+
+
 def recover(groups: Tensor, top: int) -> tuple[Grids, Tensor]:
     """The grids that rows lie on exactly, in their own dtype, and for which rows there is one."""
     wide = promote(groups)
     low, high = _range(wide)
     grids, found = Grids(torch.ones_like(low), torch.zeros_like(low), top), (low == high)[:, 0]
+    hopeful = may_lie_on_grids(wide, top)
     nudges = (0,) if wide.dtype == groups.dtype else (0, -1, 1, -2, 2)  # rounding to half precision hides the scale
     for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in nudges):
-        if len(rows := (~found).nonzero()[:, 0]) == 0:
+        if len(rows := (hopeful & ~found).nonzero()[:, 0]) == 0:
             break
         scale = _short((high[rows] - low[rows]) / span, groups.dtype, nudge)
         for part in (slice(PROBED), slice(None)):

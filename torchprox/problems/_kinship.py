@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox import losses, sets
 from torchprox._core import checks
 from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.result import Status
 from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
 from torchprox.linalg._reductions import dot, norm
@@ -34,14 +35,17 @@ def _feasible(x: Tensor, diagonal: Tensor, nonnegative: bool) -> Tensor:
 
 def _judged(point: Iterate, y: Tensor, nonnegative: bool) -> Iterate:
     """Bracket the optimum between the dual function at the point's multiplier and the value of a feasible matrix."""
-    x, multiplier, target = (t.view_as(y).double() for t in (point.x, point.hidden, y))
+    x, multiplier, target = (t.view_as(y).double() for t in (point.x.to(y.dtype), point.hidden, y))
     nearest = project_psd(target - multiplier)
     lower = norm(nearest - target) ** 2 / 2 + dot(multiplier, nearest - x)
     upper = norm(_feasible(nearest, x.diagonal(), nonnegative) - target) ** 2 / 2
     distance, sizes = norm(x - target), norm(x) + norm(multiplier)
     noise, own = (ROUNDING * torch.finfo(dtype).eps * sizes for dtype in (y.dtype, x.dtype))
     point.objective, point.bound = distance**2 / 2, max(lower - own * (distance + norm(multiplier)), 0.0)
-    gap = max(point.objective - lower, upper - point.objective) - noise * (distance + noise)
+    if max(distance, math.sqrt(2 * upper)) <= noise:  # Y itself is the answer, as far as its dtype can tell
+        return point
+    gap = max(point.objective - lower, upper - point.objective) - own * (distance + own)
+    point.status = Status.STALLED if point.error <= ROUNDING**2 * torch.finfo(x.dtype).eps else point.status
     point.residual = max(point.residual, gap / (GAP_SLACK * max(point.objective, TINY_DOUBLE)))
     return point
 
@@ -87,7 +91,8 @@ def nearest_kinship(
     check_symmetric(y, "Y")
     loop = Loop("nearest_kinship", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(y.dtype, *TOL)
-    y, values = (y + y.T) / 2, checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
+    given, values = (y + y.T) / 2, checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
+    y, values = given.double(), values.double()  # the distance may be far below the rounding of a float32 projection
     lower, upper = (
         torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
     )
@@ -98,9 +103,9 @@ def nearest_kinship(
 
     def judged() -> Iterator[Iterate]:
         for point in steps:
-            yield _judged(point, y, nonnegative) if point.error <= loop.tol else point
+            yield _judged(point, given, nonnegative) if point.error <= loop.tol else point
 
     def finish(result: DistanceResult) -> None:
-        result.x = (result.x + result.x.T) / 2
+        result.x = ((result.x + result.x.T) / 2).to(given.dtype)
 
     return loop.run(DistanceResult, variables.unpacked(judged()), finish)
