@@ -1,10 +1,10 @@
 """Nonlinear programs.
 
 `ialm` at default settings, against SciPy with exact derivatives: SLSQP with `ftol=1e-10`, and `trust-constr` with
-sparse Hessians and Jacobians. Each run has 30 s. Solved means constraints met to 1e-6 and an objective within
-1e-6 of the published one, relative where that exceeds 1; in float32, 1e-3 beyond what rounding x explains. A control
-problem has to come within 1% of the continuous optimum, and 5% on 20 intervals. A false status is "converged" at a point
-that is not feasible, or from which SLSQP finds a better one.
+sparse Hessians and Jacobians. Each run has 30 s. Solved means constraints met to 1e-6 and an objective within 1e-6 of
+the published one, relative where that exceeds 1; in float32, 1e-3 beyond what rounding x explains. A control problem
+has to come within 1% of the continuous optimum, and 5% on 20 intervals. A false status is "converged" at a point that
+is not feasible, or from which SLSQP finds a better one.
 """
 
 import time

@@ -84,7 +84,7 @@ def channels(
         ]
     pairs: list[tuple[list[Tensor], SupportSet]] = []
     for group in groups:
-        tensors, layout = [], []
+        tensors, layout = list[Tensor](), []
         for member in group.writers + group.passers:
             for tensor in own[member.module].parameters(recurse=False):
                 dim = 0 if tensor.ndim == 1 or is_channelwise(member.module) else output_axis(member.module)

@@ -51,37 +51,45 @@ def _width(layer: Any, outputs: bool) -> int:
     return layer.weight.shape[output_axis(layer) if outputs else 1 - output_axis(layer)]
 
 
+def _channels(module: Any) -> int:
+    return len(module.running_mean if module.weight is None else module.weight)
+
+
 def _whole(module: Any, width: int, count: int) -> Member:
     return Member(module, torch.arange(width), torch.arange(width) // (width // count))
 
 
 def chains(model: nn.Module, batch: Any) -> list[Group]:
-    """Units that go from one layer to one other, through steps that have no other input. They need no extra."""
-    layers = {layer.weight: layer for layer in named_layers(model).values() if _is_plain(layer)}
+    """Units that go from one layer to others, through steps that have no other input. They need no extra."""
+    layers: dict[Any, nn.Module] = {layer.weight: layer for layer in named_layers(model).values() if _is_plain(layer)}
     modules, flow = {id(m): m for m in model.modules()}, Trace(model, layers, Ferry(model, None)).record(batch)
     once = {site.calls[0].end - 1: layers[weight] for weight, site in flow.sites.items() if len(site.calls) == 1}
     inside = {e.call.end - 1: modules.get(e.call.path[-1][0]) for e in reversed(flow.events) if e.call}
-    readers, made = defaultdict(list), set[int]()
+    made: set[int] = set()
     for at, event in enumerate(flow.events):
-        made |= event.writes - event.reads if event.reads & made or at in once else set()
-        for storage in () if event.is_view else event.reads & made:
-            readers[storage].append(at)
-    groups = []
-    for at, layer in once.items():
-        group = Group(count := _width(layer, True), [_whole(layer, count, count)])
-        while len(flow.events[at].writes) == 1:
-            later = [i for i in readers[min(flow.events[at].writes)] if i > at]
-            in_place = bool(later) and flow.events[later[0]].writes == flow.events[at].writes
-            if not (len(later) == 1 or in_place) or len(flow.events[at := later[0]].reads & made) > 1:
-                break
+        made |= event.writes if event.reads & made or at in once else set()
+
+    def follow(start: int, layer: Any) -> Group | None:
+        group, derived = (
+            Group(count := _width(layer, True), [_whole(layer, count, count)]),
+            set(flow.events[start].writes),
+        )
+        for at, event in enumerate(flow.events[start + 1 :], start + 1):
+            if event.is_view or not event.reads & derived:
+                continue
+            if event.reads & made - derived or (at in once and _width(once[at], False) % count):
+                return None
             if at in once:
-                if _width(once[at], False) % count == 0:
-                    group.readers.append(_whole(once[at], _width(once[at], False), count))
-                    groups.append(group)
-                break
+                group.readers.append(_whole(once[at], _width(once[at], False), count))
+                continue
+            derived |= event.writes
             if (module := inside.get(at)) is not None and is_channelwise(module):
+                if _channels(module) != count:
+                    return None
                 group.passers.append(_whole(module, count, count))
-    return groups
+        return group if group.readers else None
+
+    return [group for at, layer in once.items() if (group := follow(at, layer)) is not None]
 
 
 def _attentions(model: nn.Module) -> list[Group]:
@@ -135,7 +143,7 @@ def _is_simple(graph: Any, root: Any, function: Any) -> bool:
 
     This follows no indices, which on other graphs can take Torch-Pruning for ever.
     """
-    seen, waiting = set(), [(graph.module2node[root], function)]
+    seen, waiting = set[Any](), [(graph.module2node[root], function)]
     while waiting:
         node, function = waiting.pop()
         kind = type(node.module).__name__
@@ -160,11 +168,7 @@ def _from_graph(graph: Any, pruning: Any, root: Any) -> Group | None:
         if _is_plain(module) or is_channelwise(module):
             pairs[module, outputs] |= dict(zip(item.idxs, item.root_idxs, strict=True))
     for (module, outputs), places in pairs.items():
-        if max(places, default=0) >= (
-            len(module.running_mean if module.weight is None else module.weight)
-            if is_channelwise(module)
-            else _width(module, outputs)
-        ):
+        if max(places, default=0) >= (_channels(module) if is_channelwise(module) else _width(module, outputs)):
             return None
         side = group.passers if is_channelwise(module) else group.writers if outputs else group.readers
         side.append(Member(module, *(torch.tensor(list(v), dtype=torch.long) for v in (places, places.values()))))

@@ -50,7 +50,7 @@ def save(model: nn.Module, path: Path) -> None:
     from safetensors.torch import save_file
 
     swaps = {layer.weight: swapped_groups(layer) for layer in named_layers(model).values() if swapped_groups(layer)}
-    entries, tensors, first = {}, {}, dict[Tensor, str]()
+    entries, tensors, first = {}, dict[str, Tensor](), dict[Tensor, str]()
     for name, tensor in model.state_dict(keep_vars=True).items():
         if not isinstance(tensor, Tensor) or tensor.layout != torch.strided or tensor.is_meta:
             raise ValueError(f"the model's state must be dense tensors that hold values, and {name} is not one")

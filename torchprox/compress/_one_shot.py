@@ -79,7 +79,7 @@ def _assign(changes: list[tuple[Tensor, Tensor]]) -> None:
     """Make all of the changes, even if Ctrl-C comes between two."""
     try:
         for tensor, value in changes:
-            tensor.copy_(value)
+            tensor.copy_(value.to(tensor.device))
     except KeyboardInterrupt:
         _assign(changes)
         raise

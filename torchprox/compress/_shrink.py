@@ -78,7 +78,7 @@ def _sparse_layers(model: nn.Module, batch: Any, layers: list[Any]) -> dict[nn.M
 
 
 def _lighter_layers(model: nn.Module, batch: Any, sparse: bool) -> dict[nn.Module, nn.Module]:
-    owners = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
+    owners: Counter[Any] = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
     layers: list[Any] = [
         m
         for m in named_layers(model).values()

@@ -101,7 +101,7 @@ def _fold(member: Member, level: Tensor, going: Tensor, heir: int | None) -> Non
     if not level[chosen].any():
         return
     given = torch.tensordot(promote(level[chosen]), promote(columns[member.places[chosen]]), 1)
-    if _has_edges(layer):
+    if heir is not None and _has_edges(layer):
         at = int((member.units == heir).nonzero()[0])
         columns[member.places[at]] += given / level[at]
         layer.weight = nn.Parameter(weight, layer.weight.requires_grad)

@@ -44,7 +44,7 @@ class Stream(Watcher):
         super().__init__(trace.model, trace.weights, trace.ferry)
         self.trace, self.dense, self.order = trace, dense, list(trace.sites) if skips else []
         self.stores: dict[int, dict[Path, Any]] = {}
-        self.plans, self.last_needed, frontier = [], {}, 0
+        self.plans, self.last_needed, frontier = [], dict[Path, int](), 0
         for stage, site in enumerate(trace.sites[weight] for weight in self.order):
             first = site.calls[0]
             stop = len(trace.events) - 1 if len(site.calls) > 1 else site.sum_at or first.end

@@ -62,7 +62,7 @@ def _patches(function: Any, x: Tensor, kernel: torch.Size, groups: int, options:
 def _attention(given: dict[str, Any]) -> list[Use]:
     def mixed(_: Tensor | None) -> Rows:
         weight = given["out_proj_weight"]
-        plain = {"out_proj_weight": torch.eye(len(weight)).to(weight), "out_proj_bias": None}
+        plain: dict[str, Any] = {"out_proj_weight": torch.eye(len(weight)).to(weight), "out_proj_bias": None}
         return _plain(F.multi_head_attention_forward(**given | plain)[0], None)
 
     def stacked(_: Tensor | None) -> Rows:
