@@ -1,104 +1,67 @@
-"""Inverse problems with a generative prior.
+"""Restoring images with a generative prior.
 
-64 images, with 4 restarts and 500 generator passes for every method, all from the same starts and each keeping its
-best point. Ours runs at its defaults. A peer follows a cosine schedule, at the best of three rates for that table as
-judged on 16 of the images. The DCGAN is that of the examples. The MLP is the decoder of a variational autoencoder,
-with outputs in [−1, 1]. Digits are held out of training. The error is the root mean square distance to the clean image.
+The mean PSNR in dB of 16 real images that no generator was trained on, and that no default was chosen on. The decoder
+is E. Dupont's JointVAE for Fashion-MNIST, at 32 × 32, and the DCGAN for digits is that of the examples. We run with
+`layers="auto"` and the true `noise`, and otherwise the defaults. Both peers are tuned on the clean images of each row:
+the weight of isotropic total variation, and for Adam on z, with 4 restarts and 500 steps, the rate and the weight of
+‖z‖².
 """
+
+import itertools
 
 import dcgan
 import torch
-from _common import batches
-from denoising import descend
+from _common import load
+from _peers import descend, psnr, tuned_total_variation
 from torch import nn
 
 import torchprox as tp
-from benchmarks._harness import head, now, row
-
-RATES = {torch.optim.Adam: (0.03, 0.1, 0.3), torch.optim.SGD: (0.03, 0.3, 3.0)}
-ORDERS = {"linf": torch.inf, "l2": 2, "l1": 1}
+from benchmarks._harness import duration, head, row
 
 
-def decoder(digits, steps):
-    encode = nn.Sequential(nn.Flatten(), nn.Linear(784, 128), nn.ELU(), nn.Linear(128, 32))
-    layers = nn.Linear(16, 128), nn.ELU(), nn.Linear(128, 256), nn.ELU(), nn.Linear(256, 784), nn.Tanh()
-    decode = nn.Sequential(*layers, nn.Unflatten(1, (1, 28, 28)))
-    optimizer = torch.optim.Adam([*encode.parameters(), *decode.parameters()], 2e-3)
-    for x, _ in batches(digits, 64, steps):
-        mean, log = encode(x).chunk(2, 1)
-        loss = (decode(mean + log.exp() * torch.randn_like(mean)) - (2 * x - 1)).square().sum()
-        optimizer.zero_grad()
-        (loss + (mean**2 / 2 + (2 * log).exp() / 2 - log).sum()).backward()
-        optimizer.step()
-    return decode.requires_grad_(False)
+def decoder(path):
+    hidden = nn.Sequential(nn.Linear(20, 256), nn.ReLU(), nn.Linear(256, 1024), nn.ReLU())
+    first, second, last = (nn.ConvTranspose2d(*sizes, 4, 2, 1) for sizes in ((64, 32), (32, 32), (32, 1)))
+    image = nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last, nn.Sigmoid())
+    nn.ModuleDict({"latent_to_features": hidden, "features_to_img": image}).load_state_dict(torch.load(path))
+    network = nn.Sequential(hidden, nn.Unflatten(1, (64, 4, 4)), image)
+    return network.to(memory_format=torch.channels_last).eval().requires_grad_(False)
 
 
-class Timed(nn.Module):
-    """Adds up the time in a generator's passes, forward and back."""
-
-    def __init__(self, generator):
-        super().__init__()
-        self.generator, self.seconds = generator, 0.0
-
-    def _add(self, sign):
-        self.seconds += sign * now()
-
-    def forward(self, z):
-        self._add(-1)
-        x = self.generator(z)
-        self._add(1)
-        x.register_hook(lambda _: self._add(-1))
-        z.register_hook(lambda _: self._add(1))
-        return x
+def priors(options, first=100):
+    """The name, the generator, the length of its latent, and clean images."""
+    chosen = slice(first, first + options.pick(16, 2))
+    clothes = nn.functional.interpolate(load(options.fashion, False)[0][chosen], 32, mode="bilinear")
+    yield "Decoder", decoder(options.data / "generators" / "fashion_decoder.pt"), 20, clothes
+    yield "DCGAN", dcgan.pretrained(), dcgan.LATENT, dcgan.digits(options.data / "mnist")[1][0][chosen]
 
 
-def in_range(name, generator, size, count, passes, device):
-    clean = generator(torch.randn(count, size, device=device))
-    for kind in ("uniform", "±ε"):
-        ratios = []
-        for level in (0.1, 0.2, 0.3):
-            noise = 2 * torch.rand_like(clean) - 1
-            y = clean + level * (noise if kind == "uniform" else noise.sign())
-            ratios.append(
-                tp.problems.generative_inverse(generator, y, size, max_iter=passes).objective.median() / level
-            )
-        yield row(name, kind, *(f"{r:.4f}" for r in ratios))
-
-
-def on_digits(label, generator, clean, y, operator, norm, peers, passes):
-    starts, timed = torch.randn(4, len(y), dcgan.LATENT, device=y.device), Timed(generator)
-
-    def figures(x):
-        rows = len(x)
-        misfit = ((operator or nn.Identity())(x) - y[:rows]).flatten(1).norm(ORDERS[norm], 1).mean()
-        return float(misfit), float((x - clean[:rows]).flatten(1).square().mean(1).sqrt().mean())
-
-    def peer(kind, order, rate, rows=None):
-        return figures(descend(generator, y[:rows], starts[:, :rows], kind, rate, order, passes, operator)[0])
-
-    ours = tp.problems.generative_inverse(timed, y, dcgan.LATENT, operator, norm, z0=starts, max_iter=passes)
-    yield row(label, "torchprox", *(f"{v:.4f}" for v in figures(ours.x)), f"{timed.seconds / ours.seconds:.0%}")
-    for name, (kind, order) in peers.items():
-        rate = min(RATES[kind], key=lambda r: peer(kind, order, r, 16)[norm != "linf"])
-        yield row(label, f"{name}, rate {rate}", *(f"{v:.4f}" for v in peer(kind, order, rate)), "")
+def tasks(clean):
+    """The name, the operator, the measurements and the standard deviation of their noise."""
+    yield "Uniform noise of ±0.3", nn.Identity(), clean + 0.6 * torch.rand_like(clean) - 0.3, 0.3 / 3**0.5
+    for name, operator, noise in (
+        ("Gaussian noise of 0.2", nn.Identity(), 0.2),
+        ("30% of the pixels", tp.nn.Inpaint(torch.rand(clean.shape[1:]) < 0.3), 0.0),
+        ("Blur of 1.5 pixels, noise of 0.02", tp.nn.Blur(1.5), 0.02),
+        ("A quarter of the resolution", tp.nn.Downsample(4), 0.0),
+        ("200 Gaussian measurements", tp.nn.CompressedSensing(200, clean.shape[1:]), 0.0),
+    ):
+        yield name, operator, (y := operator(clean)) + noise * torch.randn_like(y), noise
 
 
 def run(options):
-    (count, passes), device = options.pick((64, 500), (4, 10)), options.device
-    generator, (train, held_out) = dcgan.pretrained(device), dcgan.digits(options.data / "mnist")
-    yield head("Clean image in the range of", "Noise", *(f"Median misfit / ε, at {e}" for e in (0.1, 0.2, 0.3)))
-    yield from in_range("DCGAN", generator, dcgan.LATENT, count, passes, device)
-    yield from in_range("MLP", decoder(train, 4 * passes).to(device), 16, count, passes, device)
+    yield head("Generator", "Task", "Ours", '`norm="linf"`', "Time", "Status", "Total variation", "Adam on z", "Lead")
+    for label, generator, size, clean in priors(options):
+        generator, clean = generator.to(options.device), clean.to(options.device)
+        for name, operator, y, noise in list(tasks(clean))[: options.pick(None, 1)]:
 
-    clean, adam = held_out[0][:count].to(device), {"Adam on ℓ2": (torch.optim.Adam, 2)}
-    sharp = {"Adam on ℓ∞": (torch.optim.Adam, torch.inf), "descent on ℓ∞": (torch.optim.SGD, torch.inf)}
-    sense, hide = tp.nn.CompressedSensing(100, (28, 28)), tp.nn.Inpaint(torch.rand(28, 28) < 0.3)
-    corrupted = torch.where(torch.rand_like(clean) < 0.1, torch.rand_like(clean).round(), clean)
-    yield head("Real digits", "Method", "Mean misfit", "Error", "Time in the generator")
-    for label, *case in (
-        ("Noise of ±0.2, ℓ∞", clean + 0.4 * torch.rand_like(clean) - 0.2, None, "linf", adam | sharp),
-        ("100 measurements, ℓ2", sense(clean), sense, "l2", adam),
-        ("30% of the pixels, ℓ2", hide(clean), hide, "l2", adam),
-        ("10% corrupted, ℓ1", corrupted, None, "l1", adam),
-    ):
-        yield from on_digits(label, generator, clean, *case, passes)
+            def ours(norm):
+                return tp.problems.generative_inverse(generator, y, size, operator, norm, layers="auto", noise=noise)
+
+            result, starts = ours("l2"), torch.randn(4, len(y), size, device=y.device)
+            settings = list(itertools.product((0.03, 0.2), (0.0, 0.003, 0.05)))[: options.pick(None, 1)]
+            adam = max(psnr(descend(generator, y, starts, rate, operator, weight), clean) for rate, weight in settings)
+            mine, variation = psnr(result.x, clean), psnr(tuned_total_variation(y, operator, clean), clean)
+            bounded = f"{psnr(ours('linf').x, clean):.1f}" if "Uniform" in name else ""
+            figures = (f"{v:.1f}" for v in (variation, adam, mine - max(variation, adam)))
+            yield row(label, name, f"{mine:.1f}", bounded, duration(result.seconds), result.status, *figures)

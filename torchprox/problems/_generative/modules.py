@@ -11,6 +11,9 @@ from torch import Tensor, nn
 from torchprox._core.points import split
 from torchprox.linalg._reductions import Map
 
+Measure = Callable[[Tensor, Tensor], Tensor]
+"""A function of images and of their rows in a search, which ascend. Row i stands for image i mod n."""
+
 SAME = 1e-4  # a relative difference between two batches that float32 explains
 
 
@@ -58,21 +61,33 @@ def weight_of(generator: Any) -> Tensor | None:
     return next((t for t in tensors if t.is_floating_point()), None)
 
 
-def by_rows(operator: Map, images: Tensor, measured: Tensor) -> Callable[[Tensor, int], Tensor]:
-    """(x, i) ↦ the operator on rows x that stand for images i, i + 1, … in a cycle, given its values on one batch.
+def agree(found: Tensor, expected: Tensor) -> bool:
+    """Whether two results are the same but for rounding."""
+    if found.shape != expected.shape:
+        return False
+    slack = max(SAME, 4 * torch.finfo(found.dtype).eps)
+    return bool((found - expected).nan_to_num().abs().max() <= slack * expected.nan_to_num().abs().max())
+
+
+def by_rows(operator: Map, images: Tensor, measured: Tensor) -> Measure:
+    """The operator on rows of a search, given its values on one batch.
 
     An operator that differs from image to image, as with a mask for each, only ever sees whole batches.
     """
     count = len(images)
-    with contextlib.suppress(RuntimeError, ValueError, IndexError):
+    with contextlib.suppress(RuntimeError, ValueError, IndexError, AssertionError):
         moved, expected = (torch.cat([t[-1:], t]) for t in (images, measured))
-        found = operator(moved)
-        if found.shape == expected.shape and (found - expected).abs().max() <= SAME * expected.abs().max():
-            return lambda x, first: operator(x)
+        if agree(operator(moved), expected):
+            return lambda x, rows: operator(x)
 
-    def on_whole_batches(x: Tensor, first: int) -> Tensor:
-        before, after = first % count, -(first + len(x)) % count
-        padded = torch.cat([images[:before], x, images[count - after :]])
-        return torch.cat([operator(batch) for batch in split(padded, count)])[before : before + len(x)]
+    def on_whole_batches(x: Tensor, rows: Tensor) -> Tensor:
+        sizes = (rows // count).unique_consecutive(return_counts=True)[1].tolist()
+        pairs = zip(split(x, sizes), split((rows % count).to(x.device), sizes), strict=True)
+        return torch.cat([operator(images.index_copy(0, at, part.to(images)))[at] for part, at in pairs])
 
     return on_whole_batches
+
+
+def noiseless(operator: Any) -> Map:
+    """The operator, or the map A of a `Physics` of deepinv, whose call would add noise."""
+    return operator.A if callable(getattr(operator, "A", None)) and hasattr(operator, "noise_model") else operator
