@@ -4,7 +4,8 @@ import dcgan
 import matplotlib.pyplot as plt
 import torch
 from _common import accuracy, matrices, options, save, training_steps
-from denoising import show
+from _peers import tuned_total_variation
+from denoising import compare
 from torch import nn
 
 import torchprox as tp
@@ -50,11 +51,12 @@ def denoise(axis, device):
     generator = dcgan.pretrained(device)
     clean = generator(torch.randn(12, dcgan.LATENT, device=device))
     noisy = clean + 0.6 * torch.rand_like(clean) - 0.3
-    result = tp.problems.generative_inverse(generator, noisy, dcgan.LATENT, progress=True)
-    title = f"a median ℓ∞ misfit of {result.objective.median():.3f} under noise of ±0.3"
-    print(title)
-    show(axis, {"clean": clean, "noisy": noisy, "recovered": result.x})
-    axis.set_title(title)
+    result = tp.problems.generative_inverse(
+        generator, noisy, dcgan.LATENT, norm="linf", layers="auto", noise=0.3 / 3**0.5, progress=True
+    )
+    smoothed = tuned_total_variation(noisy, nn.Identity(), clean)
+    compare(axis, clean, {"noisy": noisy, "total variation": smoothed, "torchprox": result.x})
+    axis.set_title("PSNR under noise of ±0.3")
 
 
 if __name__ == "__main__":

@@ -1,37 +1,13 @@
-"""Recover held-out MNIST digits from bounded noise with a GAN prior, beside plain descent on the latent."""
+"""Restore held-out MNIST digits from bounded noise with a GAN prior, beside total variation and Adam on the latent."""
 
 import dcgan
 import matplotlib.pyplot as plt
 import torch
 from _common import options, save
+from _peers import descend, psnr, tuned_total_variation
 from torchvision.utils import make_grid
 
 import torchprox as tp
-
-
-def descend(generator, y, starts, kind, rate, order, steps, operator=None):
-    """Plain descent on the ℓ∞ or squared ℓ2 misfit: each image's best G(z), and their mean ℓ∞ misfit at each step."""
-    z = starts.flatten(0, 1).clone().requires_grad_()
-    optimizer, rows = kind([z], rate), torch.arange(len(y), device=y.device)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    least, best, worst, curve = torch.full_like(rows, torch.inf, dtype=y.dtype), None, None, []
-    for _ in range(steps + 1):
-        x = generator(z)
-        residual = (x if operator is None else operator(x)).reshape(len(starts), len(y), -1) - y.flatten(1)
-        losses = residual.square().sum(2) if order == 2 else residual.abs().amax(2)
-        optimizer.zero_grad()
-        losses.sum().backward()
-        optimizer.step()
-        scheduler.step()
-        with torch.no_grad():
-            value, at = losses.min(0)
-            x, peak = x[at * len(y) + rows], residual[at, rows].abs().amax(1)
-            if best is None:
-                best, worst = x, peak
-            better = value < least
-            best[better], worst[better], least[better] = x[better], peak[better], value[better]
-            curve.append(float(worst.mean()))
-    return best, curve
 
 
 def show(axis, rows):
@@ -41,24 +17,26 @@ def show(axis, rows):
     axis.set(xticks=[], yticks=range(16, 30 * len(rows), 30), yticklabels=list(rows))
 
 
+def compare(axis, clean, images):
+    """Show each set of images with its PSNR, and print that."""
+    rows = {f"{name}: {psnr(x, clean):.1f} dB": x for name, x in images.items()}
+    print("\n".join(rows))
+    show(axis, {"clean": clean, **rows})
+
+
 if __name__ == "__main__":
     parser = options(__doc__, "denoising.png")
-    parser.add_argument("--noise", type=float, default=0.2)
+    parser.add_argument("--noise", type=float, default=0.3, help="the bound of the uniform noise")
     args = parser.parse_args()
     torch.manual_seed(0)
-    generator, clean = dcgan.pretrained(args.device), dcgan.digits(args.data)[1][0][:8].to(args.device)
-    noisy = clean + args.noise * (2 * torch.rand_like(clean) - 1)
-    starts = torch.randn(4, 8, dcgan.LATENT, device=args.device)
-    result = tp.problems.generative_inverse(generator, noisy, dcgan.LATENT, z0=starts, progress=True)
-    found = {"torchprox": (result.x, result.history["objective"])}
-    found["Adam on ℓ2"] = descend(generator, noisy, starts, torch.optim.Adam, 0.1, 2, 500)
-    found["Adam on ℓ∞"] = descend(generator, noisy, starts, torch.optim.Adam, 0.1, torch.inf, 500)
-    found["descent on ℓ∞"] = descend(generator, noisy, starts, torch.optim.SGD, 0.3, torch.inf, 500)
-    figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    show(left, {"clean": clean, "noisy": noisy, **{name: x for name, (x, _) in found.items()}})
-    for name, (_, curve) in found.items():
-        print(f"{name}: mean ℓ∞ misfit {curve[-1]:.3f}")
-        right.plot(curve, label=name)
-    right.set(xlabel="generator passes", title="mean ℓ∞ misfit")
-    right.legend()
+    generator, clean = dcgan.pretrained(args.device), dcgan.digits(args.data)[1][0][:12].to(args.device)
+    noisy, same = clean + args.noise * (2 * torch.rand_like(clean) - 1), torch.nn.Identity()
+    result = tp.problems.generative_inverse(
+        generator, noisy, dcgan.LATENT, norm="linf", layers="auto", noise=args.noise / 3**0.5, progress=True
+    )
+    starts = torch.randn(4, len(clean), dcgan.LATENT, device=args.device)
+    images = {"noisy": noisy, "Adam on z": descend(generator, noisy, starts, 0.1, same)}
+    images |= {"total variation": tuned_total_variation(noisy, same, clean), "torchprox": result.x}
+    figure, axis = plt.subplots(figsize=(10, 4), layout="constrained")
+    compare(axis, clean, images)
     save(figure, args.out)

@@ -20,16 +20,17 @@ from torchprox.solvers._methods.split_ialm import NORMS, Block, multipliers, nor
 from torchprox.solvers._run.loop import Iterate, Loop
 
 LATENT_SHARE = 0.25  # of a run with layers goes to z alone, from all restarts
-LATENT_RIDGE = 1.5  # the precision of the prior on z: a little over that of its draws, whose tails give poor images
-DEVIATION = 0.25  # the prior's width at a layer as large as the image, in units of the layer's spread
-LENGTH, WARM_UP, BETAS = 0.015, 10, (0.95, 0.95)  # steps once layers deviate: their length, how it rises, and memories
+LATENT_RIDGE = 3.0  # the precision of the prior on z: above that of its draws, whose tails give poor images
+DEVIATION = 0.4  # the prior's width at a layer as large as the image, in units of the layer's spread
+LENGTH, WARM_UP, BETAS = 0.02, 10, (0.95, 0.95)  # steps once layers deviate: their length, how it rises, and memories
 # What the model itself misses, in units of the measurements' spread: with z alone, and from half way on with layers.
-FIRST_SLACK, LAST_SLACK = 0.3, 0.03
+FIRST_SLACK, LAST_SLACK = 0.3, 0.004
 GUESS = 0.7  # the share of the misfit of z alone that is taken for noise, if the noise is not given
 LEVELS = {"linf": (math.sqrt(3), 0.0), "l2": (1.0, 0.5), "l1": (math.sqrt(0.5), 1.0)}
 """The norm of m draws of unit noise, of the kind that the norm stands for, is a × m^b."""
 
 NEAR = 1.2  # a misfit within this factor of the noise's is explained by it
+EXPLAINED = 0.1  # a model that misses exact measurements by less has done its part, and the pixels may do the rest
 EXACT_STEPS = 400  # on the pixels, to meet exact measurements; they need no pass through the generator
 
 
@@ -135,7 +136,9 @@ class Restoration:
         for errors in search.passes(schedule, self.loop.tol):
             point = self._iterate(search.best, errors, self.count)
             if exact and (point.error <= self.loop.tol or self.count >= self.loop.max_iter):
-                point = self._iterate(search.best | self._consistent(search.best), errors, self.count)
+                moved, sizes = self._consistent(search.best), norms(self.y, NORMS[self.norm][0])[:, 0].clamp(min=TINY)
+                left = (moved["misfit"] / sizes).where(search.best["misfit"] <= EXPLAINED * sizes, math.inf)
+                point = self._iterate(search.best | moved, errors.minimum(left), self.count)
             yield point
 
     def _consistent(self, best: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -27,8 +27,8 @@ NORMS = {
 HOLD = 0.15  # the share of the run in which β stays as it starts, and y at zero
 RISE = 3000.0  # the factor by which β then grows
 DAMPING = 0.05  # the dual step over β, since one step on v stands for a whole inner solve
-CORNER, EDGE = 0.1, 0.4  # in units of the noise: how far the corner of |r| and the edge of a bound are rounded off
-BOWL = 0.1  # the share of a quadratic that keeps a residual near the middle of its bound
+CORNER, EDGE = 0.1, 0.25  # in units of the noise: how far the corner of |r| and the edge of a bound are rounded off
+BOWL = 0.25  # the share of a quadratic that keeps a residual near the middle of its bound
 MEMORY = 0.03  # the share of a new gradient in the average that shows whether steps cancel
 BETAS = 0.85, 0.9  # shorter memories than Adam's own, since the multipliers keep changing the function
 
