@@ -41,6 +41,7 @@ nav:
   - Home: index.md
   - Manual:
       - maps.md
+      - layers.md
       - training.md
       - compression.md
       - solvers.md

@@ -6,9 +6,10 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# An old module, and the new home of its names. An entry "module:name" takes the place of all of them.
+# An old module, and the new homes of its names. An entry "module:name" takes the place of all of them.
 MOVED = {
     "torchprox.sets._matrix": "torchprox.sets",
+    "torchprox.functional._dual": "torchprox.functional torchprox.functional._polyhedron",
     "torchprox._iterate": "torchprox._core.iterate",
     "torchprox._result": "torchprox._core.result",
     "torchprox._operator": "torchprox._core.operator",
@@ -37,12 +38,13 @@ class _Importer:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        home, _, only = MOVED[module.__name__].partition(":")
+        homes, _, only = MOVED[module.__name__].partition(":")
 
         def find(name: str) -> Any:
             if name.startswith("__"):
                 raise AttributeError(name)
-            return getattr(importlib.import_module(home), only or name)
+            modules = [importlib.import_module(home) for home in homes.split()]
+            return getattr(next((m for m in modules if hasattr(m, name)), modules[0]), only or name)
 
         module.__getattr__ = find  # type: ignore[method-assign]
 

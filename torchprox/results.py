@@ -21,6 +21,7 @@ __all__ = [
     "LpResult",
     "NipsResult",
     "NmfResult",
+    "QpResult",
     "RegressionResult",
     "SdpResult",
     "SplittingResult",
@@ -46,6 +47,15 @@ class DistanceResult(Result):
 
     rho: float
     """The last penalty ρ. It is there only if that method gave the point."""
+
+
+class QpResult(Result):
+    """The result of `quadratic_program`."""
+
+    multipliers: Tensor
+    """The y with Qx + q + Aᵀy = 0: positive at an upper limit, and negative at a lower one."""
+    solved: Tensor
+    """Whether each sample met the tolerance."""
 
 
 class NipsResult(Result):

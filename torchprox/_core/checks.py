@@ -102,6 +102,23 @@ def scalar(value: Any, name: str, *, signed: bool = False, strict: bool = False)
     return values
 
 
+def parameter(value: Any, name: str, low: float = 0.0, *, strict: bool = False) -> Scalar:
+    """A `number`, or a tensor of such numbers if it has several entries or needs a gradient."""
+    if isinstance(value, (list, tuple, np.ndarray)):
+        value = array(value, name)
+    if not isinstance(value, Tensor) or (value.numel() == 1 and not value.requires_grad and on_host(value)):
+        return number(value, name, low, strict=strict)
+    if on_host(value) and value.numel():
+        for end in value.detach().aminmax():
+            number(end, name, low, strict=strict)
+    return tensor(value, name)
+
+
+def placed(value: Scalar, name: str, x: Tensor) -> Scalar:
+    """A checked `parameter` that broadcasts to the shape of `x`, on its device and in its real dtype."""
+    return broadcast(value, name, x, signed=True) if isinstance(value, Tensor) else value
+
+
 def broadcast(value: Any, name: str, x: Tensor, *, signed: bool = False, strict: bool = False) -> Scalar:
     """A checked `scalar` that broadcasts to the shape of `x`, on its device and in its real dtype."""
     value = scalar(value, name, signed=signed, strict=strict)

@@ -10,10 +10,10 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from torchprox._core import checks
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
@@ -57,11 +57,14 @@ def has_values(x: Tensor) -> bool:
     return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
 
 
+def is_wrapped(x: Tensor) -> bool:
+    """Whether a transform of `torch.func` maps over this tensor, or differentiates by it."""
+    return not torch.compiler.is_compiling() and torch.func.debug_unwrap(x) is not x
+
+
 def read_max(values: Tensor) -> float | None:
     """The largest value, over a `vmap` batch too, with NaN skipped. None where a tensor holds no values to read."""
-    values = values.detach().nan_to_num(0.0)
-    while _functorch.is_functorch_wrapped_tensor(values):
-        values = _functorch.get_unwrapped(values)
+    values = torch.func.debug_unwrap(values.detach().nan_to_num(0.0))
     if not has_values(values):
         return None
     with torch._C._DisableFuncTorch():
@@ -78,7 +81,7 @@ def default_tol(dtype: torch.dtype, double: float = 1e-10, single: float = 2e-6)
     return double if dtype in (torch.float64, torch.complex128) else single
 
 
-def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None, max_iter: int) -> Tensor:
+def iterate(steps: Iterator[tuple[T, Tensor]], name: str, tol: float | None, max_iter: int) -> T:
     """Draw (point, relative error) pairs until the error meets `tol`, and warn if `max_iter` of them do not.
 
     Off the CPU the error is read at every tenth step.

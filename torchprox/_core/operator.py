@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -91,8 +91,14 @@ class Operator(ABC):
     on_matrices = ignores_signs = is_homogeneous = never_negative = is_smooth = vmappable = False
     needs_data = True
 
+    _made_with: tuple[tuple[Any, ...], dict[str, Any]]  # so that a layer can make it anew with other arguments
     _sum: ClassVar[Any]  # set by `calculus`, which is built on this module
     _scaled: ClassVar[Any]
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        made = super().__new__(cls)
+        made._made_with = args, options
+        return made
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:

@@ -55,6 +55,11 @@ def split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> Sequence[Tenso
     return [x.narrow(dim, end - size, size) for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
 
 
+def descending(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row sorted, and its order. Ties keep theirs, which ONNX's sort does unasked, and cannot be asked to."""
+    return rows.sort(descending=True) if torch.onnx.is_in_onnx_export() else rows.sort(descending=True, stable=True)
+
+
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """A context in which autocast does not lower the precision of products on the device of `x`."""
     if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):

@@ -35,13 +35,18 @@ def use_kernels(enabled: bool) -> Iterator[None]:
         _enabled = before
 
 
+def transformed() -> bool:
+    """Whether a transform of `torch.func`, such as `vmap`, is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def on_host(x: Tensor) -> bool:
     """Whether the values of `x` can be read for free: a plain CPU tensor, outside tracing and `torch.func`."""
     return (
         not torch.compiler.is_compiling()
         and type(x) in (Tensor, torch.nn.Parameter)
         and x.device.type == "cpu"
-        and not torch._C._are_functorch_transforms_active()
+        and not transformed()
         and not torch.jit.is_tracing()
         and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None
     )
@@ -55,7 +60,7 @@ def accepts(x: Tensor) -> bool:
 def _compiles(x: Tensor) -> bool:
     """Whether `torch.compile` is tracing a tensor that a kernel could take, which it then does as a custom op."""
     usable = x.device.type == "cpu" and x.dtype in (torch.float32, torch.float64)
-    return _enabled and torch.compiler.is_compiling() and usable
+    return _enabled and torch.compiler.is_compiling() and usable and not torch.compiler.is_exporting()
 
 
 @cache

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator
-from torchprox._core.points import Dim, Points, check_dim, split, widen
+from torchprox._core.points import Dim, Points, as_tensor, check_dim, split, widen
 from torchprox.functional._affine import vectors
-from torchprox.functional._dual import MAX_ITER, composed_prox
-from torchprox.linalg._maps import as_map
+from torchprox.functional._dual_steps import MAX_ITER, composed_prox
+from torchprox.linalg._live import LiveMatrix, batch_of, operand, over
 
 
 class Blockwise(PureTorch):
@@ -85,18 +85,19 @@ class Composed(PureTorch):
     dim, needs_data = -1, True
 
     def __init__(self, op: Operator, A: Any, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
-        self.op, self.A = check_operator(op, "op"), as_map(A)
+        self.op, self.A = check_operator(op, "op"), operand(A)
         if not op.convex:
             raise ValueError(f"op must be convex, got {op!r}")
         self.vmappable = op.vmappable
-        self._size, self._tol, self._max_iter, self.is_smooth = self.A.norm() or 1.0, tol, max_iter, op.is_smooth
+        self._size = None if isinstance(self.A, LiveMatrix) else self.A.norm() or 1.0
+        self._tol, self._max_iter, self.is_smooth = tol, max_iter, op.is_smooth
 
     def _points(self, x: Tensor) -> Points:
-        return vectors(x, self.A.shape[1])
+        return vectors(x, self.A.shape[1], A=batch_of(self.A))
 
     def _values(self, x: Tensor, inner: Callable[[Tensor], Tensor]) -> Tensor:
         points = self._points(x)
-        images = self.A.rows(points.rows)
+        images = over(self.A, points.batch_shape).rows(points.rows)
         return points.values(torch.stack([inner(image) for image in images]) if len(images) else images.sum(-1))
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -109,12 +110,14 @@ class Composed(PureTorch):
         points = self._points(x)
         if len(points.rows) == 0:
             return points.unchanged()
-        steps = widen(points.column(step, "step")) * self._size**2
+        matrix = over(self.A, points.batch_shape)
+        size = self._size or as_tensor(matrix.norm(), widen(points.rows))
+        steps = widen(points.column(step, "step")) * size**2
 
         def prox(y: Tensor) -> Tensor:
             return self.op.prox(y, steps) if self.op.separable else torch.vmap(self.op.prox)(y, steps[:, 0])
 
-        return composed_prox(points, self.A, self._size, prox, "the prox of Composed", self._tol, self._max_iter)
+        return composed_prox(points, matrix, size, prox, "the prox of Composed", self._tol, self._max_iter)
 
 
 def _function(value: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -10,11 +11,13 @@ from torch import Tensor
 from torchprox import losses, penalties, sets
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.iterate import default_tol, iterate, outside_graphs, relative
+from torchprox._core.iterate import default_tol, outside_graphs, relative
 from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator, holds_arrays
-from torchprox._core.points import Dim, Points, promote, row_norms, spread_nan
+from torchprox._core.points import Dim, Points, promote, row_norms, split, spread_nan
 from torchprox.calculus._layout import Layout
 from torchprox.calculus._transforms import Regularized, Tilted
+from torchprox.linalg._implicit import fixed_point, unrolls
+from torchprox.linalg._reductions import Map
 
 
 def _composes(first: Operator, second: Operator) -> bool:
@@ -36,25 +39,47 @@ def _fold(terms: Sequence[Operator]) -> Operator | None:
         if isinstance(own, losses.Linear):
             return Tilted(other, own.c)
         if isinstance(own, losses.MaskedSquares) and own.mask.ndim == 0 and not own.target.is_complex():
-            return Regularized(other, float(own.mask), own.target)
+            return Regularized(other, own.mask, own.target)
         if isinstance(own, penalties.SquaredL2) and not isinstance(own.weight, Tensor):
             return Regularized(other, own.weight)
     return None
 
 
-def _dykstra(proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim) -> Iterator[tuple[Tensor, Tensor]]:
-    """Cyclic Dykstra. The point can stand still far from the answer, so the error is the change in the corrections."""
-    points = Points(x, dim, complex_ok=True)
-    size = row_norms(points.rows.detach())
-    corrections = [torch.zeros_like(x) for _ in proxes]
-    while True:
-        error = torch.zeros_like(size)
-        for i, prox in enumerate(proxes):
-            shifted, before = x + corrections[i], x
-            x = prox(shifted)
-            corrections[i] = shifted - x
-            error = error + row_norms(points.to_rows((x - before).detach()))
-        yield x, relative(error, size + row_norms(points.to_rows(x.detach())))
+def _cycle(proxes: Sequence[Map], x: Tensor, corrections: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """One cycle of Dykstra's algorithm from the point x: the point before and after each prox, and the corrections."""
+    path, new = [x], []
+    for prox, correction in zip(proxes, corrections, strict=True):
+        path.append(prox(shifted := path[-1] + correction))
+        new.append(shifted - path[-1])
+    return path, new
+
+
+def _dykstra(proxes: Sequence[Map], x: Tensor, dim: Dim, agree: Map, tol: float | None, max_iter: int) -> Tensor:
+    """The point can stand still far from the answer, so the error is the change in the corrections."""
+    points, name = Points(x, dim, complex_ok=True), "Dykstra's algorithm"
+    size, last = row_norms(points.rows.detach()), x
+
+    def joined(corrections: Sequence[Tensor]) -> Tensor:
+        return torch.cat([points.to_rows(correction) for correction in corrections], 1)
+
+    def from_rows(rows: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        corrections = [points.from_rows(part) for part in split(rows, [points.size] * len(proxes), 1)]
+        return _cycle(proxes, x - sum(corrections), corrections)
+
+    def steps() -> Iterator[tuple[Tensor, Tensor]]:
+        nonlocal last
+        corrections = [torch.zeros_like(x) for _ in proxes]
+        while True:
+            path, corrections = _cycle(proxes, last, corrections)
+            last, moves = path[-1], (row_norms(points.to_rows((b - a).detach())) for a, b in pairwise(path))
+            error = relative(sum(moves, torch.zeros_like(size)), size + row_norms(points.to_rows(last.detach())))
+            yield joined(corrections), agree(error)
+
+    rows = fixed_point(steps(), lambda rows: joined(from_rows(rows)[1]), x, name, tol, max_iter)
+    if unrolls(x) or not rows.requires_grad:
+        return last
+    again = from_rows(rows)[0][-1]
+    return last + (again - again.detach())
 
 
 class Sum(PureTorch):
@@ -123,8 +148,7 @@ class Sum(PureTorch):
 
     @outside_graphs
     def _solve(self, proxes: Sequence[Callable[[Tensor], Tensor]], x: Tensor, dim: Dim, agree: Any = None) -> Tensor:
-        steps = ((u, error if agree is None else agree(error)) for u, error in _dykstra(proxes, promote(x), dim))
-        result = iterate(steps, "Dykstra's algorithm", self._tol, self._max_iter)
+        result = _dykstra(proxes, promote(x), dim, agree or (lambda error: error), self._tol, self._max_iter)
         if not self.separable:
             points = Points(result, dim, complex_ok=True)
             result = points.from_rows(spread_nan(points.rows, points.rows))

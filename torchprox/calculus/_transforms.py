@@ -47,6 +47,13 @@ class Transform(PureTorch):
         points = self._points(entries)
         return points.values(points.rows.sum(-1))
 
+    def _weighted(self, weight: Scalar, values: Tensor, x: Tensor) -> Tensor:
+        """The values at the points of x, times a weight for each."""
+        if not isinstance(weight, Tensor) or weight.numel() == 1:
+            return as_tensor(weight, values).reshape(()) * values if isinstance(weight, Tensor) else weight * values
+        points = self._points(x)
+        return points.column(weight, "weight").reshape(points.batch_shape) * values
+
     @abstractmethod
     def _value(self, x: Tensor, inner: Any) -> Tensor:
         """The value, given the function that evaluates the operator inside."""
@@ -94,7 +101,7 @@ class Scaled(Transform):
 
     def __init__(self, op: Operator, weight: Any) -> None:
         super().__init__(op)
-        self.weight = checks.number(weight, "weight", strict=True)
+        self.weight = checks.parameter(weight, "weight", strict=True)
         self.ignores_signs, self.is_homogeneous, self.never_negative = (
             op.ignores_signs,
             op.is_homogeneous,
@@ -102,13 +109,13 @@ class Scaled(Transform):
         )
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        return self.weight * inner(x)
+        return self._weighted(self.weight, inner(x), x)
 
     def finite_total(self, x: Tensor) -> Tensor:
-        return self.weight * self.op.finite_total(x)
+        return self.finite_values(x).sum() if isinstance(self.weight, Tensor) else self.weight * self.op.finite_total(x)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.op.prox(x, step * self.weight)
+        return self.op.prox(x, step * checks.placed(self.weight, "weight", x))
 
 
 class Shifted(Transform):
@@ -126,23 +133,25 @@ class Shifted(Transform):
     """
 
     def __new__(cls, op: Any = None, *args: Any, **options: Any) -> "Shifted":
-        return super().__new__(_ShiftedSet if isinstance(op, Set) else cls)
+        return super().__new__(
+            _ShiftedSet if isinstance(op, Set) else cls, *([] if op is None else [op]), *args, **options
+        )
 
-    def __init__(self, op: Operator, offset: Scalar = 0.0, scale: float = 1.0) -> None:
+    def __init__(self, op: Operator, offset: Scalar = 0.0, scale: Scalar = 1.0) -> None:
         super().__init__(op)
         self.offset, self.scale = (
             checks.scalar(offset, "offset", signed=True),
-            checks.number(scale, "scale", -math.inf),
+            checks.parameter(scale, "scale", -math.inf),
         )
-        if self.scale == 0:
+        if read_max(torch.as_tensor(self.scale == 0).float()):
             raise ValueError("scale must not be zero")
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        return inner((x - _placed(self.offset, "offset", x)) / self.scale)
+        return inner((x - _placed(self.offset, "offset", x)) / checks.placed(self.scale, "scale", x))
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        offset = _placed(self.offset, "offset", x)
-        return offset + self.scale * self.op.prox((x - offset) / self.scale, step / self.scale**2)
+        offset, scale = _placed(self.offset, "offset", x), checks.placed(self.scale, "scale", x)
+        return offset + scale * self.op.prox((x - offset) / scale, step / scale**2)
 
 
 class _ShiftedSet(Shifted, Set):
@@ -194,16 +203,24 @@ class Regularized(Transform):
         tensor([1., 0., 0.])
     """
 
-    def __init__(self, op: Operator, weight: float, center: Scalar = 0.0) -> None:
+    def __init__(self, op: Operator, weight: Scalar, center: Scalar = 0.0) -> None:
         super().__init__(op)
-        self.weight, self.center = checks.number(weight, "weight"), checks.scalar(center, "center", signed=True)
+        self.weight, self.center = checks.parameter(weight, "weight"), checks.scalar(center, "center", signed=True)
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        return add_values([inner(x), self.weight / 2 * self._total(squares(x - _placed(self.center, "center", x)))])
+        return add_values(
+            [
+                inner(x),
+                self._total(
+                    checks.placed(self.weight, "weight", x) / 2 * squares(x - _placed(self.center, "center", x))
+                ),
+            ]
+        )
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        shrink = 1 / (1 + step * self.weight)
-        return self.op.prox(shrink * (x + step * self.weight * _placed(self.center, "center", x)), step * shrink)
+        pull = step * checks.placed(self.weight, "weight", x)
+        shrink = 1 / (1 + pull)
+        return self.op.prox(shrink * (x + pull * _placed(self.center, "center", x)), step * shrink)
 
 
 class MoreauEnvelope(Transform):
@@ -219,16 +236,21 @@ class MoreauEnvelope(Transform):
         tensor([ 2.0000, -0.5000,  0.2500])
     """
 
-    def __init__(self, op: Operator, smoothing: float = 1.0) -> None:
+    def __init__(self, op: Operator, smoothing: Scalar = 1.0) -> None:
         super().__init__(op)
-        self.smoothing, self.is_smooth = checks.number(smoothing, "smoothing", strict=True), True
+        self.smoothing, self.is_smooth = checks.parameter(smoothing, "smoothing", strict=True), True
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        u = self.op.prox(promote(x).detach(), self.smoothing)  # u is a minimizer, so its own change does not count
-        return add_values([self.op.finite_values(u), self._total(squares(x - u)) / (2 * self.smoothing)])
+        x, smoothing = promote(x), checks.placed(self.smoothing, "smoothing", promote(x))
+        u = self.op.prox(x.detach(), smoothing)  # u is a minimizer, so its own change does not count in the gradient
+        entries = squares(x - u)
+        if x.requires_grad and torch.is_grad_enabled():  # it does in the Hessian, which this term of zero supplies
+            entries = entries - ((x - x.detach()).conj() * (self.op.prox(x, smoothing) - u)).real
+        return add_values([self.op.finite_values(u), self._total(entries / (2 * smoothing))])
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return (self.smoothing * x + step * self.op.prox(x, step + self.smoothing)) / (step + self.smoothing)
+        smoothing = checks.placed(self.smoothing, "smoothing", x)
+        return (smoothing * x + step * self.op.prox(x, step + smoothing)) / (step + smoothing)
 
 
 class SquaredDistance(MoreauEnvelope):
@@ -244,8 +266,8 @@ class SquaredDistance(MoreauEnvelope):
         tensor([ 3.0000, -0.5000,  0.5000])
     """
 
-    def __init__(self, space: Set, weight: float = 1.0) -> None:
-        super().__init__(check_operator(space, "space", Set), 1 / checks.number(weight, "weight", strict=True))
+    def __init__(self, space: Set, weight: Scalar = 1.0) -> None:
+        super().__init__(check_operator(space, "space", Set), 1 / checks.parameter(weight, "weight", strict=True))
 
 
 class Conjugate(Transform):

@@ -29,7 +29,7 @@ from torchprox.functional._discrete import (
     project_sparse_nonnegative,
     project_sparse_simplex,
 )
-from torchprox.functional._dual import project_doubly_stochastic, project_polyhedron, prox_total_variation_2d
+from torchprox.functional._dual_steps import project_doubly_stochastic, prox_total_variation_2d
 from torchprox.functional._entrywise import (
     project_box,
     project_linf_ball,
@@ -59,6 +59,7 @@ from torchprox.functional._matrix import (
     prox_nuclear,
     prox_spectral,
 )
+from torchprox.functional._polyhedron import project_polyhedron
 from torchprox.functional._shrinkage import (
     prox_huber,
     prox_l0,

@@ -11,8 +11,8 @@ from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, as_tensor, full_precision, row_norms, split, widen
 from torchprox._kernels import on_host
 from torchprox.functional._entrywise import check_bounds, clamp
-from torchprox.linalg._maps import as_map, right_side
-from torchprox.linalg._reductions import largest
+from torchprox.linalg._implicit import unrolls
+from torchprox.linalg._live import LiveMatrix, as_rows, batch_of, common_batch, operand, over, ridge_of, side
 from torchprox.linalg._ridge import Ridge
 from torchprox.linalg._roots import clipped_line
 
@@ -149,32 +149,64 @@ def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, d
     return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
-def vectors(x: Tensor, size: int) -> Points:
-    """`x` as points of `size` entries, for a matrix to act on: its last dim, or as many dims as it takes."""
+def vectors(x: Tensor, size: int, **batches: tuple[int, ...]) -> Points:
+    """`x` as points of `size` entries, for a matrix to act on: its last dim, or as many dims as it takes.
+
+    It is repeated along the `batches`, which are the leading dims of the other arguments.
+    """
     x = checks.tensor(x)
     for count in range(1, x.ndim + 1):
         if math.prod(x.shape[-count:]) == size:
+            if any(batches.values()):
+                x = x.expand(*common_batch(x=tuple(x.shape[:-count]), **batches), *x.shape[-count:])
             return Points(x, tuple(range(-count, 0)))
     raise ValueError(f"x must end in dims with {size} entries in all, to match the matrix, got {tuple(x.shape)}")
 
 
 class Equations:
-    """Ax = b, checked to have a solution, with its rows scaled to unit length and factored."""
+    """Ax = b, checked to have a solution. A fixed A is factored, after the factors `scale` give it unit rows."""
+
+    scale: Scalar = 1.0
 
     def __init__(self, A: Any, b: Any) -> None:
-        matrix = as_map(A, dtype=torch.float64)
-        scale = 1 / matrix.row_norms()
-        self.b, self.ridge = right_side(b, "b", matrix) * scale, Ridge(matrix.scaled(scale))
-        miss = self.ridge.matrix @ self.project(matrix.zeros(matrix.shape[1])) - self.b
-        if not largest(miss) <= INCONSISTENT * largest(self.b):
-            raise ValueError(f"the set is empty: Ax = b has no solution, and the nearest misses by {largest(miss):.3g}")
+        matrix = operand(A, dtype=torch.float64)
+        self.b = side(b, "b", matrix)
+        if not isinstance(matrix, LiveMatrix):
+            self.scale = 1 / matrix.row_norms()
+            matrix = matrix.scaled(self.scale)
+        self.ridge = ridge_of(matrix)
+        if not unrolls(self.b):
+            with torch.no_grad():
+                self._check()
+
+    def _check(self) -> None:
+        zero = widen(self.b).new_zeros(self.ridge.matrix.shape[1])
+        points = self.points(self.project(zero))
+        ridge, b = self._placed(points)
+        miss = (ridge.matrix.rows(points.rows) - b).abs().amax(-1)
+        if (empty := ~(miss <= INCONSISTENT * b.abs().amax(-1))).any():
+            which = f" in sample {int(empty.nonzero()[0])}" if points.batch_shape else ""
+            raise ValueError(
+                f"the set is empty{which}: Ax = b has no solution, and the nearest misses by {miss.max():.3g}"
+            )
+
+    def points(self, x: Tensor) -> Points:
+        """x, repeated along the batch dims of the equations."""
+        return vectors(x, self.ridge.matrix.shape[1], A=batch_of(self.ridge), b=tuple(self.b.shape[:-1]))
+
+    def _placed(self, points: Points) -> tuple[Ridge | LiveMatrix, Tensor]:
+        rows, batch, ridge = widen(points.rows), points.batch_shape, self.ridge
+        scale = as_tensor(self.scale, rows)
+        if isinstance(ridge, LiveMatrix):
+            ridge, scale = ridge.with_unit_rows(batch, rows)
+        return ridge, as_rows(self.b, batch, rows) * scale
 
     def project(self, x: Tensor) -> Tensor:
         """x − A⁺(Ax − b). Repeating it removes the first solve's rounding."""
-        points = vectors(x, self.ridge.matrix.shape[1])
-        rows = widen(points.rows)
+        points = self.points(x)
+        rows, (ridge, b) = widen(points.rows), self._placed(points)
         for _ in range(2):
-            rows = rows - self.ridge.correction(self.ridge.matrix.rows(rows) - self.b.to(rows), None)
+            rows = rows - ridge.correction(ridge.matrix.rows(rows) - b, None)
         return points.finish(rows)
 
 
@@ -196,9 +228,10 @@ def project_affine(x: Tensor, A: Any, b: Any) -> Tensor:
     return Equations(A, b).project(x)
 
 
-def on_graph(x: Tensor, ridge: Ridge) -> Tensor:
+def on_graph(x: Tensor, ridge: Ridge | LiveMatrix) -> Tensor:
     """`project_graph`, given the factorization."""
-    points = vectors(x, sum(ridge.matrix.shape))
+    points = vectors(x, sum(ridge.matrix.shape), A=batch_of(ridge))
+    ridge = over(ridge, points.batch_shape)
     u, v = split(widen(points.rows), ridge.matrix.shape[::-1], -1)
     u = u - ridge.correction(ridge.matrix.rows(u) - v, u.new_ones(len(u), 1))
     return points.finish(torch.cat([u, ridge.matrix.rows(u)], -1))
@@ -218,4 +251,4 @@ def project_graph(x: Tensor, A: Any) -> Tensor:
         >>> tp.functional.project_graph(torch.tensor([3.0, 4.0]), [[1.0]])
         tensor([3.5000, 3.5000])
     """
-    return on_graph(x, Ridge(as_map(A)))
+    return on_graph(x, ridge_of(operand(A)))

@@ -16,7 +16,7 @@ from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import iterate, outside_graphs
-from torchprox._core.points import Dim, Points, needs_grad, widen
+from torchprox._core.points import Dim, Points, descending, needs_grad, widen
 
 
 def _runs(jumps: Tensor) -> Tensor:
@@ -137,7 +137,7 @@ def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Te
         tensor([ 1.0000, -0.5000, -0.0000])
     """
     points = Points(x, dim, complex_ok=True)
-    sizes, order = points.rows.abs().sort(descending=True, stable=True)
+    sizes, order = descending(points.rows.abs())
     weights = points.per_point(step, "step") * check_weights(weights, points.size).to(sizes)
     shrunk = (-_ascending(weights - sizes)).clamp(min=0)
     return points.finish(points.rows.sgn() * torch.zeros_like(shrunk).scatter(-1, order, shrunk))

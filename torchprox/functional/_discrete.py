@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, promote
+from torchprox._core.points import Dim, Points, descending, promote
 from torchprox._kernels import on_host
 from torchprox.functional._entrywise import check_bounds, project_box
 from torchprox.functional._simplex import threshold
@@ -86,7 +86,7 @@ def project_sparse_simplex(x: Tensor, k: int, radius: Scalar = 1.0, dim: Dim = N
         tensor([0.5500, 0.4500, 0.0000])
     """
     k, points = checks.integer(k, "k", 1), Points(x, dim)
-    values, order = (t[:, :k] for t in points.rows.sort(descending=True, stable=True))
+    values, order = (t[:, :k] for t in descending(points.rows))
     kept = threshold(values, points.column(radius, "radius"), signed=False)
     return points.finish(torch.zeros_like(points.rows).scatter(-1, order, kept))
 
@@ -117,7 +117,10 @@ def project_grid(x: Tensor, levels: Any) -> Tensor:
     work = promote(x)
     levels = check_levels(levels).to(work)
     middles = torch.lerp(levels[:-1], levels[1:], 0.5).detach()
-    nearest = torch.searchsorted(middles, work.detach().reshape(-1).contiguous()).reshape(x.shape)
+    if torch.onnx.is_in_onnx_export():  # which has no binary search
+        nearest = (work[..., None] > middles).sum(-1)
+    else:
+        nearest = torch.searchsorted(middles, work.detach().reshape(-1).contiguous()).reshape(x.shape)
     return torch.where(work.isnan(), work, levels[nearest]).to(x.dtype)
 
 

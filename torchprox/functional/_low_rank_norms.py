@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, as_tensor, needs_grad, row_norms, spread_nan, widen
+from torchprox._core.points import Dim, Points, as_tensor, descending, needs_grad, row_norms, spread_nan, widen
 from torchprox.functional._euclidean import prox_l2
 from torchprox.functional._matrix import leading, on_values
 from torchprox.functional._simplex import prox_linf
@@ -52,7 +52,7 @@ class Spectrum:
             return self.points.unchanged()
         if self.matrix:
             return spectral_map(self.points.x, on_values(wide, column))
-        z, order = self.points.rows.abs().sort(descending=True, stable=True)
+        z, order = descending(self.points.rows.abs())
         new = wide(z, column)
         return self.points.finish(self.points.rows.sgn() * torch.zeros_like(new).scatter(-1, order, new))
 

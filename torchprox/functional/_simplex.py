@@ -23,7 +23,7 @@ def _by_sorting(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
     drift = (excess.clamp(min=0).sum(-1, keepdim=True) - radius) / (excess > 0).sum(-1, keepdim=True).clamp(min=1)
     result = (excess - drift).clamp(min=0).to(rows.dtype)  # one Newton step removes the running sum's rounding
     if signed:
-        return torch.where(top + shift <= 0, rows, result.copysign(rows))
+        return torch.where(top + shift <= 0, rows, torch.where(rows < 0, -result, result))
     return result
 
 
@@ -71,6 +71,8 @@ def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
         size = rows.abs()
         shrunk = threshold(size, radius, signed=True)
         return torch.where((shrunk == size).all(-1, keepdim=True), rows, with_magnitudes(rows, shrunk))
+    if torch.compiler.is_exporting():
+        return _by_sorting(rows, radius[..., 0], signed)
     if needs_grad(rows, radius) or not _kernels.on_host(rows):
         return _Threshold.apply(rows, radius, signed)
     return _Threshold.forward(rows, radius, signed)

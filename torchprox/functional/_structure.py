@@ -46,7 +46,9 @@ def project_fixed_diagonal(x: Tensor, diagonal: Scalar = 1.0) -> Tensor:
     work = promote(points.x)
     old = work.diagonal(dim1=-2, dim2=-1)
     new = as_tensor(checks.broadcast(diagonal, "diagonal", old, signed=True), old) + torch.zeros_like(old)
-    return points.finish(points.to_rows(work.diagonal_scatter(new, dim1=-2, dim2=-1)))
+    on_diagonal = torch.eye(*work.shape[-2:], dtype=torch.bool, device=work.device)
+    spread = new[..., None] if work.shape[-2] <= work.shape[-1] else new[..., None, :]
+    return points.finish(points.to_rows(torch.where(on_diagonal, spread, work)))
 
 
 def _average_lines(x: Tensor, across: bool) -> Tensor:

@@ -42,6 +42,15 @@ def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **opti
         return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
 
 
+def slope_of(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """∇f(x), as a function of x and of the tensors that f closes over. It has no graph if none of them needs one."""
+    if x.requires_grad:
+        return gradient_of(f(own := x.view_as(x)), own, create_graph=True)
+    learned = f(x).requires_grad
+    leaf, value = traced(f, x)
+    return gradient_of(value, leaf, create_graph=learned)
+
+
 def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
     """x ↦ (f(x), ∇f(x))."""
 

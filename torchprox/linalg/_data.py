@@ -92,10 +92,10 @@ def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | 
 
 
 def check_symmetric(a: Any, name: str) -> None:
-    """Refuse a dense tensor or a SciPy matrix that is not square and, up to rounding, symmetric."""
-    if a.shape[0] != a.shape[1] or a.shape[0] == 0:
+    """Refuse a dense tensor of matrices or a SciPy matrix that is not square and, up to rounding, symmetric."""
+    if a.shape[-2] != a.shape[-1] or a.shape[-1] == 0:
         raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
-    gap = float(abs(a - a.T).max())
+    gap = float(abs(a - (a.mT if isinstance(a, Tensor) else a.T)).max())
     if gap > ASYMMETRY * float(abs(a).max()):
         raise ValueError(
             f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"

@@ -12,8 +12,9 @@ from torchprox._core.points import Dim, Points, as_tensor, check_dim, promote, s
 from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
-from torchprox.linalg._data import data
-from torchprox.linalg._maps import as_map, right_side, symmetric_map
+from torchprox.linalg._data import check_symmetric
+from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, attached, batch_of, operand, over, ridge_of, side
+from torchprox.linalg._maps import symmetric_map
 from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
 
 
@@ -86,7 +87,7 @@ class MaskedSquares(PureTorch):
 
 
 class LeastSquares(PureTorch):
-    """‖Ax − b‖² / 2, for A dense, sparse or a `linalg.LinearMap`. If b is a matrix, so is x.
+    """‖Ax − b‖² / 2, for A dense, sparse or a `linalg.LinearMap`. If b is a matrix with the rows of one A, so is x.
 
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
 
@@ -103,34 +104,36 @@ class LeastSquares(PureTorch):
     needs_data = is_smooth = never_negative = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A = as_map(A)
-        b = data(b, "b", like=self.A.zeros(0))
-        self._columns = b.ndim == 2 and len(b) == self.A.shape[0]
-        self.b = b if self._columns else right_side(b, "b", self.A)
+        self.A, b = operand(A), attached(b, "b")
+        self._columns = b.ndim == 2 and len(b) == self.A.shape[0] and not batch_of(self.A)
+        self.b = b if self._columns else side(b, "b", self.A)
         self.dim = (-2, -1) if self._columns else -1
-        self._ridge: Ridge | None = None
+        self._ridge: Ridge | LiveMatrix | None = None
 
     def _points(self, x: Tensor) -> Points:
-        return vectors(x, self.A.shape[1] * (self.b.shape[1] if self._columns else 1))
+        if self._columns:
+            return vectors(x, self.A.shape[1] * self.b.shape[1])
+        return vectors(x, self.A.shape[1], A=batch_of(self.A), b=tuple(self.b.shape[:-1]))
 
     def _residuals(self, points: Points) -> Tensor:
         """Ax − b, with a row for each column of each point."""
         if not self._columns:
-            return self.A.rows(points.rows) - self.b.to(points.rows)
+            return over(self.A, points.batch_shape).rows(points.rows) - as_rows(self.b, points.batch_shape, points.rows)
         (m, n), k = self.A.shape, self.b.shape[1]
         products = self.A.rows(points.rows.reshape(-1, n, k).mT.reshape(-1, n))
         return (products.reshape(-1, k, m) - self.b.to(products).T).reshape(-1, m)
 
     def __call__(self, x: Tensor) -> Tensor:
-        points = self._points(x)
-        return points.values(self._residuals(points).square().reshape(len(points.rows), self.b.numel()).sum(-1) / 2)
+        points, entries = self._points(x), self.b.numel() if self._columns else self.A.shape[0]
+        return points.values(self._residuals(points).square().reshape(len(points.rows), entries).sum(-1) / 2)
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         points, k = self._points(x), self.b.shape[1] if self._columns else 1
         steps = points.column(step, "step").expand(-1, k).reshape(-1, 1)
-        self._ridge = self._ridge or Ridge(self.A)
-        moves = self._ridge.correction(self._residuals(points), steps).reshape(-1, k, self.A.shape[1])
-        return points.finish(points.rows - moves.mT.reshape(points.rows.shape))
+        ridge = self._ridge or ridge_of(self.A)
+        self._ridge = self._ridge if torch.compiler.is_exporting() else ridge  # an export's tensors have no values
+        moves = over(ridge, points.batch_shape).correction(self._residuals(points), steps)
+        return points.finish(points.rows - moves.reshape(-1, k, self.A.shape[1]).mT.reshape(points.rows.shape))
 
 
 class Quadratic(PureTorch):
@@ -151,28 +154,36 @@ class Quadratic(PureTorch):
     dim, needs_data, is_smooth = -1, True, True
 
     def __init__(self, Q: Any, q: Any = None) -> None:
-        self.Q = symmetric_map(Q, "Q")
-        self.q = self.Q.zeros(self.Q.shape[0]) if q is None else right_side(q, "q", self.Q)
-        self._eigen, self._least = None, 0.0
-        if self.Q.dense is not None or (self.Q.sparse is not None and self.Q.shape[0] <= DENSE):
+        self.Q: Matrix = live if isinstance(live := operand(Q, "Q"), LiveMatrix) else symmetric_map(Q, "Q")
+        self.q = side(torch.zeros(self.Q.shape[0]) if q is None else q, "q", self.Q)
+        self._eigen, self._least, values = None, 0.0, None
+        if isinstance(self.Q, LiveMatrix):
+            check_symmetric(self.Q.to_dense().detach(), "Q")
+            values = self.Q.eigen(gram=False)[0]
+        elif self.Q.dense is not None or (self.Q.sparse is not None and self.Q.shape[0] <= DENSE):
             self._eigen = values, _ = torch.linalg.eigh(self.Q.to_dense())
-            rounding = 10 * torch.finfo(as_map(Q, "Q").dtype).eps * float(values.abs().max())
-            self._least = float(values[0]) if values[0] < -rounding else 0.0
+        if values is not None:
+            dtype = live.source.dtype if isinstance(live, LiveMatrix) else live.dtype
+            negative = values < -10 * torch.finfo(dtype).eps * values.abs().amax(-1, keepdim=True)
+            self._least = float(values.where(negative, 0.0).min())
         self.convex = self._least == 0
 
     def _points(self, x: Tensor) -> Points:
-        return vectors(x, self.Q.shape[0])
+        return vectors(x, self.Q.shape[0], Q=batch_of(self.Q), q=tuple(self.q.shape[:-1]))
 
     def __call__(self, x: Tensor) -> Tensor:
         points = self._points(x)
-        return points.values((points.rows * (self.Q.rows(points.rows) / 2 + self.q.to(points.rows))).sum(-1))
+        rows, batch = points.rows, points.batch_shape
+        return points.values((rows * (over(self.Q, batch).rows(rows) / 2 + as_rows(self.q, batch, rows))).sum(-1))
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         points = self._points(x)
         rows, steps = widen(points.rows), widen(points.column(step, "step"))
         if self._least and on_host(steps) and (steps * self._least <= -1).any():
             raise ValueError(f"step must be below {-1 / self._least:g}, since Q has the eigenvalue {self._least:g}")
-        rows = rows - steps * self.q.to(rows)
+        rows = rows - steps * as_rows(self.q, points.batch_shape, rows)
+        if isinstance(self.Q, LiveMatrix):
+            return points.finish(over(self.Q, points.batch_shape).shifted_solve(rows, steps, gram=False))
         if self._eigen is None:
             return points.finish(resolvent(self.Q.rows, rows, steps))
         values, vectors = self._eigen

@@ -14,14 +14,15 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, Dim, Points, check_dim, split
-from torchprox.linalg._autograd import second_order, with_gradient
+from torchprox.linalg._autograd import second_order, slope_of, with_gradient
 from torchprox.linalg._cg import conjugate_gradient
+from torchprox.linalg._implicit import implicit, unrolls
 from torchprox.linalg._lbfgs import lbfgs
 from torchprox.linalg._reductions import dot, norm
 
 
 class _Prox(torch.autograd.Function):
-    """One point. Differentiating u + step ∇f(u) = x gives a solve with I + step ∇²f."""
+    """One point, under `torch.func`. Differentiating u + step ∇f(u) = x gives a solve with I + step ∇²f."""
 
     @staticmethod
     def forward(x: Tensor, step: Tensor, op: "Smooth") -> Tensor:
@@ -51,8 +52,8 @@ class _Prox(torch.autograd.Function):
 class Smooth(Operator):
     """Any differentiable function of one point. Its prox is an L-BFGS solve, which warns if it misses `tol`.
 
-    If f is not convex, say so with `convex=False`: the prox is then a local minimizer. Gradients reach x and the step,
-    and not the tensors that f closes over.
+    If f is not convex, say so with `convex=False`: the prox is then a local minimizer. Gradients reach x, the step,
+    and the tensors that f closes over.
 
     Args:
         f: A function of one point that returns one number.
@@ -122,4 +123,15 @@ class Smooth(Operator):
         if points.rows.numel() == 0:
             return points.unchanged()
         pairs = zip(self._each(points), points.column(step, "step")[:, 0], strict=True)
-        return points.restore(torch.stack([_Prox.apply(point, s, self) for point, s in pairs]))
+        return points.restore(torch.stack([self._prox(point, s) for point, s in pairs]))
+
+    def _prox(self, x: Tensor, step: Tensor) -> Tensor:
+        if unrolls(x):
+            return _Prox.apply(x, step, self)
+
+        def equations(rows: Tensor) -> Tensor:
+            return (rows.view(x.shape) + step * slope_of(self.f, rows.view(x.shape)) - x).reshape(1, -1)
+
+        with torch.no_grad():
+            u = self._solve(x.detach(), float(step))
+        return implicit(equations, u.reshape(1, -1), "the prox of Smooth").view(x.shape)

@@ -7,15 +7,15 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Set
+from torchprox._core.operator import Operator, Set
 from torchprox.nn._layers import Project
 
 
 class Constraint(Project):
     """The parametrization. The free tensor starts as the weight itself, so nothing is redrawn."""
 
-    def _apply_map(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.op.prox_parameters([x], step)[0]
+    def _apply_map(self, op: Operator, x: Tensor, step: Scalar) -> Tensor:
+        return op.prox_parameters([x], step)[0]
 
     def right_inverse(self, x: Tensor) -> Tensor:
         return x

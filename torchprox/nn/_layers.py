@@ -1,9 +1,12 @@
 """Maps as layers."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
+from torchprox._core.arguments import arguments_of, remade
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, Set, check_operator
 
@@ -13,20 +16,40 @@ GRADIENTS = ("exact", "straight-through")
 class MapLayer(nn.Module):
     """A layer around an operator. An `nn.Parameter` that the operator holds becomes one of the layer's."""
 
+    _version = 2  # the state of version 1 has only the parameters that are attributes of the operator
+
     def __init__(self, op: Operator, gradient: str) -> None:
         super().__init__()
         self.op, self.gradient = op, checks.choice(gradient, "gradient", GRADIENTS)
-        self.learned = nn.ParameterDict({k: v for k, v in vars(op).items() if isinstance(v, nn.Parameter)})
+        held = {k: v for k, v in vars(op).items() if isinstance(v, nn.Parameter)}
+        given = {k: v for k, v in arguments_of(op).items() if isinstance(v, nn.Parameter)}
+        self.learned = nn.ParameterDict(
+            held | {k: v for k, v in given.items() if all(v is not h for h in held.values())}
+        )
 
-    def _apply_map(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.op.prox(x, step)
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:  # type: ignore[override]
+        if metadata.get("version", 1) < self._version:
+            for name, parameter in self.learned.items():
+                state.setdefault(f"{prefix}learned.{name}", parameter.detach())
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
-    def _run(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        for name, parameter in self.learned.items():  # loading or moving the layer may have replaced them
-            setattr(self.op, name, parameter)
+    def _operator(self, changes: dict[str, Any]) -> Operator:
+        """The operator of one call. Loading or moving the layer may have replaced its parameters."""
+        for name, parameter in self.learned.items():
+            if isinstance(vars(self.op).get(name), Tensor):
+                setattr(self.op, name, parameter)
+            elif arguments_of(self.op).get(name) is not parameter:
+                changes = {name: parameter} | changes
+        return remade(self.op, changes) if changes else self.op
+
+    def _apply_map(self, op: Operator, x: Tensor, step: Scalar) -> Tensor:
+        return op.prox(x, step)
+
+    def _run(self, x: Tensor, step: Scalar = 1.0, /, **arguments: Any) -> Tensor:
+        op = self._operator(arguments)
         if self.gradient == "exact":
-            return self._apply_map(x, step)
-        return self._apply_map(x.detach(), step) + (x - x.detach()).nan_to_num(0.0)
+            return self._apply_map(op, x, step)
+        return self._apply_map(op, x.detach(), step) + (x - x.detach()).nan_to_num(0.0)
 
     def extra_repr(self) -> str:
         return f"{self.op!r}, gradient={self.gradient!r}"
@@ -42,13 +65,17 @@ class Project(MapLayer):
     Examples:
         >>> tp.nn.Project(tp.sets.Simplex(dim=-1))(torch.tensor([[1.8, 1.2, 0.0]]))
         tensor([[0.8000, 0.2000, 0.0000]])
+        >>> tp.nn.Project(tp.sets.L2Ball(dim=-1))(torch.full((2, 1), 5.0), radius=torch.tensor([[1.0], [2.0]]))
+        tensor([[1.],
+                [2.]])
     """
 
     def __init__(self, space: Set, gradient: str = "exact") -> None:
         super().__init__(check_operator(space, "space", Set), gradient)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._run(x)
+    def forward(self, x: Tensor, **arguments: Any) -> Tensor:
+        """Keywords replace the set's own arguments for this call."""
+        return self._run(x, **arguments)
 
 
 class Prox(MapLayer):
@@ -81,5 +108,6 @@ class Prox(MapLayer):
         """The step as it is now."""
         return self.log_step.exp() if self.learn else self.fixed_step
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._run(x, self.step)
+    def forward(self, x: Tensor, step: Scalar | None = None, **arguments: Any) -> Tensor:
+        """`step` and further keywords replace the layer's step and the penalty's own arguments for this call."""
+        return self._run(x, self.step if step is None else step, **arguments)

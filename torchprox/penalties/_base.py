@@ -7,7 +7,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch
-from torchprox._core.points import Dim, check_dim, work_dtype
+from torchprox._core.points import Dim, check_dim, promote, work_dtype
 
 
 class Penalty(PureTorch):
@@ -18,7 +18,7 @@ class Penalty(PureTorch):
 
     @abstractmethod
     def _value(self, rows: Tensor) -> Tensor:
-        """g of each row as a column, or of each entry if g is separable."""
+        """g of each row as a column, or, if g is separable, of each entry of x in its own shape."""
 
     @abstractmethod
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
@@ -27,7 +27,8 @@ class Penalty(PureTorch):
     def __call__(self, x: Tensor) -> Tensor:
         points = self._points(x)
         weight = (points.per_entry if self.separable else points.per_point)(self.weight, "weight")
-        return points.values((weight * self._value(points.rows)).sum(-1))
+        values = points.to_rows(self._value(promote(points.x))) if self.separable else self._value(points.rows)
+        return points.values((weight * values).sum(-1))
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         x = checks.tensor(x, complex_ok=True)

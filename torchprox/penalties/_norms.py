@@ -117,12 +117,12 @@ class ElasticNet(Penalty):
 
     separable = ignores_signs = True
 
-    def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = None) -> None:
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.l1, self.l2 = checks.number(l1, "l1"), checks.number(l2, "l2")
+        self.l1, self.l2 = checks.parameter(l1, "l1"), checks.parameter(l2, "l2")
 
     def _value(self, rows: Tensor) -> Tensor:
-        return self.l1 * rows.abs() + self.l2 / 2 * squares(rows)
+        return checks.placed(self.l1, "l1", rows) * rows.abs() + checks.placed(self.l2, "l2", rows) / 2 * squares(rows)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return P.prox_elastic_net(x, step, self.l1, self.l2)

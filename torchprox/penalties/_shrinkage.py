@@ -51,12 +51,12 @@ class Huber(Penalty):
 
     separable = ignores_signs = is_smooth = True
 
-    def __init__(self, weight: Scalar = 1.0, delta: float = 1.0, dim: Dim = None) -> None:
+    def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0, dim: Dim = None) -> None:
         super().__init__(weight, dim)
-        self.delta = checks.number(delta, "delta", strict=True)
+        self.delta = checks.parameter(delta, "delta", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
-        inner = rows.abs().clamp(max=self.delta)
+        inner = rows.abs().clamp(max=checks.placed(self.delta, "delta", rows))
         return inner * (rows.abs() - inner / 2)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
@@ -145,9 +145,9 @@ class MCP(Concave):
         (tensor(3.2188), tensor([2.6667, -0.0000, 0.0000]))
     """
 
-    def __init__(self, level: float = 1.0, gamma: float = 3.0, dim: Dim = None) -> None:
+    def __init__(self, level: Scalar = 1.0, gamma: Scalar = 3.0, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.level, self.gamma = checks.number(level, "level"), checks.number(gamma, "gamma", strict=True)
+        self.level, self.gamma = checks.parameter(level, "level"), checks.parameter(gamma, "gamma", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         return mcp(rows.abs(), self.level, self.gamma)
@@ -170,9 +170,9 @@ class SCAD(Concave):
         (tensor(3.7593), tensor([2.5882, -0.0000, 0.0000]))
     """
 
-    def __init__(self, level: float = 1.0, gamma: float = 3.7, dim: Dim = None) -> None:
+    def __init__(self, level: Scalar = 1.0, gamma: Scalar = 3.7, dim: Dim = None) -> None:
         super().__init__(1.0, dim)
-        self.level, self.gamma = checks.number(level, "level"), checks.number(gamma, "gamma", 1.0, strict=True)
+        self.level, self.gamma = checks.parameter(level, "level"), checks.parameter(gamma, "gamma", 1.0, strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
         return scad(rows.abs(), self.level, self.gamma)
@@ -195,12 +195,12 @@ class LogSum(Concave):
         (tensor(2.4849), tensor([2.7321, -0.0000, 0.0000]))
     """
 
-    def __init__(self, weight: Scalar = 1.0, scale: float = 1.0, dim: Dim = None) -> None:
+    def __init__(self, weight: Scalar = 1.0, scale: Scalar = 1.0, dim: Dim = None) -> None:
         super().__init__(weight, dim)
-        self.scale = checks.number(scale, "scale", strict=True)
+        self.scale = checks.parameter(scale, "scale", strict=True)
 
     def _value(self, rows: Tensor) -> Tensor:
-        return (rows.abs() / self.scale).log1p()
+        return (rows.abs() / checks.placed(self.scale, "scale", rows)).log1p()
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return P.prox_log_sum(x, step, self.scale)

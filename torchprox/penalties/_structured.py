@@ -9,7 +9,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, promote, row_norms
 from torchprox.functional._chain import check_weights
-from torchprox.functional._dual import MAX_ITER, differences
+from torchprox.functional._dual_steps import MAX_ITER, differences
 from torchprox.penalties._base import Penalty
 from torchprox.penalties._norms import L1, GroupLasso
 
@@ -30,12 +30,12 @@ class SparseGroup(GroupLasso):
 
     vmappable = True
 
-    def __init__(self, l1: float = 1.0, l2: float = 1.0, dim: Dim = -1) -> None:
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0, dim: Dim = -1) -> None:
         super().__init__(1.0, dim)
-        self.l1, self.l2 = checks.number(l1, "l1"), checks.number(l2, "l2")
+        self.l1, self.l2 = checks.parameter(l1, "l1"), checks.parameter(l2, "l2")
 
     def __call__(self, x: Tensor) -> Tensor:
-        return L1(self.l1)(x) + self.l2 * super().__call__(x)
+        return L1(self.l1)(x) + GroupLasso(self.l2, self.dim)(x)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return P.prox_sparse_group(x, step, self.l1, self.l2, self.dim)

@@ -12,12 +12,15 @@ from torchprox import losses, sets
 from torchprox._core import checks
 from torchprox.calculus import Shifted
 from torchprox.linalg._data import data
+from torchprox.linalg._live import attached, operand
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
 from torchprox.solvers._methods.distance_model import Constraint
+from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
@@ -34,6 +37,16 @@ def _stacked(matrix: LinearMap, c: Tensor) -> LinearMap:
     return LinearMap(shape, forward, backward, dtype=matrix.dtype, device=matrix.device)
 
 
+def _stated(u: Tensor, multiplier: Tensor, x: Any, A: Any, b: Any, c: Any, d: Any) -> Composite:
+    """The problem in the user's own tensors, which its gradients have to reach."""
+    matrix, (x, b, c, d) = operand(A), (attached(v, "a vector").to(u).reshape(-1) for v in (x, b, c, d))
+
+    def image(u: Tensor) -> Tensor:
+        return torch.cat([matrix.rows(u[None])[0] + b, c.to(u) @ u + d])
+
+    return Composite(u, [losses.MaskedSquares(x)], [Term(sets.SecondOrderCone(), image, multiplier)], None, u.dtype)
+
+
 def cone_projection(
     x: Any,
     A: Any,
@@ -42,6 +55,7 @@ def cone_projection(
     d: float,
     *,
     rho: Rho = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 20_000,
     time_limit: float | None = None,
@@ -61,6 +75,7 @@ def cone_projection(
         c: A vector.
         d: A number.
         rho: That of `solvers.proximal_distance`.
+        differentiable: Let `x` carry gradients to all five.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -74,7 +89,7 @@ def cone_projection(
         >>> tp.problems.cone_projection([3.0, 4.0], torch.eye(2), [0.0, 0.0], [0.0, 0.0], 1.0).x.round(decimals=2)
         tensor([0.6000, 0.8000])
     """
-    matrix = as_map(A)
+    matrix, given = as_map(A), (x, A, b, c, d)
     loop = Loop("cone_projection", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(matrix.dtype, *PENALTY_TOL)
     x, c, b = right_side(x, "x", matrix.T), right_side(c, "c", matrix.T), right_side(b, "b", matrix)
@@ -95,8 +110,13 @@ def cone_projection(
             excess = max(norm(values[:-1]) - float(values[-1]), 0.0)
             gap = (abs(cost + point.objective) + excess * float(point.x[-1])) / (cost or 1.0)
             size = max(norm(values), norm(offset), ZERO_SIZE * norm(image)) or 1.0
-            yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective)
+            yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective, hidden=-point.x)
         constraint = Constraint(Shifted(cone, -offset), stack)  # type: ignore[arg-type]
         yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop, method="newton", rho=rho)
 
-    return loop.run(DistanceResult, steps())
+    result = loop.run(DistanceResult, steps())
+    if differentiable:
+        last = loop.returned
+        multiplier = last.hidden if last.model is None else last.model().given[0].multiplier
+        attach(result, loop, Variables(x), _stated(result.x, multiplier, *given))
+    return result

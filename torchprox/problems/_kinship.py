@@ -13,9 +13,12 @@ from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
+from torchprox.linalg._live import attached
 from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
+from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
@@ -56,6 +59,7 @@ def nearest_kinship(
     *,
     nonnegative: bool = True,
     rho: Rho = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 5000,
     time_limit: float | None = None,
@@ -74,6 +78,7 @@ def nearest_kinship(
         diagonal: A number or a vector.
         nonnegative: Keep the entries from falling below zero.
         rho: That of `solvers.proximal_distance`.
+        differentiable: Let `x` carry gradients to Y and the diagonal.
         tol: What the figures have to meet. By default 1e-6 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -93,12 +98,14 @@ def nearest_kinship(
     loop.default_tol(y.dtype, *TOL)
     given, values = (y + y.T) / 2, checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
     y, values = given.double(), values.double()  # the distance may be far below the rounding of a float32 projection
-    lower, upper = (
-        torch.full_like(y, v).diagonal_scatter(values) for v in (0.0 if nonnegative else -math.inf, math.inf)
-    )
+
+    def box(values: Tensor) -> sets.Box:
+        ends = 0.0 if nonnegative else -math.inf, math.inf
+        return sets.Box(*(torch.full_like(y, end).diagonal_scatter(values) for end in ends))
+
     variables = Variables(y)
     steps = distance_steps(
-        losses.MaskedSquares(y), variables, sets.Box(lower, upper), loop, sets.PSD(), rho=rho, audited=False
+        losses.MaskedSquares(y), variables, box(values.detach()), loop, sets.PSD(), rho=rho, audited=False
     )
 
     def judged() -> Iterator[Iterate]:
@@ -108,4 +115,12 @@ def nearest_kinship(
     def finish(result: DistanceResult) -> None:
         result.x = ((result.x + result.x.T) / 2).to(given.dtype)
 
-    return loop.run(DistanceResult, variables.unpacked(judged()), finish)
+    result = loop.run(DistanceResult, variables.unpacked(judged()), finish)
+    if differentiable:
+        target = attached(Y, "Y").double()
+        fit = variables.operator(losses.MaskedSquares((target + target.T) / 2), "Y")
+        terms = [Term(variables.operator(sets.PSD(), "Y")), Term(variables.operator(box(values), "Y"))]
+        terms[1].multiplier = loop.returned.hidden
+        attach(result, loop, variables, Composite(variables.start, [fit], terms, terms[0], y.dtype))
+        result.x = result.x.to(given.dtype)
+    return result

@@ -9,12 +9,14 @@ from torch import Tensor
 from torchprox import losses
 from torchprox._core.operator import Set
 from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._live import attached
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import dot
 from torchprox.linalg._ridge import DENSE
 from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
@@ -39,6 +41,7 @@ def constrained_least_squares(
     constraint: Any,
     *,
     rho: Rho = None,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 20_000,
     time_limit: float | None = None,
@@ -55,6 +58,7 @@ def constrained_least_squares(
         y: The right side.
         constraint: A set, or a list of constraints.
         rho: That of `solvers.proximal_distance`.
+        differentiable: Let `x` carry gradients to A, y and the tensors in the constraints.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -73,16 +77,23 @@ def constrained_least_squares(
     loop = Loop("constrained_least_squares", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(matrix.dtype, *TOL)
 
-    loss, start = losses.LeastSquares(matrix, target), matrix.zeros(matrix.shape[1])
+    loss = (
+        losses.LeastSquares(A, attached(y, "y").reshape(-1)) if differentiable else losses.LeastSquares(matrix, target)
+    )
+    start = matrix.zeros(matrix.shape[1])
 
     def steps() -> Iterator[Iterate]:
         x = start
         if isinstance(constraint, Set) and constraint.convex and rho is None:
-            quick = gradient_steps(squares_oracle(matrix, target), constraint, x)
+            space = Variables(x).operator(constraint, "constraint")
+            quick = gradient_steps(squares_oracle(matrix, target), space, x)
             quick = islice(quick, QUICK if matrix.dense is not None or min(matrix.shape) <= DENSE else None)
-            for point in gradient_audit(loss.finite_total, constraint, matrix.dtype, loop)(quick):
+            for point in gradient_audit(loss.finite_total, space, matrix.dtype, loop)(quick):
                 x = point.x
                 yield point
         yield from distance_steps(loss, Variables(x), constraint, loop, rho=rho)
 
-    return loop.run(DistanceResult, steps(), x0=start)
+    result = loop.run(DistanceResult, steps(), x0=start)
+    if differentiable:
+        attach(result, loop, Variables(start))
+    return result

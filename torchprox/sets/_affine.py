@@ -10,12 +10,12 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
 from torchprox._core.operator import PureTorch, Set
-from torchprox._core.points import Dim, Points, check_dim, row_norms, widen
+from torchprox._core.points import Dim, Points, check_dim, row_norms
 from torchprox.functional._affine import Equations, on_graph, vectors
-from torchprox.functional._dual import MAX_ITER, Inequalities
+from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.functional._entrywise import check_bounds
-from torchprox.linalg._maps import as_map
-from torchprox.linalg._ridge import Ridge
+from torchprox.functional._polyhedron import Inequalities
+from torchprox.linalg._live import batch_of, operand, ridge_of
 
 AFFINE_ERROR, GRAPH_ERROR = 1e-11, 1e-10  # what the iterative solve of a large system leaves
 
@@ -124,9 +124,6 @@ class VectorSet(PureTorch, Set):
     dim, needs_data = -1, True
     size: int
 
-    def _points(self, x: Tensor) -> Points:
-        return vectors(x, self.size)
-
 
 class Affine(VectorSet):
     """{x : Ax = b}, for A dense, sparse or a `linalg.LinearMap`. It is factored once, and its rows may be dependent.
@@ -143,6 +140,9 @@ class Affine(VectorSet):
     def __init__(self, A: Any, b: Any) -> None:
         self._equations = Equations(A, b)
         self.equations, self.size = self._equations.ridge.matrix.shape
+
+    def _points(self, x: Tensor) -> Points:
+        return self._equations.points(x)
 
     def project(self, x: Tensor) -> Tensor:
         return self._equations.project(x)
@@ -163,8 +163,11 @@ class Graph(VectorSet):
     """
 
     def __init__(self, A: Any) -> None:
-        self._ridge = Ridge(as_map(A))
+        self._ridge = ridge_of(operand(A))
         self.size = sum(self._ridge.matrix.shape)
+
+    def _points(self, x: Tensor) -> Points:
+        return vectors(x, self.size, A=batch_of(self._ridge))
 
     def project(self, x: Tensor) -> Tensor:
         return on_graph(x, self._ridge)
@@ -174,7 +177,7 @@ class Graph(VectorSet):
 
 
 class Polyhedron(VectorSet):
-    """{x : lower ≤ Ax ≤ b}. The projection is iterative, and warns if it misses `tol`.
+    """{x : lower ≤ Ax ≤ b}. The projection is that of `functional.project_polyhedron`.
 
     Args:
         A: A dense or sparse matrix, or a `linalg.LinearMap`.
@@ -194,6 +197,9 @@ class Polyhedron(VectorSet):
         self._rows, self._tol, self._max_iter = Inequalities(A, b, lower), tol, max_iter
         self.inequalities, self.size = self._rows.matrix.shape
 
+    def _points(self, x: Tensor) -> Points:
+        return self._rows.points(x)
+
     def project(self, x: Tensor) -> Tensor:
         return self._rows.project(x, self._tol, self._max_iter)
 
@@ -202,5 +208,6 @@ class Polyhedron(VectorSet):
         points = self._points(x)
         if tol is None:
             tol = torch.finfo(points.x.dtype).eps + 100 * self._rows.size * (self._tol or default_tol(points.x.dtype))
-        values = self._rows.matrix.rows(rows := widen(points.rows.detach()))
-        return ((values - self._rows.clip(values)).abs() <= tol * row_norms(rows)).all(-1).reshape(points.batch_shape)
+        return (
+            (self._rows.violations(points) <= tol * row_norms(points.rows.detach())).all(-1).reshape(points.batch_shape)
+        )

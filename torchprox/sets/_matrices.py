@@ -8,7 +8,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
 from torchprox._core.operator import PureTorch, Set
 from torchprox._core.points import Points
-from torchprox.functional._dual import MAX_ITER
+from torchprox.functional._dual_steps import MAX_ITER
 
 
 class MatrixSet(PureTorch, Set):

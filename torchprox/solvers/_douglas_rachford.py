@@ -10,6 +10,7 @@ from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import natural_step
@@ -58,6 +59,7 @@ def douglas_rachford(
     gamma: float | None = None,
     relaxation: float = 1.0,
     adaptive: bool = True,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 10_000,
     time_limit: float | None = None,
@@ -78,6 +80,7 @@ def douglas_rachford(
         gamma: The first γ. By default it follows the terms' scale.
         relaxation: Between 0 and 2.
         adaptive: Adjust γ, and accelerate a convex problem. False is the plain iteration.
+        differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -100,12 +103,18 @@ def douglas_rachford(
     first, second = variables.with_prox(f, "f"), variables.with_prox(g, "g")
     gamma = None if gamma is None else checks.number(gamma, "gamma", strict=True)
 
+    only_sets = first.is_set and second.is_set  # there is then no objective to be wrong about
+    if only_sets and differentiable:
+        raise ValueError("differentiable must be False for two sets, since any common point solves that problem")
+
     def steps() -> Iterator[Iterate]:
         terms, z = sorted((first, second), key=lambda op: (not op.is_smooth, op.is_set)), variables.start
         step = gamma or natural_step(terms[0], z) or natural_step(terms[1], z) or 1.0
         method = Splitting(first.prox, second.prox, step, first.convex and second.convex, adaptive, relaxation)
         found = split_steps(first, second, z, method, loop.tol)
-        only_sets = first.is_set and second.is_set  # there is then no objective to be wrong about
         yield from found if only_sets else split_audit(first, second, variables.dtype, loop, adaptive)(found)
 
-    return loop.run(SplittingResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
+    result = loop.run(SplittingResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
+    if differentiable:
+        attach(result, loop, variables)
+    return result

@@ -17,6 +17,7 @@ from torchprox.results import CertifiedResult
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
 from torchprox.solvers._newton.audit import Audit, forward_backward_model
 from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
@@ -77,6 +78,7 @@ def forward_backward(
     *,
     step: float | None = None,
     accelerate: bool = True,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 10_000,
     time_limit: float | None = None,
@@ -94,6 +96,7 @@ def forward_backward(
         x0: The start: a tensor, or a tuple or dict of tensors.
         step: A fixed step. By default it is found by backtracking, and may grow again.
         accelerate: Use Nesterov's momentum, which restarts whenever it does not help.
+        differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -123,4 +126,7 @@ def forward_backward(
                 bound.update(point, point.x, oracle(point.x)[1])
             yield point
 
-    return loop.run(CertifiedResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
+    result = loop.run(CertifiedResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
+    if differentiable:
+        attach(result, loop, variables)
+    return result

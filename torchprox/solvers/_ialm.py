@@ -16,6 +16,7 @@ from torchprox.solvers._newton.composite import Composite
 from torchprox.solvers._newton.constraints import composite, newton_steps, report
 from torchprox.solvers._newton.outer import Multipliers
 from torchprox.solvers._newton.system import LARGEST_SPARSE
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop, generator
 from torchprox.solvers._run.variables import Function, Point, Variables
 
@@ -67,6 +68,7 @@ def ialm(
     scale: bool = True,
     regularity: bool = False,
     max_inner: int = 2000,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 100,
     time_limit: float | None = None,
@@ -97,6 +99,7 @@ def ialm(
         scale: Bring f and each constraint to unit size first.
         regularity: Add the ratio of the paper's condition (18) to the history.
         max_inner: The most steps in one inner solve. `max_iter` counts inner solves.
+        differentiable: Let `x` carry gradients to the tensors that `prox` holds and the functions close over.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -144,4 +147,9 @@ def ialm(
     free = inner in ("auto", "newton") and not as_published
     newton = inner == "newton" or (free and convex and _suits_newton(problem))
     steps = _steps(method, multipliers, newton, finish=free)
-    return loop.run(IalmResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
+    result = loop.run(IalmResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
+    if differentiable:
+        found, step = result.extras.get("multipliers"), math.inf if convex else method.step.value / problem.f_scale
+        stated = None if found is None else composite(problem, variables.pack(result.x), found, step)
+        attach(result, loop, variables, stated)
+    return result

@@ -11,13 +11,14 @@ from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator
 from torchprox._core.points import split
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._maps import LinearMap
+from torchprox.linalg._live import LiveMatrix, Matrix
 from torchprox.losses import Smooth
 from torchprox.results import DistanceResult
 from torchprox.solvers._methods.distance_model import Stack
 from torchprox.solvers._methods.distance_steps import Distance
 from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import curvature, natural_step
 from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
@@ -30,7 +31,7 @@ Rho = float | Callable[[int], float] | None
 def _model(f: OnVector, domain: OnVector | None, stack: Stack, dtype: torch.dtype, point: Iterate) -> Composite:
     """The problem for the audit, with the multipliers that the penalty has found. A nonsmooth f holds the domain."""
     smooth, pull = [f.finite_total] if f.is_smooth else [], stack.adjoint(point.hidden)
-    parts = zip(stack.spaces, stack.maps, stack.roots, split(point.hidden, stack.sizes), strict=True)
+    parts = zip(stack.spaces, stack.learned, stack.roots, split(point.hidden, stack.sizes), strict=True)
     terms = [
         Term(
             space,
@@ -49,8 +50,8 @@ def _model(f: OnVector, domain: OnVector | None, stack: Stack, dtype: torch.dtyp
     return Composite(point.x, smooth, terms, landing or next(boxes, None), dtype)
 
 
-def _product(matrix: LinearMap, x: Tensor) -> Tensor:
-    return matrix.like(x) @ x
+def _product(matrix: Matrix, x: Tensor) -> Tensor:
+    return matrix.rows(x[None])[0] if isinstance(matrix, LiveMatrix) else matrix.like(x) @ x
 
 
 def distance_steps(
@@ -111,6 +112,7 @@ def proximal_distance(
     rho: Rho = None,
     shift: bool = True,
     accelerate: bool = True,
+    differentiable: bool = False,
     tol: float | None = None,
     max_iter: int = 20_000,
     time_limit: float | None = None,
@@ -133,6 +135,7 @@ def proximal_distance(
             number, such as `lambda k: 2.0 ** (k // 100)`, runs the paper's Algorithm 1 on that schedule.
         shift: Move a multiplier into the penalty, so that a finite ρ is exact. Without, expect about four digits.
         accelerate: Use Nesterov's momentum, with restarts.
+        differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -152,4 +155,7 @@ def proximal_distance(
     loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
     steps = distance_steps(f, variables, constraints, loop, domain, method, rho, shift, accelerate)
-    return loop.run(DistanceResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
+    result = loop.run(DistanceResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
+    if differentiable:
+        attach(result, loop, variables)
+    return result

@@ -77,7 +77,7 @@ class Restoration:
     @staticmethod
     def _iterate(best: dict[str, Tensor], errors: Tensor, count: int) -> Iterate:
         mean, error = torch.stack([best["misfit"].nan_to_num(math.nan, math.nan).nanmean(), errors.max()]).tolist()
-        extras = {name: best[name] for name in ("latent", "deviation", "misfit") if name in best}
+        extras: dict[str, Tensor] = {name: best[name] for name in ("latent", "deviation", "misfit") if name in best}
         return Iterate(best["x"], mean, 0.0, error, merit=-count, extras=extras)
 
     def in_range(self, blocks: dict[str, Block]) -> Iterator[Iterate]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator, flatten
 from torchprox._core.points import split
+from torchprox.linalg._live import operand
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import norm
 from torchprox.solvers._run.variables import Variables
@@ -63,6 +64,8 @@ class Stack:
         if not given:
             raise ValueError("constraints must hold at least one set, got none")
         self.maps: list[LinearMap | None] = [None if c.map is None else as_map(c.map, "D").like(x) for c in given]
+        pairs = zip(given, self.maps, strict=True)
+        self.learned = [operand(c.map, "D") if getattr(c.map, "requires_grad", False) else m for c, m in pairs]
         self.spaces, self.roots, self.sizes, self.bound = [], [], [], 0.0
         for c, matrix in zip(given, self.maps, strict=True):
             if matrix is not None and matrix.shape[1] != len(x):

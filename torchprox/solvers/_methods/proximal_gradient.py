@@ -32,7 +32,7 @@ def is_indicator(g: Operator) -> bool:
 
 def finite_value(g: Operator | None, x: Tensor) -> float:
     """g at an output of its prox. For a set that is zero, and nothing is read."""
-    return 0.0 if g is None or is_indicator(g) else float(g.finite_total(x))
+    return 0.0 if g is None or is_indicator(g) else float(g.finite_total(x).detach())
 
 
 def _backtrack(

@@ -7,6 +7,7 @@ good, or if the method is slow or has stalled, Newton's method goes on from it. 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -58,6 +59,7 @@ class Audit:
         tol, exact = self.loop.tol, problem.exact
         point = Iterate(estimate.x.to(last.x.dtype), estimate.objective, 0.0 if exact else estimate.violation)
         point.stationarity, point.residual = tol * estimate.excess(estimate.objective), estimate.violation
+        point.model = partial(problem.with_multipliers, estimate.minimum.multipliers)
         point.merit, point.extras = point.objective if exact else None, dict(last.extras)
         return point
 
@@ -67,7 +69,7 @@ class Audit:
         objective = problem.objective(widen(point.x))
         for count, estimate in enumerate(Multipliers(problem, self.loop).estimates(point.x)):
             if claimed and estimate.excess(objective) <= 1 and (not count or not self.finish):
-                yield point
+                yield replace(point, model=partial(problem.with_multipliers, estimate.minimum.multipliers))
                 return
             found = self._iterate(estimate, point, problem)
             # With its multipliers settled, only the rounding to the user's dtype can be what keeps the gap open.
@@ -84,6 +86,7 @@ class Audit:
         for count, point in enumerate(steps):
             if not count and self.finish and self.impatient:
                 slow = PATIENCE[(len(point.x) > SMALL) + (len(point.x) > LARGEST_DENSE)]
+            point = replace(point, model=partial(self.model, point))
             ended, going = point.status == Status.STALLED, point.status is None
             claimed = point.error <= self.loop.tol and (going or ended)
             wanted = (claimed and (count >= due or ended)) or (self.finish and ended) or (going and count >= slow)

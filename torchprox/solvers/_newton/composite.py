@@ -41,7 +41,7 @@ class Term:
         return self.g.separable
 
 
-def _in_double(function: Callable[..., Tensor], x: Tensor, *args: Any) -> Callable[..., Tensor]:
+def in_double(function: Callable[..., Tensor], x: Tensor, *args: Any) -> Callable[..., Tensor]:
     """A function that takes x, as one that takes float64. If it insists on the dtype of x, it gets that."""
 
     def wide(*given: Any) -> Tensor:
@@ -73,7 +73,8 @@ class Composite:
         dtype: torch.dtype,
         curved: bool = False,
     ) -> None:
-        self.smooth, self.dtype, self.curved = [_in_double(f, x) for f in smooth], dtype, curved
+        self.smooth, self.dtype, self.curved = [in_double(f, x) for f in smooth], dtype, curved
+        self.given, self.home = list(terms), landing
         self.lower, self.upper = (torch.full_like(widen(x), end) for end in (-math.inf, math.inf))
         boxed = landing is not None and landing.entrywise and landing.g.convex and is_indicator(landing.g)
         if landing is not None and boxed:
@@ -84,9 +85,15 @@ class Composite:
         self.landing = next((k for k, term in enumerate(self.terms) if term is landing), None)
         images = [x if term.c is None else term.c(x).detach() for term in self.terms]
         self.sizes = [len(image) for image in images]
-        self.maps = [term.c and _in_double(term.c, x) for term in self.terms]
-        self.proxes = [_in_double(term.g.prox, image, TINY) for term, image in zip(self.terms, images, strict=True)]
+        self.maps = [term.c and in_double(term.c, x) for term in self.terms]
+        self.proxes = [in_double(term.g.prox, image, TINY) for term, image in zip(self.terms, images, strict=True)]
         self.entrywise = all(term.entrywise for term in self.terms)
+
+    def with_multipliers(self, stacked: Tensor) -> "Composite":
+        """The problem, with new multipliers in its terms."""
+        for term, multiplier in zip(self.terms, self.blocks(stacked), strict=True):
+            term.multiplier = multiplier
+        return self
 
     def f(self, x: Tensor) -> Tensor:
         """The smooth part."""

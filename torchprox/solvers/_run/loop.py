@@ -48,6 +48,7 @@ class Iterate:
     status: Status | None = None  # set when the method cannot go on
     extras: dict[str, Any] = field(default_factory=dict)
     log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
+    model: Callable[[], Any] | None = None  # states the problem with this point's multipliers, for gradients
     hidden: Any = None  # what a problem may need of the method's state
 
     @property
@@ -191,7 +192,8 @@ class Loop:
             if bar is not None:
                 bar.close()
         final = status in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
-        result = self._result(point if final else best, status, count)
+        self.returned = point if final else best
+        result = self._result(self.returned, status, count)
         result.bound = bound
         if finish is not None:
             finish(result)

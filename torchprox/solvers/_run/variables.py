@@ -1,6 +1,7 @@
 """The user's variables as one vector, and the user's functions on that vector."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator, flatten, unflatten
-from torchprox._core.points import work_dtype
+from torchprox._core.points import needs_grad, work_dtype
 from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._lbfgs import Oracle
@@ -22,6 +23,14 @@ Point = Any
 """A tensor, or a tuple or dict of tensors."""
 
 Function = Operator | Callable[[Any], Tensor]
+
+
+RECORDING: ContextVar[bool] = ContextVar("recording", default=False)
+"""Whether gradients are to reach the tensors in the operators. During a solve they would chain all of its steps."""
+
+
+def _released(result: Tensor, x: Tensor) -> Tensor:
+    return result if not result.requires_grad or needs_grad(x) or RECORDING.get() else result.detach()
 
 
 class Variables:
@@ -50,6 +59,11 @@ class Variables:
             return vector.view(self.parts[0].shape)
         parts = unflatten(vector, self.parts)
         return tuple(parts) if self.keys is None else dict(zip(self.keys, parts, strict=True))
+
+    def pack(self, x: Point) -> Tensor:
+        """Tensors in the structure of x0, as a vector like `start`."""
+        parts = [x] if self.single else list(x) if self.keys is None else [x[key] for key in self.keys]
+        return flatten(parts).detach().to(self.start)
 
     def operator(self, op: Any, name: str) -> "OnVector":
         """An operator on x, as one on the vector. A tuple or dict like x0 gives each tensor its own, or None."""
@@ -179,14 +193,15 @@ class OnVector(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         if isinstance(space := self._joint(), Set):
             return x.new_full((), 0.0 if space.contains_parameters(unflatten(x, self._parts)) else torch.inf)
-        return sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+        return _released(sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(())), x)
 
     def finite_total(self, x: Tensor) -> Tensor:
-        return sum((op.finite_total(part) for op, part in self._pieces(x) if op is not None), x.new_zeros(()))
+        values = (op.finite_total(part) for op, part in self._pieces(x) if op is not None)
+        return _released(sum(values, x.new_zeros(())), x)
 
     def prox(self, x: Tensor, step: checks.Scalar = 1.0) -> Tensor:
         if (joint := self._joint()) is not None:
-            return flatten(joint.prox_parameters(unflatten(x, self._parts), step))
+            return _released(flatten(joint.prox_parameters(unflatten(x, self._parts), step)), x)
         steps = unflatten(step, self._parts) if isinstance(step, Tensor) and step.ndim else [step] * len(self._parts)
         pieces = zip(self._pieces(x), steps, strict=False)
-        return flatten([part if op is None else op.prox(part, own) for (op, part), own in pieces])
+        return _released(flatten([part if op is None else op.prox(part, own) for (op, part), own in pieces]), x)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +9,10 @@ from torch.nn.functional import pad
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.iterate import default_tol, iterate, outside_graphs, relative
+from torchprox._core.iterate import default_tol, outside_graphs, relative
 from torchprox._core.points import Points, row_norms, widen
-from torchprox.functional._affine import vectors
-from torchprox.functional._entrywise import check_bounds, clamp
-from torchprox.linalg._maps import LinearMap, as_map
+from torchprox.linalg._implicit import fixed_point
+from torchprox.linalg._live import Matrix
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import Map
 
@@ -22,85 +20,51 @@ IMAGE_TOL = 1e-8, 1e-6  # total variation converges slowly, and its last digits 
 ROW_ROUNDING, SUM_ROUNDING = 1e-14, 1e-15  # of a product with the input and of its sums, under which no error is asked
 MAX_ITER = 20_000
 
+Error = Callable[[Tensor, Tensor], Tensor]
 
-def dual_steps(
-    primal: Map, forward: Map, prox: Map, y: Tensor, error: Callable[[Tensor, Tensor], Tensor]
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """y ← prox(y + forward(primal(y))) on rows, each with a momentum of its own that restarts.
 
-    `forward` includes the step size. `error` turns the point and the dual step into a relative error.
-    """
+def _dual_steps(primal: Map, forward: Map, prox: Map, y: Tensor, error: Error) -> Iterator[tuple[Tensor, Tensor]]:
+    """The dual points. Each row has a momentum of its own that restarts."""
     ahead, momentum = y, Momentum(y.new_zeros(len(y), 1))
     while True:
         u = primal(ahead)
         new = prox(ahead + forward(u))
         step, move = new - ahead, new - y
-        yield u, error(u.detach(), step.detach())
+        yield ahead, error(u.detach(), step.detach())
         uphill = torch.linalg.vecdot(step.detach(), move.detach())[:, None] < 0
         y, ahead = new, momentum.extrapolate(new, y, uphill)
 
 
+def by_the_dual(
+    primal: Map, forward: Map, prox: Map, y: Tensor, error: Error, name: str, tol: float, max_iter: int
+) -> Tensor:
+    """primal(y) at the fixed point of y ← prox(y + forward(primal(y))) on rows.
+
+    `forward` includes the step size. `error` turns the point and the dual step into a relative error.
+    """
+    steps = _dual_steps(primal, forward, prox, y, error)
+    return primal(fixed_point(steps, lambda y: prox(y + forward(primal(y))), y, name, tol, max_iter))
+
+
 @outside_graphs
 def composed_prox(
-    points: Points, matrix: LinearMap, size: float, prox: Map, name: str, tol: float | None, max_iter: int
+    points: Points, matrix: Matrix, size: Scalar, prox: Map, name: str, tol: float | None, max_iter: int
 ) -> Tensor:
     """The prox of h(Au), where `size` is at least ‖A‖ and `prox` is that of size² h."""
     rows, adjoint = widen(points.rows), matrix.T
     tol = default_tol(points.rows.dtype) if tol is None else tol
     floor = ROW_ROUNDING / max(tol, ROW_ROUNDING) * row_norms(rows.detach())
-    steps = dual_steps(
+    nearest = by_the_dual(
         lambda y: rows - adjoint.rows(y) / size**2,
         matrix.rows,
         lambda y: y - prox(y),
         rows.new_zeros(len(rows), matrix.shape[0]),
         lambda u, step: relative(row_norms(step) / size, row_norms(u) + floor),
+        name,
+        tol,
+        max_iter,
     )
-    return points.finish(iterate(steps, name, tol, max_iter))
-
-
-class Inequalities:
-    """lower ≤ Ax ≤ b, with its rows scaled to unit length."""
-
-    def __init__(self, A: Any, b: Any, lower: Any) -> None:
-        matrix = as_map(A, dtype=torch.float64)
-        scale = 1 / matrix.row_norms()
-        low, high = check_bounds(lower, b)
-        self.low = checks.broadcast(low, "lower", scale, signed=True) * scale
-        self.high = checks.broadcast(high, "b", scale, signed=True) * scale
-        self.matrix = matrix.scaled(scale)
-        self.size = self.matrix.norm() or 1.0
-
-    def clip(self, values: Tensor) -> Tensor:
-        """The nearest values within the bounds."""
-        return clamp(values, self.low.to(values), self.high.to(values))
-
-    def project(self, x: Tensor, tol: float | None, max_iter: int) -> Tensor:
-        """The nearest point that meets them."""
-        points = vectors(x, self.matrix.shape[1])
-        return composed_prox(points, self.matrix, self.size, self.clip, "project_polyhedron", tol, max_iter)
-
-
-def project_polyhedron(
-    x: Tensor, A: Any, b: Any, lower: Any = None, *, tol: float | None = None, max_iter: int = MAX_ITER
-) -> Tensor:
-    """Project on {u : lower ≤ Au ≤ b}, iteratively. A is dense, sparse or a `LinearMap`.
-
-    Args:
-        x: The points.
-        A: A dense or sparse matrix, or a `linalg.LinearMap`.
-        b: The upper limits.
-        lower: The lower limits, or None.
-        tol: The relative error to reach. The default follows the dtype.
-        max_iter: The most iterations, after which it warns.
-
-    Returns:
-        The nearest points, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.project_polyhedron(torch.tensor([3.0, 4.0]), [[1.0, 1.0]], [2.0])
-        tensor([0.5000, 1.5000])
-    """
-    return Inequalities(A, b, lower).project(x, tol, max_iter)
+    return points.finish(nearest)
 
 
 @outside_graphs
@@ -128,14 +92,17 @@ def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: 
     for dim in (1, 2):  # shifting a row or a column does not move the projection
         matrices = matrices - matrices.detach().amax(dim, keepdim=True)
     floor = SUM_ROUNDING / max(tol, SUM_ROUNDING) * row_norms(matrices.detach().flatten(1).nan_to_num(0.0, 0.0, 0.0))
-    steps = dual_steps(
+    nearest = by_the_dual(
         lambda y: (matrices - y[:, :n, None] - y[:, None, n:]).clamp(min=0),
         lambda u: (torch.cat([u.sum(2), u.sum(1)], 1) - 1) / (2 * n),
         lambda y: y,
         matrices.new_zeros(len(matrices), 2 * n),
         lambda u, step: 2 * n * step.abs().amax(1, keepdim=True) / (1 + floor),
+        "project_doubly_stochastic",
+        tol,
+        max_iter,
     )
-    return points.finish(iterate(steps, "project_doubly_stochastic", tol, max_iter).flatten(1))
+    return points.finish(nearest.flatten(1))
 
 
 def differences(images: Tensor) -> Tensor:
@@ -174,6 +141,8 @@ def prox_total_variation_2d(
 
     def primal(y: Tensor) -> Tensor:
         down, across = y.view(shape).unbind(1)
+        if y.requires_grad:  # the entries at the far edges stay zero, and are no variables
+            down, across = pad(down[:, :-1], (0, 0, 0, 1)), pad(across[..., :-1], (0, 1))
         return images + down + across - down.roll(1, 1) - across.roll(1, 2)
 
     def clip(y: Tensor) -> Tensor:
@@ -184,8 +153,14 @@ def prox_total_variation_2d(
         return (y * (radius * length.rsqrt())).flatten(1)
 
     start = images.new_zeros(shape).flatten(1)
-    steps = dual_steps(
-        primal, lambda u: differences(u / 8).flatten(1), clip, start, lambda u, step: relative(row_norms(step), size)
+    smoothed = by_the_dual(
+        primal,
+        lambda u: differences(u / 8).flatten(1),
+        clip,
+        start,
+        lambda u, step: relative(row_norms(step), size),
+        "prox_total_variation_2d",
+        default_tol(images.dtype, *IMAGE_TOL) if tol is None else tol,
+        max_iter,
     )
-    tol = default_tol(images.dtype, *IMAGE_TOL) if tol is None else tol
-    return points.finish(iterate(steps, "prox_total_variation_2d", tol, max_iter).flatten(1))
+    return points.finish(smoothed.flatten(1))

@@ -1,0 +1,140 @@
+"""Newton's method on active sets, for a batch of min wᵀHw/2 + cᵀw subject to low ≤ Bw ≤ high, with unit rows.
+
+A guess of the active set costs one Cholesky factorization to solve exactly and to check. Where guesses fail, the
+proximal method of multipliers takes the same steps with a line search. It always ends, and proves a program
+infeasible or unbounded (Hermans, Themelis and Patrinos, "QPALM: a proximal augmented Lagrangian method for nonconvex
+quadratic programs").
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import TINY_DOUBLE, row_norms
+from torchprox.functional._programs.geometry import pick
+from torchprox.linalg._live import times
+from torchprox.linalg._roots import clipped_line
+
+OPEN, SOLVED, INFEASIBLE, UNBOUNDED, NONFINITE = range(5)  # the states of a sample
+
+# The penalty σ of the active rows and the weight of the proximal term keep a factor's condition under about 1e12.
+STIFF, STIFFEST = 1e8, 1e12
+SINGULAR_STIFF, PROXIMAL = 1e5, 1e-7
+REFINEMENTS = 3  # each shrinks the error by σ times the least eigenvalue of the active rows' Gram matrix
+ROUNDING = 1e-14  # of a sum, beside its terms; no smaller error is asked
+PROOF = 1e-7  # the relative accuracy of a proof that there is no point, or no least value
+
+
+@dataclass
+class Programs:
+    """The samples that are being worked on. `hessian` is None for the identity, and is divided by `unit` if not."""
+
+    hessian: Tensor | None
+    rows: Tensor
+    c: Tensor
+    low: Tensor
+    high: Tensor
+    unit: Tensor
+
+    def __getitem__(self, samples: Tensor | slice) -> "Programs":
+        vectors = (v[samples] for v in (self.c, self.low, self.high, self.unit))
+        return Programs(pick(self.hessian, samples), pick(self.rows, samples), *vectors)
+
+    @property
+    def stiff(self) -> float:
+        """The penalty at which a few refinements meet the active rows."""
+        return STIFF if self.hessian is None else SINGULAR_STIFF
+
+    def curved(self, w: Tensor) -> Tensor:
+        """Hw."""
+        return w if self.hessian is None else times(self.hessian, w) / self.unit
+
+    def sides(self, values: Tensor) -> Tensor:
+        """1 in the rows that lie above their bounds, −1 in those below, and 0 in the others. An equality is never 0."""
+        above = values > self.high
+        return torch.where(values < self.low, -1, above | (self.low == self.high)).to(torch.int8)
+
+    def factor(self, active: Tensor, penalty: Tensor, proximal: Tensor | float = PROXIMAL) -> Tensor:
+        """The Cholesky factor of H + σ BᵀB over the active rows."""
+        matrix = (self.rows.mT * (penalty * active)[:, None]) @ self.rows
+        if self.hessian is not None:
+            matrix.addcdiv_(self.hessian, self.unit[..., None])
+        matrix.diagonal(0, 1, 2).add_(1.0 if self.hessian is None else proximal)
+        return torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, matrix.new_empty(len(matrix), dtype=torch.int32)))[0]
+
+    def on_rows(
+        self, active: Tensor, penalty: Tensor, c: Tensor, goal: Tensor, w: Tensor, y: Tensor, count: int = REFINEMENTS
+    ) -> tuple[Tensor, Tensor]:
+        """The solution of Hw + c + Bᵀy = 0 and Bw = goal on the active rows, from w and y. They may be dependent."""
+        factor, weights, y = self.factor(active, penalty), penalty * active, y * active
+        goal = goal.where(active, 0.0)
+        for _ in range(count if self.hessian is None else 3 * count):
+            miss = times(self.rows, w) - goal
+            move = _solve(factor, self.curved(w) + c + times(self.rows.mT, y + weights * miss))
+            w, y = w - move, y + weights * (miss - times(self.rows, move))
+        return w, y
+
+    def exact(self, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The least point on the rows that `sides` holds at their bounds, and its multipliers."""
+        return self.on_rows(sides != 0, penalty, self.c, self.high.where(sides > 0, self.low), w, y)
+
+    def errors(self, w: Tensor, y: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+        """The relative violation, and the relative residual of stationarity and complementarity."""
+        values, curved, slope = times(self.rows, w), self.curved(w), row_norms(self.c)
+        floor = ROUNDING / max(tol, ROUNDING)
+        length = row_norms(w) + floor * slope + TINY_DOUBLE
+        outside = (values - values.clamp(self.low, self.high)).abs().amax(1, keepdim=True) / length
+        slack = (values - (values + y).clamp(self.low, self.high)).abs().amax(1, keepdim=True) / length
+        terms = length if self.hessian is None else slope + row_norms(curved) + TINY_DOUBLE
+        left = row_norms(curved + self.c + times(self.rows.mT, y)) / (terms + floor * row_norms(y))
+        return outside.nan_to_num(math.inf), slack.maximum(left).nan_to_num(math.inf)
+
+    def descend(self, w: Tensor, y: Tensor, centre: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A Newton step on the augmented Lagrangian: the new w, its multipliers, and whether it is the minimum."""
+        values = times(self.rows, w) + y / penalty
+        sides, proximal = self.sides(values), 0.0 if self.hessian is None else PROXIMAL * SINGULAR_STIFF / penalty
+        smooth = self.curved(w) + self.c + proximal * (w - centre)
+        slope = smooth + times(self.rows.mT, penalty * (values - values.clamp(self.low, self.high)))
+        move = -_solve(self.factor(sides != 0, penalty, proximal), slope)
+        turn = times(self.rows, move)
+        settled = (self.sides(values + turn) * (self.low < self.high) == sides * (self.low < self.high)).all(1, True)
+        # Along the move the slope is a sum of clipped lines: two for each row, and a free one that gives the length.
+        bend = torch.linalg.vecdot(move, self.curved(move) + proximal * move)[:, None]
+        beyond, zero = torch.cat([values - self.high, values - self.low], 1), torch.zeros_like(values)
+        rates, one = turn.repeat(1, 2).where(beyond.isfinite(), 0.0), torch.ones_like(bend)
+        length = clipped_line(
+            torch.cat([0 * one, beyond.nan_to_num(0.0, 0.0, 0.0)], 1),
+            torch.cat([one, rates], 1),
+            torch.cat([bend, penalty * rates], 1),
+            torch.cat([-math.inf * one, zero, zero - math.inf], 1),
+            torch.cat([math.inf * one, zero + math.inf, zero], 1),
+            -torch.linalg.vecdot(move, smooth)[:, None],
+        )[:, :1].nan_to_num(0.0, 0.0, 0.0)
+        length = length.where(~settled, 1.0)
+        settled |= length * row_norms(move) <= ROUNDING * (row_norms(w) + row_norms(self.c))
+        values = values + length * turn
+        return w + length * move, penalty * (values - values.clamp(self.low, self.high)), settled
+
+    def verdicts(self, w: Tensor, move: Tensor, rise: Tensor, feasible: Tensor) -> Tensor:
+        """The state that the last change of w, or that of the multipliers, proves."""
+        ends = self.high.where(rise > 0, self.low)
+        rise = rise.where(ends.isfinite(), 0.0)
+        ends = ends.where(rise != 0, 0.0)
+        gain, noise = -(rise * ends).sum(1, keepdim=True), ROUNDING * (rise * ends).abs().sum(1, keepdim=True)
+        # Every feasible point is longer than gain / ‖Bᵀ rise‖.
+        reach = row_norms(w) + ends.abs().amax(1, keepdim=True)
+        empty = (gain > noise) & (row_norms(times(self.rows.mT, rise)) * reach <= PROOF * gain)
+        states = torch.where(empty, INFEASIBLE, OPEN)
+        if self.hessian is None:
+            return states
+        turn, gain = times(self.rows, move), -torch.linalg.vecdot(self.c, move)[:, None]
+        blocked = turn.where(self.high.where(turn > 0, self.low).isfinite(), 0.0)
+        free = row_norms(blocked) + row_norms(times(self.hessian, move)) <= PROOF * gain / row_norms(self.c)
+        return states.where(~(free & feasible & (gain > 0)), UNBOUNDED)
+
+
+def _solve(factor: Tensor, rows: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(factor, rows[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]

@@ -1,0 +1,193 @@
+"""Solving a batch of dense quadratic programs: cheap steps guess each active set, and Newton's method finishes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import TINY_DOUBLE, row_norms, widen
+from torchprox.functional._programs.geometry import Geometry
+from torchprox.functional._programs.newton import INFEASIBLE, NONFINITE, OPEN, SOLVED, STIFFEST, UNBOUNDED, Programs
+from torchprox.linalg._implicit import implicit
+from torchprox.linalg._live import Memo, times
+
+RELAXATION = 1.7  # of Douglas-Rachford steps, which converge for any value under 2
+ROUNDS = 100, 200  # of such steps: those that settle most active sets, and those for the samples that are left
+GUESSES = 3  # active sets that are tried after each round
+FIRST_PENALTY, GROWTH = 10.0, 10.0  # of the method of multipliers
+CHUNK_ENTRIES = 2**19  # of the Newton matrices that are held at once, which then stay in the cache
+CHUNK_ENTRIES_OFF_CPU = 2**25  # where each operation costs a launch
+MOST_STEPS = 1000  # of Newton's method, many times what a program needs that float64 can solve
+NAMED = 8  # samples in a message
+
+_FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
+
+
+class Batch:
+    """min xᵀQx/2 + qᵀx subject to low ≤ Ax ≤ high, for each row of q, low and high.
+
+    Q and A are shared or have a first dim for the samples, and Q is None for the identity.
+    """
+
+    def __init__(self, Q: Tensor | None, q: Tensor, A: Tensor, low: Tensor, high: Tensor, tol: float) -> None:
+        eps = torch.finfo(q.dtype if Q is None else Q.dtype).eps
+        self.given: list[Any] = [v if v is None else widen(v) for v in (Q, q, A, low, high)]
+        self.tol = tol
+        Q, q, A, low, high = (v if v is None else v.detach() for v in self.given)
+        self.matrices = [A] if Q is None else [A, Q]
+        self.geometry: Geometry = self._kept(lambda: Geometry.of(Q, A, eps))
+        lost = ~(q.isfinite().all(1) & ~(low.isnan() | high.isnan()).any(1))
+        crossed = ((low > high) | (low == math.inf) | (high == -math.inf)).any(1)
+        self.states = torch.where(lost, NONFINITE, torch.where(crossed, INFEASIBLE, OPEN))
+        c, self.whole = self.geometry.inward(q.nan_to_num(0.0, 0.0, 0.0))
+        low, high = (v.where(self.states[:, None] == OPEN, 0.0) * self.geometry.scale for v in (low, high))
+        unit = self._unit(c, low, high)
+        self.all = Programs(self.geometry.hessian, self.geometry.rows, c / unit, low, high, unit)
+        self.w, self.y = -c if self.all.hessian is None else torch.zeros_like(c), torch.zeros_like(low)
+        self.sides, self.penalty = torch.zeros_like(low, dtype=torch.int8), torch.full_like(unit, self.all.stiff)
+        self.errors = torch.cat(self.all.errors(self.w, self.y, tol), 1)
+        at_once = (self.errors.amax(1) == 0) & (low < high).all(1)
+        self.states.masked_fill_(at_once & (self.states == OPEN), SOLVED)
+
+    def _kept(self, compute: Any, *keys: Tensor) -> Any:
+        shared = all(matrix.ndim == 2 for matrix in self.matrices)
+        return _FACTORS.get(compute, *self.matrices, *keys) if shared else compute()
+
+    def _unit(self, c: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """What the objective is divided by, so that its multipliers are about as large as w."""
+        if self.geometry.hessian is None:
+            return c.new_ones(len(c), 1)
+        ends = torch.cat([low, high], 1).abs().nan_to_num(0.0, 0.0)
+        typical = ends.where(ends > 0, math.nan).nanmedian(1, keepdim=True).values
+        unit = self.geometry.hessian.diagonal(0, -2, -1).mean(-1, keepdim=True) + (row_norms(c) / typical).nan_to_num()
+        return unit.where(unit > 0, 1.0)
+
+    def _chunks(self, chosen: Tensor) -> Iterator[Tensor]:
+        entries = CHUNK_ENTRIES if chosen.device.type == "cpu" else CHUNK_ENTRIES_OFF_CPU
+        rows, columns = self.all.rows.shape[-2:]
+        samples, size = chosen.nonzero()[:, 0], max(entries // (max(rows, columns) * columns), 1)
+        return (samples[i : i + size] for i in range(0, len(samples), size))
+
+    def _try(self, at: Tensor, part: Programs, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor) -> Any:
+        """Solve on these active sets, keep what meets the tolerance, and return the points."""
+        w, y = part.exact(sides, penalty, w, y)
+        errors = torch.cat(part.errors(w, y, self.tol), 1)
+        good = errors.amax(1) <= self.tol
+        self._store(at[good], w[good], y[good], errors[good])
+        self.states[at[good]], self.sides[at[good]], self.penalty[at[good]] = SOLVED, sides[good], penalty[good]
+        return w, y, ~good
+
+    def _store(self, at: Tensor, w: Tensor, y: Tensor, errors: Tensor) -> None:
+        self.w[at], self.y[at], self.errors[at] = w, y, errors
+
+    def _split(self, at: Tensor, count: int, rho: Tensor, half: Tensor) -> None:
+        """Douglas-Rachford steps on v = Bw + y/ρ. They only guess, so float32 serves."""
+        part = self.all[at]
+        start = times(part.rows, -part.c)
+        size = (start - start.clamp(part.low, part.high)).abs().amax(1, keepdim=True) + TINY_DOUBLE
+        low, high = (((v - start) / size).float() for v in (part.low, part.high))
+        v = ((times(part.rows, self.w[at]) - start + self.y[at] / rho) / size).float()
+        whole = (half.mT @ half) * rho[..., None, :] if half.shape[-1] <= 2 * half.shape[-2] else None
+        for _ in range(count):
+            z = v.clamp(low, high)
+            mirrored = torch.lerp(v, z, 2.0)
+            image = times(half.mT, times(half, rho * mirrored)) if whole is None else times(whole, mirrored)
+            v.add_(image.sub_(z), alpha=RELAXATION)
+        z = v.clamp(low, high)
+        pull = rho * (2 * z - v - times(half.mT, times(half, rho * (2 * z - v))))
+        self.y[at] = (rho * (v - z) * size).nan_to_num(0.0, 0.0, 0.0)
+        self.w[at] = times(part.rows.mT, (pull * size).nan_to_num(0.0, 0.0, 0.0)) - part.c
+
+    def _guess(self, at: Tensor) -> None:
+        """Try the active set of the multipliers. Then drop the rows that pull, add the violated ones, and so on."""
+        part, w, y = self.all[at], self.w[at], self.y[at]
+        sides = torch.where(y == 0, part.low == part.high, y.sign()).to(torch.int8)
+        for _ in range(GUESSES):
+            w, y, left = self._try(at, part, sides, self.penalty[at], w, y)
+            if not left.any():
+                return
+            at, part, w, y = at[left], part[left], w[left], y[left]
+            sides = part.sides(times(part.rows, w) + y)
+
+    def _multipliers(self) -> Iterator[None]:
+        """The proximal method of multipliers, on the samples that are open. It yields after each Newton step."""
+        centre, penalty = self.w.clone(), torch.full_like(self.penalty, FIRST_PENALTY)
+        most = STIFFEST if self.all.hessian is None else self.all.stiff
+        while (self.states == OPEN).any():
+            for at in self._chunks(self.states == OPEN):
+                part = self.all[at]
+                w, y, settled = part.descend(self.w[at], self.y[at], centre[at], penalty[at])
+                self.w[at], done = w, settled[:, 0]
+                if not done.any():
+                    continue
+                at, part, w, y = at[done], part[done], w[done], y[done]
+                errors = torch.cat(part.errors(w, y, self.tol), 1)
+                verdicts = part.verdicts(w, w - centre[at], y - self.y[at], errors[:, :1] <= self.tol**0.5)
+                sides = torch.where(y == 0, part.low == part.high, y.sign()).to(torch.int8)
+                self.states[at], self.sides[at] = verdicts[:, 0], sides
+                self.states[at[errors.amax(1) <= self.tol]] = SOLVED
+                self._store(at, w, y, errors)
+                self._try(at, part, sides, penalty[at].clamp(min=part.stiff), w, y)
+                centre[at], penalty[at] = w, (GROWTH * penalty[at]).clamp(max=most)
+            yield
+
+    def steps(self) -> Iterator[None]:
+        """Work on the open samples until there are none. It yields at the start, and after each piece of work."""
+        yield
+        if self.all.hessian is None:
+            equal = self.all.low == self.all.high
+            equal = equal.all(0) if self.all.rows.ndim == 2 else equal
+            for count in ROUNDS:
+                if self.all.rows.ndim == 2:
+                    splitting = self._kept(lambda: self.geometry.splitting(equal), equal)
+                    self._split((self.states == OPEN).nonzero()[:, 0], count, *splitting)
+                for at in self._chunks(self.states == OPEN):
+                    if self.all.rows.ndim > 2:
+                        self._split(at, count, *self.geometry.splitting(equal[at], at))
+                    self._guess(at)
+                yield
+        yield from self._multipliers()
+
+    def point(self) -> Tensor:
+        """Each sample's x as it stands, with NaN where its data had one."""
+        x = self.geometry.outward(self.w, self.all.c, self.whole)
+        return x.masked_fill(self.states[:, None] == NONFINITE, math.nan)
+
+    def multipliers(self) -> Tensor:
+        """Each sample's y, with Qx + q + Aᵀy = 0."""
+        return self.y * self.geometry.scale * self.all.unit
+
+    def failures(self, batch: tuple[int, ...]) -> str:
+        """Which samples have no solution or are unsolved, by their indices in the `batch`. It is empty if none."""
+        found = []
+        for state, words in (INFEASIBLE, "infeasible"), (UNBOUNDED, "unbounded"), (OPEN, "unsolved"):
+            if where := (self.states == state).view(batch or (1,)).nonzero().tolist():
+                names = ", ".join(str(i[0] if len(i) == 1 else tuple(i)) for i in where[:NAMED])
+                more = f" and {len(where) - NAMED} more" if len(where) > NAMED else ""
+                verb = "samples {}{} are" if len(where) > 1 else "sample {}{} is"
+                found.append(f"{verb.format(names, more) if batch else 'the problem is'} {words}")
+        return "; ".join(found)
+
+    def with_gradients(self, name: str) -> Tensor:
+        """`point`, with gradients from the KKT conditions on the active rows. An unsolved sample passes on none."""
+        Q, q, A, low, high = self.given
+        x, solved = self.point(), self.states[:, None] == SOLVED
+        active, size = (self.sides != 0) & solved, x.shape[1]
+
+        def conditions(z: Tensor) -> Tensor:
+            x, y = z[:, :size], z[:, size:]
+            slope = q + times(A.mT, y) + (x if Q is None else (times(Q, x) + times(Q.mT, x)) / 2)
+            return torch.cat([slope, (times(A, x) - high.where(self.sides > 0, low)).where(active, 0.0)], 1)
+
+        def solve(rows: Tensor, transposed: bool) -> Tensor:
+            c, whole = self.geometry.inward(-rows[:, :size].where(solved, 0.0))
+            goal, w, y = rows[:, size:] * self.geometry.scale, torch.zeros_like(c), torch.zeros_like(self.y)
+            for at in self._chunks(solved[:, 0]):
+                part = self.all[at]
+                w[at], y[at] = part.on_rows(active[at], self.penalty[at], c[at] / part.unit, goal[at], w[at], y[at])
+            return torch.cat([self.geometry.outward(w, c, whole), y * self.geometry.scale * self.all.unit], 1)
+
+        z = torch.cat([x, self.multipliers()], 1).where(solved, 0.0)
+        return implicit(conditions, z, name, solve=solve)[:, :size].where(solved, x)
