@@ -11,7 +11,7 @@ import torchprox as tp
 
 ROOT = Path(tp.__file__).parent
 LAYERS = [
-    "__main__ cli",
+    "__main__ cli cvxpy",
     "__init__",
     "io",
     "compress",

@@ -118,6 +118,10 @@ class SdpResult(Result):
     """The y that makes C − Σ yᵢAᵢ semidefinite."""
     rank: int
     """The number of columns of the factor."""
+    method: str
+    """The method that gave the point: "interior", "ialm", or "sweeps" for a fixed diagonal."""
+    dimacs: tuple[float, ...]
+    """The six DIMACS errors of X, y and Z = C − Σ yᵢAᵢ. For a large Z, the fourth is a bound from above."""
 
 
 class LpResult(Result):

@@ -1,24 +1,37 @@
 """The arguments that an operator was made with, and the same operator with others."""
 
+import functools
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchprox._core.operator import Operator
+Operator = TypeVar("Operator")
 
 
-def _bound(op: Operator) -> inspect.BoundArguments:
+def remembering(init: Callable[..., None]) -> Callable[..., None]:
+    """An `__init__` that keeps its arguments, unless a subclass's has kept its own."""
+
+    @functools.wraps(init)
+    def wrapped(self: Any, *args: Any, **options: Any) -> None:
+        vars(self).setdefault("_made_with", (args, options))
+        init(self, *args, **options)
+
+    return wrapped
+
+
+def _bound(op: Any) -> inspect.BoundArguments:
     """An attribute that has an argument's name holds its present value. An old pickle has no more than those."""
     args, options = vars(op).get("_made_with", ((), {}))
-    bound = inspect.signature(op.__init__).bind_partial(*args, **options)  # type: ignore[misc]
+    bound = inspect.signature(op.__init__).bind_partial(*args, **options)
     for name in bound.signature.parameters.keys() & vars(op).keys():
         if not (args or options) or (name in bound.arguments and isinstance(vars(op)[name], (Tensor, int, float))):
             bound.arguments[name] = vars(op)[name]
     return bound
 
 
-def arguments_of(op: Operator) -> dict[str, Any]:
+def arguments_of(op: Any) -> dict[str, Any]:
     """By their names."""
     return dict(_bound(op).arguments)
 

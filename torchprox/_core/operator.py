@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.arguments import remembering
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, promote, row_norms, spectral_roundoff, split
 
@@ -91,14 +92,13 @@ class Operator(ABC):
     on_matrices = ignores_signs = is_homogeneous = never_negative = is_smooth = vmappable = False
     needs_data = True
 
-    _made_with: tuple[tuple[Any, ...], dict[str, Any]]  # so that a layer can make it anew with other arguments
     _sum: ClassVar[Any]  # set by `calculus`, which is built on this module
     _scaled: ClassVar[Any]
 
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        made = super().__new__(cls)
-        made._made_with = args, options
-        return made
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = remembering(cls.__init__)  # type: ignore[method-assign]
 
     @abstractmethod
     def __call__(self, x: Tensor) -> Tensor:
@@ -184,6 +184,7 @@ class PureTorch(Operator):
 
     def __init_subclass__(cls) -> None:
         """A subclass that replaces a finished map may do so in any way, so it has to claim these traits anew."""
+        super().__init_subclass__()
         maps = {"project", "prox", "__call__"} & set(vars(cls))
         finished = not any(base.__abstractmethods__ for base in cls.__bases__ if issubclass(base, Operator))
         if maps and finished and "vmappable" not in vars(cls):

@@ -133,9 +133,7 @@ class Shifted(Transform):
     """
 
     def __new__(cls, op: Any = None, *args: Any, **options: Any) -> "Shifted":
-        return super().__new__(
-            _ShiftedSet if isinstance(op, Set) else cls, *([] if op is None else [op]), *args, **options
-        )
+        return super().__new__(_ShiftedSet if isinstance(op, Set) else cls)
 
     def __init__(self, op: Operator, offset: Scalar = 0.0, scale: Scalar = 1.0) -> None:
         super().__init__(op)

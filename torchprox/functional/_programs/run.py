@@ -35,7 +35,7 @@ class Batch:
         eps = torch.finfo(q.dtype if Q is None else Q.dtype).eps
         self.given: list[Any] = [v if v is None else widen(v) for v in (Q, q, A, low, high)]
         self.tol = tol
-        Q, q, A, low, high = (v if v is None else v.detach() for v in self.given)
+        Q, (q, A, low, high) = None if Q is None else self.given[0].detach(), (v.detach() for v in self.given[1:])
         self.matrices = [A] if Q is None else [A, Q]
         self.geometry: Geometry = self._kept(lambda: Geometry.of(Q, A, eps))
         lost = ~(q.isfinite().all(1) & ~(low.isnan() | high.isnan()).any(1))

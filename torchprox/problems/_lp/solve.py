@@ -16,7 +16,8 @@ from torchprox.linalg._maps import as_map, device_of
 from torchprox.linalg._ridge import Ridge
 from torchprox.problems._lp.data import LP, Standard
 from torchprox.results import LpResult
-from torchprox.solvers._methods.interior import Interior
+from torchprox.solvers._interior.method import Interior
+from torchprox.solvers._interior.orthant import Orthant
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
@@ -40,9 +41,10 @@ def by_newton(form: Standard, cost: Tensor) -> Triples:
         torch.cat([torch.ones_like(low[rising]), -torch.ones_like(low[falling])]),
     )
     room = torch.cat([(high - anchor)[rising], (anchor - low)[falling]])
-    method = Interior(columns_of(form.matrix, index, signs), form.b - form.matrix @ anchor, cost[index] * signs, room)
-    for x, y, status in method.steps():
-        yield anchor.index_add(0, index, signs * x), y, status
+    cone = Orthant(columns_of(form.matrix, index, signs), capped := room.isfinite().nonzero()[:, 0])
+    b, c = torch.cat([form.b - form.matrix @ anchor, room[capped]]), torch.cat([cost[index] * signs, 0 * room[capped]])
+    for x, y, status in Interior(cone, b, c).steps():
+        yield anchor.index_add(0, index, signs * x[: len(index)]), y[: len(form.b)], status
 
 
 def _by_distance(form: Standard, fold: str, rho: Rho, loop: Loop) -> Triples:

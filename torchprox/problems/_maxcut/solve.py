@@ -1,7 +1,6 @@
 """Maximum cut, with the bound of its semidefinite relaxation."""
 
 import math
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -10,43 +9,19 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core import checks
-from torchprox._core.points import split
 from torchprox._core.result import Status
 from torchprox.linalg._data import check_symmetric, to_scipy
 from torchprox.linalg._maps import device_of
 from torchprox.linalg._reductions import dot
+from torchprox.problems._maxcut.relaxation import Relaxation
 from torchprox.results import CutResult
-from torchprox.solvers._factored.cut_bound import CutRun
-from torchprox.solvers._factored.row_sweeps import LANES, Sweeps
-from torchprox.solvers._factored.unit_rows import Graph, Multipliers, unit_rows
+from torchprox.solvers._factored.unit_rows import Graph
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 
-SINGLE_TOL = {"mixing": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
-LOG_RANK = 2.2  # times log n, the least that any graph starts with
-RANDOM_RANK, RANDOM_RANK_POWER = 0.55, 0.4  # a random graph's optimum has about n^0.4 / 2 columns
-RANK_FOR_GAP, RANK_TOL = 0.09, 1e-3  # a gap of tol needs in the order of 1 / tol; for a finer one the rank grows later
 TEMPERATURES = 0.3, 0.05  # of the typical local field: from warm enough to leave the cut's valley, to frozen
 ANNEAL_WORK, ANNEAL_SWEEPS = 2e8, (30, 1000)  # a second's worth of edge visits, within these numbers of sweeps
 ROUNDING_ENTRIES = 10_000_000  # signs that are held at a time
 TOL = 1e-4  # far below the gap between the relaxation and the best cut
-
-
-def _first_rank(graph: Graph, method: str, rank: int | None, tol: float) -> int:
-    """For the sweeps, finding out that the rank is too low costs more than spare columns do."""
-    if method == "ialm":
-        return rank or min(graph.max_rank, math.ceil(3 * math.log(graph.size)))
-    ample = min(RANDOM_RANK * graph.size**RANDOM_RANK_POWER, RANK_FOR_GAP / max(tol, RANK_TOL))
-    return LANES * math.ceil((rank or max(LOG_RANK * math.log(graph.size), ample)) / LANES)
-
-
-def _relaxation(
-    graph: Graph, method: str, rank: int | None, unit: float, loop: Loop, source: torch.Generator
-) -> Generator[Iterate, None, None]:
-    """The iterates on the relaxation from random unit rows, in float32 if that can meet the tolerance."""
-    work = torch.float32 if loop.tol >= SINGLE_TOL[method] else torch.float64
-    shape = graph.size, _first_rank(graph, method, rank, loop.tol)
-    start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(graph.degrees.device))
-    return CutRun(graph, (Sweeps if method == "mixing" else Multipliers)(graph, start, loop), loop, source).steps(unit)
 
 
 def _round(graph: Graph, v: Tensor, rounds: int, source: torch.Generator) -> Tensor:
@@ -67,16 +42,6 @@ def _anneal(weights: Any, signs: Tensor, sweeps: int, seed: int) -> Tensor:
     temperatures = field * np.linspace(*TEMPERATURES, sweeps)
     arrays = weights.indptr, weights.indices, weights.data
     return _kernels.run("search.anneal_cut", *arrays, signs.cpu(), temperatures, seed).to(signs.device)
-
-
-def _with_isolated(v: Tensor, nodes: Tensor, n: int, dtype: torch.dtype) -> Tensor:
-    """The factor of all n nodes, in which one without an edge lies on the first axis."""
-    if len(v) == n:
-        return v.to(dtype)
-    factor = v.new_zeros(n, v.shape[1], dtype=dtype).index_fill_(1, nodes.new_zeros(1), 1)
-    for at, rows in zip(split(nodes, 10_000), split(v, 10_000), strict=True):
-        factor.index_copy_(0, at, rows.to(dtype))
-    return factor
 
 
 def maxcut(
@@ -125,35 +90,26 @@ def maxcut(
     dtype, n = torch.from_numpy(weights.data).dtype, weights.shape[0]
     check_symmetric(weights, "W")
     loop.default_tol(dtype, TOL)
-    if checks.choice(method, "method", ("auto", "mixing", "ialm")) == "auto":
-        method = "mixing" if _kernels.accepts(torch.ones(1, device=device)) else "ialm"
-    if method == "mixing" and device.type != "cpu":
-        raise ValueError(f"method must be 'ialm' or 'auto' for W on {device}, got 'mixing'")
+    method = "ialm" if checks.choice(method, "method", ("auto", "mixing", "ialm")) == "ialm" else "mixing"
     rank = None if rank is None else checks.integer(rank, "rank", 1)
     affordable = int(np.clip(ANNEAL_WORK / max(weights.nnz, 1), *ANNEAL_SWEEPS))
     sweeps = affordable if anneal is None else checks.integer(anneal, "anneal")
-    weights = weights.astype(np.float64) + weights.T
-    weights.data[weights.indices == np.repeat(np.arange(n), np.diff(weights.indptr))] = 0
-    weights.eliminate_zeros()
-    if weights.nnz == 0:
+    relaxation = Relaxation(weights, device)
+    del weights
+    if not len(relaxation.linked):
         ones = torch.ones(n, dtype=dtype, device=device)
         return loop.run(CutResult, [Iterate(ones, 0.0, bound=0.0, extras={"relaxation": 0.0, "factor": ones[:, None]})])
-    linked = np.flatnonzero(np.diff(weights.indptr))
-    weights = weights[linked][:, linked] if len(linked) < n else weights
-    unit = float(np.abs(weights.data).max()) / 2
-    weights.data /= 2 * unit
-    graph = Graph(weights, device)
-    steps = _relaxation(graph, method, rank, unit, loop, source)
+    graph, steps = relaxation.graph, relaxation.steps(method, rank, loop, source)
 
     def finish(result: CutResult) -> None:
         steps.close()  # frees the method's own factor
-        v, nodes = result.x, torch.from_numpy(linked).to(device)
+        v, nodes = result.x, torch.from_numpy(relaxation.linked).to(device)
         signs = torch.where((_round(graph, v, rounds, source) if rounds else v[:, 0]) >= 0, 1.0, -1.0).double()
         if rounds:
             brief = result.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
-            signs = _anneal(weights, signs, 0 if brief else sweeps, source.initial_seed() % 2**63)
-        result.extras = {"relaxation": result.objective, "factor": _with_isolated(v, nodes, n, dtype)}
-        result.objective = unit * graph.cut_weight(dot(signs, graph.weights @ signs))
+            signs = _anneal(graph.host, signs, 0 if brief else sweeps, source.initial_seed() % 2**63)
+        result.extras = {"relaxation": result.objective, "factor": relaxation.factor(v, dtype)}
+        result.objective = relaxation.unit * graph.cut_weight(dot(signs, graph.weights @ signs))
         result.x = signs.new_ones(n).index_copy_(0, nodes, signs).to(dtype)
 
     return loop.run(CutResult, steps, finish)

@@ -7,19 +7,22 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._autograd import gradient_of, traced
-from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._data import from_scipy
-from torchprox.linalg._reductions import Map, dot, norm
-from torchprox.problems._sdp.data import SDP, Entries, Products
+from torchprox.linalg._reductions import Map, norm
+from torchprox.problems._sdp.data import SDP, Products
+from torchprox.problems._sdp.patterns import manifold_of, rank_one_pivots
+from torchprox.problems._sdp.structure import Table
+from torchprox.solvers._factored.manifold import Manifold
 from torchprox.solvers._factored.model import DENSE, QuadraticModel
 
-TRACE_TOL, IDENTITY_MISS = 1e-14, 1e-6  # of the fit of the identity by the equalities, and the miss that still counts
 ASYMMETRY = 1e-6  # a relative difference that the user's float32 code explains
 SCHUR = 6000  # the most nonzero rows, over all constraint matrices, for which Newton-CG gets a preconditioner
 
 
 class ScaledModel(QuadraticModel):
     """Row k of the model is `factors[k]` times row `order[k]` of the problem, row 0 being the cost. X is `unit` UUᵀ."""
+
+    manifold: Manifold | None = None
 
     def __init__(self, problem: SDP, norms: np.ndarray, device: torch.device) -> None:
         self.size, self.device = problem.size, device
@@ -40,77 +43,70 @@ class ScaledModel(QuadraticModel):
 
 
 class SparseModel(ScaledModel):
-    """The nonzero rows of all of the matrices, stacked. Stacked row q is row `rows[q]` of matrix `owners[q]`."""
+    """The nonzero rows of all of the matrices, stacked.
 
-    def __init__(self, problem: SDP, entries: Entries, device: torch.device) -> None:
+    Matrix k is Σ partners[q] stack[q]ᵀ over the q with `owners[q]` = k. A partner is a unit vector.
+    For a matrix of rank one it is a column, and one stacked row is enough.
+    """
+
+    def __init__(self, problem: SDP, table: Table, device: torch.device) -> None:
         from scipy import sparse
 
         n, m = problem.size, len(problem.b)
-        super().__init__(problem, np.sqrt(np.bincount(entries.matrix, entries.value**2, m + 1)), device)
-        parts = [entries.matrix, entries.row, entries.column, entries.value]
-        if problem.trace_bound is not None:
-            identity = (np.full(n, m + 1), np.arange(n), np.arange(n), np.ones(n))
-            parts = [np.concatenate(pair) for pair in zip(parts, identity, strict=True)]
-        matrix, row, column, value = parts
-        matrix = np.argsort(self.order)[matrix]
-        value = value * self.factors.cpu().numpy()[matrix]
+        super().__init__(problem, np.sqrt(np.bincount(table.owner + 1, table.value**2, m + 1))[: m + 1], device)
+        matrix, row, column = np.argsort(self.order)[table.owner + 1], table.row, table.column
+        factors = self.factors.cpu().numpy()
+        value = table.value * np.append(abs(factors[0]), factors[1:])[matrix]  # the table's cost has its sign already
+        pivots = rank_one_pivots(matrix, row, column, value, len(factors))[matrix]
+        kept = (pivots < 0) | (row == pivots)
+        matrix, row, column, value, whole = (v[kept] for v in (matrix, row, column, value, pivots >= 0))
         keys, stacked = np.unique(matrix * n + row, return_inverse=True)
         self.stack = from_scipy(sparse.coo_array((value, (stacked, column)), shape=(len(keys), n)), device)
         if 8 * len(value) > len(keys) * n:
             self.stack = self.stack.to_dense()
-        self.owners, self.rows = torch.from_numpy(keys // n).to(device), torch.from_numpy(keys % n).to(device)
-        self.scatter = from_scipy(
-            sparse.coo_array((np.ones(len(keys)), (keys % n, np.arange(len(keys)))), shape=(n, len(keys))), device
+        heights, partners = (
+            np.bincount(stacked, value * (row == column)),
+            whole | np.append(True, np.diff(stacked) != 0)[: len(value)],
         )
+        entries = (
+            np.divide(value, heights[stacked], np.ones_like(value), where=whole),
+            stacked,
+            np.where(whole, column, row),
+        )
+        self.partners = sparse.csr_array(
+            (entries[0][partners], (entries[1][partners], entries[2][partners])), shape=(len(keys), n)
+        )
+        self.gather, self.scatter = from_scipy(self.partners, device), from_scipy(self.partners.T, device)
+        self.owners = torch.from_numpy(keys // n).to(device)
         self.first = int((keys < n).sum())  # the cost's rows come before this one
-        equal = (matrix >= 1) & (matrix <= self.equalities)
-        implied = self._implied_trace(matrix[equal] - 1, row[equal], column[equal], value[equal])
-        self.trace = min((t for t in (self.trace, implied) if t is not None), default=None)
-
-    def _implied_trace(
-        self, matrix: np.ndarray, row: np.ndarray, column: np.ndarray, value: np.ndarray
-    ) -> float | None:
-        """If Σ wᵢAᵢ = I + E over the equalities, with E tiny, then tr X ≤ bᵀw / (1 − ‖E‖)."""
-        from scipy import sparse
-
-        places, at = np.unique(row * self.size + column, return_inverse=True)
-        identity = (places // self.size == places % self.size).astype(np.float64)
-        if identity.sum() < self.size:
-            return None
-        a = sparse.csr_array((value, (at, matrix)), shape=(len(places), self.equalities))
-        w = conjugate_gradient(
-            lambda v: torch.from_numpy(a.T @ (a @ v.numpy())),
-            torch.from_numpy(a.T @ identity),
-            tol=TRACE_TOL,
-            max_iter=500,
-        )[0]
-        error = float(np.linalg.norm(a @ w.numpy() - identity))
-        return max(dot(self.b[: self.equalities].cpu(), w), 0.0) / (1 - error) if error < IDENTITY_MISS else None
+        self.manifold = manifold_of(table, self.order[1:] - 1, self.unit, device)
+        self.trace = None if table.trace is None else table.trace / self.unit
 
     def image(self, u: Tensor) -> Tensor:
         return self.stack @ u
 
     def measure(self, u: Tensor, image: Tensor, v: Tensor) -> Tensor:
-        products = torch.linalg.vecdot(image, v.index_select(0, self.rows))
+        products = torch.linalg.vecdot(image, self.gather @ v)
         return v.new_zeros(len(self.b) + 1).index_add_(0, self.owners, products)
 
     def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
         return self.scatter @ (image * weights.index_select(0, self.owners)[:, None])
 
     def preconditioner(self, u: Tensor, image: Tensor, weights: Tensor, beta: Tensor, shift: float) -> Map | None:
-        rows, owners, m = self.rows[self.first :], self.owners[self.first :] - 1, len(self.b)
-        if not 0 < len(rows) <= SCHUR or m > SCHUR:
+        owners, m = self.owners[self.first :] - 1, len(self.b)
+        if not 0 < len(owners) <= SCHUR or m > SCHUR:
             return None
         if self.size <= DENSE:
             values, vectors = torch.linalg.eigh(self.dense(weights))
             inverse = (vectors / (2 * (values.abs() + shift))) @ vectors.T
-            base, coupling = inverse.matmul, inverse[rows].index_select(1, rows)
+            base, coupling = inverse.matmul, (self.gather @ (self.gather @ inverse)[self.first :].T)[self.first :]
         else:
             probe = torch.sin(torch.arange(self.size, dtype=u.dtype, device=u.device) ** 2)[:, None]
             level = 0.5 / (norm(self.apply(weights, probe)) / norm(probe) + shift)
-            base, coupling = lambda v: level * v, (rows[:, None] == rows).to(u.dtype) * level
+            partners = self.partners[self.first :]
+            base, coupling = lambda v: level * v, torch.from_numpy((partners @ partners.T).toarray()).to(u) * level
         pairs = coupling.mul_(4 * image[self.first :] @ image[self.first :].T)
-        half = pairs.new_zeros(m, len(rows)).index_add_(0, owners, pairs)
+        half = pairs.new_zeros(m, len(owners)).index_add_(0, owners, pairs)
         schur = pairs.new_zeros(m, m).index_add_(0, owners, half.T.contiguous())
         return self.woodbury(u, image, base, schur, beta)
 

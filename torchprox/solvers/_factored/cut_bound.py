@@ -29,6 +29,7 @@ class CutRun:
     def __init__(self, graph: Graph, method: Sweeps | Multipliers, loop: Loop, source: torch.Generator) -> None:
         self.graph, self.method, self.loop, self.source = graph, method, loop, source
         self.bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
+        self.duals = -graph.degrees  # the diagonal that proves the bound
         self.due = FIRST_TRY * loop.tol**TRY_POWER
         self.last_eigenvalue: float | None = None
         self.idle = 0
@@ -41,7 +42,8 @@ class CutRun:
             return lower >= -PROVED * allowed or hopeless or self.loop.seconds > OVERTIME * self.loop.time_limit
 
         least = self.graph.certify(values, self.source, enough)
-        self.bound = min(self.bound, value - min(least.lower, 0.0) * self.graph.trace / 4)
+        if (bound := value - min(least.lower, 0.0) * self.graph.trace / 4) < self.bound:
+            self.bound, self.duals = bound, values + min(least.lower, 0.0) * self.graph.degrees
         return least.lower, least.estimate
 
     def _plan(self, lower: float, estimate: float, allowed: float, stationarity: float, rank: int) -> Status | None:
@@ -65,7 +67,7 @@ class CutRun:
         while True:
             values = graph.row_values(v)
             value, status = graph.cut_weight(float(values.sum())), None
-            size = max(value, ZERO_CUT * graph.trace)
+            size = max(abs(value), ZERO_CUT * graph.trace)
             last = loop.expired() or len(loop.history.get("bound", ())) + 1 >= loop.max_iter
             if (stationarity <= self.due or last) and self.bound - value > loop.tol * size:
                 allowed, tried = 4 * loop.tol * size / graph.trace, method.count
@@ -73,7 +75,7 @@ class CutRun:
                 status = self._plan(*found, allowed, stationarity, v.shape[1])
             gap, bound = max(self.bound - value, 0.0) / size, max(self.bound, value) * unit
             log = {"rank": v.shape[1], "inner_steps": method.count}
-            yield Iterate(v, value * unit, 0.0, gap, bound, merit=-value, status=status, log=log)
+            yield Iterate(v, value * unit, 0.0, gap, bound, merit=-value, status=status, log=log, hidden=self.duals)
             for _ in range(3 if v.numel() > LARGE else 1):  # to copy and measure a large factor costs two sweeps
                 if (stationarity := next(progress)) <= self.due or loop.expired():
                     break

@@ -11,6 +11,7 @@ from torchprox._core.points import TINY
 from torchprox._core.result import Status
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.solvers._factored.factor import ZERO_FACTOR, Factor
+from torchprox.solvers._factored.manifold import Manifold, OnManifold
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._methods.ialm_rule import Schedule, ascend, violation, with_slack
 from torchprox.solvers._run.loop import Iterate, Loop, normal
@@ -62,6 +63,7 @@ class SdpRun:
     thrift: int = 8  # the rank grows by at most one column in this many
     floor: float = 0.0  # an objective smaller than this is judged against this
     bound: float = -math.inf
+    manifold: Manifold | None = None  # of constraints that are kept exactly
 
     def _yardstick(self, factor: Factor) -> float:
         """What errors in the objective are relative to. An optimum near zero is judged by the size of the data."""
@@ -83,7 +85,7 @@ class SdpRun:
         infeasibility = largest(violation(factor.c, model.equalities) * self.row_units)
         point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
         point.extras, point.log = {"multipliers": y}, {"rank": factor.u.shape[1], "penalty": factor.beta}
-        point.log["inner_steps"] = factor.steps
+        point.log["inner_steps"], point.hidden = factor.steps, (violation(factor.c, model.equalities), least.lower)
         descent = factor.tilt - least.estimate
         wanted = descent * reach > MARGIN * tol * yardstick and descent * math.sqrt(reach) > accuracy
         return point, least.vector() if wanted else None
@@ -115,7 +117,8 @@ class SdpRun:
     def steps(self, u: Tensor) -> Iterator[Iterate]:
         """The start, then one iterate for each inner solve."""
         model, tol = self.model, self.loop.tol
-        factor, plan = Factor(model, u, self.beta, self.loop.expired), Schedule(self.beta, GROWTH, 0.0, progress=0.5)
+        start, plan = (model, u, self.beta, self.loop.expired), Schedule(self.beta, GROWTH, 0.0, progress=0.5)
+        factor = Factor(*start) if self.manifold is None else OnManifold(*start, self.manifold)
         yield self._report(factor, math.inf)[0]
         newton, accuracy, idle, best = False, FIRST_ACCURACY, 0, math.inf
         while True:

@@ -1,0 +1,41 @@
+"""An SDP by iALM on a low-rank factor."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchprox.linalg._reductions import largest
+from torchprox.problems._sdp.data import SDP
+from torchprox.problems._sdp.models import ScaledModel
+from torchprox.problems._sdp.structure import Answer
+from torchprox.solvers._factored.outer import SdpRun, random_factor
+from torchprox.solvers._run.loop import Iterate, Loop
+
+
+def by_factor(
+    problem: SDP, model: ScaledModel, rank: int | None, loop: Loop, source: torch.Generator
+) -> Iterator[Iterate]:
+    """The iterates, in the units of the minimization."""
+    row_units = model.unit / model.factors[1:].abs() / (largest(problem.b) or largest(model.right_side) or 1.0)
+    if problem.trace_bound is not None:
+        row_units[-1] = model.unit / abs(model.factors[-1]) / problem.trace_bound
+    run = SdpRun(model, loop, source, row_units.clamp(min=1), lbfgs_steps=max(300, min(len(model.b) ** 2 // 600, 5000)))
+    run.manifold, start = model.manifold, random_factor(model, rank, source)
+    if run.manifold is not None and start.shape[1] < (
+        least := max((rows.shape[1] for rows in run.manifold.blocks), default=1)
+    ):
+        start = random_factor(model, least, source)
+    price, back = abs(float(model.factors[0])), torch.from_numpy(model.order[1:].argsort()).to(model.device)
+
+    def answer(u: Tensor, y: Tensor, violations: Tensor, least: float) -> Answer:
+        violations, y = violations * model.unit / model.factors[1:], -y * model.factors[1:] / price
+        return Answer(u * math.sqrt(model.unit), violations[back], y[back], least / price)
+
+    for point in run.steps(start):
+        point.x = partial(answer, point.x, point.extras.pop("multipliers"), *point.hidden)
+        point.objective *= model.unit / price
+        point.bound = None if point.bound is None else point.bound * model.unit / price
+        yield point

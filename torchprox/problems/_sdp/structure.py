@@ -1,0 +1,90 @@
+"""An `SDP` as a minimization with its trace bound as a last row, and the structure that its constraints imply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchprox.linalg._cg import conjugate_gradient
+from torchprox.problems._sdp.data import SDP, Entries
+from torchprox.solvers._run.loop import Iterate
+
+TRACE_TOL, IDENTITY_MISS = 1e-14, 1e-6  # of the fit of the identity by the equalities, and the miss that still counts
+
+
+@dataclass
+class Answer:
+    """A point of the minimization: X = UUᵀ, the rows' violations and multipliers, and the least eigenvalue of
+    C − Σ yᵢAᵢ, or a bound on it from below."""
+
+    u: Tensor
+    violations: Tensor
+    y: Tensor
+    least: float
+    figures: Iterate | None = None  # if they differ from those of the iterate
+
+
+Later = Callable[[], Answer]
+"""What an iterate holds as its x, since only a few of them are ever looked at."""
+
+
+class Table:
+    """min ⟨C, X⟩ subject to ⟨Aᵢ, X⟩ + sideᵢ sᵢ = bᵢ with s ≥ 0. An `owner` of −1 marks an entry of C."""
+
+    def __init__(self, problem: SDP, entries: Entries) -> None:
+        from scipy import sparse
+
+        n, sense = problem.size, np.array(problem.sense, dtype="U2")
+        self.size, self.trace_bound, self.b = n, problem.trace_bound, problem.b.numpy()
+        self.side = (sense == "<=") * 1.0 - (sense == ">=")
+        places, at = np.unique(entries.row * n + entries.column, return_inverse=True)
+        table = sparse.csr_array((entries.value, (entries.matrix, at)), shape=(len(self.b) + 1, len(places)))
+        table.eliminate_zeros()
+        self.owner = np.repeat(np.arange(-1, len(self.b)), np.diff(table.indptr))
+        self.row, self.column = np.divmod(places[table.indices], n)
+        self.value = np.where((self.owner < 0) & problem.maximize, -table.data, table.data)
+        if self.trace_bound is not None:
+            self.owner, self.value = np.append(self.owner, np.full(n, len(self.b))), np.append(self.value, np.ones(n))
+            self.row, self.column = (np.append(v, np.arange(n)) for v in (self.row, self.column))
+            self.b, self.side = np.append(self.b, self.trace_bound), np.append(self.side, 1.0)
+
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """What each row's violation is relative to: the largest |bᵢ|, or for the trace its bound."""
+        own = self.b[: len(self.b) - (self.trace_bound is not None)]
+        sizes = np.full(len(self.b), np.abs(own).max(initial=0) or self.trace_bound or 1.0)
+        sizes[len(own) :] = self.trace_bound
+        return sizes
+
+    @cached_property
+    def trace(self) -> float | None:
+        """A bound on tr X. If Σ wᵢAᵢ = I + E, with E tiny and w of the rows' signs, it is bᵀw / (1 − ‖E‖)."""
+        found = [self.trace_bound, self._fitted_trace(self.side == 0)]
+        if found == [None, None] and self.side.any():
+            found.append(self._fitted_trace(np.ones(len(self.b), bool)))
+        return min((bound for bound in found if bound is not None), default=None)
+
+    def _fitted_trace(self, rows: np.ndarray) -> float | None:
+        from scipy import sparse
+
+        chosen = np.append(rows, False)[self.owner]
+        places, at = np.unique((self.row * self.size + self.column)[chosen], return_inverse=True)
+        identity = (places // self.size == places % self.size).astype(np.float64)
+        if identity.sum() < self.size:
+            return None
+        lengths = np.sqrt(np.bincount(self.owner[chosen], self.value[chosen] ** 2, len(self.b)))
+        values = self.value[chosen] / lengths[self.owner[chosen]]
+        a = sparse.csr_array((values, (at, self.owner[chosen])), shape=(len(places), len(self.b)))
+        adjoint = a.T
+        w = conjugate_gradient(
+            lambda v: torch.from_numpy(adjoint @ (a @ v.numpy())),
+            torch.from_numpy(adjoint @ identity),
+            tol=TRACE_TOL,
+            max_iter=500,
+        )[0].numpy()
+        w = np.where(w * self.side < 0, 0.0, w)
+        error, total = float(np.linalg.norm(a @ w - identity)), self.b @ (w / np.where(lengths > 0, lengths, 1.0))
+        return max(float(total), 0.0) / (1 - error) if error < IDENTITY_MISS else None
