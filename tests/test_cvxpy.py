@@ -47,7 +47,9 @@ def second_order(source):
 
 def unsymmetric_variable(source):
     X = cp.Variable((3, 3))
-    return cp.Problem(cp.Minimize(cp.trace(source.normal(size=(3, 3)) @ X)), [X >> 0, X <= 1 + source.random((3, 3)), X >= -2])
+    return cp.Problem(
+        cp.Minimize(cp.trace(source.normal(size=(3, 3)) @ X)), [X >> 0, 1 + source.random((3, 3)) >= X, X >= -2]
+    )
 
 
 def linear(source):

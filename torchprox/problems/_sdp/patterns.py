@@ -1,5 +1,7 @@
 """What a factor can use of the constraints' patterns: matrices of rank one, and norms and angles that are fixed."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -67,7 +69,14 @@ def manifold_of(table: Table, order: np.ndarray, unit: float, device: torch.devi
     alone = np.append(totals, 0.0)[groups] * (np.bincount(groups)[groups] == 1)
     blocks, entries = _orthogonal_sets(table, alone, counts)
     slopes[table.owner[entries]] = alone[table.row[entries]]
-    groups_at, sizes, kept, *sets = (
-        torch.from_numpy(v).to(device) for v in (groups, np.array(totals), slopes[order], *blocks)
+    at = np.isfinite(slopes[owner])
+    unit_values = value[at] / np.sqrt(np.bincount(owner[at], value[at] ** 2, m))[owner[at]]
+    nonzeros = order.argsort()[owner[at]], row[at], table.column[own][at], unit_values
+    place = partial(torch.as_tensor, device=device)
+    return Manifold(
+        place(groups),
+        place(np.array(totals)),
+        list(map(place, blocks)),
+        place(slopes[order]),
+        list(map(place, nonzeros)),
     )
-    return Manifold(groups_at, sizes, sets, kept)

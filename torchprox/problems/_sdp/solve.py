@@ -21,9 +21,10 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 
 TOL = 1e-5  # what first-order steps on a factor reach in a reasonable time
 SWEEPS_TOL = 1e-6, 100  # under this tolerance, a fixed diagonal of up to this many rows is quicker by Newton's method
-CHEAP = 1e11  # multiplications, some seconds' worth, up to which the interior-point method goes first
-TRIAL = 0.3  # the share of its cost that the factor may use before it takes over
+CHEAP = 5e10  # multiplications, some seconds' worth, up to which the interior-point method goes first
+TRIAL = 0.5  # the share of its cost that the factor may use before it takes over
 MOST_ENTRIES = 1e8  # of its Schur complement, or of ten times X, which then takes a few gigabytes
+FACTOR_STEPS = 2000  # that a problem typically takes, at a rank near the root of its number of constraints
 FACTOR_STEP = 1e7, 600  # the cost of a step on the factor: for its calls, and for each entry of the factor or its image
 
 
@@ -33,10 +34,14 @@ def _named(steps: Iterator[Iterate], method: str) -> Iterator[Iterate]:
     )
 
 
+def _step_cost(rows: int, rank: float) -> float:
+    return FACTOR_STEP[0] + FACTOR_STEP[1] * rows * rank
+
+
 def _until(steps: Iterator[Iterate], rows: int, budget: float) -> Iterator[Iterate]:
     """A method's iterates until it stalls, or until steps on a factor with this many `rows` have used the budget."""
     for point in steps:
-        spent = point.log.get("inner_steps", 0) * (FACTOR_STEP[0] + FACTOR_STEP[1] * rows * point.log.get("rank", 0))
+        spent = point.log.get("inner_steps", 0) * _step_cost(rows, point.log.get("rank", 0))
         stalled = point.status == Status.STALLED
         yield replace(point, status=None) if stalled else point
         if stalled or spent > budget:
@@ -63,7 +68,7 @@ def _steps(
     newton, rows = _named(interior.steps(), "interior"), table.size + len(table.b)
     if method == "interior":
         yield from newton
-    elif interior.cost > CHEAP or rank is not None:
+    elif interior.cost > max(CHEAP, FACTOR_STEPS * _step_cost(rows, math.sqrt(len(table.b)))) or rank is not None:
         yield from _until(factored(), rows, TRIAL * max(interior.cost, CHEAP))
         yield from newton
     for point in itertools.chain(_until(newton, 0, math.inf), _until(factored(), rows, TRIAL * CHEAP)):

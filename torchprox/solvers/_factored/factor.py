@@ -59,6 +59,9 @@ class Factor:
         product = self.model.combine(weights, self.u, self.image)
         return product.add(self.u, alpha=-self.tilt) if self.tilt else product
 
+    def _line_minimum(self, slope: Tensor, bend: Tensor) -> float:
+        return exact_step(slope, bend, self.y.add(self.c, alpha=self.beta), self.beta, self.model.equalities)
+
     def search(self, direction: Tensor) -> float:
         """Move to the minimum along a direction, and return the step. A ray of descent is followed a long way."""
         image = self.model.image(direction)
@@ -69,7 +72,7 @@ class Factor:
             slope, bend = linear.clone(), square.clone()
             slope[0] -= 2 * self.tilt * dot(self.u, direction)
             bend[0] -= self.tilt * dot(direction, direction)
-        t = exact_step(slope, bend, self.y.add(self.c, alpha=self.beta), self.beta, self.model.equalities)
+        t = self._line_minimum(slope, bend)
         if t == math.inf:
             t = RAY_STEP * norm(self.u) / norm(direction) if dot(self.gradient(self.weights()), direction) < 0 else 0.0
         if not t > 0:

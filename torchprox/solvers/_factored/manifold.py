@@ -28,6 +28,15 @@ class Manifold:
     totals: Tensor
     blocks: list[Tensor]
     slopes: Tensor
+    entries: list[Tensor]  # the nonzeros of those constraints: their owners, rows, columns and values
+
+    def tangent(self, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """V less its share of each gradient AᵢU, and those shares."""
+        owner, row, column, value = self.entries
+        images = value[:, None] * u.index_select(0, column)
+        products = torch.linalg.vecdot(images, v.index_select(0, row))
+        shares = torch.zeros_like(self.slopes).index_add_(0, owner, products) / self.slopes
+        return v.index_add(0, row, images * shares[owner, None], alpha=-1), shares
 
     def retract(self, u: Tensor) -> Tensor:
         """A point of the manifold near U: the nearest, if the rows of a block are equally long."""
@@ -53,16 +62,30 @@ class OnManifold(Factor):
         self.c = self.c.where(self.manifold.slopes.isinf(), 0.0)
 
     def weights(self) -> Tensor:
-        along = self.model.measure(self.u, self.image, self.gradient(super().weights()))
-        self.y = self.y - along[1:] / self.manifold.slopes
-        return super().weights()
+        gradient, shares = self.manifold.tangent(self.u, super().gradient(super().weights()))
+        self.y = self.y - shares
+        self._last = super().weights(), gradient
+        return self._last[0]
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        return self._last[1] if weights is self._last[0] else super().gradient(weights)
 
     def _value(self) -> float:
         slack = with_slack(self.c, self.y, self.beta, self.model.equalities)
         return float(self.values[0]) + dot(self.y + self.beta / 2 * slack, slack) - self.tilt * dot(self.u, self.u)
 
+    def _line_minimum(self, slope: Tensor, bend: Tensor) -> float:
+        """A kept constraint counts through its multiplier alone, and has no penalty."""
+        free = torch.cat([self.y.new_ones(1, dtype=torch.bool), self.manifold.slopes.isinf()])
+        both = torch.stack([slope, bend])
+        priced = both[:, 1:] @ self.y.where(~free[1:], 0.0)
+        both = both * free
+        both[:, 0] += priced
+        return super()._line_minimum(both[0], both[1])
+
     def search(self, direction: Tensor) -> float:
         """The straight line's minimum is that of the manifold to second order, and so is tried first."""
+        direction = self.manifold.tangent(self.u, direction)[0]
         start, before, t = self.u, self._value(), super().search(direction)
         for _ in range(HALVINGS if t else 0):
             self.move_to(start.add(direction, alpha=t))

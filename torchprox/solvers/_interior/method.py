@@ -22,8 +22,7 @@ INCONSISTENT, FARKAS = 1e-8, 1e-7  # a relative miss of Ax = b beyond rounding, 
 VANISHED, CERTIFICATE = 1e-6, 1e-9  # τ/κ at which a certificate is looked for, and its relative accuracy
 LEAST_GAP, MOST_STEPS = 1e-24, 200  # a gap past float64's digits, and several times the steps that a problem needs
 EXACT = 1e-13  # a residual of unit equations that needs no more work
-STRAINED = 3  # refinements that show the normal equations to be at their end
-REFINEMENTS, MISS = 20, 0.01  # of a step that misses its equations by more than this share of their residual
+REFINEMENTS, MISS = 8, 0.01  # of a step that misses its equations by more than this share of their residual
 
 
 class Scaling(Protocol):
@@ -110,9 +109,7 @@ class Interior:
         move = scaling.up(dx)
         best, least = (dx, move, dy), norm(miss := goal - self.cone.forward(move))
         direction, before = torch.zeros_like(dy), math.inf
-        for count in range(REFINEMENTS):
-            if count == STRAINED:
-                self.cone.take_care()
+        for _ in range(REFINEMENTS):
             if least <= MISS * floor or not (size := dot(miss, solved := scaling.solve(miss))) > 0:
                 break
             direction, before = solved + size / before * direction, size
@@ -125,6 +122,8 @@ class Interior:
             )
             if (left := norm(miss := goal - self.cone.forward(move))) < least:
                 best, least = (dx, move, dy), left
+        if least > MISS * floor:
+            self.cone.take_care()
         return best
 
     def steps(self) -> Iterator[tuple[Tensor, Tensor, Status | None]]:

@@ -21,7 +21,8 @@ from torchprox.solvers._interior.schur import CALL, MOVED, Blocks
 
 TO_BOUNDARY = 0.9, 0.99  # after a predictor step of length 0 and of length 1; a curved cone punishes haste
 DEPENDENT = 1e-13  # the relative shift that lets a QR decomposition take dependent rows
-DENSE_ENTRIES = 3e7  # of a matrix A that may be decomposed so
+DENSE_ENTRIES, AFFORDABLE = 2e7, 2e10  # the most entries of A, and the most multiplications, for that way
+LONGEST = 1e15  # of a move beside the point, so that its square fits float32
 PRODUCTS, CALLS = 40, 100  # a step costs as much as this many products of a block, and this many calls for each size
 
 
@@ -48,7 +49,8 @@ class Matrices:
 
     def steepest(self, dx: Tensor, dz: Tensor | None) -> float:
         moves = dx[None] if dz is None else torch.stack([dx, dz])
-        values = torch.linalg.eigvalsh((moves * self.roots[:, None]).mul_(self.roots[..., None]).nan_to_num_())
+        relative = (moves * self.roots[:, None]).mul_(self.roots[..., None]).float()  # a length needs few digits
+        values = torch.linalg.eigvalsh(relative.nan_to_num_(0.0, 0.0, 0.0).clamp_(-LONGEST, LONGEST))
         least, most = torch.stack([values.min(), values.max()]).tolist()
         return max(-least, 1 + most) if dz is None else -least
 
@@ -165,7 +167,10 @@ class Semidefinite:
         return self.matrix.to_dense()
 
     def take_care(self) -> None:
-        self.careful = self.count * sum(self.lengths) <= DENSE_ENTRIES
+        cost = sum(
+            self.count * float(rows.size) * rows.shape[1] * (2 * rows.shape[1] + self.count) for rows in self.members
+        )
+        self.careful = cost <= AFFORDABLE and self.count * sum(self.lengths) <= DENSE_ENTRIES
 
     @cached_property
     def adjoint(self) -> LinearMap:
