@@ -65,3 +65,4 @@ nav:
       - reference/results.md
       - reference/linalg.md
       - reference/io.md
+      - reference/cvxpy.md

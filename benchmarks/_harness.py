@@ -59,6 +59,18 @@ def _with_peak(function, args):
     return result, f"{int(found[1]) * 1024 / 1e9:.2f} GB" if found else ""
 
 
+def with_growth(function):
+    """The seconds of a call, and how far the memory rises during it, where the system reports that."""
+
+    def level(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+
+    if reports := Path("/proc/self/clear_refs").exists():
+        Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before, seconds = reports and level("VmRSS"), timed(function, 1, False)[0]
+    return seconds, f"{(level('VmHWM') - before) / 1e6:.0f} MB" if reports else ""
+
+
 def alone(function, *args):
     """The result of a call in a new process, and that process's peak memory where the system reports it."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

@@ -82,7 +82,10 @@ def whitened_svd(rank):
     """Wang, Zheng, Wan and Zhang, "SVD-LLM". `rank` is a function of the shape."""
 
     def rule(w, gram):
-        root = torch.linalg.cholesky(gram.double() + 1e-6 * gram.diag().mean() * torch.eye(len(gram)))
+        shifted = gram.double() + 1e-6 * gram.diag().mean() * torch.eye(len(gram))
+        root, failed = torch.linalg.cholesky_ex(shifted)
+        if failed:  # too few inputs, and their rounding
+            root = torch.linalg.cholesky(shifted - torch.linalg.eigvalsh(gram.double())[0] * torch.eye(len(gram)))
         axes = torch.linalg.svd(w @ root.float(), full_matrices=False)[0][:, : rank(w.shape)]
         return axes @ (axes.T @ w)
 

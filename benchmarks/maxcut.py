@@ -34,18 +34,30 @@ def compare(graph, best):
     seconds, ours = timed(lambda: tp.problems.maxcut(graph, 0), budget=1.0)
     whole, rounded = timed(lambda: tp.problems.maxcut(graph), budget=1.0)
     general_seconds, general = timed(lambda: tp.problems.maxcut(graph, 0, method="ialm"), 3, False, 1.0)
-    assert ours.converged and general.converged
+    with tp.use_kernels(False):
+        plain_seconds, plain = timed(lambda: tp.problems.maxcut(graph, 0), 3, False, 1.0)
+    assert ours.converged and general.converged and plain.converged
     weights = to_scipy(graph, "W")
     ranks = math.ceil(2 * math.log(len(graph))), 32
     peer, value = min(timed(lambda r=r: trust_regions(weights, r), 3, False, 1.0) for r in ranks)
     cells = [duration(seconds), f"{ours.stationarity:.0e}", duration(peer), f"{1 - value / ours.bound:.0e}"]
     cells += [ratio(peer / seconds), duration(general_seconds), ratio(peer / general_seconds)]
-    cells += [duration(max(whole - seconds, 0)), f"{rounded.objective / best:.2%}"]
+    cells += [ratio(plain_seconds / seconds), duration(max(whole - seconds, 0)), f"{rounded.objective / best:.2%}"]
     return cells, (peer / seconds, peer / general_seconds)
 
 
 def run(options):
-    names = "Ours", "Gap", "pymanopt", "Its gap to our bound", "Speed-up", '`"ialm"`', "Speed-up", "Rounding"
+    names = (
+        "Ours",
+        "Gap",
+        "pymanopt",
+        "Its gap to our bound",
+        "Speed-up",
+        '`"ialm"`',
+        "Speed-up",
+        "Kernels off, over on",
+        "Rounding",
+    )
     yield head("Graph", *names, "Cut over the best known")
     ratios = []
     for name, (best, _) in list(options.optima("gset").items())[: options.pick(None, 1)]:
@@ -53,4 +65,4 @@ def run(options):
         ratios.append(pair)
         yield row(name, *cells)
     default, general = (ratio(geometric_mean(column)) for column in zip(*ratios, strict=True))
-    yield row("Geometric mean", "", "", "", "", default, "", general, "", "")
+    yield row("Geometric mean", "", "", "", "", default, "", general, "", "", "")

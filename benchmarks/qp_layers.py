@@ -7,14 +7,11 @@ Memory is the peak of a fresh process above its level before the call.
 """
 
 import itertools
-import re
-import resource
 from importlib.util import find_spec
-from pathlib import Path
 
 import torch
 
-from benchmarks._harness import alone, duration, head, now, ratio, row
+from benchmarks._harness import alone, duration, head, now, ratio, row, with_growth
 from torchprox import functional as P
 
 SHAPES = (100, 50, 50), (24, 0, 61)  # variables, equalities and inequalities
@@ -75,13 +72,8 @@ def seconds(layer, shape, own, batch):
 
 def megabytes(shape, own):
     both_ways(ours, small := instance(*shape, own, 2), shape[1], small[0])
-    inputs, before = (
-        instance(*shape, own),
-        int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize(),
-    )
-    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
-    both_ways(ours, inputs, shape[1], inputs[0])
-    return (int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 - before) / 1e6
+    inputs = instance(*shape, own)
+    return with_growth(lambda: both_ways(ours, inputs, shape[1], inputs[0]))[1]
 
 
 def run(options):
@@ -95,12 +87,12 @@ def run(options):
         "Gradient's error",
         "Memory",
     )
-    batch, measures = options.pick(256, 4), not options.quick and Path("/proc/self/clear_refs").exists()
+    batch = options.pick(256, 4)
     for shape, own in itertools.product(SHAPES, (False, True)):
         mine, theirs = seconds(ours, shape, own, batch), find_spec("qpth") and seconds(qpth, shape, own, batch)
         figures = (f"{v:.0e}" for v in errors(ours, instance(*shape, own, batch), shape[1]))
         peer = (duration(theirs), ratio(theirs / mine)) if theirs else ("not installed", "")
-        memory = f"{alone(megabytes, shape, own)[0]:.0f} MB" if measures else ""
+        memory = "" if options.quick else alone(megabytes, shape, own)[0]
         yield row(
             ", ".join(map(str, shape)), "each its own" if own else "shared", duration(mine), *peer, *figures, memory
         )

@@ -1,8 +1,9 @@
 """SDPLIB.
 
-Each solver has 60 s a file. Ours runs at its default tolerance of 1e-5, SCS at the same, and CSDP at its own 1e-8. The
-error is relative to the published optimum, of which some have only 3 to 5 digits. A star marks an error within 1e-4
-or within those digits. CSDP runs on OpenBLAS, which it needs: on the reference BLAS it is many times slower.
+Each solver has 10 s a file, and a time includes the reading. Ours runs at its default tolerance of 1e-5, and CSDP at
+its own 1e-8. The error is relative to the published optimum, of which some have only 3 to 5 digits. A star marks an
+error within 1e-4 or within those digits. CSDP runs on OpenBLAS: on the reference BLAS it is many times slower. The
+last table is the max-cut relaxation of G1, with 800 nodes, through CVXPY, whose own time is included.
 """
 
 import re
@@ -10,31 +11,16 @@ import shutil
 import subprocess
 import tempfile
 from decimal import Decimal
+from statistics import geometric_mean
 
+import cvxpy as cp
 import numpy as np
-import scs
-from scipy import sparse
 
 import torchprox as tp
-from benchmarks._harness import duration, head, now, row
+from benchmarks._harness import duration, head, now, ratio, row
+from torchprox.cvxpy import Solver
 
-
-def by_scs(problem, limit):
-    """min bᵀy subject to Σ yᵢAᵢ − C ⪰ 0, with each block's lower triangle by columns."""
-    entries, sizes = problem._data, np.array(problem.blocks)
-    lengths, order = np.where(sizes < 0, -sizes, sizes * (sizes + 1) // 2), np.argsort(sizes > 0, kind="stable")
-    starts, corners = np.empty_like(lengths), np.cumsum(abs(sizes)) - abs(sizes)
-    starts[order] = np.cumsum(lengths[order]) - lengths[order]
-    lower = entries.row >= entries.column
-    block = np.searchsorted(corners, entries.row[lower], "right") - 1
-    i, j = entries.row[lower] - corners[block], entries.column[lower] - corners[block]
-    places = starts[block] + np.where(sizes[block] < 0, i, j * sizes[block] - j * (j - 1) // 2 + i - j)
-    values = -entries.value[lower] * np.where(i == j, 1, np.sqrt(2))
-    table = sparse.csc_matrix((values, (places, entries.matrix[lower])), shape=(lengths.sum(), len(problem.b) + 1))
-    given = {"A": table[:, 1:], "b": table[:, 0].toarray()[:, 0], "c": problem.b.numpy()}
-    cones = {"l": int(lengths[sizes < 0].sum()), "s": sizes[sizes > 0].tolist()}
-    info = scs.solve(given, cones, eps_abs=1e-5, eps_rel=1e-5, time_limit_secs=limit, verbose=False)["info"]
-    return (info["setup_time"] + info["solve_time"]) / 1000, info["pobj"]
+LIMIT, SLOW = 10, 0.5
 
 
 def by_csdp(path, limit):
@@ -45,23 +31,53 @@ def by_csdp(path, limit):
         except subprocess.TimeoutExpired:
             text = ""
     found = re.search(r"Primal objective value: (\S+)", text)
-    return now() - start, float(found[1]) if found else np.nan
+    return now() - start, None if "infeasible" in text and "Success" in text else float(found[1]) if found else np.nan
+
+
+def is_right(value, published):
+    if "infeasible" in published:
+        return value is None
+    digit = 10.0 ** Decimal(published).as_tuple().exponent
+    return value is not None and abs(value - float(published)) <= max(1e-4 * abs(float(published)), digit / 2)
 
 
 def cell(seconds, value, published):
-    if "infeasible" in published:
-        return duration(seconds)
-    best, digit = float(published), 10.0 ** Decimal(published).as_tuple().exponent
-    star = "\\*" if abs(value - best) <= max(1e-4 * abs(best), digit / 2) else ""
-    return f"{duration(seconds)}, {abs(value / best - 1):.0e}{star}"
+    error = "" if value is None or "infeasible" in published else f", {abs(value / float(published) - 1):.0e}"
+    return duration(seconds) + error + "\\*" * is_right(value, published)
+
+
+def through_cvxpy(weights, solver, **options):
+    X, start = cp.Variable(weights.shape, symmetric=True), now()
+    laplacian = np.diag(weights.sum(0)) - weights
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(laplacian / 4, X))), [X >> 0, cp.diag(X) == 1])
+    problem.solve(solver=solver, **options)
+    return now() - start, problem.status, problem.value
 
 
 def run(options):
-    yield head("File", "Our status", "Ours: time, error", "SCS", "CSDP")
-    optima = options.optima("sdplib")
+    yield head("File", "Our status", "Method", "Ours: time, error", "CSDP", "Speed-up")
+    optima, solved, speed_ups = options.optima("sdplib"), np.zeros(2, int), []
+    tp.problems.sdp(tp.io.read_sdpa(options.data / "sdplib" / "mcp250-1.dat-s"))  # loads the kernels
     for name in options.pick(optima, ["truss1"]):
-        path, published = (options.data / "sdplib" / f"{name}.dat-s").resolve(), optima[name][0]
-        problem = tp.io.read_sdpa(path)
-        ours = tp.problems.sdp(problem, time_limit=60, device=options.device)
-        cells = [cell(ours.seconds, ours.objective, published), cell(*by_scs(problem, 60), published)]
-        yield row(name, ours.status, *cells, cell(*by_csdp(path, 60), published) if shutil.which("csdp") else "")
+        path, published, start = (options.data / "sdplib" / f"{name}.dat-s").resolve(), optima[name][0], now()
+        result = tp.problems.sdp(tp.io.read_sdpa(path), time_limit=LIMIT, device=options.device)
+        diagnosed = result.status in ("infeasible", "unbounded")
+        ours = now() - start, None if diagnosed else result.objective if result.converged else np.nan
+        peer = by_csdp(path, LIMIT) if shutil.which("csdp") else (np.nan, np.nan)
+        solved += [is_right(value, published) for _, value in (ours, peer)]
+        speed_ups += [peer[0] / ours[0]] * (peer[0] > SLOW)
+        yield row(
+            name, result.status, result.method, cell(*ours, published), cell(*peer, published), ratio(peer[0] / ours[0])
+        )
+    yield row(
+        f"Solved; geometric mean where CSDP needs over {SLOW} s",
+        "",
+        "",
+        *solved,
+        ratio(geometric_mean(speed_ups or [1])),
+    )
+    yield head("Through CVXPY", "Time", "Status", "Value")
+    weights = tp.io.read_gset(options.data / "gset" / "G1.txt").to_dense().numpy()[: (n := options.pick(800, 20)), :n]
+    for name, solver, keywords in ("Ours", Solver(), {}), ("SCS at 1e-5", "SCS", {"eps": 1e-5, "time_limit_secs": 120}):
+        seconds, status, value = through_cvxpy(weights, solver, **keywords)
+        yield row(name, duration(seconds), status, f"{value:.2f}")

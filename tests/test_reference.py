@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import torchprox as tp
+import torchprox.cvxpy
 
-MODULES = [tp, *(value for value in map(vars(tp).get, tp.__all__) if inspect.ismodule(value))]
+MODULES = [tp, torchprox.cvxpy, *(value for value in map(vars(tp).get, tp.__all__) if inspect.ismodule(value))]
 NAMES = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

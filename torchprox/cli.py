@@ -2,37 +2,62 @@
 
 import argparse
 import json
-import math
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import torch
 
 from torchprox import ConvergenceWarning, Result, __version__, io, problems
-from torchprox.io._graph import GRAPH_FORMATS
+from torchprox.io._graph import GRAPH_FORMATS, load_graph
+from torchprox.io._matrix_market import to_torch
+from torchprox.io._sdpa import load_sdpa
+from torchprox.io._solution import Names, check_writable, json_scalars, save
 
-Solve = Callable[[argparse.Namespace, dict[str, Any]], Result]
 
-COMMANDS: dict[str, tuple[str, Solve]] = {
-    "maxcut": (
-        "the maximum cut of a Gset, edge-list or Matrix Market graph",
-        lambda a, options: problems.maxcut(io.read_graph(a.file, a.format).to(a.device), seed=a.seed, **options),
-    ),
-    "sdp": (
-        "a semidefinite program in SDPA sparse format",
-        lambda a, options: problems.sdp(io.read_sdpa(a.file), device=a.device, seed=a.seed, **options),
-    ),
-    "qap": (
-        "a quadratic assignment problem in QAPLIB format",
-        lambda a, options: problems.qap(*(m.to(a.device) for m in io.read_qaplib(a.file)), seed=a.seed, **options),
-    ),
-    "lp": (
-        "a linear program in MPS format",
-        lambda a, options: problems.linear_program(io.read_mps(a.file), device=a.device, **options),
-    ),
+class _Job(NamedTuple):
+    """What was read, in words, the call that solves it, and the names of its nodes or variables."""
+
+    read: str
+    solve: Callable[..., Result]
+    names: Names = None
+
+
+def _maxcut(args: argparse.Namespace) -> _Job:
+    weights, names, form = load_graph(args.file, args.format, args.header, args.columns and args.columns.split(","))
+    edges = (weights.nnz + (weights.diagonal() != 0).sum()) // 2
+    placed = weights if args.device == "cpu" else to_torch(weights).to(args.device)
+    return _Job(
+        f"{form}, {len(names):,} nodes, {edges:,} edges; maximize",
+        partial(problems.maxcut, placed, seed=args.seed),
+        names,
+    )
+
+
+def _sdp(args: argparse.Namespace) -> _Job:
+    problem, form = load_sdpa(args.file)
+    sizes = f"{len(problem.b):,} constraints, {problem.size:,} rows in {len(problem.blocks):,} block(s)"
+    return _Job(f"{form} SDPA, {sizes}; maximize", partial(problems.sdp, problem, device=args.device, seed=args.seed))
+
+
+def _qap(args: argparse.Namespace) -> _Job:
+    flows, distances = (matrix.to(args.device) for matrix in io.read_qaplib(args.file))
+    return _Job(f"QAPLIB, {len(flows):,} items; minimize", partial(problems.qap, flows, distances, seed=args.seed))
+
+
+def _lp(args: argparse.Namespace) -> _Job:
+    lp = io.read_mps(args.file)
+    read = f"MPS, {len(lp.row_names):,} rows, {len(lp.c):,} columns; {'maximize' if lp.maximize else 'minimize'}"
+    return _Job(read, partial(problems.linear_program, lp, device=args.device), lp.column_names)
+
+
+COMMANDS: dict[str, tuple[str, Callable[[argparse.Namespace], _Job]]] = {
+    "maxcut": ("the maximum cut of a Gset, DIMACS, edge-list or Matrix Market graph", _maxcut),
+    "sdp": ("a semidefinite program in SDPA format", _sdp),
+    "qap": ("a quadratic assignment problem in QAPLIB format", _qap),
+    "lp": ("a linear program in MPS format", _lp),
 }
 
 
@@ -47,16 +72,18 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (summary, _) in COMMANDS.items():
         sub = commands.add_parser(name, help=summary, description=f"Solve {summary}.")
-        sub.add_argument("file", metavar="FILE")
+        sub.add_argument("file", metavar="FILE", help="it may be compressed, a pipe, or - for standard input")
         sub.add_argument("--tol", type=float, help="the relative accuracy to reach")
         sub.add_argument("--time-limit", type=float, metavar="SECONDS")
         sub.add_argument("--max-iter", type=int)
         sub.add_argument("--device", default="cpu")
-        sub.add_argument("--out", metavar="PATH", help="save the solution: .json, .pt, or else text with a row a line")
+        sub.add_argument("--out", metavar="PATH", help="save the solution: .json, .pt, .csv, .tsv, or else text")
         sub.add_argument("--json", action="store_true", help="print the scalar fields of the result as JSON")
         sub.add_argument("--seed", type=int, default=0)
         if name == "maxcut":
             sub.add_argument("--format", choices=GRAPH_FORMATS, default="auto")
+            sub.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether line 1 names the columns")
+            sub.add_argument("--columns", metavar="NODE,NODE[,WEIGHT]", help="by their names, or by numbers from 0")
     return parser
 
 
@@ -67,50 +94,44 @@ def _check(args: argparse.Namespace) -> None:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"--device {args.device} is not available: {error}") from None
     if args.out is not None:
-        folder = os.path.dirname(os.path.abspath(args.out))
-        if os.path.isdir(args.out) or not os.path.isdir(folder) or not os.access(folder, os.W_OK):
-            raise ValueError(f"--out {args.out} must name a file in a folder that exists and can be written")
-        if os.path.exists(args.out) and os.path.samefile(args.out, args.file):
-            raise ValueError(f"--out {args.out} would overwrite the input file")
+        check_writable(args.out, args.file)
 
 
-def _json_scalars(result: Result) -> dict[str, Any]:
-    return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.scalars().items()}
+def _say(message: object) -> None:
+    print(f"torchprox: {(str(message) or 'out of memory').splitlines()[0]}", file=sys.stderr)
 
 
-def _save(result: Result, path: str) -> None:
-    single = isinstance(result.x, torch.Tensor)
-    parts = [part.cpu() for part in ([result.x] if single else result.x)]
-    if path.endswith(".pt"):
-        torch.save({"format": 1, **result.scalars(), "x": parts[0] if single else parts}, path)
-        return
-    with open(path, "w") as file:
-        if path.endswith(".json"):
-            lists = [part.tolist() for part in parts]
-            json.dump({"format": 1, **_json_scalars(result), "x": lists[0] if single else lists}, file)
-            return
-        blocks = (part.reshape(len(part), -1).tolist() for part in parts)
-        file.write("\n".join("".join(" ".join(f"{v:.17g}" for v in row) + "\n" for row in rows) for rows in blocks))
+def _run(args: argparse.Namespace) -> int:
+    _check(args)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as doubts:
+        job = COMMANDS[args.command][1](args)
+    for doubt in doubts or ():
+        _say(doubt.message)
+    if watched := sys.stderr.isatty():
+        _say(f"read {job.read}")
+    given = {"tol": args.tol, "time_limit": args.time_limit, "max_iter": args.max_iter}
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # the status says it
+        result = job.solve(progress=watched, **{k: v for k, v in given.items() if v is not None})
+    trouble = None if args.out is None else save(result, job.names, args.out, labelled=args.command == "maxcut")
+    if trouble:
+        _say(trouble)
+    print(
+        json.dumps({**json_scalars(result), "read": job.read}) if args.json else f"{result}\n  {'read':<14} {job.read}"
+    )
+    return 2 if trouble else 0 if result.converged else 1
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     try:
-        args = _parser().parse_args(argv)
-        _check(args)
-        given = {"tol": args.tol, "time_limit": args.time_limit, "max_iter": args.max_iter}
-        options = {"progress": sys.stderr.isatty(), **{k: v for k, v in given.items() if v is not None}}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
-            result = COMMANDS[args.command][1](args, options)
-        print(json.dumps(_json_scalars(result)) if args.json else result)
-        if args.out is not None:
-            _save(result, args.out)
+        return _run(_parser().parse_args(argv))
     except (ValueError, OSError, MemoryError) as error:
-        cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-        print(f"torchprox: {(cause or 'out of memory').splitlines()[0]}", file=sys.stderr)
-        return 2
+        _say(f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else error)
+    except RuntimeError as error:
+        if not isinstance(error, torch.OutOfMemoryError) and "alloc" not in str(error):
+            raise
+        _say("the problem does not fit in memory")
     except KeyboardInterrupt:
-        print("torchprox: interrupted before there was a point to report", file=sys.stderr)
+        _say("interrupted before there was a point to report")
         return 1
-    return 0 if result.converged else 1
+    return 2

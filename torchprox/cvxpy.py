@@ -58,7 +58,7 @@ class Solver(ConicSolver):
         -1.0
     """
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SvecPSD]
+    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SvecPSD]  # type: ignore[list-item]
     REQUIRES_CONSTR = True
     PSD_TRIANGLE_KIND, PSD_SQRT2_SCALING = TriangleKind.LOWER, True  # type: ignore[assignment]
 
@@ -110,7 +110,7 @@ class Solver(ConicSolver):
         }
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(status, figures)
-        duals = {}
+        duals: dict[int, Any] = {}
         for part, kind in (z[:zeros], self.EQ_CONSTR), (z[zeros:], self.NEQ_CONSTR):
             duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[kind])
         return Solution(status, value + inverse_data[settings.OFFSET], {inverse_data[self.VAR_ID]: x}, duals, figures)

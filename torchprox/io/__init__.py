@@ -5,7 +5,7 @@ from torchprox.io._matrix_market import read_matrix_market
 from torchprox.io._mps import read_mps
 from torchprox.io._qaplib import read_qaplib
 from torchprox.io._sdpa import read_sdpa
-from torchprox.io._text import FormatError
+from torchprox.io._source import FormatError
 
 __all__ = [
     "FormatError",

@@ -1,56 +1,114 @@
-"""Matrix Market files: checked here line by line, then assembled by SciPy."""
+"""Matrix Market files. SciPy reads one that is plain, and the rest are checked here line by line."""
 
 import io
+import itertools
+import re
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.io._text import MAX_SIZE, Line, Path, Text
+from torchprox.io._source import Path
+from torchprox.io._text import MAX_SIZE, Lines, Text
 from torchprox.linalg._data import is_sparse
 
+_DIGITS = b"0123456789+-"
+_VALUE = rb"\.?[eE]?"  # a number without its digits and signs
 _BANNER = (
     ("object", ("matrix",)),
     ("layout", ("coordinate", "array")),
-    ("field", ("real", "double", "integer", "pattern")),
+    ("field", ("real", "double", "integer", "unsigned-integer", "unsigned", "pattern")),
     ("symmetry", ("general", "symmetric", "skew-symmetric")),
 )
 
 
 def _banner(text: Text) -> tuple[int, list[str]]:
-    number, line = next(((n, line) for n, line in enumerate(text.raw, 1) if "%matrixmarket" in line.lower()), (1, ""))
+    number, line = next(((n, line) for n, line in text.numbered() if "%matrixmarket" in line.lower()), (1, ""))
     return number, line.lower().translate(str.maketrans(',;"', "   ")).split()
 
 
 def is_matrix_market(text: Text) -> bool:
     """Whether the file has the format's banner near its top."""
-    return any("%matrixmarket" in line.lower() for line in text.raw[:20])
+    return any("%matrixmarket" in line.lower() for _, line in itertools.islice(text.numbered(), 20))
 
 
 def to_torch(matrix: Any) -> Tensor:
     """A SciPy sparse matrix as a coalesced COO tensor, or an array as a dense one."""
     if not is_sparse(matrix):
         return torch.from_numpy(matrix)
-    coo = matrix.tocoo()
-    indices = torch.from_numpy(np.stack([coo.row, coo.col]).astype(np.int64))
-    return torch.sparse_coo_tensor(indices, torch.from_numpy(coo.data), coo.shape, check_invariants=False).coalesce()
+    (matrix := matrix.tocsr()).sum_duplicates()
+    indices = np.empty((2, matrix.nnz), np.int64)
+    indices[0], indices[1] = matrix.tocoo(copy=False).coords
+    parts = torch.from_numpy(indices), torch.from_numpy(matrix.data.astype(np.float64, copy=False))
+    return torch.sparse_coo_tensor(*parts, matrix.shape, check_invariants=False, is_coalesced=True)
 
 
-def _coordinates(text: Text, body: list[Line], shape: list[int], field: str, symmetry: str) -> list[str]:
-    table = text.table(body, ("row", "column") if field == "pattern" else ("row", "column", "value"))
-    i, j = (text.indices(body, table[:, c], name, 1, shape[c]) for c, name in enumerate(("a row", "a column")))
-    if symmetry != "general":
-        for at in np.flatnonzero((i < j) & np.isin(j * (shape[0] + 1) + i, i * (shape[0] + 1) + j))[:1]:
-            raise text.error(body[at][0], f"a {symmetry} file lists one triangle, but this entry's mirror is there too")
-    values = np.ones(len(table)) if field == "pattern" else table[:, 2]
-    return [f"{a} {b} {v!r}" for a, b, v in zip(i.tolist(), j.tolist(), values.tolist(), strict=True)]
+def _by_scipy(text: Text, after: int, layout: str, field: str, sizes: list[int]) -> Any:
+    """The lines after a line as a general matrix, or None unless they are plain.
+
+    SciPy passes over whatever follows the start of a number, so the form of each line is checked without its digits.
+    """
+    from scipy.io import mmread
+
+    start, data = text.stream(after).tell(), text.data
+    marks = data.translate(None, _DIGITS)[len(data[:start].translate(None, _DIGITS)) :]
+    line = {"array": _VALUE, "coordinate": b" " if field == "pattern" else b"  " + _VALUE}[layout]
+    if marks.count(b"\n") != sizes[-1] or not data.endswith(b"\n"):
+        return None
+    first = marks[: marks.find(b"\n") + 1]
+    if not re.fullmatch(b"(?:" + line + b"\n)*+", first if first * sizes[-1] == marks else marks):
+        return None
+    codes = np.frombuffer(data, np.uint8, offset=start - 1)
+    for sign in (sign for sign in b"+-" if data.find(sign, start) >= 0):
+        if codes[np.flatnonzero(codes == sign) - 1].tobytes().translate(None, b" \neE"):
+            return None
+    if any(mark in marks and re.search(mark + rb"[-+]?\n", data[start:]) for mark in (b"e", b"E")):
+        return None
+    size_line = " ".join(map(str, sizes)) if layout == "coordinate" else f"{sizes[-1]} 1"
+    head = f"%%MatrixMarket matrix {layout} {'pattern' if field == 'pattern' else 'real'} general\n{size_line}\n"
+    try:
+        matrix = mmread(io.BytesIO(b"".join([head.encode(), memoryview(data)[start:]])), spmatrix=False)
+    except (ValueError, OverflowError):
+        return None
+    return matrix if np.isfinite(matrix.data if is_sparse(matrix) else matrix).all() else None
+
+
+def _coordinates(text: Text, body: Lines, sizes: list[int], field: str, sign: int) -> Any:
+    from scipy import sparse
+
+    if (matrix := _by_scipy(text, body.after, "coordinate", field, sizes)) is None:
+        table = text.table(body, ("row", "column") if field == "pattern" else ("row", "column", "value"))
+        i, j = (text.indices(body, table[:, c], name, 1, sizes[c]) - 1 for c, name in enumerate(("a row", "a column")))
+        text.expect_count(len(table), sizes[2], "entries")
+        matrix = sparse.coo_array((np.ones(len(table)) if field == "pattern" else table[:, 2], (i, j)), shape=sizes[:2])
+    if not sign:
+        return matrix
+    i, j = matrix.coords
+    if (i < j).any() and (i > j).any():
+        for at in np.flatnonzero((i < j) & np.isin(j * np.int64(sizes[0]) + i, i * np.int64(sizes[0]) + j))[:1]:
+            raise text.error(body[at][0], "a symmetric file lists one triangle, but this entry's mirror is there too")
+    off, values = i != j, matrix.data
+    return sparse.coo_array(
+        (np.r_[values, sign * values[off]], (np.r_[i, j[off]], np.r_[j, i[off]])), shape=matrix.shape
+    )
+
+
+def _array(text: Text, body: Lines, sizes: list[int], sign: int) -> np.ndarray:
+    count = sizes[0] * (sizes[0] + sign) // 2 if sign else sizes[0] * sizes[1]
+    values = _by_scipy(text, body.after, "array", "real", [count]) if count else None
+    values = text.values(body) if values is None else values.reshape(-1)
+    text.expect_count(len(values), count, "values")
+    if not sign:
+        return values.reshape(sizes[::-1]).T.copy()
+    matrix, upper = np.zeros(sizes), np.triu(np.ones(sizes, bool), sign < 0)
+    matrix[upper] = sign * values
+    matrix.T[upper] = values
+    return matrix
 
 
 def parse_matrix_market(text: Text) -> Any:
     """A SciPy sparse matrix, or a NumPy array for the array layout."""
-    from scipy.io import mmread
-
     number, words = _banner(text)
     if len(words) != 5:
         raise text.error(number, "expected a banner such as '%%MatrixMarket matrix coordinate real general'")
@@ -58,7 +116,7 @@ def parse_matrix_market(text: Text) -> Any:
         if word not in allowed:
             raise text.error(number, f"the {what} must be one of {', '.join(allowed)}, got {word!r}")
     layout, field, symmetry = words[2:]
-    (number, line), *body = text.lines()
+    number, line = (lines := text.lines())[0]
     names = ["rows", "columns"] + ["entries"] * (layout == "coordinate")
     if len(line.split()) != len(names):
         raise text.error(number, f"expected the numbers of {', '.join(names)}, found {len(line.split())} fields")
@@ -68,23 +126,15 @@ def parse_matrix_market(text: Text) -> Any:
     ]
     if symmetry != "general" and sizes[0] != sizes[1]:
         raise text.error(number, f"a {symmetry} matrix must be square, got {sizes[0]} × {sizes[1]}")
-    if layout == "coordinate":
-        entries = _coordinates(text, body, sizes, field, symmetry)
-        text.expect_count(body, sizes[2], "entries")
-    else:
-        body = [(number, word) for number, line in body for word in line.split()]
-        triangle = sizes[0] * (sizes[0] + (1 if symmetry == "symmetric" else -1)) // 2
-        text.expect_count(body, sizes[0] * sizes[1] if symmetry == "general" else triangle, "values")
-        entries = list(map(repr, text.values(body).tolist()))
-    clean = [f"%%MatrixMarket matrix {layout} real {symmetry}", " ".join(map(str, sizes)), *entries, ""]
-    return mmread(io.StringIO("\n".join(clean)), spmatrix=False)
+    body, sign = lines.beyond(number), {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry]
+    return _coordinates(text, body, sizes, field, sign) if layout == "coordinate" else _array(text, body, sizes, sign)
 
 
 def read_matrix_market(path: Path) -> Tensor:
     r"""A real Matrix Market file as a float64 tensor: sparse for the coordinate layout, dense for the array layout.
 
     Args:
-        path: The file, which may be gzipped.
+        path: The file, which may be compressed, or "-" for standard input.
 
     Returns:
         The matrix.

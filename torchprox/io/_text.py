@@ -1,56 +1,34 @@
-"""Text files as people save them: the one place that decompresses, decodes, and splits lines into fields."""
+"""Text files as people save them: lines, fields and numbers, with errors that point into the file.
 
-import codecs
-import gzip
+NumPy parses a table that is plain. Only one that it refuses is gone through line by line, for a dialect or a message.
+"""
+
+import copy
+import io
+import itertools
 import math
-import os
 import re
-import zlib
-from collections.abc import Sequence
+import warnings
+from array import array
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
-Path = str | os.PathLike[str]
+from torchprox.io._source import FormatError, Path, read_bytes
+
 Line = tuple[int, str]
 """A line's number, from 1, and its text."""
 
 MAX_SIZE = 20_000_000
 """The most rows, columns, nodes or constraints that a file may claim."""
 
-MAX_BYTES = 4 << 30
-"""The most that a compressed file may expand to."""
-
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"))
-_MARKS += ((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))  # type: ignore[assignment]
-_ODD_CHARACTERS = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u2212": "-"})
 _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[+-][0-9]{3}$)")
-
-
-class FormatError(ValueError):
-    """A file that cannot be read. The message has the file's name, the line and the cause.
-
-    Examples:
-        >>> import pathlib
-        >>> _ = pathlib.Path("input").write_text("no numbers")
-        >>> try:
-        ...     tp.io.read_qaplib("input")
-        ... except tp.io.FormatError:
-        ...     print("refused")
-        refused
-    """
-
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:400]
-    if head.count(0) > len(head) // 4:
-        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")  # numbers are the same in every legacy code page
+_ERROR_CELL = re.compile(rb'#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)(?=[,;\t"])')
+_DECIMAL_COMMA = re.compile(
+    rb"[0-9][;\t]+[-+]?[0-9]+,[0-9]+|[0-9],[0-9]+[;\t]+[-+0-9]|(?<=[A-Za-z\"]);[-+]?[0-9]+,[0-9]+"
+)
 
 
 def parse_number(field: str) -> float:
@@ -66,55 +44,100 @@ def parse_number(field: str) -> float:
             return math.nan
 
 
+class Lines:
+    """The lines after line `after` that hold data, with comments cut off and separators turned into spaces.
+
+    They are split only as far as they are asked for.
+    """
+
+    def __init__(self, text: "Text", after: int, comments: str, separators: str) -> None:
+        self.text, self.after, self.comments, self.separators = text, after, comments, separators
+
+    def __iter__(self) -> Iterator[Line]:
+        comment = re.compile(f"[{re.escape(self.comments)}].*")
+        spaces = str.maketrans(self.separators, " " * len(self.separators))
+        for number, line in self.text.numbered(self.after):
+            if (line := comment.sub("", line).translate(spaces)) and not line.isspace():
+                yield number, line
+
+    def __getitem__(self, at: int) -> Line:
+        return next(itertools.islice(self, at, None))
+
+    def beyond(self, line: int) -> "Lines":
+        """Those after a line."""
+        return Lines(self.text, line, self.comments, self.separators)
+
+
 class Text:
-    """A file's lines, and errors that point into it."""
+    """A file's content as `data`, and errors that point into it."""
 
     def __init__(self, path: Path) -> None:
-        self.name = os.fspath(path)
-        with open(self.name, "rb") as file:
-            raw = file.read()
-        try:
-            if raw.startswith(b"\x1f\x8b"):
-                raw = self._expand()
-            text = _decode(raw)
-        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeDecodeError) as error:
-            raise FormatError(f"{self.name}: the file is damaged or cut short ({error})") from None
-        if "\0" in text:
-            raise self.error(text.count("\n", 0, text.index("\0")) + 1, "this is not a text file")
-        if not text.isascii() or "\x1a" in text:
-            text = text.translate(_ODD_CHARACTERS)
-        self.raw = re.sub("\r+\n?", "\n", text).rstrip("\n").split("\n")
+        self.name, self.data = read_bytes(path)
+        if b"\0" in self.data:
+            raise self.error(self.line_at(self.data.index(0)), "this is not a text file")
+        if b"#" in self.data and (match := _ERROR_CELL.search(self.data)):  # it would pass for a comment
+            raise self.error(self.line_at(match.end()), f"{match[0].decode()} is a spreadsheet's error, and no value")
 
-    def _expand(self) -> bytes:
-        parts, size = [], 0
-        with gzip.open(self.name) as file:
-            while part := file.read(1 << 24):
-                parts.append(part)
-                if (size := size + len(part)) > MAX_BYTES:
-                    raise FormatError(f"{self.name}: it expands to more than the limit of {MAX_BYTES >> 30} GiB")
-        return b"".join(parts)
+    def changed(self, data: bytes) -> "Text":
+        """The same file, with other content on the same lines."""
+        (twin := copy.copy(self)).data = data
+        return twin
+
+    @cached_property
+    def count(self) -> int:
+        """The number of lines."""
+        return self.line_at(len(self.data.rstrip(b"\n")))
+
+    def line_at(self, offset: int) -> int:
+        """The number of the line that holds a byte."""
+        return self.data.count(b"\n", 0, offset) + 1
+
+    def stream(self, after: int) -> io.BytesIO:
+        """The content, from after a line on."""
+        stream = io.BytesIO(self.data)
+        for _ in range(after):
+            stream.readline()
+        return stream
+
+    def numbered(self, after: int = 0) -> Iterator[Line]:
+        """Every line after a line, without its end."""
+        return ((number, line.decode().rstrip("\n")) for number, line in enumerate(self.stream(after), after + 1))
 
     def error(self, line: int | None, cause: str) -> FormatError:
         """The error for a line, or for the end of the file."""
-        return FormatError(f"{self.name}, line {line or len(self.raw)}: {cause}")
+        error = FormatError(f"{self.name}, line {line or self.count}: {cause}")
+        error.line = line or self.count
+        return error
 
-    def lines(self, comments: str = "#%", separators: str = ',;"') -> list[Line]:
-        """The lines that hold data, with comments cut off and separators turned into spaces."""
-        text = re.sub(f"[{re.escape(comments)}].*", "", "\n".join(self.raw))
-        self.refuse_decimal_commas(text)
-        text = text.translate(str.maketrans(separators, " " * len(separators)))
-        found = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line and not line.isspace()]
-        if not found:
+    def lines(self, comments: str = "#%", separators: str = ',;"') -> Lines:
+        """Those of the whole file, which has to have one."""
+        self.refuse_decimal_commas(comments)
+        if next(iter(lines := Lines(self, 0, comments, separators)), None) is None:
             raise self.error(None, "the file holds no data")
-        return found
+        return lines
 
-    def refuse_decimal_commas(self, text: str) -> None:
+    def refuse_decimal_commas(self, comments: str = "#%") -> None:
         """Between semicolons or tabs, a comma within a number is a spreadsheet's decimal point."""
-        if ";" not in text and "\t" not in text:
-            return
-        if match := re.search(r"[0-9][;\t]+[-+]?[0-9]+,[0-9]+|[0-9],[0-9]+[;\t]+[-+0-9]", text):
-            cause = f"{match[0]!r} looks like a decimal comma; save the file with decimal points"
-            raise self.error(text.count("\n", 0, match.start()) + 1, cause)
+        if b"," in self.data and (b";" in self.data or b"\t" in self.data):
+            bare = self.changed(re.sub(f"[{re.escape(comments)}].*".encode(), b"", self.data))
+            if match := _DECIMAL_COMMA.search(bare.data):
+                cause = f"{match[0].decode()!r} looks like a decimal comma; save the file with decimal points"
+                raise self.error(bare.line_at(match.start()), cause)
+
+    def quick_table(self, after: int, comments: str, separators: str) -> np.ndarray | None:
+        """The lines after a line, if they are a table of finite numbers as C writes them."""
+        data, start = self.data, self.stream(after).tell()
+        if any(data.find(mark, start) >= 0 for mark in comments.encode()):
+            data, start = re.sub(f"[{re.escape(comments)}].*".encode(), b"", memoryview(data)[start:]), 0
+        if any(data.find(mark, start) >= 0 for mark in separators.encode()):
+            data = data.translate(bytes.maketrans(separators.encode(), b" " * len(separators)))
+        (stream := io.BytesIO(data)).seek(start)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                table = np.loadtxt(io.TextIOWrapper(stream, "ascii"), comments=None, ndmin=2)
+        except ValueError:
+            return None
+        return table if table.size and np.isfinite(table).all() else None
 
     def number(self, line: int, field: str, what: str = "a value") -> float:
         """A finite number."""
@@ -132,36 +155,44 @@ class Text:
             raise self.error(line, f"{what} is {field}, above the limit of {high:,}")
         return int(value)
 
-    def values(self, lines: Sequence[Line]) -> np.ndarray:
-        """Every field of these lines, as a number."""
-        joined = " ".join(line for _, line in lines)
-        try:
-            values = np.array(joined.split(), dtype=np.float64)
-            if np.isfinite(values).all() and "_" not in joined:
+    def values(self, lines: Lines) -> np.ndarray:
+        """Every field of these lines, as a number. The lines may differ in length."""
+        if (table := self.quick_table(lines.after, lines.comments, lines.separators)) is not None:
+            return table.reshape(-1)
+        return np.concatenate([np.zeros(0), *(self._numbers(number, line) for number, line in lines)])
+
+    def _numbers(self, number: int, line: str) -> np.ndarray:
+        with suppress(ValueError):
+            if np.isfinite(values := np.array(line.split(), dtype=np.float64)).all() and "_" not in line:
                 return values
-        except ValueError:
-            pass
-        return np.array([self.number(number, field) for number, line in lines for field in line.split()])
+        return np.array([self.number(number, field) for field in line.split()])
 
-    def table(self, lines: Sequence[Line], columns: Sequence[str]) -> np.ndarray:
+    def table(self, lines: Lines, columns: Sequence[str]) -> np.ndarray:
         """Lines that each hold the named columns."""
+        table = self.quick_table(lines.after, lines.comments, lines.separators)
+        if table is not None and table.shape[1] == len(columns):
+            return table
+        values = array("d")
         for number, line in lines:
-            if len(line.split()) != len(columns):
-                cause = f"expected {len(columns)} fields ({', '.join(columns)}), found {len(line.split())}"
-                raise self.error(number, cause + ("; is the file cut short?" if number == lines[-1][0] else ""))
-        return self.values(lines).reshape(len(lines), len(columns))
+            if len(fields := line.split()) != len(columns):
+                cause = f"expected {len(columns)} fields ({', '.join(columns)}), found {len(fields)}"
+                raise self.error(
+                    number, cause + "; is the file cut short?" * (next(iter(lines.beyond(number)), None) is None)
+                )
+            values.extend(self.number(number, field) for field in fields)
+        return np.array(values).reshape(-1, len(columns))
 
-    def indices(self, lines: Sequence[Line], values: np.ndarray, what: str, low: int, high: object) -> np.ndarray:
+    def indices(self, lines: Lines, values: np.ndarray, what: str, low: int, high: object) -> np.ndarray:
         """A column of `table` as whole numbers in [low, high]. `high` may differ from line to line."""
         highs = np.broadcast_to(np.asarray(high), values.shape)
         for at in np.flatnonzero((values != np.floor(values)) | (values < low) | (values > highs))[:1]:
             cause = f"{what} must be a whole number from {low} to {highs[at]:,}, got {values[at]:.15g}"
             raise self.error(lines[at][0], cause)
-        return values.astype(np.int64)
+        return values.astype(np.int32)
 
-    def expect_count(self, lines: Sequence[Line], count: int, what: str) -> None:
-        """Refuse more or fewer lines than the header announced."""
-        if len(lines) < count:
-            raise self.error(None, f"the file ends after {len(lines)} of {count} {what}; is it cut short?")
-        if len(lines) > count:
-            raise self.error(lines[count][0], f"the header announces {count} {what}, but there are {len(lines)}")
+    def expect_count(self, found: int, count: int, what: str) -> None:
+        """Refuse more or fewer items than the header announced."""
+        if found < count:
+            raise self.error(None, f"the file ends after {found} of {count} {what}; is it cut short?")
+        if found > count:
+            raise self.error(None, f"the header announces {count} {what}, but there are {found}")

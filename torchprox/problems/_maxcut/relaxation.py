@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
+from torchprox._core.memory import require
 from torchprox._core.points import split
 from torchprox.solvers._factored.cut_bound import CutRun
 from torchprox.solvers._factored.row_sweeps import LANES, ColourSweeps, Sweeps
@@ -52,6 +53,8 @@ class Relaxation:
         """The iterates from random unit rows, in float32 if that can meet the tolerance."""
         graph, work = self.graph, torch.float32 if loop.tol >= SINGLE_TOL[method] else torch.float64
         shape = graph.size, self._first_rank(method, rank, loop.tol)
+        if graph.degrees.device.type == "cpu":  # three factors in the run, and one of all nodes in the result
+            require(shape[1] * (3 * work.itemsize * graph.size + 8 * self.size), f"a cut of {self.size:,} nodes")
         start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(graph.degrees.device))
         kind = Multipliers if method == "ialm" else Sweeps if _kernels.accepts(start) else ColourSweeps
         return CutRun(graph, kind(graph, start, loop), loop, source).steps(self.unit)

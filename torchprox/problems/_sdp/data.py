@@ -114,10 +114,15 @@ class SDP:
 
     def _set_entries(self, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> None:
         offsets = np.concatenate([[0], np.cumsum(np.abs(self.blocks))])[block]
-        i, j, kept = i + offsets, j + offsets, value != 0
+        kept = value != 0
         mirrored = kept & (i != j)
-        pairs = ((matrix, matrix), (i, j), (j, i), (value.astype(np.float64),) * 2)
-        self._data = Entries(*(np.concatenate([own[kept], other[mirrored]]) for own, other in pairs))
+
+        def both(own: Any, other: Any, dtype: type = np.int64) -> np.ndarray:
+            return np.concatenate([own[kept], other[mirrored]], dtype=dtype)
+
+        self._data = Entries(both(matrix, matrix), both(i, j), both(j, i), both(value, value, np.float64))
+        for index in (self._data.row, self._data.column):
+            index += both(offsets, offsets) if len(self.blocks) > 1 else 0
 
     @classmethod
     def from_entries(
@@ -129,8 +134,14 @@ class SDP:
         """
         problem = cls.__new__(cls)
         problem._set([checks.integer(n, "blocks", -(2**31)) for n in blocks], b, **options)
-        matrix, block, row, column = (np.asarray(v, dtype=np.int64) for v in (matrix, block, row, column))
-        value, sizes = data(value, "value", 1).cpu().numpy(), np.array(problem.blocks).take(block, mode="clip")
+        matrix, block, row, column = (
+            v if getattr(v, "dtype", None) == np.int32 else np.asarray(v, np.int64)
+            for v in (matrix, block, row, column)
+        )
+        value, sizes = (
+            data(value, "value", 1).cpu().numpy(),
+            np.array(problem.blocks, np.int32).take(block, mode="clip"),
+        )
         limits = {"matrix": (matrix, len(problem.b) + 1), "block": (block, len(blocks))}
         for name, (index, end) in {**limits, "row": (row, abs(sizes)), "column": (column, abs(sizes))}.items():
             if index.shape != value.shape or ((index < 0) | (index >= end)).any():

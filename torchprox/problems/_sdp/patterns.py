@@ -57,7 +57,8 @@ def manifold_of(table: Table, order: np.ndarray, unit: float, device: torch.devi
     counts, firsts = np.bincount(owner, minlength=m), np.searchsorted(owner, np.arange(m))
     unlike = (row != table.column[own]) | (value != value[firsts[owner]]) | (value * table.b[owner] <= 0)
     sums = np.flatnonzero((np.bincount(owner, unlike, m) == 0) & (counts > 0) & (table.side == 0))
-    groups, totals, slopes = np.full(table.size, -1), [], np.full(m, np.inf)
+    groups, slopes = np.full(table.size, -1), np.full(m, np.inf)
+    totals: list[float] = []
     for k in sums[np.argsort(counts[sums], kind="stable")]:  # where two overlap, the smaller is kept
         if (groups[rows := row[firsts[k] : firsts[k] + counts[k]]] < 0).all():
             groups[rows] = len(totals)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from torchprox._core import checks
+from torchprox._core.memory import require
 from torchprox._core.result import Result, Status
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._sdp.by_factor import by_factor
@@ -25,6 +26,7 @@ CHEAP = 5e10  # multiplications, some seconds' worth, up to which the interior-p
 TRIAL = 0.5  # the share of its cost that the factor may use before it takes over
 MOST_ENTRIES = 1e8  # of its Schur complement, or of ten times X, which then takes a few gigabytes
 FACTOR_STEPS = 2000  # that a problem typically takes, at a rank near the root of its number of constraints
+FACTOR_BYTES = 300  # for each entry of a factor, with its gradients and the memory of L-BFGS
 FACTOR_STEP = 1e7, 600  # the cost of a step on the factor: for its calls, and for each entry of the factor or its image
 
 
@@ -67,6 +69,8 @@ def _steps(
         return
     newton, rows = _named(interior.steps(), "interior"), table.size + len(table.b)
     if method == "interior":
+        if device.type == "cpu":
+            require(8 * (3 * len(table.b) ** 2 + 30 * sum(interior.cone.lengths)), "the interior-point method")
         yield from newton
     elif interior.cost > max(CHEAP, FACTOR_STEPS * _step_cost(rows, math.sqrt(len(table.b)))) or rank is not None:
         yield from _until(factored(), rows, TRIAL * max(interior.cost, CHEAP))
@@ -142,6 +146,10 @@ def sdp(
     where, given = torch.device(device or problem.device), problem._data
     if checks.choice(method, "method", ("auto", "ialm", "interior")) == "interior" and not isinstance(given, Entries):
         raise ValueError("method must be 'ialm' or 'auto' for a matrix-free problem, got 'interior'")
+    if where.type == "cpu":
+        require(
+            FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
+        )
     if isinstance(given, Entries):
         table = Table(problem, given)
         steps, size = (

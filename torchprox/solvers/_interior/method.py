@@ -47,7 +47,9 @@ class Scaling(Protocol):
 class Cone(Protocol):
     """A cone with its matrix A, and how boldly steps may be taken in it."""
 
-    identity: Tensor
+    @property
+    def identity(self) -> Tensor:
+        """The centre, from which a run starts."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax."""

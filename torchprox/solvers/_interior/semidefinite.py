@@ -63,7 +63,8 @@ class Product:
     """The scalings of all parts, as one."""
 
     def __init__(self, cone: "Semidefinite", linear: Diagonal, batches: list[Matrices]) -> None:
-        self.cone, self.parts = cone, (linear, *batches)
+        self.cone = cone
+        self.parts: list[Diagonal | Matrices] = [linear, *batches]
         self.point = _joined([part.point for part in self.parts])
         self.solve = self._orthogonal_solver() if cone.careful else self._normal_solver(linear, batches)
 
@@ -76,7 +77,7 @@ class Product:
                 scaled = part.map.mT @ own.reshape(len(own), *part.map.shape) @ part.map
                 columns.append((scaled[..., i, j] * (2 - (i == j).to(own)).sqrt()).flatten(1))
             else:
-                columns.append(part.down(own))  # type: ignore[attr-defined]
+                columns.append(part.down(own))
         lengths = torch.linalg.vector_norm(scaled := torch.cat(columns, 1), dim=1)
         shift = (DEPENDENT * lengths).where(lengths > 0, 1.0).diag()
         return partial(cholesky_solve, torch.linalg.qr(torch.cat([scaled, shift], 1).T, mode="r").R.T)
@@ -97,11 +98,11 @@ class Product:
 
     def corrected(self, mu: float, dx: Tensor, dz: Tensor) -> Tensor:
         triples = zip(self.parts, self.cone.parts(dx), self.cone.parts(dz), strict=True)
-        return _joined([part.corrected(mu, *moves) for part, *moves in triples])  # type: ignore[attr-defined, arg-type]
+        return _joined([part.corrected(mu, *moves) for part, *moves in triples])  # type: ignore[arg-type]
 
     def steepest(self, dx: Tensor, dz: Tensor | None) -> float:
         others = [None] * len(self.parts) if dz is None else self.cone.parts(dz)
-        return max(part.steepest(*moves) for part, *moves in zip(self.parts, self.cone.parts(dx), others, strict=True))  # type: ignore[attr-defined, arg-type]
+        return max(part.steepest(*moves) for part, *moves in zip(self.parts, self.cone.parts(dx), others, strict=True))  # type: ignore[arg-type]
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
