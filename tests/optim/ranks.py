@@ -10,7 +10,8 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import distributed
 from torch.distributed.checkpoint.state_dict import get_state_dict
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
 from tests.optim.registry import LONG_RUNS, OPTIMIZERS, batch, network, objective
@@ -112,6 +113,35 @@ def joint(mesh, op):
     return [[w.full_tensor() for w in weights] for weights in found], max(most), [str(w.message) for w in caught]
 
 
+def refusals():
+    """The messages for a shared budget under ZeRO and FSDP1."""
+
+    def zero():
+        ZeroRedundancyOptimizer(network().parameters(), optim.ProxAdam, prox=sets.Sparse(20))
+
+    def flat(original):
+        model = FullyShardedDataParallel(network(), device_id=torch.device("cpu"), use_orig_params=original)
+        weights = list(model.parameters())
+        optim.ProximalDistance(torch.optim.Adam(weights), [(weights, sets.Sparse(20))], 10).step()
+
+    found = []
+    for attempt in zero, lambda: flat(False), lambda: flat(True):
+        try:
+            attempt()
+        except ValueError as error:
+            found.append(str(error))
+    return found
+
+
+def in_own_group(rank):
+    """The multiplier of a constraint whose value is 1 on one rank and −1 on the other."""
+    groups, weight = [distributed.new_group([r]) for r in range(2)], torch.nn.Parameter(torch.zeros(()))
+    optimizer = optim.IALM(torch.optim.SGD([weight], 0.1), group=groups[rank])
+    optimizer.lagrangian(weight**2, eq=weight + 1 - 2 * rank).backward()
+    optimizer.step()
+    return optimizer.multipliers.item()
+
+
 def main(rank, folder):
     distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     mesh, rows, found = init_device_mesh("cpu", (2,)), slice(4 * rank, 4 * rank + 4), {}
@@ -131,6 +161,7 @@ def main(rank, folder):
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["budgets"] = [budget(mesh, [[4.0, 3, 2, 1]], 2), *(budget(mesh, [[1.0], [1.0, -1, 1]], k) for k in range(5))]
     found["joint"] = [joint(mesh, op) for op in (*JOINT, OWN)]
+    found["refusals"], found["own group"] = refusals(), in_own_group(rank)
     torch.save(found, f"{folder}/{rank}.pt")
     distributed.barrier()
     distributed.destroy_process_group()

@@ -72,3 +72,13 @@ def test_a_checkpoint_of_two_ranks_resumes_on_one(folder, name):
     set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
     train(model, optimizer, range(6, 12))
     assert_close(figures(model, optimizer), figures(*alone(name)), rtol=0, atol=1e-5)
+
+
+def test_a_budget_that_each_rank_would_get_whole_is_refused(folder):
+    messages = torch.load(folder / "0.pt")["refusals"]
+    assert len(messages) == 3 and all("FSDP2" in message for message in messages)
+
+
+def test_multipliers_are_averaged_over_their_own_group(folder):
+    first, second = (torch.load(folder / f"{rank}.pt")["own group"] for rank in "01")
+    assert first == -second > 0

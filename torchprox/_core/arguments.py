@@ -1,11 +1,14 @@
 """The arguments that an operator was made with, and the same operator with others."""
 
+import copy
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torch import Tensor
+from torch.nn import Parameter
 
 Operator = TypeVar("Operator")
 
@@ -44,3 +47,21 @@ def remade(op: Operator, changes: dict[str, Any]) -> Operator:
         raise TypeError(f"{type(op).__name__} has no argument {min(unknown)!r}; it takes {allowed or 'none'}")
     bound.arguments.update(changes)
     return type(op)(*bound.args, **bound.kwargs)
+
+
+def moved(value: Any, move: Callable[[Tensor], Tensor]) -> Any:
+    """An operator whose constant tensors have gone through `move`, or the operator itself if none has changed.
+
+    What is learned or computed stays where its owner keeps it.
+    """
+    if isinstance(value, Tensor):
+        return value if value.requires_grad or isinstance(value, Parameter) else move(value)
+    if type(value) in (list, tuple):
+        parts = [moved(part, move) for part in value]
+        return value if all(map(operator.is_, parts, value)) else type(value)(parts)
+    if not hasattr(value, "prox") or not hasattr(value, "__dict__"):
+        return value
+    changes = {k: new for k, v in vars(value).items() if k != "_made_with" and (new := moved(v, move)) is not v}
+    if changes:
+        vars(value := copy.copy(value)).update(changes)
+    return value

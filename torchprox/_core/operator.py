@@ -15,15 +15,26 @@ from torchprox._core.points import Dim, Points, promote, row_norms, spectral_rou
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
-    """The entries of several tensors as one vector."""
-    return tensors[0].reshape(-1) if len(tensors) == 1 else torch.cat([t.reshape(-1) for t in tensors])
+    """The entries of several tensors as one vector, on the device of the first."""
+    return (
+        tensors[0].reshape(-1)
+        if len(tensors) == 1
+        else torch.cat([t.reshape(-1).to(tensors[0].device) for t in tensors])
+    )
+
+
+def _beside(part: Tensor, own: Tensor, first: Tensor) -> Tensor:
+    return part if own.device == first.device else part.to(own.device)
 
 
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of `flatten`."""
     if len(like) == 1:
         return [vector.view(like[0].shape)]
-    return [part.view(t.shape) for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)]
+    return [
+        _beside(part.view(t.shape), t, like[0])
+        for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)
+    ]
 
 
 def as_matrix(parameter: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._kernels import on_host
+from torchprox._kernels import on_host, transformed
 
 SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to underflow or overflow in float32
 
@@ -39,7 +39,7 @@ def widen(x: Tensor) -> Tensor:
 def needs_grad(*values: Any) -> bool:
     """Whether a gradient may be asked for. Under `vmap` a tensor hides that it needs one."""
     wanted = any(isinstance(v, Tensor) and v.requires_grad for v in values)
-    return torch.is_grad_enabled() and (wanted or torch._C._are_functorch_transforms_active())
+    return torch.is_grad_enabled() and (wanted or transformed())
 
 
 def as_tensor(value: Scalar, like: Tensor) -> Tensor:
@@ -60,11 +60,43 @@ def descending(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows.sort(descending=True) if torch.onnx.is_in_onnx_export() else rows.sort(descending=True, stable=True)
 
 
+@contextlib.contextmanager
+def exact_products() -> Iterator[None]:
+    """Turns TF32 off for a while. torch refuses to read its old switch once the backends' own disagree with it."""
+    if not _lowers_products():
+        yield
+        return
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    before, old = [backend.fp32_precision for backend in backends], None
+    with contextlib.suppress(RuntimeError):
+        old = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+    try:
+        for backend in backends:
+            backend.fp32_precision = "ieee"
+        yield
+    finally:
+        if old is not None:
+            torch.set_float32_matmul_precision(old)
+        for backend, precision in zip(backends, before, strict=True):
+            backend.fp32_precision = precision
+
+
+def _lowers_products() -> bool:
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    return any(backend.fp32_precision not in ("none", "ieee") for backend in backends)
+
+
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """A context in which autocast does not lower the precision of products on the device of `x`."""
-    if torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type):
-        return torch.autocast(x.device.type, enabled=False)
-    return contextlib.nullcontext()
+    """A context in which neither autocast nor TF32 lowers the precision of products on the device of `x`."""
+    casts = torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+    if torch.compiler.is_compiling() or not _lowers_products():
+        return torch.autocast(x.device.type, enabled=False) if casts else contextlib.nullcontext()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(exact_products())
+        if casts:
+            stack.enter_context(torch.autocast(x.device.type, enabled=False))
+        return stack.pop_all()
 
 
 def check_dim(dim: Any) -> Dim:

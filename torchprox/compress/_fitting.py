@@ -11,6 +11,7 @@ from torchprox._core.operator import Set
 from torchprox.calculus import Intersection
 from torchprox.compress._moments import Fit
 from torchprox.compress._quantized import Grids, Quantized, search
+from torchprox.linalg._decompositions import thin_svd
 from torchprox.solvers._methods.continuation import descend_entries, refit, split_squares
 
 # Penalties, for a Gram matrix with a unit diagonal, and the steps at each. A support settles at a low penalty, and is
@@ -43,7 +44,7 @@ def low_rank_factors(fit: Fit, rank: int) -> tuple[Tensor, Tensor]:
     """Reduced-rank regression, which is exact: the free solution, projected on its outputs' principal axes."""
     root = torch.linalg.cholesky(fit.gram[0])
     whitened = torch.linalg.solve_triangular(root.T, fit.pull[0], upper=True, left=False)
-    axes = torch.linalg.svd(whitened, full_matrices=False)[0][:, :rank]
+    axes = thin_svd(whitened)[0][:, :rank]
     return axes, torch.linalg.solve_triangular(root, axes.T @ whitened, upper=False, left=False) / fit.scale[0]
 
 

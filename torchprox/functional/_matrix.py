@@ -10,10 +10,11 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Points, as_tensor, full_precision, needs_grad, promote, widen
-from torchprox._kernels import on_host
+from torchprox._kernels import on_host, transformed
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
+from torchprox.linalg._decompositions import eigh
 
 GRAM_STEP = 1e-4  # the least relative step for the Gram matrix, whose eigenvalues then keep eight digits
 
@@ -60,7 +61,7 @@ def project_rank(x: Tensor, rank: int, *, start: Tensor | None = None) -> Tensor
     rank = checks.integer(rank, "rank")
     if rank >= min(x.shape[-2:]):
         return Points(x, (-2, -1), complex_ok=True).unchanged()
-    if rank == 0 or needs_grad(x) or torch._C._are_functorch_transforms_active():
+    if rank == 0 or needs_grad(x) or transformed():
         return spectral_map(x, lambda values: leading(values, rank))
     return compose(*partial_svd(promote(x), rank, start)).to(x.dtype)
 
@@ -101,7 +102,7 @@ def _shrink_by_gram(x: Tensor, step: float) -> Tensor:
     """Twice as quick as an SVD. The Gram matrix blurs only singular values that a step this large removes."""
     if x.shape[0] < x.shape[1]:
         return _shrink_by_gram(x.mH, step).mH
-    squared, right = torch.linalg.eigh(x.mH @ x)
+    squared, right = eigh(x.mH @ x)
     kept = squared > step**2
     return compose(x @ right[:, kept], 1 - step * squared[kept].rsqrt(), right[:, kept])
 

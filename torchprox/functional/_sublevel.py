@@ -18,6 +18,8 @@ ROUNDING = 1e-9  # the relative miss of the level that is not taken for an empty
 
 def sublevel_step(value: Callable[[Tensor], Tensor], level: Tensor, op: Any, differentiable: bool) -> Tensor:
     """The least step of the prox of `op` whose result has value(step) ≤ level."""
+    if level.dtype != torch.float64:  # the search spans sixty orders of magnitude
+        raise TypeError(f"Sublevel needs float64, which the device {level.device.type!r} lacks; project on the CPU")
     ones = torch.ones_like(level)
     step = positive_root(lambda t: level - value(t), TINY * ones, ones / TINY, differentiable)
     if on_host(step) and (2 * TINY * step > 1).any() and (value(step) > level + ROUNDING * level.abs() + TINY).any():

@@ -13,6 +13,7 @@ from torchprox._core.iterate import has_values, is_wrapped, outside_graphs
 from torchprox._core.points import full_precision, needs_grad, widen
 from torchprox._kernels import transformed
 from torchprox.linalg._data import data, is_sparse
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._ridge import NULL, Ridge
 
@@ -109,9 +110,7 @@ class LiveMatrix:
         """The eigenvalues and eigenvectors of AAᵀ, or else of the symmetric part of A, without gradients."""
         matrix = widen(self.to_dense().detach())
         with full_precision(matrix):
-            return self.memo.get(
-                lambda: torch.linalg.eigh(matrix @ matrix.mT if gram else (matrix + matrix.mT) / 2), matrix
-            )
+            return self.memo.get(lambda: eigh(matrix @ matrix.mT if gram else (matrix + matrix.mT) / 2), matrix)
 
     @outside_graphs
     def shifted_solve(self, rows: Tensor, step: Tensor | None, gram: bool) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.points import full_precision
+from torchprox._kernels import transformed
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
@@ -95,10 +96,10 @@ class LinearMap:
 
     def rows(self, x: Tensor) -> Tensor:
         """The product with each row of `x`, as rows."""
-        if self.dense is not None:
-            with full_precision(x):
+        with full_precision(x):
+            if self.dense is not None:
                 return x @ self.dense.to(x).T
-        return (self.like(x) @ x.T).T if len(x) else x.new_zeros(0, self.shape[0])
+            return (self.like(x) @ x.T).T if len(x) else x.new_zeros(0, self.shape[0])
 
     def norm(self) -> float:
         """The spectral norm, from above and within a few percent."""
@@ -190,7 +191,7 @@ class _Sparse:
         return self.forms[transposed]
 
     def product(self, transposed: bool, x: Tensor) -> Tensor:
-        if x.requires_grad or torch._C._are_functorch_transforms_active():
+        if x.requires_grad or transformed():
             return _SparseProduct.apply(x, partial(self.form, transposed), partial(self.form, not transposed))
         if x.shape[1:] == (1,):  # the product with a vector is the quicker one
             return (self.form(transposed) @ x[:, 0].contiguous())[:, None]

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.points import TINY, full_precision, promote
 from torchprox._kernels import on_host
-from torchprox.linalg._spectral import finite_part, thin_svd
+from torchprox.linalg._decompositions import eigh, thin_svd
+from torchprox.linalg._spectral import finite_part
 
 Triplets = tuple[Tensor, Tensor, Tensor]
 
@@ -26,14 +27,14 @@ def _cold(x: Tensor, rank: int) -> Triplets:
         right, values, left = _cold(x.mH, rank)
         return left, values, right
     if on_host(x) and x.ndim == 2 and x.dtype == torch.float32 and columns >= 64 and 0 < 4 * rank <= columns:
-        from scipy.linalg import eigh
+        from scipy import linalg
 
         wide = x.double()
         gram = wide.mT @ wide
         if columns > 1024:
-            vectors = torch.from_numpy(eigh(gram.numpy(), subset_by_index=(columns - rank, columns - 1))[1])
+            vectors = torch.from_numpy(linalg.eigh(gram.numpy(), subset_by_index=(columns - rank, columns - 1))[1])
         else:
-            vectors = torch.linalg.eigh(gram)[1][:, -rank:]
+            vectors = eigh(gram)[1][:, -rank:]
         if vectors.shape[1] == rank:  # LAPACK's subset can come back short when eigenvalues are tied
             left, values, right = _ritz(vectors, wide @ vectors, rank)
             return left.float(), values.float(), right.float()

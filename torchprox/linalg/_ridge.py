@@ -11,9 +11,9 @@ from torchprox._core.iterate import iterate, outside_graphs, relative
 from torchprox._core.points import full_precision, widen
 from torchprox._kernels import on_host
 from torchprox.linalg._cg import cg_steps
+from torchprox.linalg._decompositions import eigh, thin_svd
 from torchprox.linalg._maps import LinearMap
 from torchprox.linalg._reductions import Map
-from torchprox.linalg._spectral import thin_svd
 
 SHIFTED_TOL, SINGULAR_TOL = 1e-12, 1e-10  # of CG in float64; a system without a shift may be singular
 SHIFT = 1e-13  # of a Gram matrix's diagonal, just above the rounding of its factorization
@@ -120,7 +120,7 @@ class Ridge:
         self.eigen: Any = None
         self.lu: Any = None
         if matrix.sparse is not None and min(matrix.shape) <= DENSE:
-            self.eigen = torch.linalg.eigh(self.small.like(widen(matrix.zeros(0))).gram())
+            self.eigen = eigh(self.small.like(widen(matrix.zeros(0))).gram())  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "lu": None}

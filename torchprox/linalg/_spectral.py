@@ -15,6 +15,7 @@ from torch.autograd.function import once_differentiable
 
 from torchprox._core.points import full_precision, needs_grad, promote, spectral_roundoff
 from torchprox._kernels import on_host
+from torchprox.linalg._decompositions import eigh, svd_values, thin_svd
 
 
 def finite_part(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,19 +26,10 @@ def finite_part(x: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(bad, 0.0, x), bad
 
 
-def thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """U, s and V with x = U diag(s) Vᴴ. LAPACK is quicker on the tall orientation."""
-    if x.shape[-2] < x.shape[-1]:
-        right, values, left = thin_svd(x.mH)
-        return left, values, right
-    left, values, right = torch.linalg.svd(x, full_matrices=False)
-    return left, values, right.mH
-
-
 def singular_values(x: Tensor) -> Tensor:
     """Descending singular values, in at least float32; NaN for a matrix that is not finite."""
     clean, bad = finite_part(promote(x))
-    return torch.where(bad[..., 0], math.nan, torch.linalg.svdvals(clean))
+    return torch.where(bad[..., 0], math.nan, svd_values(clean))
 
 
 def numerical_rank(x: Tensor) -> int:
@@ -139,7 +131,7 @@ def spectral_map(x: Tensor, f: Callable[[Tensor], Tensor], *, hermitian: bool = 
         work, bad = finite_part(promote(x))
         if hermitian:
             work = (work + work.mH) / 2
-            values, left = torch.linalg.eigh(work.detach())
+            values, left = eigh(work.detach())
             values, left = values.flip(-1), left.flip(-1)
             right = left.clone()
         else:

@@ -13,6 +13,7 @@ from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._data import check_symmetric
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, attached, batch_of, operand, over, ridge_of, side
 from torchprox.linalg._maps import symmetric_map
 from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
@@ -161,7 +162,7 @@ class Quadratic(PureTorch):
             check_symmetric(self.Q.to_dense().detach(), "Q")
             values = self.Q.eigen(gram=False)[0]
         elif self.Q.dense is not None or (self.Q.sparse is not None and self.Q.shape[0] <= DENSE):
-            self._eigen = values, _ = torch.linalg.eigh(self.Q.to_dense())
+            self._eigen = values, _ = eigh(self.Q.to_dense())
         if values is not None:
             dtype = live.source.dtype if isinstance(live, LiveMatrix) else live.dtype
             negative = values < -10 * torch.finfo(dtype).eps * values.abs().amax(-1, keepdim=True)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
-from torchprox._core.arguments import arguments_of, remade
+from torchprox._core.arguments import arguments_of, moved, remade
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, Set, check_operator
 
@@ -32,6 +32,12 @@ class MapLayer(nn.Module):
             for name, parameter in self.learned.items():
                 state.setdefault(f"{prefix}learned.{name}", parameter.detach())
         super()._load_from_state_dict(state, prefix, metadata, *rest)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Moving the layer moves the tensors of its own copy of the operator too. They keep their dtypes."""
+        super()._apply(fn, recurse)
+        self.op = moved(self.op, lambda tensor: tensor if tensor.is_meta else tensor.to(fn(tensor.new_empty(0)).device))
+        return self
 
     def _operator(self, changes: dict[str, Any]) -> Operator:
         """The operator of one call. Loading or moving the layer may have replaced its parameters."""

@@ -159,9 +159,9 @@ class Wrapper(Optimizer):
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         inner = self.optimizer.state_dict()
-        progress, tensors = self._save()
+        setup, (progress, tensors) = self._setup(), self._save()
         headers = saved_headers(inner)
-        result = with_headers(inner, [*headers, header(self, self._setup(), progress)])
+        result = with_headers(inner, [*headers, header(self, setup, progress)])
         keys = dict(zip(parameters_of(self), saved_ids(result), strict=True))
         for (parameter, name), value in tensors.items():
             result["state"].setdefault(keys[parameter], {})[f"{PREFIX}{len(headers)}_{name}"] = value.clone()

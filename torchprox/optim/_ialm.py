@@ -55,6 +55,7 @@ class IALM(Wrapper):
             the end of each period, β always by `growth`.
         synchronize: Average the constraints over the ranks of `torch.distributed`, if it is initialized. Every rank
             then has to call `lagrangian`.
+        group: The process group to average over; by default that of all ranks.
 
     Examples:
         >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -68,6 +69,7 @@ class IALM(Wrapper):
     """
 
     _saved_as = "IALM"
+    _group = None
 
     def __init__(
         self,
@@ -78,11 +80,13 @@ class IALM(Wrapper):
         growth: float = 1.5,
         dual_step: str = "classical",
         synchronize: bool = True,
+        group: Any = None,
     ) -> None:
         super().__init__(optimizer)
         self._beta, self._growth = checks.number(penalty, "penalty", strict=True), checks.number(growth, "growth", 1)
         self._saved_period = PERIOD if period is None else checks.integer(period, "period", 1)
         self._synchronize, self._exact = synchronize, searches_lines(optimizer)
+        self._group = group
         self._period = 1 if self._exact and period is None else self._saved_period
         self._paper = checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
         self._steps, self._equalities = 0, 0
@@ -132,8 +136,8 @@ class IALM(Wrapper):
             raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
         value = c.detach().to(self._dual["y"].dtype)
         if self._synchronize and (c.requires_grad or loss.requires_grad) and _has_ranks():
-            torch.distributed.all_reduce(value := value.clone())
-            value /= torch.distributed.get_world_size()
+            torch.distributed.all_reduce(value := value.clone(), group=self._group)
+            value /= torch.distributed.get_world_size(self._group)
         if not self._steps and (first or not self._exact):
             self._dual["beta"] = self._initial_penalty(value)
         y, beta = self._dual["y"], self._dual["beta"]

@@ -11,6 +11,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, check_operator, flatten
 from torchprox._core.points import promote, row_norms
+from torchprox._parameters.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
 from torchprox._parameters.operators import prox_parameters
 from torchprox._parameters.shards import gathered
 from torchprox.calculus import Sum
@@ -30,8 +31,14 @@ def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> l
     return list(points) if op is None else prox_parameters(op, points, step)
 
 
+def _is_flat(group: dict[str, Any]) -> bool:
+    return len(group["params"]) == 1 and group["params"][0].ndim == 1
+
+
 class ProximalOptimizer(Optimizer):
     """Checks the groups, reports the residual, and keeps operators out of checkpoints."""
+
+    _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
 
     def _check_group(self, group: dict[str, Any]) -> None:
         checks.number(group["lr"], "lr")
@@ -46,12 +53,23 @@ class ProximalOptimizer(Optimizer):
         group = self.param_groups.pop()
         group["params"] = list(dict.fromkeys(group["params"]))  # a tied weight counts once
         self._check_group(group)
+        refuse_dealt_out(group["prox"])
+        refuse_flattened(group["prox"], group["params"])
         self.param_groups.append(group)
+        self._shapes = [*self._shapes, sorted(p.shape for p in group["params"])]
+
+    def _check_parameters(self) -> None:
+        """A framework may swap a group's tensors for others of the same shapes, and the prox then acts on those."""
+        for group, shapes in zip(self.param_groups, self._shapes, strict=False):
+            refuse_flattened(group["prox"], group["params"])
+            if sees_shapes(group["prox"]) and sorted(p.shape for p in group["params"]) != shapes and _is_flat(group):
+                raise replaced(repr(group["prox"]))
 
     def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
         """Give a parameter the state that it has before its first step."""
 
     def _only_prepares(self) -> bool:
+        self._check_parameters()
         if probe := is_probe(self):
             for group in self.param_groups:
                 for parameter in self._active(group):

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,18 +11,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
-from torchprox._core.operator import Set, as_matrix
+from torchprox._core.operator import Set
 from torchprox._core.points import promote
 from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
-from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.frameworks import refuse_flattened, successors
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered
-from torchprox.linalg._spectral import numerical_rank
 from torchprox.optim import _format_1
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._handover import Handover
 from torchprox.optim._inner import flush_momenta, groups_of, innermost, searches_lines
+from torchprox.optim._report import rows
 from torchprox.optim._schemes.base import Schedule, Scheme
 from torchprox.optim._schemes.choice import scheme_for
 from torchprox.optim._schemes.overlaps import intersect
@@ -99,6 +100,7 @@ class ProximalDistance(Wrapper):
         self._given = [name for name in KEYWORDS if getattr(schedule, name) is not None]
         self._rho, self._eta = rho, 1.0
         self._schemes: list[Scheme] = []
+        self._places: dict[Tensor, int] = {}  # of the constrained weights, among all parameters
         for pair in checked_pairs(constraints):
             self.add_constraint(*pair)
         self._follow_modes()
@@ -141,6 +143,7 @@ class ProximalDistance(Wrapper):
 
     def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
+        self._follow_parameters()
         names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
         self._add(constraints_on(weights, space, names | self._names()))
 
@@ -156,6 +159,19 @@ class ProximalDistance(Wrapper):
                 scheme = kind(*arguments)
             scheme.overlaps = arguments[-1]
             self._schemes.append(scheme)
+        self._places = {p: i for i, p in enumerate(parameters_of(self)) if p in uses}
+
+    def _follow_parameters(self) -> None:
+        """Move the constraints to the tensors that have taken their weights' places, as under Accelerate's FSDP2."""
+        now = list(parameters_of(self))
+        if lost := self._places.keys() - set(now):
+            new = successors(self._places, lost, now)
+            progress, tensors = self._save()
+            constraints, self._schemes = self._constraints, []
+            self._add([replace(c, weights=[new[w] for w in c.weights]) for c in constraints])
+            self._load(progress, {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()})
+        for constraint in self._constraints:
+            refuse_flattened(constraint.space, constraint.weights)
 
     def _follow_modes(self) -> None:
         """Schedule-free optimizers swap in averaged weights at `eval()`, and users call that on the inner one."""
@@ -225,6 +241,7 @@ class ProximalDistance(Wrapper):
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, and move the weights toward their sets. Returns the closure's loss."""
+        self._follow_parameters()
         if closure is None and is_probe(self):
             return self._inner_step(None)
         if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
@@ -241,6 +258,7 @@ class ProximalDistance(Wrapper):
     @torch.no_grad()
     def land(self) -> None:
         """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
+        self._follow_parameters()
         self._schedule.landed = True
         for scheme in self._schemes:
             scheme.land()
@@ -253,23 +271,11 @@ class ProximalDistance(Wrapper):
         The name is its index unless the optimizer was given named parameters. The distance is to the farthest of its
         sets. This takes an SVD of every matrix, so it is not for every step.
         """
-        distances: dict[Tensor, float] = {}
-        for weight, target in self._projections():
-            distances[weight] = max(float(gathered(promote(weight) - target).norm()), distances.get(weight, 0.0))
-        names, swaps = self._names(), {w: s for c in self._constraints for w, s in zip(c.weights, c.swaps, strict=True)}
-        return [
-            {
-                "name": names.get(p, str(i)),
-                "shape": tuple(w.shape),
-                "nonzeros": int(w.count_nonzero()),
-                "density": int(w.count_nonzero()) / max(w.numel(), 1),
-                "rank": numerical_rank(as_matrix(swap_axes(w, swaps[p]))) if w.ndim > 1 else None,
-                "distance": distances[p],
-            }
-            for i, p, w in ((i, p, gathered(p)) for i, p in enumerate(parameters_of(self)) if p in distances)
-        ]
+        self._follow_parameters()
+        return rows(parameters_of(self), self._names(), self._constraints, self._projections())
 
     def _setup(self) -> Any:
+        self._follow_parameters()
         index = {p: i for i, p in enumerate(parameters_of(self))}
         return [[repr(c.space), [index[w] for w in c.weights]] for c in self._constraints]
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.linalg._reductions import dot
 from torchprox.results import DistanceResult
@@ -25,7 +26,7 @@ def _best_pair(m: Tensor) -> Tensor:
     diagonal, links = m.diagonal(), m.clamp(max=0).fill_diagonal_(0)
     at = ((diagonal[:, None] + diagonal) / 2 - torch.hypot((diagonal[:, None] - diagonal) / 2, links)).argmin()
     pair = torch.stack([at // len(m), at % len(m)])
-    vector = torch.linalg.eigh(links[pair][:, pair] + diagonal[pair].diag())[1][:, 0].abs()
+    vector = eigh(links[pair][:, pair] + diagonal[pair].diag())[1][:, 0].abs()
     return torch.zeros_like(diagonal).index_add_(0, pair, vector)
 
 

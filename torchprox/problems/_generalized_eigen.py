@@ -12,6 +12,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
 from torchprox.linalg._maps import LinearMap, as_map, symmetric_map
 from torchprox.linalg._reductions import largest, norm
@@ -38,7 +39,7 @@ def _pairs(c: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """All eigenpairs of a dense pencil, ascending."""
     factor = _cholesky(b)
     half = torch.linalg.solve_triangular(factor, c, upper=False)
-    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    values, vectors = eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
     return values, torch.linalg.solve_triangular(factor.T, vectors, upper=True)
 
 

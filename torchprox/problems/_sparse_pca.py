@@ -11,6 +11,7 @@ from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.result import Result
 from torchprox.linalg._centred import Centred
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import largest, norm
 from torchprox.solvers._methods.ialm_steps import Ialm
@@ -50,7 +51,7 @@ def _cases(matrix: LinearMap, center: bool) -> _Cases:
 
 def _polar(v: Tensor) -> Tensor:
     """`project_stiefel` of a tall matrix that is far from singular, by its small Gram matrix."""
-    values, vectors = torch.linalg.eigh(v.T @ v)
+    values, vectors = eigh(v.T @ v)
     return (
         v @ ((vectors * values.rsqrt()) @ vectors.T)
         if values[0] > WELL_CONDITIONED * values[-1]
@@ -131,7 +132,7 @@ def sparse_pca(
         u = normal(matrix.zeros(p, min(p, q + 5)), source)
         for _ in range(6):
             u = torch.linalg.qr(cases.covariance(u) + JITTER * u).Q
-        values, turn = torch.linalg.eigh(u.T @ cases.covariance(u))
+        values, turn = eigh(u.T @ cases.covariance(u))
         u, rho = u @ turn[:, -q:], FIRST_RHO * float(values[-1])
         yield report(near := sparse(u), math.inf)
         for count in range(1, 1 + math.ceil(math.log(RHO_RANGE) / math.log(growth))):

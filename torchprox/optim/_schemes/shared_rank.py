@@ -9,7 +9,8 @@ from torchprox import sets
 from torchprox._core.points import full_precision, squares, work_dtype
 from torchprox._parameters.saliency import Memory
 from torchprox.linalg._allocation import allocate
-from torchprox.linalg._spectral import finite_part, thin_svd
+from torchprox.linalg._decompositions import thin_svd
+from torchprox.linalg._spectral import finite_part
 from torchprox.optim._proximal import gradient
 from torchprox.optim._schemes.low_rank import LowRank, unit
 

@@ -60,7 +60,7 @@ class ByInterior:
         self.side, self.b, self.row_units, self.factors = (torch.from_numpy(v).to(cone.device) for v in vectors)
         self.own = cone.outer(np.append(np.ones(table.size), np.zeros(self.slacks)))
         self.unscale = cone.outer(np.append(1 / self.columns, np.zeros(self.slacks))) / self.rows[-1]
-        self.worth, self.trace, self.bound = self.unit / self.rows[-1], table.trace, -math.inf
+        self.worth, self.trace, self.bound = self.unit / float(self.rows[-1]), table.trace, -math.inf
 
     def _violations(self, x: Tensor) -> Tensor:
         miss = self.cone.forward(x * self.own if self.slacks else x) - self.b

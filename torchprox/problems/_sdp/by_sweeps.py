@@ -46,7 +46,7 @@ class FixedDiagonal:
         cost = sparse.csr_array((table.value[at] * roots[row] * roots[column], (row, column)), shape=(table.size,) * 2)
         self.prices, self.relaxation = cost.diagonal(), Relaxation(cost, device)
         graph, unit = self.relaxation.graph, self.relaxation.unit
-        graph.total = -self.prices.sum() / unit  # so that the gap is relative to this cost, and not to a cut
+        graph.total = -float(self.prices.sum()) / unit  # so that the gap is relative to this cost, and not to a cut
         for point in self.relaxation.steps("mixing", rank, loop, source):
             assert point.bound is not None
             point.x, point.objective, point.bound = (

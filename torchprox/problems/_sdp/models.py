@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import from_scipy
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._reductions import Map, norm
 from torchprox.problems._sdp.data import SDP, Products
 from torchprox.problems._sdp.patterns import manifold_of, rank_one_pivots
@@ -96,8 +97,9 @@ class SparseModel(ScaledModel):
         owners, m = self.owners[self.first :] - 1, len(self.b)
         if not 0 < len(owners) <= SCHUR or m > SCHUR:
             return None
+        base: Map
         if self.size <= DENSE:
-            values, vectors = torch.linalg.eigh(self.dense(weights))
+            values, vectors = eigh(self.dense(weights))
             inverse = (vectors / (2 * (values.abs() + shift))) @ vectors.T
             base, coupling = inverse.matmul, (self.gather @ (self.gather @ inverse)[self.first :].T)[self.first :]
         else:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._cg import conjugate_gradient
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._lbfgs import Memory
 from torchprox.linalg._reductions import Map, dot, largest, norm
 from torchprox.solvers._factored.line_search import exact_step
@@ -147,7 +148,7 @@ class Factor:
         if self.model.max_rank == 1:
             self.search(directions.copysign(self.u))
             return
-        energy, turn = torch.linalg.eigh(self.u.T @ self.u)
+        energy, turn = eigh(self.u.T @ self.u)
         needed = max(1, int((energy > UNUSED * energy[-1]).sum()))
         directions = directions[:, : max(1, min(self.model.max_rank - needed, 1 + needed // 2))]
         kept = min(needed, max(self.model.max_rank - directions.shape[1], 1))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE
+from torchprox.linalg._decompositions import thin_svd
 from torchprox.linalg._reductions import dot
 from torchprox.solvers._factored.factor import Factor
 from torchprox.solvers._factored.model import QuadraticModel
@@ -41,8 +42,8 @@ class Manifold:
     def retract(self, u: Tensor) -> Tensor:
         """A point of the manifold near U: the nearest, if the rows of a block are equally long."""
         for rows in self.blocks:
-            left, _, right = torch.linalg.svd(u[rows], full_matrices=False)
-            u = u.index_copy(0, rows.view(-1), (left @ right).flatten(0, 1))
+            left, _, right = thin_svd(u[rows])
+            u = u.index_copy(0, rows.view(-1), (left @ right.mT).flatten(0, 1))
         squares = u.new_zeros(len(self.totals) + 1).index_add_(0, self.groups, torch.linalg.vecdot(u, u))
         factors = torch.cat([(self.totals / squares[:-1].clamp(min=TINY_DOUBLE)).sqrt(), u.new_ones(1)])
         return u * factors[self.groups, None]

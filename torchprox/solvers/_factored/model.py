@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import split
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.linalg._reductions import Map
 from torchprox.linalg._ridge import cholesky_solve
@@ -65,7 +66,7 @@ class QuadraticModel(ABC):
         matrix = self.dense(weights)
         if not matrix.isfinite().all():
             return LeastEigenvalue(-math.inf, math.nan, 0, lambda: matrix[:, :0])
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = eigh(matrix)
         least, margin = float(values[0]), self.size * torch.finfo(values.dtype).eps * float(values.abs().max())
         return LeastEigenvalue(least - margin, least, 0, lambda: vectors[:, : max(1, int((values < least / 10).sum()))])
 

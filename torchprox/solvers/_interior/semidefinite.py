@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import split
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import Map
 from torchprox.linalg._ridge import cholesky_solve
@@ -31,7 +32,7 @@ class Matrices:
 
     def __init__(self, lower_x: Tensor, lower_z: Tensor) -> None:
         cross = lower_z.mT @ lower_x
-        squares, vectors = torch.linalg.eigh(cross.mT @ cross)
+        squares, vectors = eigh(cross.mT @ cross)
         self.values = squares.sqrt()
         self.roots = self.values.rsqrt()
         self.map, self.point = (lower_x @ vectors).mul_(self.roots[:, None]), self.values.diag_embed()
@@ -233,4 +234,4 @@ class Semidefinite:
     def factored(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The eigenvalues and eigenvectors of each batch, with the nonnegative entries as blocks of one row."""
         linear, *batches = self.parts(x)
-        return [(linear[:, None], linear.new_ones(len(linear), 1, 1)), *map(torch.linalg.eigh, batches)]
+        return [(linear[:, None], linear.new_ones(len(linear), 1, 1)), *map(eigh, batches)]

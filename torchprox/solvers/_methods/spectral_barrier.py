@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchprox._core.points import TINY
 from torchprox.functional._matrix import leading
+from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._reductions import dot
 
 EQUAL = 1e-9  # eigenvalues this close are one, and their divided difference is dropped
@@ -33,7 +34,7 @@ class SpectralBarrier:
 
     def spectrum(self, d: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The descending eigenvalues of S − diag d, those of X, and their vectors."""
-        values, vectors = (t.flip(-1) for t in torch.linalg.eigh(self.s - d.diag()))
+        values, vectors = (t.flip(-1) for t in eigh(self.s - d.diag()))
         return values, leading(values.clamp(0, self.bound), self.rank), vectors
 
     def merit(self, d: Tensor, t: float) -> float:
@@ -53,7 +54,7 @@ class SpectralBarrier:
             quotients = torch.where(moving & (gaps.abs() > EQUAL), excess / gaps, 0.0)
             hessian += 2 * ((v * quotients) @ v.T) * v[:, j].outer(v[:, j])
         scale = hessian.diagonal().abs().clamp(min=TINY).rsqrt()
-        curvatures, axes = torch.linalg.eigh(hessian * scale.outer(scale))
+        curvatures, axes = eigh(hessian * scale.outer(scale))
         step = -scale * (axes @ (axes.T @ (scale * grad) / curvatures.abs().clamp(min=FLATTEST)))
         return step, -dot(grad, step)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import DEADLINE, ConvergenceWarning, TimeUp, default_tol
+from torchprox._core.points import exact_products
 from torchprox._core.result import Result, Status
 
 R = TypeVar("R", bound=Result)
@@ -149,7 +150,8 @@ class Loop:
         """The next iterate. With `abandon`, an iterative map within the step raises `TimeUp` at the time limit."""
         token = DEADLINE.set(self.start + self.time_limit if abandon else math.inf)
         try:
-            return next(steps)
+            with exact_products():
+                return next(steps)
         finally:
             DEADLINE.reset(token)
 
