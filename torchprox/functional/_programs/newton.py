@@ -56,29 +56,27 @@ class Programs:
         above = values > self.high
         return torch.where(values < self.low, -1, above | (self.low == self.high)).to(torch.int8)
 
-    def factor(self, active: Tensor, penalty: Tensor, proximal: Tensor | float = PROXIMAL) -> Tensor:
-        """The Cholesky factor of H + σ BᵀB over the active rows."""
-        matrix = (self.rows.mT * (penalty * active)[:, None]) @ self.rows
+    def factor(self, weights: Tensor, proximal: Tensor | float = PROXIMAL) -> Tensor:
+        """The Cholesky factor of H + Bᵀ diag(weights) B."""
+        matrix = (self.rows.mT * weights[:, None]) @ self.rows
         if self.hessian is not None:
             matrix.addcdiv_(self.hessian, self.unit[..., None])
         matrix.diagonal(0, 1, 2).add_(1.0 if self.hessian is None else proximal)
         return torch.linalg.cholesky_ex(matrix.mT, out=(matrix.mT, matrix.new_empty(len(matrix), dtype=torch.int32)))[0]
 
     def on_rows(
-        self, active: Tensor, penalty: Tensor, c: Tensor, goal: Tensor, w: Tensor, y: Tensor, count: int = REFINEMENTS
+        self, factor: Tensor, weights: Tensor, c: Tensor, goal: Tensor, w: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The solution of Hw + c + Bᵀy = 0 and Bw = goal on the active rows, from w and y. They may be dependent."""
-        factor, weights, y = self.factor(active, penalty), penalty * active, y * active
-        goal = goal.where(active, 0.0)
-        for _ in range(count if self.hessian is None else 3 * count):
+        """The solution of Hw + c + Bᵀy = 0 and Bw = goal on the active rows, from w and y. They may be dependent.
+
+        `weights` holds σ in those rows and 0 in the others, as for the `factor`.
+        """
+        y, goal = y.where(weights > 0, 0.0), goal.where(weights > 0, 0.0)
+        for _ in range(REFINEMENTS if self.hessian is None else 3 * REFINEMENTS):
             miss = times(self.rows, w) - goal
             move = _solve(factor, self.curved(w) + c + times(self.rows.mT, y + weights * miss))
             w, y = w - move, y + weights * (miss - times(self.rows, move))
         return w, y
-
-    def exact(self, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The least point on the rows that `sides` holds at their bounds, and its multipliers."""
-        return self.on_rows(sides != 0, penalty, self.c, self.high.where(sides > 0, self.low), w, y)
 
     def errors(self, w: Tensor, y: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         """The relative violation, and the relative residual of stationarity and complementarity."""
@@ -97,7 +95,7 @@ class Programs:
         sides, proximal = self.sides(values), 0.0 if self.hessian is None else PROXIMAL * SINGULAR_STIFF / penalty
         smooth = self.curved(w) + self.c + proximal * (w - centre)
         slope = smooth + times(self.rows.mT, penalty * (values - values.clamp(self.low, self.high)))
-        move = -_solve(self.factor(sides != 0, penalty, proximal), slope)
+        move = -_solve(self.factor(penalty * (sides != 0), proximal), slope)
         turn = times(self.rows, move)
         settled = (self.sides(values + turn) * (self.low < self.high) == sides * (self.low < self.high)).all(1, True)
         # Along the move the slope is a sum of clipped lines: two for each row, and a free one that gives the length.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY_DOUBLE, row_norms, widen
+from torchprox._core.points import TINY_DOUBLE, needs_grad, row_norms, widen
 from torchprox.functional._programs.geometry import Geometry
 from torchprox.functional._programs.newton import INFEASIBLE, NONFINITE, OPEN, SOLVED, STIFFEST, UNBOUNDED, Programs
 from torchprox.linalg._implicit import implicit
@@ -20,6 +20,7 @@ FIRST_PENALTY, GROWTH = 10.0, 10.0  # of the method of multipliers
 CHUNK_ENTRIES = 2**19  # of the Newton matrices that are held at once, which then stay in the cache
 CHUNK_ENTRIES_OFF_CPU = 2**25  # where each operation costs a launch
 MOST_STEPS = 1000  # of Newton's method, many times what a program needs that float64 can solve
+KEPT_ENTRIES = 2**22  # of the final factors, up to which the backward pass reuses them
 NAMED = 8  # samples in a message
 
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
@@ -47,6 +48,8 @@ class Batch:
         self.all = Programs(self.geometry.hessian, self.geometry.rows, c / unit, low, high, unit)
         self.w, self.y = -c if self.all.hessian is None else torch.zeros_like(c), torch.zeros_like(low)
         self.sides, self.penalty = torch.zeros_like(low, dtype=torch.int8), torch.full_like(unit, self.all.stiff)
+        keeps = needs_grad(*self.given) and c.numel() * c.shape[1] <= KEPT_ENTRIES
+        self.factors: list[tuple[Tensor, Tensor]] | None = [] if keeps else None  # for the backward pass
         self.errors = torch.cat(self.all.errors(self.w, self.y, tol), 1)
         at_once = (self.errors.amax(1) == 0) & (low < high).all(1)
         self.states.masked_fill_(at_once & (self.states == OPEN), SOLVED)
@@ -72,11 +75,14 @@ class Batch:
 
     def _try(self, at: Tensor, part: Programs, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor) -> Any:
         """Solve on these active sets, keep what meets the tolerance, and return the points."""
-        w, y = part.exact(sides, penalty, w, y)
+        factor = part.factor(weights := penalty * (sides != 0))
+        w, y = part.on_rows(factor, weights, part.c, part.high.where(sides > 0, part.low), w, y)
         errors = torch.cat(part.errors(w, y, self.tol), 1)
         good = errors.amax(1) <= self.tol
         self._store(at[good], w[good], y[good], errors[good])
         self.states[at[good]], self.sides[at[good]], self.penalty[at[good]] = SOLVED, sides[good], penalty[good]
+        if self.factors is not None and good.any():
+            self.factors.append((at, factor) if good.all() else (at[good], factor.mT[good].mT))
         return w, y, ~good
 
     def _store(self, at: Tensor, w: Tensor, y: Tensor, errors: Tensor) -> None:
@@ -170,11 +176,20 @@ class Batch:
                 found.append(f"{verb.format(names, more) if batch else 'the problem is'} {words}")
         return "; ".join(found)
 
+    def _final_factors(self, weights: Tensor, solved: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The solved samples in chunks, each with its factors: those that were kept, and the rest anew."""
+        for at, factor in self.factors or ():
+            solved = solved.index_fill(0, at, False)
+            yield at, factor
+        for at in self._chunks(solved):
+            yield at, self.all[at].factor(weights[at])
+
     def with_gradients(self, name: str) -> Tensor:
         """`point`, with gradients from the KKT conditions on the active rows. An unsolved sample passes on none."""
         Q, q, A, low, high = self.given
         x, solved = self.point(), self.states[:, None] == SOLVED
         active, size = (self.sides != 0) & solved, x.shape[1]
+        weights = self.penalty * active
 
         def conditions(z: Tensor) -> Tensor:
             x, y = z[:, :size], z[:, size:]
@@ -184,9 +199,9 @@ class Batch:
         def solve(rows: Tensor, transposed: bool) -> Tensor:
             c, whole = self.geometry.inward(-rows[:, :size].where(solved, 0.0))
             goal, w, y = rows[:, size:] * self.geometry.scale, torch.zeros_like(c), torch.zeros_like(self.y)
-            for at in self._chunks(solved[:, 0]):
+            for at, factor in self._final_factors(weights, solved[:, 0]):
                 part = self.all[at]
-                w[at], y[at] = part.on_rows(active[at], self.penalty[at], c[at] / part.unit, goal[at], w[at], y[at])
+                w[at], y[at] = part.on_rows(factor, weights[at], c[at] / part.unit, goal[at], w[at], y[at])
             return torch.cat([self.geometry.outward(w, c, whole), y * self.geometry.scale * self.all.unit], 1)
 
         z = torch.cat([x, self.multipliers()], 1).where(solved, 0.0)
