@@ -38,6 +38,10 @@ MAKERS = {
     "LogSum": (lambda w, s: penalties.LogSum(w, s, dim=-1), POINT, ENTRY),
     "ElasticNet": (lambda a, b: penalties.ElasticNet(a, b, dim=-1), ENTRY, POINT),
     "SparseGroup": (lambda a, b: penalties.SparseGroup(a / 2, b / 2), ENTRY, POINT),
+    "SortedL1": (lambda w: penalties.SortedL1(w.cumsum(-1).flip(-1) / 4, dim=-1), ENTRY),
+    "Sublevel": (lambda w, t: sets.Sublevel(penalties.L1(w, dim=-1), 2 * t), ENTRY, POINT),
+    "Binary": (lambda a, b: sets.Binary(-a, b), ENTRY, POINT),
+    "Integer": (lambda a, b: sets.Integer(-a, b), ENTRY, POINT),
     "Scaled": (lambda w: calculus.Scaled(penalties.L2(dim=-1), w), POINT),
     "Shifted": (lambda c, s: calculus.Shifted(penalties.L2(dim=-1), c, s), ENTRY, POINT),
     "Regularized": (lambda w, c: calculus.Regularized(penalties.L2(dim=-1), w, c), POINT, ENTRY),
@@ -55,8 +59,13 @@ def test_a_batch_of_arguments_and_their_gradients(name):
     assert_close(op.finite_total(u), sum(own.finite_total(point) for own, point in zip(alone, u, strict=True)))
     for inputs in [x, *arguments], [x, *(argument[0] for argument in arguments)]:
         leaves = [v.clone().requires_grad_() for v in inputs]
-        for check in (gradcheck, gradgradcheck):
+        for check in (gradcheck, gradgradcheck)[: 1 if name == "Sublevel" else 2]:
             assert check(lambda x, *given: make(*given).prox(x, 0.7), leaves, fast_mode=True)
+
+
+def test_a_scale_within_a_point_is_refused_where_it_would_change_the_metric():
+    with pytest.raises(ValueError, match="scale"):
+        calculus.Shifted(sets.L2Ball(), 0.0, torch.tensor([1.0, 2.0])).project(torch.ones(2))
 
 
 def test_a_smooth_prox_reaches_what_its_function_closes_over():

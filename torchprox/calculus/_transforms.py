@@ -47,6 +47,12 @@ class Transform(PureTorch):
         points = self._points(entries)
         return points.values(points.rows.sum(-1))
 
+    def _factor(self, value: Scalar, name: str, x: Tensor) -> Scalar:
+        """A factor of the step, which may differ within a point only if g is separable."""
+        if isinstance(value, Tensor) and value.numel() > 1 and not self.separable:
+            self._points(x).per_point(value, name, signed=True)
+        return checks.placed(value, name, x)
+
     def _weighted(self, weight: Scalar, values: Tensor, x: Tensor) -> Tensor:
         """The values at the points of x, times a weight for each."""
         if not isinstance(weight, Tensor) or weight.numel() == 1:
@@ -115,7 +121,7 @@ class Scaled(Transform):
         return self.finite_values(x).sum() if isinstance(self.weight, Tensor) else self.weight * self.op.finite_total(x)
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return self.op.prox(x, step * checks.placed(self.weight, "weight", x))
+        return self.op.prox(x, step * self._factor(self.weight, "weight", x))
 
 
 class Shifted(Transform):
@@ -145,10 +151,10 @@ class Shifted(Transform):
             raise ValueError("scale must not be zero")
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        return inner((x - _placed(self.offset, "offset", x)) / checks.placed(self.scale, "scale", x))
+        return inner((x - _placed(self.offset, "offset", x)) / self._factor(self.scale, "scale", x))
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        offset, scale = _placed(self.offset, "offset", x), checks.placed(self.scale, "scale", x)
+        offset, scale = _placed(self.offset, "offset", x), self._factor(self.scale, "scale", x)
         return offset + scale * self.op.prox((x - offset) / scale, step / scale**2)
 
 
@@ -210,13 +216,13 @@ class Regularized(Transform):
             [
                 inner(x),
                 self._total(
-                    checks.placed(self.weight, "weight", x) / 2 * squares(x - _placed(self.center, "center", x))
+                    self._factor(self.weight, "weight", x) / 2 * squares(x - _placed(self.center, "center", x))
                 ),
             ]
         )
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        pull = step * checks.placed(self.weight, "weight", x)
+        pull = step * self._factor(self.weight, "weight", x)
         shrink = 1 / (1 + pull)
         return self.op.prox(shrink * (x + pull * _placed(self.center, "center", x)), step * shrink)
 
@@ -239,7 +245,7 @@ class MoreauEnvelope(Transform):
         self.smoothing, self.is_smooth = checks.parameter(smoothing, "smoothing", strict=True), True
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        x, smoothing = promote(x), checks.placed(self.smoothing, "smoothing", promote(x))
+        x, smoothing = promote(x), self._factor(self.smoothing, "smoothing", promote(x))
         u = self.op.prox(x.detach(), smoothing)  # u is a minimizer, so its own change does not count in the gradient
         entries = squares(x - u)
         if x.requires_grad and torch.is_grad_enabled():  # it does in the Hessian, which this term of zero supplies
@@ -247,7 +253,7 @@ class MoreauEnvelope(Transform):
         return add_values([self.op.finite_values(u), self._total(entries / (2 * smoothing))])
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        smoothing = checks.placed(self.smoothing, "smoothing", x)
+        smoothing = self._factor(self.smoothing, "smoothing", x)
         return (smoothing * x + step * self.op.prox(x, step + smoothing)) / (step + smoothing)
 
 

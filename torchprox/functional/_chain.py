@@ -17,6 +17,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import iterate, outside_graphs
 from torchprox._core.points import Dim, Points, descending, needs_grad, widen
+from torchprox.linalg._live import as_rows
 
 
 def _runs(jumps: Tensor) -> Tensor:
@@ -113,7 +114,7 @@ def check_weights(weights: Any, size: int | None = None) -> Tensor:
     """The weights of a sorted ℓ1 norm."""
     weights = checks.scalar(checks.array(weights, "weights"), "weights")
     assert isinstance(weights, Tensor)
-    if weights.ndim != 1 or size not in (None, len(weights)):
+    if weights.ndim < 1 or size not in (None, weights.shape[-1]):
         raise ValueError(f"weights must be a vector with one for each entry of a point, got {tuple(weights.shape)}")
     if _kernels.on_host(weights) and (weights.diff() > 0).any():
         raise ValueError("weights must not increase: the first goes with the largest magnitude")
@@ -126,7 +127,7 @@ def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Te
     Args:
         x: The points.
         step: A nonnegative number, or a tensor that broadcasts.
-        weights: A vector that does not increase, with one for each entry.
+        weights: A vector that does not increase, with one for each entry, or a batch of them.
         dim: The dims of one point; the rest are a batch. None is the whole tensor.
 
     Returns:
@@ -138,6 +139,6 @@ def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Te
     """
     points = Points(x, dim, complex_ok=True)
     sizes, order = descending(points.rows.abs())
-    weights = points.per_point(step, "step") * check_weights(weights, points.size).to(sizes)
+    weights = points.per_point(step, "step") * as_rows(check_weights(weights, points.size), points.batch_shape, sizes)
     shrunk = (-_ascending(weights - sizes)).clamp(min=0)
     return points.finish(points.rows.sgn() * torch.zeros_like(shrunk).scatter(-1, order, shrunk))

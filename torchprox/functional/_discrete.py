@@ -124,7 +124,16 @@ def project_grid(x: Tensor, levels: Any) -> Tensor:
     return torch.where(work.isnan(), work, levels[nearest]).to(x.dtype)
 
 
-def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
+def check_pair(low: Scalar, high: Scalar) -> tuple[Scalar, Scalar]:
+    """The two values of a binary set."""
+    low = checks.parameter(low, "low", -math.inf)
+    high = checks.parameter(high, "high", -math.inf if isinstance(low, Tensor) else low)
+    if isinstance(low, Tensor):
+        checks.scalar(high - low, "high − low")
+    return low, high
+
+
+def project_binary(x: Tensor, low: Scalar = 0.0, high: Scalar = 1.0) -> Tensor:
     """Move each entry to the nearer of `low` and `high`. A tie goes to `low`.
 
     Args:
@@ -140,12 +149,11 @@ def project_binary(x: Tensor, low: float = 0.0, high: float = 1.0) -> Tensor:
         tensor([ 1., -1.,  1.])
     """
     x = checks.tensor(x)
-    low = checks.number(low, "low", -math.inf)
-    high = checks.number(high, "high", low)
+    low, high = (checks.placed(v, name, x) for v, name in zip(check_pair(low, high), ("low", "high"), strict=True))
     return torch.where(x > (low + high) / 2, high, torch.where(x.isnan(), x, low))
 
 
-def project_integer(x: Tensor, lower: float | None = None, upper: float | None = None) -> Tensor:
+def project_integer(x: Tensor, lower: Scalar | None = None, upper: Scalar | None = None) -> Tensor:
     """Move each entry to the nearest integer within the bounds. A tie goes to the even one.
 
     Args:
@@ -160,6 +168,11 @@ def project_integer(x: Tensor, lower: float | None = None, upper: float | None =
         >>> tp.functional.project_integer(torch.tensor([0.4, 1.6, 7.0]), 0, 3)
         tensor([0., 2., 3.])
     """
-    low = None if lower in (None, -math.inf) else math.ceil(checks.number(lower, "lower", -math.inf))
-    high = None if upper in (None, math.inf) else math.floor(checks.number(upper, "upper", -math.inf))
-    return project_box(checks.tensor(x).round(), low, high)
+    return project_box(checks.tensor(x).round(), _whole(lower, "lower", 1), _whole(upper, "upper", -1))
+
+
+def _whole(bound: Scalar | None, name: str, sign: int) -> Scalar | None:
+    """The nearest whole number within a bound."""
+    if isinstance(bound, Tensor) and bound.ndim:
+        return sign * (sign * bound).ceil()
+    return None if bound in (None, -sign * math.inf) else sign * math.ceil(sign * checks.number(bound, name, -math.inf))

@@ -53,7 +53,7 @@ def project_sublevel(x: Tensor, op: Any, level: Scalar) -> Tensor:
     def value_after(step: Tensor) -> Tensor:
         return op.finite_values(op.prox(wide, step.reshape(points.kept_shape))).reshape(-1, 1)
 
-    step = sublevel_step(value_after, level, op, needs_grad(x, level))
-    moved = points.to_rows(op.prox(wide, step.reshape(points.kept_shape)))
     value = op(wide).reshape(-1, 1)
+    step = sublevel_step(value_after, level, op, needs_grad(x, level, value))
+    moved = points.to_rows(op.prox(wide, step.reshape(points.kept_shape)))
     return points.finish(torch.where((value <= level) & (value < math.inf), points.rows, moved)).to(x.dtype)

@@ -64,6 +64,10 @@ class SortedL1(Penalty):
         sizes = rows.abs().sort(descending=True).values
         return (sizes * check_weights(self.weights, rows.shape[-1]).to(sizes)).sum(-1, keepdim=True)
 
+    def __call__(self, x: Tensor) -> Tensor:
+        points = self._points(x)
+        return points.values(self._value(points.rows.reshape(*points.batch_shape, points.size)))
+
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return P.prox_sorted_l1(x, step, self.weights, self.dim)
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchprox import functional as P
@@ -9,7 +10,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch, Set
 from torchprox._core.points import Dim, check_dim
-from torchprox.functional._discrete import check_levels, check_sparse_bounds
+from torchprox.functional._discrete import check_levels, check_pair, check_sparse_bounds
 from torchprox.sets._convex import RadiusSet
 
 
@@ -151,9 +152,8 @@ class Binary(Levels):
         tensor([ 1., -1.,  1.])
     """
 
-    def __init__(self, low: float = 0.0, high: float = 1.0) -> None:
-        self.low = checks.number(low, "low", -float("inf"))
-        self.high = checks.number(high, "high", self.low)
+    def __init__(self, low: Scalar = 0.0, high: Scalar = 1.0) -> None:
+        self.low, self.high = check_pair(low, high)
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_binary(x, self.low, self.high)
@@ -171,9 +171,10 @@ class Integer(Levels):
         tensor([0., 2., 3.])
     """
 
-    def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
+    def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
         self.lower, self.upper = lower, upper
-        self.project(checks.array(0.0, "x"))
+        shape = torch.broadcast_shapes(*(getattr(bound, "shape", ()) for bound in (lower, upper)))
+        self.project(checks.array(0.0, "x").expand(shape))
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_integer(x, self.lower, self.upper)
@@ -191,7 +192,8 @@ class Grid(Levels):
     """
 
     def __init__(self, levels: Any) -> None:
-        self.levels = check_levels(levels).detach()
+        checked = check_levels(levels)
+        self.levels = levels if checked.requires_grad else checked
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_grid(x, self.levels)
