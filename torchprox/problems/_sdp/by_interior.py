@@ -34,6 +34,7 @@ class ByInterior:
     """X is `unit` times the method's, scaled on both sides by `columns`. Each inequality adds a slack to it."""
 
     def __init__(self, table: Table, tol: float, device: torch.device) -> None:
+        table = table.without_repeats()
         self.table, self.tol, m, n = table, tol, len(table.b), table.size
         columns = np.ones(n)
         for more in [True] * ROUNDS + [False]:

@@ -44,7 +44,7 @@ def _block_entries(value: Any, name: str) -> tuple[int, np.ndarray, np.ndarray, 
         return -len(value), at, at, value.numpy()[at]
     matrix = to_scipy(value, name)
     check_symmetric(matrix, name)
-    entries = ((matrix + matrix.T) / 2).tocoo()
+    entries = ((matrix + matrix.T) * matrix.dtype.type(0.5)).tocoo()
     upper = entries.row <= entries.col
     return matrix.shape[0], entries.row[upper], entries.col[upper], entries.data[upper]
 
@@ -67,6 +67,8 @@ class SDP:
         >>> tp.problems.SDP(torch.eye(2), [torch.ones(2, 2)], [1.0], sense=">=")
         SDP(1 constraints, blocks [2])
     """
+
+    _rounded = False  # the matrices came in float32
 
     def __init__(
         self,
@@ -98,6 +100,7 @@ class SDP:
             raise ValueError(f"b must have one value for each of the {len(A)} matrices of A, got {len(self.b)}")
         self.device = device_of(*(C if _is_block_list(C) else [C]), b)
         self._set_entries(*map(np.concatenate, zip(*found, strict=True)))
+        self._rounded = any(k.any() and values.dtype == np.float32 for k, *_, values in found)
 
     def _set(
         self, blocks: list[int], b: Any, sense: Any = "=", trace_bound: float | None = None, maximize: bool = False
@@ -114,7 +117,7 @@ class SDP:
 
     def _set_entries(self, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> None:
         offsets = np.concatenate([[0], np.cumsum(np.abs(self.blocks))])[block]
-        kept = value != 0
+        kept, self._rounded = value != 0, value.dtype == np.float32
         mirrored = kept & (i != j)
 
         def both(own: Any, other: Any, dtype: type = np.int64) -> np.ndarray:

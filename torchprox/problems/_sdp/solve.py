@@ -53,7 +53,10 @@ def _until(steps: Iterator[Iterate], rows: int, budget: float) -> Iterator[Itera
 def _steps(
     problem: SDP, table: Table, method: str, rank: int | None, loop: Loop, source: torch.Generator, device: torch.device
 ) -> Iterator[Iterate]:
-    """The iterates of the method that is predicted to be the quickest, and of the other if it gets nowhere."""
+    """The iterates of the method that is predicted to be the quickest, and of the other if it gets nowhere.
+
+    The x of each is a function that gives its `Answer`, since only a few are ever looked at.
+    """
     fine = loop.tol < SWEEPS_TOL[0] and table.size <= SWEEPS_TOL[1]
     if method == "auto" and not fine and (diagonal := FixedDiagonal.of(table)):
         yield from _until(_named(diagonal.steps(rank, loop, source, device), "sweeps"), 0, math.inf)

@@ -1,6 +1,6 @@
 """An `SDP` as a minimization with its trace bound as a last row, and the structure that its constraints imply."""
 
-from collections.abc import Callable
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._cg import conjugate_gradient
+from torchprox.linalg._equilibration import redundant_rows
+from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.data import SDP, Entries
 from torchprox.solvers._run.loop import Iterate
 
@@ -27,10 +29,6 @@ class Answer:
     figures: Iterate | None = None  # if they differ from those of the iterate
 
 
-Later = Callable[[], Answer]
-"""What an iterate holds as its x, since only a few of them are ever looked at."""
-
-
 class Table:
     """min ⟨C, X⟩ subject to ⟨Aᵢ, X⟩ + sideᵢ sᵢ = bᵢ with s ≥ 0. An `owner` of −1 marks an entry of C."""
 
@@ -39,6 +37,7 @@ class Table:
 
         n, sense = problem.size, np.array(problem.sense, dtype="U2")
         self.size, self.trace_bound, self.b = n, problem.trace_bound, problem.b.numpy()
+        self.rounded = problem._rounded
         self.side = (sense == "<=") * 1.0 - (sense == ">=")
         places, at = np.unique(entries.row * n + entries.column, return_inverse=True)
         table = sparse.csr_array((entries.value, (entries.matrix, at)), shape=(len(self.b) + 1, len(places)))
@@ -50,6 +49,26 @@ class Table:
             self.owner, self.value = np.append(self.owner, np.full(n, len(self.b))), np.append(self.value, np.ones(n))
             self.row, self.column = (np.append(v, np.arange(n)) for v in (self.row, self.column))
             self.b, self.side = np.append(self.b, self.trace_bound), np.append(self.side, 1.0)
+
+    def without_repeats(self) -> "Table":
+        """With zeros for each equality that follows from the others to within float32's rounding, if it came in that.
+
+        An exact method would take the difference that rounding has left between two such rows for a constraint.
+        """
+        from scipy import sparse
+
+        at = np.append(self.side == 0, False)[self.owner]
+        if not self.rounded or not at.any():
+            return self
+        places = np.unique((self.row * self.size + self.column)[at], return_inverse=True)[1]
+        matrix = as_map(sparse.coo_array((self.value[at], (self.owner[at], places)), (len(self.b), places.max() + 1)))
+        b = torch.from_numpy(np.where(self.side == 0, self.b, 0.0))
+        repeated, twin = redundant_rows(matrix, b, torch.float32).numpy() & (self.side == 0), copy.copy(self)
+        kept, twin.b = ~np.append(repeated, False)[self.owner], np.where(repeated, 0.0, self.b)
+        twin.owner, twin.row, twin.column, twin.value = (
+            v[kept] for v in (self.owner, self.row, self.column, self.value)
+        )
+        return twin
 
     @property
     def row_sizes(self) -> np.ndarray:
