@@ -14,7 +14,7 @@ MOVED = {
     "torchprox._result": "torchprox._core.result",
     "torchprox._operator": "torchprox._core.operator",
     "torchprox._sums": "torchprox.calculus._sums",
-    "torchprox._transforms": "torchprox.calculus._transforms",
+    "torchprox._transforms": "torchprox.calculus._transforms torchprox.calculus._envelopes",
     "torchprox._assemblies": "torchprox.calculus._assemblies",
     "torchprox.solvers._distance_model": "torchprox.solvers._methods.distance_model",
     "torchprox.problems._sdp_data": "torchprox.problems._sdp.data",

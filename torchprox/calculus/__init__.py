@@ -2,16 +2,9 @@
 
 from torchprox._core.operator import Operator
 from torchprox.calculus._assemblies import Blockwise, Composed, FromProjection, FromProx
+from torchprox.calculus._envelopes import Conjugate, MoreauEnvelope, SquaredDistance
 from torchprox.calculus._sums import Intersection, Sum
-from torchprox.calculus._transforms import (
-    Conjugate,
-    MoreauEnvelope,
-    Regularized,
-    Scaled,
-    Shifted,
-    SquaredDistance,
-    Tilted,
-)
+from torchprox.calculus._transforms import Regularized, Scaled, Shifted, Tilted
 
 __all__ = [
     "Blockwise",

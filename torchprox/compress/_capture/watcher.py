@@ -1,5 +1,6 @@
 """One run of a model in which every call of a module and of a torch function passes through our hands."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -48,7 +49,7 @@ class Ferry:
         )
 
 
-class Watcher(TorchFunctionMode):
+class Watcher(TorchFunctionMode, ABC):
     """A subclass decides what becomes of each call. The use of one of `weights` counts as a call of its own."""
 
     def __init__(self, model: nn.Module, weights: Collection[Tensor], ferry: Ferry) -> None:
@@ -56,13 +57,13 @@ class Watcher(TorchFunctionMode):
         self.model, self.weights, self.ferry, self.muted = model, weights, ferry, False
         self.stack: list[tuple[Path, Counter[int]]] = []
 
+    @abstractmethod
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
         """A module is called, or a function that applies the weights in `found`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
         """A torch function is called."""
-        raise NotImplementedError
 
     @contextmanager
     def aside(self) -> Iterator[None]:
