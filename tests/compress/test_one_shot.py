@@ -85,7 +85,8 @@ def test_a_rank_against_the_svd_of_the_outputs():
     layer, x = nn.Linear(8, 12).double(), torch.randn(4000, 8).double() * torch.logspace(-3, 3, 8) + 5
     y = layer(x)
     one_shot(layer, [x], sets.Rank(3))
-    assert (layer(x) - y).norm() == pytest.approx(torch.linalg.svdvals(y - y.mean(0))[3:].norm(), rel=0.02)
+    best = float(torch.linalg.svdvals(y - y.mean(0))[3:].detach().norm())
+    assert float((layer(x) - y).detach().norm()) == pytest.approx(best, rel=0.02)
 
 
 @pytest.mark.parametrize(

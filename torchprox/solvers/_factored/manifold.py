@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE
 from torchprox.linalg._decompositions import thin_svd
-from torchprox.linalg._reductions import dot
+from torchprox.linalg._reductions import dot, norm
 from torchprox.solvers._factored.factor import Factor
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._methods.ialm_rule import with_slack
@@ -82,11 +82,14 @@ class OnManifold(Factor):
         priced = both[:, 1:] @ self.y.where(~free[1:], 0.0)
         both = both * free
         both[:, 0] += priced
-        return super()._line_minimum(both[0], both[1])
+        return min(super()._line_minimum(both[0], both[1]), self._longest)
 
     def search(self, direction: Tensor) -> float:
         """The straight line's minimum is that of the manifold to second order, and so is tried first."""
         direction = self.manifold.tangent(self.u, direction)[0]
+        self._longest = norm(self.u) / max(
+            norm(direction), TINY_DOUBLE
+        )  # beyond it the line says nothing of the manifold
         start, before, t = self.u, self._value(), super().search(direction)
         for _ in range(HALVINGS if t else 0):
             self.move_to(start.add(direction, alpha=t))
