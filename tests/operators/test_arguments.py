@@ -63,6 +63,17 @@ def test_a_batch_of_arguments_and_their_gradients(name):
             assert check(lambda x, *given: make(*given).prox(x, 0.7), leaves, fast_mode=True)
 
 
+@pytest.mark.parametrize("name", ["Affine", "Polyhedron", "LeastSquares"])
+def test_vmap_over_a_matrix(name):
+    make, x, A, b = (
+        MAKERS[name][0],
+        torch.randn(2, 4).double(),
+        torch.randn(2, 3, 4).double(),
+        torch.rand(2, 3).double(),
+    )
+    assert_close(torch.vmap(lambda x, A, b: make(A, b).prox(x))(x, A, b), make(A, b).prox(x))
+
+
 def test_a_scale_within_a_point_is_refused_where_it_would_change_the_metric():
     with pytest.raises(ValueError, match="scale"):
         calculus.Shifted(sets.L2Ball(), 0.0, torch.tensor([1.0, 2.0])).project(torch.ones(2))

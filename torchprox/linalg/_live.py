@@ -83,7 +83,8 @@ class LiveMatrix:
 
     def to_dense(self) -> Tensor:
         """The matrices as they are now."""
-        return self.source.to_dense().mT if self.flipped else self.source.to_dense()
+        dense = self.source.to_dense() if is_sparse(self.source) else self.source
+        return dense.mT if self.flipped else dense
 
     def with_unit_rows(self, batch: tuple[int, ...], like: Tensor) -> tuple["LiveMatrix", Tensor]:
         """The matrices with their rows at unit length, and the factors that this took, for the rows of a `batch`."""
