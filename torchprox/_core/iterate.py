@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchprox._core import checks
 
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
@@ -81,7 +80,7 @@ def default_tol(dtype: torch.dtype, double: float = 1e-10, single: float = 2e-6)
     return double if dtype in (torch.float64, torch.complex128) else single
 
 
-def iterate(steps: Iterator[tuple[T, Tensor]], name: str, tol: float | None, max_iter: int) -> T:
+def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None, max_iter: int) -> Tensor:
     """Draw (point, relative error) pairs until the error meets `tol`, and warn if `max_iter` of them do not.
 
     Off the CPU the error is read at every tenth step.

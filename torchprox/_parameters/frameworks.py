@@ -3,10 +3,10 @@
 import inspect
 from collections.abc import Collection, Sequence
 
-import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator, holds_arrays
+from torchprox._parameters.shards import has_ranks
 
 _USE_FSDP2 = "shard the model with FSDP2 (torch.distributed.fsdp.fully_shard) instead"
 
@@ -25,11 +25,7 @@ def refuse_flattened(op: Operator | None, weights: Sequence[Tensor]) -> None:
 
 def refuse_dealt_out(op: Operator | None) -> None:
     """`ZeroRedundancyOptimizer` builds an optimizer on each rank's tensors, and only the call stack shows that."""
-    if (
-        op is None
-        or not op.joins_parameters
-        or not (torch.distributed.is_available() and torch.distributed.is_initialized())
-    ):
+    if op is None or not op.joins_parameters or not has_ranks():
         return
     frame = inspect.currentframe()
     while frame is not None and not frame.f_globals.get("__name__", "").endswith("zero_redundancy_optimizer"):

@@ -21,6 +21,11 @@ def is_sharded(x: Any) -> bool:
     return module is not None and isinstance(x, module.DTensor)
 
 
+def has_ranks() -> bool:
+    """Whether `torch.distributed` is running."""
+    return torch.distributed.is_available() and torch.distributed.is_initialized()
+
+
 def local(x: Any) -> Any:
     """This rank's part."""
     return x.to_local() if is_sharded(x) else x

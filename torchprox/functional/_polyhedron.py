@@ -94,8 +94,9 @@ class Inequalities:
         if not len(rows := widen(points.rows)):
             return points.unchanged()
         tol = default_tol(points.rows.dtype) if tol is None else checks.number(tol, "tol")
-        matrix, low, high = self._placed(points, unit_rows=not self._factors(rows))
-        if not self._factors(rows):
+        exact = self._factors(rows)
+        matrix, low, high = self._placed(points, unit_rows=not exact)
+        if not exact:
             size = matrix.norm() if isinstance(matrix, LiveMatrix) else self.size
             return composed_prox(
                 points, matrix, size, lambda v: clamp(v, low, high), "project_polyhedron", tol, max_iter

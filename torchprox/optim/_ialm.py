@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 from torchprox._core import checks
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
+from torchprox._parameters.shards import has_ranks
 from torchprox.optim._base import Closure, Wrapper, eager, evaluate, is_probe, parameters_of
 from torchprox.optim._inner import forget_last_move, searches_lines
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
@@ -29,10 +30,6 @@ def _joined(values: Any, name: str, like: Tensor) -> Tensor:
     if not all(isinstance(part, Tensor) for part in parts):
         raise TypeError(f"{name} must be a tensor, a list of tensors or None, got {values!r}")
     return flatten(parts).to(like.dtype) if parts else like.new_zeros(0)
-
-
-def _has_ranks() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()
 
 
 class IALM(Wrapper):
@@ -135,7 +132,7 @@ class IALM(Wrapper):
             counts = f"{self._equalities} and {len(self._dual['y']) - self._equalities}"
             raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
         value = c.detach().to(self._dual["y"].dtype)
-        if self._synchronize and (c.requires_grad or loss.requires_grad) and _has_ranks():
+        if self._synchronize and (c.requires_grad or loss.requires_grad) and has_ranks():
             torch.distributed.all_reduce(value := value.clone(), group=self._group)
             value /= torch.distributed.get_world_size(self._group)
         if not self._steps and (first or not self._exact):

@@ -56,6 +56,10 @@ class Programs:
         above = values > self.high
         return torch.where(values < self.low, -1, above | (self.low == self.high)).to(torch.int8)
 
+    def held(self, y: Tensor) -> Tensor:
+        """The `sides` that these multipliers stand for."""
+        return torch.where(y == 0, self.low == self.high, y.sign()).to(torch.int8)
+
     def factor(self, weights: Tensor, proximal: Tensor | float = PROXIMAL) -> Tensor:
         """The Cholesky factor of H + Bᵀ diag(weights) B."""
         matrix = (self.rows.mT * weights[:, None]) @ self.rows
@@ -78,8 +82,8 @@ class Programs:
             w, y = w - move, y + weights * (miss - times(self.rows, move))
         return w, y
 
-    def errors(self, w: Tensor, y: Tensor, tol: float) -> tuple[Tensor, Tensor]:
-        """The relative violation, and the relative residual of stationarity and complementarity."""
+    def errors(self, w: Tensor, y: Tensor, tol: float) -> Tensor:
+        """Two columns: the relative violation, and the relative residual of stationarity and complementarity."""
         values, curved, slope = times(self.rows, w), self.curved(w), row_norms(self.c)
         floor = ROUNDING / max(tol, ROUNDING)
         length = row_norms(w) + floor * slope + TINY_DOUBLE
@@ -87,7 +91,7 @@ class Programs:
         slack = (values - (values + y).clamp(self.low, self.high)).abs().amax(1, keepdim=True) / length
         terms = length if self.hessian is None else slope + row_norms(curved) + TINY_DOUBLE
         left = row_norms(curved + self.c + times(self.rows.mT, y)) / (terms + floor * row_norms(y))
-        return outside.nan_to_num(math.inf), slack.maximum(left).nan_to_num(math.inf)
+        return torch.cat([outside, slack.maximum(left)], 1).nan_to_num(math.inf)
 
     def descend(self, w: Tensor, y: Tensor, centre: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A Newton step on the augmented Lagrangian: the new w, its multipliers, and whether it is the minimum."""

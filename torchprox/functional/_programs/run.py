@@ -50,7 +50,7 @@ class Batch:
         self.sides, self.penalty = torch.zeros_like(low, dtype=torch.int8), torch.full_like(unit, self.all.stiff)
         keeps = needs_grad(*self.given) and c.numel() * c.shape[1] <= KEPT_ENTRIES
         self.factors: list[tuple[Tensor, Tensor]] | None = [] if keeps else None  # for the backward pass
-        self.errors = torch.cat(self.all.errors(self.w, self.y, tol), 1)
+        self.errors = self.all.errors(self.w, self.y, tol)
         at_once = (self.errors.amax(1) == 0) & (low < high).all(1)
         self.states.masked_fill_(at_once & (self.states == OPEN), SOLVED)
 
@@ -77,7 +77,7 @@ class Batch:
         """Solve on these active sets, keep what meets the tolerance, and return the points."""
         factor = part.factor(weights := penalty * (sides != 0))
         w, y = part.on_rows(factor, weights, part.c, part.high.where(sides > 0, part.low), w, y)
-        errors = torch.cat(part.errors(w, y, self.tol), 1)
+        errors = part.errors(w, y, self.tol)
         good = errors.amax(1) <= self.tol
         self._store(at[good], w[good], y[good], errors[good])
         self.states[at[good]], self.sides[at[good]], self.penalty[at[good]] = SOLVED, sides[good], penalty[good]
@@ -109,7 +109,7 @@ class Batch:
     def _guess(self, at: Tensor) -> None:
         """Try the active set of the multipliers. Then drop the rows that pull, add the violated ones, and so on."""
         part, w, y = self.all[at], self.w[at], self.y[at]
-        sides = torch.where(y == 0, part.low == part.high, y.sign()).to(torch.int8)
+        sides = part.held(y)
         for _ in range(GUESSES):
             w, y, left = self._try(at, part, sides, self.penalty[at], w, y)
             if not left.any():
@@ -129,9 +129,9 @@ class Batch:
                 if not done.any():
                     continue
                 at, part, w, y = at[done], part[done], w[done], y[done]
-                errors = torch.cat(part.errors(w, y, self.tol), 1)
+                errors = part.errors(w, y, self.tol)
                 verdicts = part.verdicts(w, w - centre[at], y - self.y[at], errors[:, :1] <= self.tol**0.5)
-                sides = torch.where(y == 0, part.low == part.high, y.sign()).to(torch.int8)
+                sides = part.held(y)
                 self.states[at], self.sides[at] = verdicts[:, 0], sides
                 self.states[at[errors.amax(1) <= self.tol]] = SOLVED
                 self._store(at, w, y, errors)

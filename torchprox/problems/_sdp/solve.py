@@ -31,9 +31,7 @@ FACTOR_STEP = 1e7, 600  # the cost of a step on the factor: for its calls, and f
 
 
 def _named(steps: Iterator[Iterate], method: str) -> Iterator[Iterate]:
-    return (
-        replace(point, extras={"method": method}, merit=None if method != "sweeps" else point.merit) for point in steps
-    )
+    return (replace(point, extras={"method": method}) for point in steps)
 
 
 def _step_cost(rows: int, rank: float) -> float:
