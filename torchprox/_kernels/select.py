@@ -165,3 +165,45 @@ def any_unmarked(x: Array, mask: Array) -> bool:
     """Whether `x` has a nonzero where `mask` does not hold."""
     flat, marks = x.reshape(-1), mask.reshape(-1)
     return any(in_chunks(lambda s: _any_unmarked(flat[s], marks[s]), x.size))
+
+
+@kernel()
+def _histogram(x: Array, bits: Array, prefix: int, rest: int, width: int, counts: Array, excess: Array) -> None:
+    edge = np.empty(1, bits.dtype)
+    value = edge.view(x.dtype)
+    for i in range(bits.size):
+        leading = _key(bits, i) >> rest
+        if leading >> width == prefix:
+            digit = np.uint64(leading - (prefix << width))
+            counts[digit] += 1
+            if excess.size:
+                edge[0] = leading << rest
+                excess[digit] += abs(x[i]) - value[0]
+
+
+def histogram(x: Array, prefix: Array, rest: int, width: int, with_excess: bool) -> Array:
+    """The twin of `_histogram` in `_parameters/selection.py`."""
+
+    def part(s: slice) -> Array:
+        counts, excess = np.zeros(2**width, np.int64), np.zeros(2**width * with_excess)
+        _histogram(x[s], _bits(x)[s], int(prefix), rest, width, counts, excess)
+        return np.stack([counts, excess]) if with_excess else counts
+
+    return np.sum(in_chunks(part, x.size), 0)
+
+
+@kernel()
+def _count_ties(bits: Array, cut: int) -> int:
+    count = 0
+    for i in range(bits.size):
+        count += _key(bits, i) == cut
+    return count
+
+
+def marked(x: Array, cut: Array, wanted: Array) -> tuple[Array, int]:
+    """True above the key `cut` and at its first `wanted` ties, and the number of ties."""
+    bits, mask, key = _bits(x), np.empty(x.shape, np.bool_), cut[()]
+    in_chunks(lambda s: _mark(bits[s], key, mask[s]), x.size)
+    ties = _count_ties(bits, key)
+    _drop_ties(bits, key, ties - max(int(wanted), 0), mask)
+    return mask, ties

@@ -12,7 +12,7 @@ from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 from torchprox._kernels.select import NEGLIGIBLE, _bits, _kth
 
 BLOCK = 64  # entries that one vectorized test clears of lying near the threshold
-WINDOWS = (0.01, 0.1, np.inf)  # relative half-widths around the last threshold, in which the next is sought in turn
+WINDOWS = (0.01, 0.1)  # relative half-widths around the last threshold, in which the next is sought in turn
 
 
 Threshold = float | Array  # one for all entries, or one for each
@@ -148,11 +148,10 @@ class Copies:
             _over(_weigh, self.thresholds[i], arrays, self.real(kept), self.real(pruned))
         return results
 
-    def kth(self, scales: dict[int, float], k: int, guess: float) -> float:
-        """It looks near the guess first, so that the selection sees few entries."""
+    def kth(self, scales: dict[int, float], k: int, guess: float) -> float | None:
+        """It looks only near the guess, so that the selection sees few entries, and gives None if that fails."""
         for window in WINDOWS:
-            bounds = (guess * (1 - window), guess * (1 + window)) if window < 1 else (0.0, np.inf)
-            low, high = map(self.real, bounds)
+            low, high = self.real(guess * (1 - window)), self.real(guess * (1 + window))
             parts = [
                 part for i, s in scales.items() for part in _over(_near, self.real(s), (self.weights[i],), low, high)
             ]
@@ -160,4 +159,4 @@ class Copies:
             if above < k <= above + inside.size:
                 bits = _bits(inside)
                 return float(bits.dtype.type(_kth(bits, k - above, np.empty(2048, np.int64))[0]).view(inside.dtype))
-        return np.nan
+        return None

@@ -19,7 +19,7 @@ from torchprox._parameters.layers import (
     swapped_groups,
     tensor_names,
 )
-from torchprox._parameters.operators import contains, prox_parameters
+from torchprox._parameters.operators import contains, prox_in_turn
 from torchprox.calculus import Intersection
 
 Target = Tensor | nn.Module | Iterable[Tensor | nn.Module]
@@ -33,13 +33,13 @@ class Constraint:
     space: Set
     swaps: list[int]
 
-    def turned(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+    def turned(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         """Tensors shaped as the weights in the axes that the set sees, or the reverse."""
-        return list(map(swap_axes, tensors, self.swaps))
+        return list(map(swap_axes, tensors, self.swaps)) if any(self.swaps) else tensors
 
-    def project(self, points: Sequence[Tensor]) -> list[Tensor]:
-        """The projection of points that are shaped as the weights."""
-        return self.turned(prox_parameters(self.space, self.turned(points), 1.0))
+    def project(self, points: Sequence[Tensor]) -> Sequence[Tensor]:
+        """The projection of points that are shaped as the weights. Read each result before changing its point."""
+        return self.turned(prox_in_turn(self.space, self.turned(points), 1.0))
 
     def holds(self) -> bool:
         """Whether the weights lie in the set."""

@@ -14,7 +14,8 @@ from torchprox import penalties, sets
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, holds_arrays
 from torchprox._core.points import TINY, Points, as_tensor, row_norms, widen
-from torchprox._parameters.shards import Shards, gathered, shard
+from torchprox._parameters.shard_vector import Shards
+from torchprox._parameters.shards import gathered, shard
 from torchprox.functional._affine import project_slab
 from torchprox.functional._cones import group_factors
 from torchprox.functional._discrete import clipping_gains
@@ -60,10 +61,6 @@ def _simplex(ranks: Shards, x: Tensor, radius: Scalar) -> Tensor:
     return _clipped_line(ranks, x, 1.0, as_tensor(radius, widen(x)).reshape(()), 0.0, torch.inf)
 
 
-def _l1_ball(ranks: Shards, x: Tensor, radius: Scalar) -> Tensor:
-    return x.sgn() * _simplex(ranks, x.abs(), radius).minimum(x.abs())
-
-
 def _radial(op: Any, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
     direction = x.clamp(min=0) if isinstance(op, (sets.NonnegativeBall, sets.NonnegativeSphere)) else x
     length = ranks.norm(direction)
@@ -98,10 +95,6 @@ def _box_hyperplane(op: sets.BoxHyperplane, ranks: Shards, x: Tensor, step: Scal
     if (ranks.sum(a * u) - b).abs() > MISSED * ranks.sum((a * u).abs() + (a * x).abs()):
         raise ValueError(f"the set is empty: within the bounds the sum cannot equal {float(b):g}")
     return u
-
-
-def _sparse(op: sets.Sparse, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
-    return x.where(ranks.top(x, op._count(sum(p.numel() for p in ranks.parameters))), 0.0)
 
 
 def _sparse_box(op: sets.SparseBox, ranks: Shards, x: Tensor, step: Scalar) -> Tensor:
@@ -142,14 +135,11 @@ _RULES: dict[type, Rule] = {
     **dict.fromkeys((sets.Slab, sets.Hyperplane, sets.Halfspace), _slab),
     **dict.fromkeys((sets.BoxHyperplane, sets.CappedSimplex), _box_hyperplane),
     **dict.fromkeys((sets.SparseBox, sets.SparseNonnegative), _sparse_box),
-    sets.Sparse: _sparse,
     sets.SecondOrderCone: _cone,
     sets.GroupL1Ball: _group_ball,
     sets.Monotone: _monotone,
     sets.Sublevel: _sublevel,
     sets.Simplex: lambda op, ranks, x, step: _simplex(ranks, x, op.radius),
-    sets.L1Ball: lambda op, ranks, x, step: _l1_ball(ranks, x, op.radius),
-    penalties.Linf: lambda op, ranks, x, step: x - _l1_ball(ranks, x, step * op.weight),
     sets.SparseSimplex: lambda op, ranks, x, step: _simplex(
         ranks, x.where(_highest(ranks, x, op.k), -torch.inf), op.radius
     ),

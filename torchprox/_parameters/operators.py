@@ -1,17 +1,20 @@
 """An operator on a list of parameters, sharded or not."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 
-from torchprox import sets
+from torchprox import penalties, sets
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, Set, holds_arrays
 from torchprox._core.points import promote
+from torchprox._parameters.batches import Lazy, beside, entries, likes
 from torchprox._parameters.joint_maps import group_supports, prox_on_shards
-from torchprox._parameters.shards import Shards, gathered, is_sharded, joined, local, shard, top_masks
+from torchprox._parameters.selection import is_small, l1_ball_projection, sparse_projection, top_masks
+from torchprox._parameters.shard_vector import Shards
+from torchprox._parameters.shards import gathered, is_sharded, joined, local, shard
 from torchprox.calculus import Sum
 from torchprox.calculus._transforms import Transform
 from torchprox.sets._sparse import SupportSet
@@ -22,12 +25,13 @@ class _Ranks(Shards):
         return prox_parameters(op, tensors, step)
 
 
-def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
+def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterable[Tensor]:
     """The masks that a support set keeps."""
+    if isinstance(space, sets.Sparse) and space.dim is None and type(space).support_masks is sets.Sparse.support_masks:
+        return top_masks(scores, space._count(entries(scores), tightness))
+    scores = list(scores)
     if not any(map(is_sharded, scores)):
         return space.support_masks(scores, tightness)
-    if isinstance(space, sets.Sparse) and space.dim is None:
-        return top_masks(scores, space._count(sum(s.numel() for s in scores), tightness))
     if isinstance(space, sets.GroupSparse):
         return group_supports(space, scores, tightness)
     return [shard(space.support_masks([gathered(s)], tightness)[0], s) for s in scores]
@@ -37,14 +41,41 @@ def _on_every_rank(op: Operator, points: Sequence[Tensor], step: Scalar) -> list
     return list(map(shard, op.prox_parameters(list(map(gathered, points)), gathered(step)), points))
 
 
+def is_uniform(op: Operator) -> bool:
+    """Whether the operator does the same to every entry, however they are laid out."""
+    if isinstance(op, Sum):
+        return op.separable and all(map(is_uniform, op.terms))
+    return op.separable and not (op.needs_data or holds_arrays(op) or isinstance(op, Transform))
+
+
+def works_in_turn(op: Operator, points: Sequence[Tensor]) -> bool:
+    """Whether the prox couples the points only by a cut. A subclass may have another map."""
+    return type(op) in (sets.Sparse, sets.L1Ball, penalties.Linf) and op.dim is None and not is_small(points)
+
+
+def prox_in_turn(op: Operator, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
+    """`prox_parameters`, where a result may be computed only as it is read, from its own point as that is then."""
+    if not works_in_turn(op, points):
+        return prox_parameters(op, list(points), step)
+    if isinstance(op, sets.Sparse):
+        return sparse_projection(points, op._count(entries(points)))
+    if isinstance(op, sets.L1Ball):
+        return l1_ball_projection(points, op.radius)
+    assert isinstance(op, penalties.Linf)
+    inside = l1_ball_projection(points, beside(gathered(step), likes(points)[0]) * beside(op.weight, likes(points)[0]))
+    return Lazy(lambda i: points[i] - inside[i], points)
+
+
 def prox_parameters(op: Operator, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
     """The prox. On sharded parameters it gathers one at a time at most, or warns."""
+    if works_in_turn(op, points):
+        return list(prox_in_turn(op, points, step))
     if not any(map(is_sharded, points)):
         return op.prox_parameters(points, step)
     ranks, several = _Ranks(points), op.joins_parameters and len(points) > 1
     if isinstance(op, Sum) or (isinstance(op, Transform) and several):
         return op._on(ranks, step)
-    if op.separable and not (op.needs_data or holds_arrays(op) or isinstance(op, Transform)):  # alike on every entry
+    if is_uniform(op):
         return [joined(op.prox(local(p), local(step)), p) for p in points]
     x = promote(ranks.flatten(points)) if op.joins_parameters else None
     if x is not None and (result := prox_on_shards(op, ranks, x, gathered(step))) is not None:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core.points import TINY, promote, squares, work_dtype
+from torchprox._parameters.batches import Lazy
 from torchprox._parameters.shards import gathered, joined, local, shard, total
 
 Memory = dict[tuple[Tensor, str], Tensor]
@@ -32,39 +33,49 @@ def blank_moments(weight: Tensor) -> Memory:
     return {(weight, name): torch.zeros(shape, dtype=real, device=weight.device) for name, shape in shapes.items()}
 
 
-def _second_moment(weight: Tensor, state: dict[str, Tensor], memory: Memory) -> Tensor | None:
-    for key in ("exp_avg_sq", "square_avg"):
-        if isinstance(state.get(key), Tensor) and state[key].shape == weight.shape:
-            return promote(state[key]).abs() if weight.is_complex() else promote(state[key])
-    if weight.grad is not None and weight.numel():
-        power, (m, n) = (
-            squares(promote(weight.grad.to_dense() if weight.grad.is_sparse else weight.grad)),
-            sides(weight),
-        )
-        by_row = power.sum(tuple(range(1, power.ndim))) if power.ndim > 1 else power
-        means = {"rows": gathered(by_row).reshape(m, 1) / n, "columns": gathered(power.sum(0)).reshape(1, n) / m}
-        for name, mean in means.items():
-            memory[weight, name] = memory.get((weight, name), mean).lerp(mean, FORGETTING).nan_to_num_(0.0, 0.0)
-    if (weight, "rows") not in memory:
-        return None
+def _own_moment(weight: Tensor, optimizer: Optimizer) -> Tensor | None:
+    state = optimizer.state.get(weight, {})
+    moments = (state.get(key) for key in ("exp_avg_sq", "square_avg"))
+    return next((v for v in moments if isinstance(v, Tensor) and v.shape == weight.shape), None)
+
+
+def _track(weight: Tensor, grad: Tensor, memory: Memory) -> None:
+    power, (m, n) = squares(promote(grad.to_dense() if grad.is_sparse else grad)), sides(weight)
+    by_row = power.sum(tuple(range(1, power.ndim))) if power.ndim > 1 else power
+    means = {"rows": gathered(by_row).reshape(m, 1) / n, "columns": gathered(power.sum(0)).reshape(1, n) / m}
+    for name, mean in means.items():
+        memory[weight, name] = memory.get((weight, name), mean).lerp(mean, FORGETTING).nan_to_num_(0.0, 0.0)
+
+
+def _second_moment(weight: Tensor, optimizer: Optimizer, memory: Memory) -> Tensor:
+    """This rank's part of v."""
+    if (own := _own_moment(weight, optimizer)) is not None:
+        return local(promote(own).abs() if weight.is_complex() else promote(own))
     rows, columns = memory[weight, "rows"], memory[weight, "columns"]
-    return shard((rows / rows.mean().clamp(min=TINY) * columns).reshape(weight.shape), weight)
+    return local(shard((rows / rows.mean().clamp(min=TINY) * columns).reshape(weight.shape), weight))
 
 
-def magnitudes(weights: Sequence[Tensor]) -> list[Tensor]:
+def magnitudes(weights: Sequence[Tensor]) -> Lazy:
     """Real tensors as large as the weights. Their signs do not matter."""
-    return [promote(w.abs() if w.is_complex() else w.detach()) for w in weights]
+    return Lazy(lambda i: promote(w.abs() if (w := weights[i]).is_complex() else w.detach()), weights)
 
 
-def saliency(weights: Sequence[Tensor], optimizer: Optimizer, memory: Memory) -> list[Tensor]:
+def saliency(weights: Sequence[Tensor], optimizer: Optimizer, memory: Memory) -> Lazy:
     """The scores, up to sign. They are the magnitudes while some weight has had no gradient."""
-    scores = []
-    for weight, size in zip(weights, magnitudes(weights), strict=True):
-        second = _second_moment(weight, optimizer.state.get(weight, {}), memory)
-        if second is None:
-            return magnitudes(weights)
+    sizes, dampings = magnitudes(weights), []
+    for weight in weights:
+        if _own_moment(weight, optimizer) is None:
+            if weight.grad is not None and weight.numel():
+                _track(weight, weight.grad, memory)
+            if (weight, "rows") not in memory:
+                return sizes
         # A tiny v says little about removing a whole weight, as for the embedding of a rare token. Such weights
         # rank by magnitude.
-        damping = DAMPING / max(weight.numel(), 1) * total([local(second).sum()], [weight]) + TINY
-        scores.append(joined((local(second) + damping).rsqrt_().rsqrt_().mul_(local(size)), weight))
-    return scores
+        mass = total([_second_moment(weight, optimizer, memory).sum()], [weight])
+        dampings.append(DAMPING / max(weight.numel(), 1) * mass + TINY)
+
+    def score(i: int) -> Tensor:
+        second = _second_moment(weights[i], optimizer, memory) + dampings[i]
+        return joined(second.rsqrt_().rsqrt_().mul_(local(sizes[i])), weights[i])
+
+    return Lazy(score, weights)

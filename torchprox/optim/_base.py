@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._parameters.shards import local, total
+from torchprox.optim._inner import rate
 
 FORMAT = 2
 HEADER = "torchprox"
@@ -41,7 +42,8 @@ def eager(step: Any) -> Any:
 
 def is_probe(optimizer: Optimizer) -> bool:
     """Whether rates and gradients are all zero, as in the step that `torch.distributed.checkpoint` takes first."""
-    if any(group.get("lr") is None or group["lr"] != 0 for group in optimizer.param_groups):
+    rates = [rate(group) for group in optimizer.param_groups]
+    if any(isinstance(lr, Tensor) or lr != 0 for lr in rates):  # its zeros are on the host
         return False
     grads = [p.grad for p in parameters_of(optimizer) if p.grad is not None]
     return bool(grads) and not total([local(g).to_dense().count_nonzero() for g in grads], grads)

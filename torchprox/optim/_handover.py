@@ -1,24 +1,30 @@
 """One step of an inner optimizer on the weights and gradients that the schemes put before it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._parameters.batches import batches
 from torchprox.optim._base import Closure, evaluate
-from torchprox.optim._inner import groups_of
+from torchprox.optim._inner import groups_of, is_plain
 from torchprox.optim._proximal import gradient
 from torchprox.optim._schemes.base import Gradients, Scheme
 
 
 class Handover:
-    """The user's own gradients are back in place after the step, and so are the weights if the step raises."""
+    """The user's own gradients are back in place after the step, and so are the weights if the step raises.
+
+    A plain optimizer steps on one batch of the weights after another, so that only a batch's gradients and earlier
+    values are ever copied. Any other steps once.
+    """
 
     def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme]) -> None:
         self.optimizer, self.schemes = optimizer, schemes
-        self.handed: Gradients = {}
+        self._groups = groups_of(optimizer)
+        self._handed: Gradients = {}
         self._own: Gradients = {}
         self._hidden = False
 
@@ -32,48 +38,83 @@ class Handover:
             scheme.show()
         self._hidden = False
 
-    def _hand(self) -> None:
-        schemes = [scheme for scheme in self.schemes if scheme.hands]
-        groups = groups_of(self.optimizer) if schemes else {}
+    def _descent(self, w: Tensor, g: Tensor) -> Tensor:
+        return -g if self._groups[w].get("maximize") else g
 
-        def descent(w: Tensor, g: Tensor) -> Tensor:
-            return -g if groups[w].get("maximize") else g
+    def _gradients(self, batch: Sequence[Tensor]) -> Gradients:
+        handed = {w for scheme in self.schemes if scheme.hands for w in scheme.weights}
+        return {w: self._descent(w, gradient(w)) for w in batch if w in handed and w.grad is not None}
 
-        self._own = {w: w.grad for scheme in schemes for w in scheme.weights if w.grad is not None}
-        self.handed = {w: descent(w, gradient(w)) for w in self._own}
-        for scheme in schemes:
-            scheme.hand(self.handed)
-        for w, own in self._own.items():
-            new = descent(w, self.handed[w]).to(own.dtype)
+    def _survey(self, batch: Sequence[Tensor]) -> None:
+        gradients = self._gradients(batch)
+        for scheme in self.schemes:
+            scheme.survey(gradients)
+
+    def _hand(self, batch: Sequence[Tensor]) -> None:
+        self._handed = self._gradients(batch)
+        for scheme in self.schemes:
+            if scheme.hands:
+                scheme.hand(self._handed)
+        for w, handed in self._handed.items():
+            own = self._own[w] = cast(Tensor, w.grad)
+            new = self._descent(w, handed).to(own.dtype)
             if own.is_sparse:
                 new = new.sparse_mask(own.coalesce())
             elif new.stride() != own.stride():  # fused optimizers take the layouts to agree
                 new = torch.empty_like(own).copy_(new)
             w.grad = new
 
+    def _withhold(self, others: Iterable[Tensor]) -> None:
+        for p in others:
+            if p.grad is not None:
+                self._own[p], p.grad = p.grad, None
+
     def _take_back(self) -> None:
         for w, own in self._own.items():
             w.grad = own
         self._own = {}
 
-    def step(self, closure: Closure) -> Any:
-        """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
-
+    def _step_on(self, batch: Sequence[Tensor], closure: Closure) -> Any:
         @torch.no_grad()
         def on_shown_weights() -> Any:
             self._take_back()
             self._show()
             loss = evaluate(closure)
             self._hide()
-            self._hand()
+            self._survey(batch)
+            self._hand(batch)
             return loss
 
+        members = set(batch)
+        parts = [(scheme, part) for scheme in self.schemes if (part := [w for w in scheme.weights if w in members])]
+        for scheme, part in parts:
+            scheme.mark(part)
+        if closure is None:
+            self._hand(batch)
+        with torch.enable_grad():
+            loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
+        self._take_back()
+        for scheme, part in parts:
+            scheme.measure(part, self._handed)
+        self._handed = {}
+        return loss
+
+    def step(self, closure: Closure) -> Any:
+        """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
+        weights = list(dict.fromkeys(w for scheme in self.schemes for w in scheme.weights))
+        copies = any(scheme.hands or scheme.marks for scheme in self.schemes)
+        parts = batches(weights) if copies and is_plain(self.optimizer) else [weights]
+        loss = evaluate(closure) if len(parts) > 1 else None
         try:
             self._hide()
-            if closure is None:
-                self._hand()
-            with torch.enable_grad():
-                return self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
+            for batch in parts if closure is None or len(parts) > 1 else ():
+                self._survey(batch)
+            if len(parts) == 1:
+                return self._step_on(weights, closure)
+            for batch in parts:  # the unconstrained parameters go with the first
+                self._withhold(set(weights if batch is parts[0] else self._groups) - set(batch))
+                self._step_on(batch, None)
+            return loss
         except BaseException:
             self._show()
             raise

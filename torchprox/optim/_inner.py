@@ -36,6 +36,13 @@ def is_entrywise(optimizer: Optimizer) -> bool:
     return isinstance(innermost(optimizer), _ENTRYWISE)
 
 
+def is_plain(optimizer: Optimizer) -> bool:
+    """Whether steps on parts of the gradients add up to one step: it is torch's own, and nothing watches its calls."""
+    patched = "step" in vars(optimizer) and not hasattr(optimizer.step, "_wrapped_by_lr_sched")
+    hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return type(optimizer) in _ENTRYWISE and not (patched or hooked)
+
+
 def searches_lines(optimizer: Optimizer) -> bool:
     """Whether one step evaluates the loss at many points, and takes the values and gradients to be exact."""
     return isinstance(innermost(optimizer), optim.LBFGS)
@@ -67,5 +74,6 @@ def groups_of(optimizer: Optimizer) -> dict[Tensor, dict[str, Any]]:
 
 
 def rate(group: dict[str, Any]) -> Any:
-    """The group's learning rate, a number or a tensor. It is 1 for an optimizer that finds its own."""
-    return 1.0 if group.get("lr") is None else group["lr"]
+    """The group's learning rate, which stays a tensor on a device. It is 1 for an optimizer that finds its own."""
+    lr = 1.0 if group.get("lr") is None else group["lr"]
+    return lr.detach().reshape(()) if isinstance(lr, Tensor) and not on_host(lr) else float(lr)

@@ -8,10 +8,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
+from torchprox._core.checks import Scalar
+from torchprox._core.operator import Operator
 from torchprox._core.points import promote
+from torchprox._parameters.batches import batches
+from torchprox._parameters.operators import is_uniform
 from torchprox.optim._base import Closure, eager, evaluate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient
-from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
+from torchprox.optim._inner import rate
+from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, assign, gradient, prox_apart, step_together
+from torchprox.solvers._methods.nips_rule import MINOR_STEPS, descended, nips_update
 
 
 class NIPS(ProximalOptimizer):
@@ -60,14 +65,25 @@ class NIPS(ProximalOptimizer):
         """Take one step with the current gradients."""
         loss = evaluate(closure)
         for group in [] if self._only_prepares() else self.param_groups:
-            cycle = group["cycle"]
-            if params := self._active(group, all_trainable=cycle > 1):
+            if params := self._active(group, all_trainable=group["cycle"] > 1):
                 for parameter in params:
                     self._prepare(parameter, group)
-                states = [self.state[p] for p in params]
-                points, grads = [promote(p) for p in params], [gradient(p) for p in params]
-                prox = partial(apply_prox, group["prox"])
-                moved = nips_update(points, grads, states, prox, float(group["lr"]), cycle, group["minor"])
-                for parameter, value in zip(params, moved, strict=True):
-                    parameter.copy_(value)
+                self._step_group(params, group["prox"], rate(group), group["cycle"], group["minor"])
         return loss
+
+    def _step_group(self, params: list[Tensor], op: Operator | None, lr: Scalar, cycle: int, minor: str) -> None:
+        def move(batch: list[Tensor]) -> list[Tensor]:
+            return descended(list(map(promote, batch)), list(map(gradient, batch)), lr)
+
+        if cycle > 1:
+            points, grads, states = (
+                list(map(promote, params)),
+                list(map(gradient, params)),
+                [self.state[p] for p in params],
+            )
+            assign(params, nips_update(points, grads, states, partial(apply_prox, op), lr, cycle, minor))
+        elif op is None or is_uniform(op):
+            for batch in batches(params):
+                assign(batch, prox_apart(op, move(batch), lr))
+        else:
+            step_together(op, params, move, lr)

@@ -10,26 +10,23 @@ from torch.optim.optimizer import ParamsT
 from torchprox._core import checks
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
-from torchprox._parameters.operators import prox_parameters
-from torchprox._parameters.shards import gathered, local, shard, total
+from torchprox._parameters.batches import batches, beside, entries
+from torchprox._parameters.shards import gathered, joined, local, shard, total
 from torchprox.optim._base import Closure, eager, evaluate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient
+from torchprox.optim._inner import rate
+from torchprox.optim._proximal import Prox, ProximalOptimizer, assign, gradient, prox_apart, step_together
 
 
-def _pool(op: Operator | None, second: Sequence[Tensor]) -> list[Tensor]:
-    """Second moments averaged over the entries that `op` couples, so that its Euclidean prox is the metric's prox."""
-    if op is None or op.separable:
-        return list(second)
-    if op.joins_parameters:
-        return [total([local(v).sum() for v in second], second) / sum(v.numel() for v in second)] * len(second)
-    if op.on_matrices or op.parameter_view(second[0]).shape != second[0].shape:
-        return [total([local(v).sum()], [v]) / max(v.numel(), 1) for v in second]
-    return [gathered(v).mean(op.dim, keepdim=True) for v in second]
+def _pooled(op: Operator, second: Tensor) -> Tensor:
+    """A second moment averaged over the entries that `op` couples, so that its Euclidean prox is the metric's prox."""
+    if op.on_matrices or op.parameter_view(second).shape != second.shape:
+        return total([local(second).sum()], [second]) / max(second.numel(), 1)
+    return gathered(second).mean(op.dim, keepdim=True)
 
 
-def _spread(step: Tensor, like: Tensor) -> Tensor:
-    """A step for each point, in a form that multiplies a sharded tensor."""
-    return shard(step.expand(like.shape), like) if step.ndim and type(step) is not type(like) else step
+def _part(step: Tensor, like: Tensor) -> Tensor:
+    """A step for each point or entry, in a form that multiplies this rank's part of `like`."""
+    return local(shard(step.expand(like.shape), like)) if step.ndim else beside(step, like)
 
 
 class ProxAdam(ProximalOptimizer):
@@ -84,14 +81,51 @@ class ProxAdam(ProximalOptimizer):
             zeros = torch.zeros_like(promote(parameter))
             self.state[parameter].update(step=0, exp_avg=zeros, exp_avg_sq=zeros.abs())
 
-    def _moments(self, parameter: Tensor, betas: tuple[float, float]) -> tuple[Tensor, Tensor]:
-        """Update Adam's moments, and return them without their bias."""
-        self._prepare(parameter, {})
-        state, grad = self.state[parameter], gradient(parameter)
-        state["step"] += 1
-        first = state["exp_avg"].lerp_(grad, 1 - betas[0])
-        second = state["exp_avg_sq"].lerp_(squares(grad), 1 - betas[1])
-        return first / (1 - betas[0] ** state["step"]), second / (1 - betas[1] ** state["step"])
+    def _moments(self, batch: list[Tensor], name: str) -> list[Tensor]:
+        return [local(self.state[p][name]) for p in batch]
+
+    def _biases(self, batch: list[Tensor], beta: float) -> list[float]:
+        return [1 - beta ** self.state[p]["step"] for p in batch]
+
+    def _update_moments(self, batch: list[Tensor], betas: tuple[float, float]) -> None:
+        for parameter in batch:
+            self._prepare(parameter, {})
+            self.state[parameter]["step"] += 1
+        grads = [local(shard(gradient(p), p)) for p in batch]
+        powers = list(map(squares, grads)) if batch[0].is_complex() else torch._foreach_mul(grads, grads)
+        torch._foreach_lerp_(self._moments(batch, "exp_avg"), grads, 1 - betas[0])
+        torch._foreach_lerp_(self._moments(batch, "exp_avg_sq"), powers, 1 - betas[1])
+
+    @staticmethod
+    def _steps(seconds: Sequence[Tensor], group: dict[str, Any]) -> Sequence[Tensor]:
+        """lr / (√v̂ + eps), in the place of the seconds."""
+        parts = list(map(local, seconds))
+        torch._foreach_sqrt_(parts)
+        torch._foreach_add_(parts, group["eps"])
+        torch._foreach_reciprocal_(parts)
+        torch._foreach_mul_(parts, beside(rate(group), parts[0]))
+        return seconds
+
+    def _moved(self, batch: list[Tensor], steps: Sequence[Tensor], group: dict[str, Any]) -> list[Tensor]:
+        """(1 − lr weight_decay) x − s m̂."""
+        points = [promote(local(p)) for p in batch]
+        if group["weight_decay"]:
+            points = list(torch._foreach_mul(points, beside(1 - rate(group) * group["weight_decay"], batch[0])))
+        factors = [-1 / bias for bias in self._biases(batch, group["betas"][0])]
+        moved = torch._foreach_addcmul(points, self._moments(batch, "exp_avg"), list(map(_part, steps, batch)), factors)
+        return list(map(joined, moved, batch))
+
+    def _step_together(self, params: list[Tensor], group: dict[str, Any]) -> None:
+        pairs = zip(self._moments(params, "exp_avg_sq"), self._biases(params, group["betas"][1]), strict=True)
+        mean = total((v.sum() / bias for v, bias in pairs), params) / max(entries(params), 1)
+        step = self._steps([mean], group)[0].nan_to_num(0.0)  # a NaN gradient reaches the weight through m
+        step_together(group["prox"], params, lambda batch: self._moved(batch, [step] * len(batch), group), step)
+
+    def _step_apart(self, batch: list[Tensor], group: dict[str, Any]) -> None:
+        op, biases = group["prox"], self._biases(batch, group["betas"][1])
+        seconds = list(map(joined, torch._foreach_div(self._moments(batch, "exp_avg_sq"), biases), batch))
+        steps = self._steps(seconds if op is None or op.separable else [_pooled(op, v) for v in seconds], group)
+        assign(batch, prox_apart(op, self._moved(batch, steps, group), steps))
 
     @eager
     @torch.no_grad()
@@ -99,15 +133,11 @@ class ProxAdam(ProximalOptimizer):
         """Take one step with the current gradients."""
         loss = evaluate(closure)
         for group in [] if self._only_prepares() else self.param_groups:
-            op, lr, active = group["prox"], float(group["lr"]), self._active(group)
-            for params in [active] if active and op is not None and op.joins_parameters else [[p] for p in active]:
-                first, second = zip(*(self._moments(p, group["betas"]) for p in params), strict=True)
-                # A NaN gradient reaches the weight through m; the step itself has to stay a valid argument.
-                steps = [(lr / (v.sqrt() + group["eps"])).nan_to_num_(0.0) for v in _pool(op, second)]
-                keep = 1 - lr * group["weight_decay"]
-                moved = [promote(p) * keep - _spread(s, m) * m for p, s, m in zip(params, steps, first, strict=True)]
-                if op is not None:
-                    moved = prox_parameters(op, moved, steps[0])
-                for parameter, value in zip(params, moved, strict=True):
-                    parameter.copy_(value)
+            params, together = self._active(group), group["prox"] is not None and group["prox"].joins_parameters
+            for batch in batches(params):
+                self._update_moments(batch, group["betas"])
+                if not together:
+                    self._step_apart(batch, group)
+            if params and together:
+                self._step_together(params, group)
         return loss

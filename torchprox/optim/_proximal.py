@@ -1,6 +1,7 @@
 """The base of the optimizers that have a `prox` for each parameter group."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -9,11 +10,13 @@ from torch.optim import Optimizer
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, check_operator, flatten
-from torchprox._core.points import promote, row_norms
+from torchprox._core.operator import Operator, check_operator, flatten, unflatten
+from torchprox._core.points import promote, row_norms, work_dtype
+from torchprox._kernels import on_host
+from torchprox._parameters.batches import FEW, Lazy, batches, beside, entries
 from torchprox._parameters.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
-from torchprox._parameters.operators import prox_parameters
-from torchprox._parameters.shards import gathered
+from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
+from torchprox._parameters.shards import gathered, is_sharded
 from torchprox.calculus import Sum
 from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
 
@@ -26,9 +29,47 @@ def gradient(parameter: Tensor) -> Tensor:
     return promote(grad.to_dense() if grad.is_sparse else grad)
 
 
-def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
+def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
     """The prox on a group's parameters, where None is no penalty."""
-    return list(points) if op is None else prox_parameters(op, points, step)
+    return points if op is None else prox_in_turn(op, points, step)
+
+
+def assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    """Copy the values into the parameters."""
+    if isinstance(values, Lazy) or any(map(is_sharded, params)):
+        for parameter, value in zip(params, values, strict=True):
+            parameter.copy_(value)
+    else:
+        torch._foreach_copy_(list(params), list(values))
+
+
+def prox_apart(op: Operator | None, points: Sequence[Tensor], steps: Scalar | Sequence[Tensor]) -> Sequence[Tensor]:
+    """The prox on each point of a batch, with one step for all or one for each. A step of NaN counts as zero.
+
+    An operator that treats all entries alike gets them in one call, unless copying costs more than the calls.
+    """
+    if op is None:
+        return points
+    large = on_host(points[0]) and entries(points) > FEW * len(points)
+    if len(points) > 1 and is_uniform(op) and not large and not any(map(is_sharded, points)):
+        step = [flatten(steps)] if isinstance(steps, Sequence) else steps
+        return unflatten(prox_apart(op, [flatten(points)], step)[0], points)
+    each = (
+        [s.nan_to_num(0.0) for s in steps] if isinstance(steps, Sequence) else [beside(steps, points[0])] * len(points)
+    )
+    return [prox_parameters(op, [x], step)[0] for x, step in zip(points, each, strict=True)]
+
+
+def step_together(
+    op: Operator, params: list[Tensor], move: Callable[[list[Tensor]], list[Tensor]], step: Scalar
+) -> None:
+    """params ← prox(move(params), step), where `move` takes a batch. A prox that works in turn needs no copy."""
+    if not works_in_turn(op, params):
+        return assign(params, prox_parameters(op, [x for batch in batches(params) for x in move(batch)], step))
+    exact = [p.dtype == work_dtype(p.dtype) for p in params]  # half types would round the moved point
+    for batch in batches(list(itertools.compress(params, exact))):
+        assign(batch, move(batch))
+    assign(params, prox_in_turn(op, Lazy(lambda i: params[i] if exact[i] else move([params[i]])[0], params), step))
 
 
 def _is_flat(group: dict[str, Any]) -> bool:
@@ -41,7 +82,8 @@ class ProximalOptimizer(Optimizer):
     _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        checks.number(group["lr"], "lr")
+        if not (isinstance(lr := group["lr"], Tensor) and lr.numel() == 1 and not on_host(lr)):
+            checks.number(lr, "lr")
         if isinstance(group["prox"], (list, tuple)):
             group["prox"] = Sum(*group["prox"])
         if group["prox"] is not None:

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torchprox._core import checks
 from torchprox._core.operator import Set
 from torchprox._core.points import promote
+from torchprox._parameters.batches import beside
 from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
 from torchprox._parameters.frameworks import refuse_flattened, successors
 from torchprox._parameters.saliency import Memory
@@ -21,7 +22,7 @@ from torchprox.optim import _format_1
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._handover import Handover
-from torchprox.optim._inner import flush_momenta, groups_of, innermost, searches_lines
+from torchprox.optim._inner import flush_momenta, groups_of, innermost, rate, searches_lines
 from torchprox.optim._report import rows
 from torchprox.optim._schemes.base import Schedule, Scheme
 from torchprox.optim._schemes.choice import scheme_for
@@ -212,7 +213,7 @@ class ProximalDistance(Wrapper):
         self.steps += 1
         groups = groups_of(self)
         for weight, anchor in anchors.items():
-            weight.copy_(penalized_step(promote(weight), anchor, float(groups[weight]["lr"]), rho))
+            weight.copy_(penalized_step(promote(weight), anchor, beside(rate(groups[weight]), weight), rho))
         return loss
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
@@ -228,11 +229,8 @@ class ProximalDistance(Wrapper):
     def _scheme_step(self, closure: Closure) -> Any:
         for scheme in self._schemes:
             scheme.open()
-        handover = Handover(self.optimizer, self._schemes)
-        loss = handover.step(closure)
+        loss = Handover(self.optimizer, self._schemes).step(closure)
         self.steps += 1
-        for scheme in self._schemes:
-            scheme.measure(handover.handed)
         for scheme in self._schemes:
             scheme.advance()
         return loss

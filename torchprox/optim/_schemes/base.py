@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from torchprox import sets
 from torchprox._core.points import promote
+from torchprox._parameters.batches import Lazy
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import shard
@@ -45,7 +46,8 @@ class Scheme:
     """Takes the weights of one constraint into their set: w ← w + share (P(w) − w) after each step.
 
     That alone is right only where the set and the optimizer both treat each entry apart. The subclasses serve the
-    rest. A step calls `open`, then `hide` and `hand`, then the inner optimizer, then `measure` and `advance`.
+    rest. A step calls `open`, `hide` and `survey`. For each batch of the weights it then calls `mark`, `hand`, the
+    inner optimizer and `measure`, and at the end `advance`.
     `memory` holds the tensors that outlast a step, by parameter and name.
     """
 
@@ -91,11 +93,11 @@ class Scheme:
         share = (self.schedule.pull or self.first_share) ** (1 - self.schedule.steps / self.landing)
         return 0.0 if self.schedule.steps % stride else 1 - (1 - share) ** stride
 
-    def points(self) -> list[Tensor]:
+    def points(self) -> Sequence[Tensor]:
         """The weights, in the type that they compute in."""
-        return [promote(w.detach()) for w in self.weights]
+        return Lazy(lambda i: promote(self.weights[i].detach()), self.weights)
 
-    def nearest(self, points: Sequence[Tensor]) -> list[Tensor]:
+    def nearest(self, points: Sequence[Tensor]) -> Sequence[Tensor]:
         """The projection on the set as it stands now."""
         return self.constraint.project(points)
 
@@ -110,6 +112,11 @@ class Scheme:
         """Whether `hand` needs the gradients."""
         return False
 
+    @property
+    def marks(self) -> bool:
+        """Whether `mark` copies weights, though `hand` copies nothing."""
+        return False
+
     def open(self) -> None:
         """Take note of the weights before a step, and of what the user has done to them since the last."""
 
@@ -119,11 +126,17 @@ class Scheme:
     def show(self) -> None:
         """Undo `hide`, so that the model can be evaluated."""
 
+    def survey(self, gradients: Gradients) -> None:
+        """Take note of one batch of the gradients, before any is handed."""
+
+    def mark(self, batch: Sequence[Tensor]) -> None:
+        """Take note of these hidden weights before their inner step."""
+
     def hand(self, gradients: Gradients) -> None:
         """Replace entries of `gradients` by what the inner optimizer is to see. No tensor in it is changed."""
 
-    def measure(self, gradients: Gradients) -> None:
-        """Take note of the inner step on these gradients, before any scheme has moved the weights."""
+    def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
+        """Take note of the inner step that these weights took on these gradients."""
 
     def advance(self) -> None:
         """Move the hidden weights toward the set, and show them."""

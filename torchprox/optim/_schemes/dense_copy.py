@@ -13,8 +13,9 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
 from torchprox._core.points import promote
-from torchprox._parameters.budgets import kth_largest
+from torchprox._parameters.batches import Lazy, beside
 from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.selection import kth_largest
 from torchprox._parameters.shards import joined, local, total
 
 NEWTON_STEPS = 4  # for the inverse of S, whose start is within 7% of the root
@@ -60,7 +61,7 @@ class Copies:
 
     def set_thresholds(self, thresholds: list[Any]) -> None:
         """One for each weight: a number, or a tensor that broadcasts."""
-        self.thresholds = thresholds
+        self.thresholds = list(map(beside, thresholds, self.copies))
 
     def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
         """Make each threshold `factor` times the third largest of four entries of z, which may be in w's place."""
@@ -74,18 +75,18 @@ class Copies:
 
     def hide(self) -> None:
         """w ← z."""
-        for w, z in zip(self.weights, self.copies, strict=True):
-            local(w).copy_(z)
+        torch._foreach_copy_(list(map(local, self.weights)), self.copies)
 
     def lengthen(self, factor: Scalar) -> None:
         """Make the step from z to the hidden w `factor` times as long."""
-        for w, z in zip(map(local, self.weights), self.copies, strict=True):
-            w.lerp_(z, (1 - factor).to(w.dtype) if isinstance(factor, Tensor) else 1 - factor)
+        weights, back = list(map(local, self.weights)), 1 - factor
+        shares: Any = [back.to(w) for w in weights] if isinstance(back, Tensor) else back
+        torch._foreach_lerp_(weights, self.copies, shares)
 
     def show(self, factor: Scalar = 1.0) -> None:
         """z ← w, times `factor` where it is pruned, and w ← S(w)."""
         for w, z, cut in self._parts():
-            z.copy_(torch.where(promote(w).abs() <= cut, w * factor, w))
+            z.copy_(torch.where(promote(w).abs() <= cut, w * beside(factor, w), w))
             w.copy_(_shrunk(w, cut))
 
     def _pruned(self, i: int) -> Tensor:
@@ -103,11 +104,15 @@ class Copies:
 
     def weigh(self, gradients: dict[int, Tensor], kept: Any, pruned: Any) -> Sequence[Tensor]:
         """Each gradient, times `kept` or `pruned` entry by entry."""
-        return [joined(local(g) * torch.where(self._pruned(i), pruned, kept), g) for i, g in gradients.items()]
+        return [
+            joined(local(g) * torch.where(self._pruned(i), beside(pruned, g), beside(kept, g)), g)
+            for i, g in gradients.items()
+        ]
 
     def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
         """The k-th largest scale |w| in the weights with these indices."""
-        return kth_largest([promote(self.weights[i].detach()) * scale for i, scale in scales.items()], k)
+        weights, factors = [self.weights[i] for i in scales], list(scales.values())
+        return kth_largest(Lazy(lambda i: promote(weights[i].detach()) * factors[i], weights), k)
 
 
 class _Fused(Copies):
@@ -143,7 +148,8 @@ class _Fused(Copies):
         return _kernels.call(self._arrays.weigh, list(gradients), kept, pruned, *gradients.values())
 
     def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
-        return self._arrays.kth(scales, k, float(guess or 0.0))
+        near = self._arrays.kth(scales, k, float(guess or 0.0))
+        return float(super().kth(scales, k, guess)) if near is None else near
 
 
 def copies_of(weights: list[Tensor], copies: list[Tensor]) -> Copies:

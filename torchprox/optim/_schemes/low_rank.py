@@ -146,8 +146,8 @@ class LowRank(_Subspaces):
                 across = (rows.mH @ g.mH).mH - basis @ (along @ rows)
                 gradients[w] = self._product(w, torch.cat([basis, across], 1), torch.cat([along, rows.mH]))
 
-    def measure(self, gradients: Gradients) -> None:
-        for w in self.weights if not self.landed else ():
+    def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
+        for w in batch if not self.landed else ():
             if self._is_bound(w) and self.ranks[w]:
                 with full_precision(w):
                     self._sketch(w, gradients.get(w))

@@ -1,6 +1,6 @@
 """Sparsity by a mask that is chosen anew every few steps until landing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._parameters.budgets import spend
+from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.operators import supports
 from torchprox._parameters.saliency import Memory, blank_moments, magnitudes, saliency
 from torchprox._parameters.shards import joined, local
@@ -47,17 +48,17 @@ class Masking(Scheme):
             found |= {(w, "mask"): torch.ones_like(w, dtype=torch.bool), **blank_moments(w)}
         return found
 
-    def masks_for(self, scores: Sequence[Tensor], tightness: float) -> list[Tensor]:
+    def masks_for(self, scores: Sequence[Tensor], tightness: float) -> Iterator[Tensor]:
         """The masks of the largest scores. The paper's rule has no floors."""
         choose = supports if self.schedule.paper else spend
-        return self.constraint.turned(choose(self.space, self.constraint.turned(scores), tightness))
+        return map(swap_axes, choose(self.space, self.constraint.turned(scores), tightness), self.constraint.swaps)
 
     def choose(self, scores: Sequence[Tensor]) -> None:
         """Fix the masks until the next choice."""
-        masks = self.masks_for(scores, self.tightness)
-        self.memory.update({(w, "mask"): mask.contiguous() for w, mask in zip(self.weights, masks, strict=True)})
+        for w, mask in zip(self.weights, self.masks_for(scores, self.tightness), strict=True):
+            self.memory[w, "mask"] = mask.contiguous()
 
-    def _scores(self) -> list[Tensor]:
+    def _scores(self) -> Sequence[Tensor]:
         by_loss = self.schedule.metric and not self.schedule.paper
         return saliency(self.weights, self.optimizer, self.memory) if by_loss else magnitudes(self.weights)
 

@@ -1,9 +1,12 @@
 """Any set under any optimizer, by a multiplier that cancels the part of the gradient that the set resists."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY, squares, work_dtype
+from torchprox._core.points import TINY, promote, squares, work_dtype
+from torchprox._parameters.batches import Lazy, beside, stacked
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import joined, local, total
 from torchprox.optim._inner import groups_of, rate
@@ -29,9 +32,9 @@ class Multiplier(Scheme):
     η follows the gain: the length of the inner step for each unit of gradient, which is `lr` under plain SGD.
     """
 
-    _before: list[Tensor]
-    _lengths: list[Tensor]
-    _etas: list[Tensor]
+    _before: dict[Tensor, Tensor]
+    _figures: dict[Tensor, Tensor]  # of each weight in this step: its gain, its step's length, ‖w‖ and ‖y‖
+    _lengths: dict[Tensor, Tensor]  # of the steps as they were kept
 
     def blanks(self) -> Memory:
         found = {}
@@ -47,7 +50,13 @@ class Multiplier(Scheme):
     def open(self) -> None:
         if (self.weights[0], "multiplier") not in self.memory:
             self.memory = {**Multiplier.blanks(self), **self.memory}
-        self._before = [local(point).clone() for point in self.points()]
+        self._figures, self._lengths = {}, {}
+        for w, point in zip(self.weights, self.points(), strict=True):
+            sizes = torch.stack([_norm(local(point), w), _norm(local(self.memory[w, "multiplier"]), w)])
+            self._figures[w] = torch.nn.functional.pad(sizes, (2, 0))
+
+    def mark(self, batch: Sequence[Tensor]) -> None:
+        self._before = {w: local(w).to(work_dtype(w.dtype), copy=True) for w in batch}
 
     def hand(self, gradients: Gradients) -> None:
         for w in self.weights:
@@ -62,43 +71,46 @@ class Multiplier(Scheme):
             pace.copy_(torch.where(latest.isfinite().all(), pace.lerp(latest, FORGETTING), pace))
         return lr * pace[0] / (pace[1] + TINY)
 
-    def measure(self, gradients: Gradients) -> None:
-        groups, moved = groups_of(self.optimizer), list(map(local, self.points()))
-        figures = []
-        for w, before, after in zip(self.weights, self._before, moved, strict=True):
-            length, lr = _norm(after - before, w), rate(groups[w])
-            gain = self._gain(w, length, gradients.get(w), lr.reshape(()) if isinstance(lr, Tensor) else lr)
-            figures.append(torch.stack([gain, length, _norm(before, w), _norm(local(self.memory[w, "multiplier"]), w)]))
-        gains = [row[0] for row in figures]
-        if self.space.joins_parameters and len(figures) > 1:  # one η, or ηy would not be normal to the set
-            table = torch.stack(figures)
-            figures = [torch.cat([table[:, :1].amax(0), table[:, 1:].square().sum(0).sqrt()])] * len(figures)
-        self._lengths, self._etas = [], []
-        for w, before, after, own, row in zip(self.weights, self._before, moved, gains, figures, strict=True):
-            gain, length, size, force = row.unbind()
-            reach = torch.maximum((REACH_CONVEX if self.space.convex else REACH) * size, STEPS * length)
-            eta = torch.minimum(LAG * gain, reach / (force + TINY)).nan_to_num(0.0, 0.0)
-            # Where η cannot follow the gain up, the step comes down to it.
-            kept = torch.where(eta < own, eta / own, 1.0)
-            local(w).copy_(before.lerp(after, kept.to(after.dtype)))
-            self._lengths.append(length * kept)
-            self._etas.append(eta)
-        self._before = []
+    @property
+    def _is_joint(self) -> bool:
+        return self.space.joins_parameters and len(self.weights) > 1
+
+    def _etas(self, batch: Sequence[Tensor]) -> list[Tensor]:
+        """Weights that form one point share one η, or ηy would not be normal to the set."""
+        table = stacked(self._figures.values()) if self._is_joint else stacked(self._figures[w] for w in batch)
+        if self._is_joint:
+            table = torch.cat([table[:, :1].amax(0), table[:, 1:].square().sum(0).sqrt()]).expand(len(batch), -1)
+        gain, length, size, force = table.unbind(1)
+        reach = torch.maximum((REACH_CONVEX if self.space.convex else REACH) * size, STEPS * length)
+        etas = torch.minimum(LAG * gain, reach / (force + TINY)).nan_to_num(0.0, 0.0)
+        return [beside(etas[i], w) for i, w in enumerate(batch)]
+
+    def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
+        groups = groups_of(self.optimizer)
+        for w in batch:
+            length = _norm(local(w) - self._before[w], w)
+            gain = self._gain(w, length, gradients.get(w), beside(rate(groups[w]), w))
+            self._figures[w] = torch.cat([torch.stack([gain, length]), self._figures[w][2:]])
+        for w, eta in zip(batch, self._etas(batch), strict=True):
+            gain, length, after = self._figures[w][0], self._figures[w][1], promote(local(w))
+            kept = torch.where(eta < gain, eta / gain, 1.0)  # where η cannot follow the gain up, the step comes down
+            local(w).copy_(self._before.pop(w).lerp_(after, kept.to(after.dtype)))
+            self._lengths[w] = length * kept
 
     def advance(self) -> None:
         self.landed = self.should_land
         if not (share := self.share(self.schedule.refresh or 1)):
             return
-        moved = list(map(local, self.points()))
-        multipliers = [local(self.memory[w, "multiplier"]) for w in self.weights]
-        pushed = [x + eta * y for x, eta, y in zip(moved, self._etas, multipliers, strict=True)]
-        nearest = list(map(local, self.nearest(list(map(joined, pushed, self.weights)))))
-        targets = nearest if share == 1 else [u.lerp(p, share) for u, p in zip(pushed, nearest, strict=True)]
-        pushes = [x - target for x, target in zip(moved, targets, strict=True)]
-        sizes = list(map(_norm, pushes, self.weights))
-        if self.space.joins_parameters and len(sizes) > 1:
-            sizes = [torch.stack(sizes).norm()] * len(sizes)
-        for i, w in enumerate(self.weights):
-            counted = (STEPS * self._lengths[i] / sizes[i]).clamp(max=1) / self._etas[i]
-            multipliers[i].add_(pushes[i] * counted.nan_to_num(0.0, 0.0)).nan_to_num_(0.0, 0.0, 0.0)
-            local(w).copy_(targets[i])
+        weights, moved, etas = self.weights, self.points(), self._etas(self.weights)
+        multipliers = [local(self.memory[w, "multiplier"]) for w in weights]
+        pushed = Lazy(lambda i: joined(local(moved[i]) + etas[i] * multipliers[i], weights[i]), weights)
+        nearest = self.nearest(pushed)
+        targets = Lazy(lambda i: local(nearest[i] if share == 1 else pushed[i].lerp(nearest[i], share)), weights)
+        if self._is_joint:
+            joint = stacked(_norm(local(x) - u, w) for x, u, w in zip(moved, targets, weights, strict=True)).norm()
+        for w, x, target, y, eta in zip(weights, moved, targets, multipliers, etas, strict=True):
+            push = local(x) - target
+            size = beside(joint, w) if self._is_joint else _norm(push, w)
+            counted = (STEPS * self._lengths[w] / size).clamp(max=1) / eta
+            y.add_(push.mul_(counted.nan_to_num(0.0, 0.0))).nan_to_num_(0.0, 0.0, 0.0)
+            local(w).copy_(target)

@@ -4,14 +4,17 @@ It builds on Glentis Georgoulakis, Retsinas and Maragos, "Feather: an elegant so
 sparsification", which has the dense copy, the halved gradient and the cubic budget.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox._core.iterate import has_values
-from torchprox._core.points import TINY
+from torchprox._core.points import TINY, as_tensor, work_dtype
+from torchprox._parameters.batches import beside
 from torchprox._parameters.saliency import Memory, magnitudes
 from torchprox._parameters.shards import local, total
 from torchprox.optim._inner import groups_of, rate
@@ -44,7 +47,9 @@ class Shrinkage(Masking, ABC):
         self.undecided, self.shrinking = True, False
         self._gain: Any = 1.0
         self._outward: Any = 0.0  # the cosine between the pruned entries and their descent, if it is positive
-        self._before: list[Tensor] = []
+        self._sums: list[Any] = []  # those of `Copies.sums`, over the gradients surveyed so far
+        self._before: dict[Tensor, Tensor] = {}
+        self._probes: list[Tensor] = []  # for each weight, the squares of its step at the peak rate, and of itself
         self._copies: Any = None  # a `Copies`, within a step
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,13 +74,13 @@ class Shrinkage(Masking, ABC):
             self._open_copies()
             self._recall_thresholds()
             self._copies.adopt_edits()
-        elif self.undecided and not self.landed and self.schedule.steps + 1 >= PROBE_STEP:
-            self._before = [local(point).clone() for point in self.points()]
+        self._probes = []
         super().open()
 
     def hide(self) -> None:
         if self.shrinking:
             self._copies.hide()
+            self._sums = []
 
     def show(self) -> None:
         if self.shrinking:
@@ -85,32 +90,49 @@ class Shrinkage(Masking, ABC):
     def hands(self) -> bool:
         return self.shrinking or super().hands
 
+    @property
+    def marks(self) -> bool:
+        return self.undecided and not self.landed and self.schedule.steps + 1 >= PROBE_STEP
+
+    def _own(self, gradients: Gradients) -> dict[int, Tensor]:
+        return {i: gradients[w] for i, w in enumerate(self.weights) if w in gradients}
+
+    def survey(self, gradients: Gradients) -> None:
+        if not self.shrinking or not (own := self._own(gradients)):
+            return
+        sums = [beside(value, self.weights[0]) for value in self._copies.sums(own)]
+        self._sums = [a + b for a, b in zip(self._sums, sums, strict=True)] if self._sums else sums
+        kept, pruned, cross, copy = self._sums
+        self._gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.25, LARGEST_GAIN)
+        self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
+
+    def mark(self, batch: Sequence[Tensor]) -> None:
+        if self.marks:
+            self.undecided = self.schedule.total_steps - self.schedule.steps - 1 + PROBE_STEP >= FEWEST_STEPS
+            self._before = {w: local(w).to(work_dtype(w.dtype), copy=True) for w in batch if self.undecided}
+
     def hand(self, gradients: Gradients) -> None:
         if not self.shrinking:
             return super().hand(gradients)
-        own = {i: gradients[w] for i, w in enumerate(self.weights) if w in gradients}
-        if not own:
-            return
-        kept, pruned, cross, copy = self._copies.sums(own)
-        gain = self._gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.25, LARGEST_GAIN)
-        self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
-        for i, weighed in zip(own, self._copies.weigh(own, gain, PRUNED_GRADIENT * gain), strict=True):
-            gradients[self.weights[i]] = weighed
+        if own := self._own(gradients):
+            for i, weighed in zip(own, self._copies.weigh(own, self._gain, PRUNED_GRADIENT * self._gain), strict=True):
+                gradients[self.weights[i]] = weighed
 
-    def measure(self, gradients: Gradients) -> None:
+    def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
+        before, self._before = self._before, {}
+        groups = groups_of(self.optimizer) if before else {}
+        for w, old in before.items():
+            rates = rate(groups[w]), *(groups[w].get(key, 0.0) for key in ("max_lr", "initial_lr"))
+            lr = torch.stack([as_tensor(value, old).reshape(()) for value in rates])
+            step = (local(w) - old).square().sum() * (lr.amax() / lr[0]).square()
+            self._probes.append(torch.stack([step, old.square().sum()]))
+
+    def _decide(self) -> None:
         """Decide for the copy if the steps left, at the peak rate, add up to several times the weights' size."""
-        before, self._before = self._before, []
-        groups, schedule = groups_of(self.optimizer), self.schedule
-        if not before or not all(rate(groups[w]) > 0 for w in self.weights):
-            return
-        squares = []
-        for w, old, new in zip(self.weights, before, self.points(), strict=True):
-            lr = rate(groups[w])
-            peak = max(lr, *(groups[w].get(key) or 0.0 for key in ("max_lr", "initial_lr")))
-            squares.append(torch.stack([((local(new) - old) * (peak / lr)).square().sum(), old.square().sum()]))
-        step, size = total(squares, self.weights).sqrt()
-        left, self.undecided = schedule.total_steps - schedule.steps, False
-        if left + PROBE_STEP >= FEWEST_STEPS and has_values(step) and left * step > LEAST_REACH * size:
+        sums, self._probes = total(self._probes, self.weights).sqrt(), []
+        step, size = sums.tolist() if has_values(sums) else (0.0, 0.0)
+        self.undecided = not math.isfinite(step)  # as after a step at a rate of zero
+        if not self.undecided and (self.schedule.total_steps - self.schedule.steps) * step > LEAST_REACH * size:
             self.shrinking = True
             self.memory = {(w, "mask"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
             self._open_copies()
@@ -123,10 +145,12 @@ class Shrinkage(Masking, ABC):
     def _shrink(self) -> None:
         """Find the thresholds of the hidden weights, and show them."""
 
-    def _final_scores(self) -> list[Tensor]:
+    def _final_scores(self) -> Sequence[Tensor]:
         return magnitudes(self.weights)
 
     def advance(self) -> None:
+        if self._probes:
+            self._decide()
         if not self.shrinking:
             return super().advance()
         self._copies.lengthen(self._gain)
@@ -165,5 +189,5 @@ def at_most(value: Any, limit: Any) -> Any:
     if limit is None:
         return value
     if isinstance(value, Tensor):
-        return value.clamp(max=limit)
+        return value.clamp(max=beside(limit, value))
     return limit.clamp(max=value) if isinstance(limit, Tensor) else min(value, limit)

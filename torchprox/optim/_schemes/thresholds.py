@@ -1,10 +1,12 @@
 """The thresholds of a dense copy, for one budget over layers and for 2:4."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torchprox import sets
+from torchprox._parameters.batches import Lazy
 from torchprox._parameters.budgets import floors
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.saliency import Memory, magnitudes
@@ -55,8 +57,9 @@ class GlobalShrinkage(Shrinkage):
         self._copies.set_thresholds(self._thresholds)
         self._copies.show(1 - self._outward**OUTWARD_POWER)
 
-    def _final_scores(self) -> list[Tensor]:
-        return [size * scale for size, scale in zip(magnitudes(self.weights), self._scales, strict=True)]
+    def _final_scores(self) -> Sequence[Tensor]:
+        sizes = magnitudes(self.weights)
+        return Lazy(lambda i: sizes[i] * self._scales[i], sizes)
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()

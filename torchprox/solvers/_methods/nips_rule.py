@@ -3,20 +3,34 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchprox._core.checks import Scalar
+
 MINOR_STEPS = ("scaled", "prox", "none")
+
+
+def descended(points: Sequence[Tensor], directions: Sequence[Tensor], lr: Scalar) -> list[Tensor]:
+    """x − lr g for each pair. Several take one call, unless they are of a subclass, such as `DTensor`."""
+    if len(points) > 1 and all(type(g) is Tensor for g in directions):
+        if not isinstance(lr, Tensor):
+            return list(torch._foreach_add(list(points), list(directions), alpha=-lr))
+        if all(g.device == lr.device for g in directions):
+            return list(torch._foreach_sub(list(points), torch._foreach_mul(list(directions), lr)))
+    pairs = zip(points, directions, strict=True)
+    return [x - lr.to(x.device) * g if isinstance(lr, Tensor) else x.add(g, alpha=-lr) for x, g in pairs]
 
 
 def nips_update(
     points: Sequence[Tensor],
     grads: Sequence[Tensor],
     states: Sequence[dict[str, Any]],
-    prox: Callable[[list[Tensor], float], list[Tensor]],
-    lr: float,
+    prox: Callable[[list[Tensor], Any], Sequence[Tensor]],
+    lr: Scalar,
     cycle: int,
     minor: str,
-) -> list[Tensor]:
+) -> Sequence[Tensor]:
     """The points after one term's gradient. `states` has one dict per point, which carries the cycle so far.
 
     A minor step moves from the current point, under the prox of g / cycle, of g, or none. The last step of a cycle
@@ -24,16 +38,16 @@ def nips_update(
     prox of g.
     """
     if cycle == 1:
-        return prox([x.add(g, alpha=-lr) for x, g in zip(points, grads, strict=True)], lr)
+        return prox(descended(points, grads, lr), lr)
     for x, g, state in zip(points, grads, states, strict=True):
         if not state.get("position"):
             state.update(position=0, rates=0.0, target=x)
         state.update(position=state["position"] + 1, rates=state["rates"] + lr)
-        state["target"] = state["target"].add(g, alpha=-lr)
+        (state["target"],) = descended([state["target"]], [g], lr)
     if states[0]["position"] >= cycle:
         rate = states[0]["rates"] / states[0]["position"]
         for state in states:
             state["position"] = 0
         return prox([state["target"] for state in states], rate)
-    moved = [x.add(g, alpha=-lr) for x, g in zip(points, grads, strict=True)]
+    moved = descended(points, grads, lr)
     return moved if minor == "none" else prox(moved, lr / cycle if minor == "scaled" else lr)
