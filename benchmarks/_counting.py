@@ -1,4 +1,4 @@
-"""What a call would cost a device: operations launched, values read back, and the bytes of the tensors that it makes."""
+"""What a call would cost a device: operations launched, values read back, and the bytes of new tensors."""
 
 import contextlib
 import sys

@@ -2,7 +2,8 @@
 
 The peak of the tensors that a step makes and frees again, in bytes for each weight, for one budget over 64 matrices of
 256 × 256 in float32. It is the worst of steps 2 to 100 of a run, on the code that a GPU runs, and it includes the
-temporaries of the largest tensor and of the inner optimizer. Operations are those of the median step, without views.
+temporaries of the largest tensor. The inner optimizer is a fused Adam, which has none. Operations are those of the mean
+step, without views.
 """
 
 import statistics
@@ -17,7 +18,7 @@ STEPS = 100
 
 
 def distance(lr):
-    return lambda w, op, steps: tp.optim.ProximalDistance(torch.optim.Adam(w, lr, foreach=True), [(w, op)], steps)
+    return lambda w, op, steps: tp.optim.ProximalDistance(torch.optim.Adam(w, lr, fused=True), [(w, op)], steps)
 
 
 def run(options):
@@ -41,5 +42,5 @@ def run(options):
                 optimizer.step()
             counted.append((counts.peak - counts.live, counts.operations, counts.reads))
         peaks, operations, reads = zip(*counted[1:], strict=True)
-        figures = max(peaks) / (64 * side**2), statistics.median(operations) / 64
+        figures = max(peaks) / (64 * side**2), statistics.mean(operations) / 64
         yield row(name, f"`{type(op).__name__}`", *(f"{figure:.1f}" for figure in figures), sum(reads))

@@ -142,7 +142,8 @@ class Operator(ABC):
 
     def finite_total(self, x: Tensor) -> Tensor:
         """The total of `finite_values`."""
-        return self.finite_values(x).sum()
+        values = self.finite_values(x)
+        return values.sum() if values.ndim else values
 
     def _points(self, x: Tensor) -> Points:
         if self.on_matrices:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-PARTS = 16  # a step has some 24 temporary bytes for each entry of a batch, which then come to 1.5 for each weight
+PARTS = 24  # a step has up to 36 temporary bytes for each entry of a batch, which then come to 1.5 for each weight
 FEW = 1 << 16  # entries whose temporaries are not worth the calls of another batch
 
 

@@ -1,13 +1,13 @@
 """Gradients and Hessian products of a function written in torch, in whatever mode autograd is."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchprox._core.adapters import OrdinaryTensors
-from torchprox.linalg._reductions import Map
+from torchprox.linalg._reductions import Map, unread
 
 T = TypeVar("T")
 
@@ -42,6 +42,15 @@ def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **opti
         return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
 
 
+def joint_gradient(terms: list[tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
+    """The sum of `gradient_of` over pairs of an output and its weights, in one pass."""
+    if not (live := [pair for pair in terms if pair[0].requires_grad]):
+        return torch.zeros_like(x)
+    with torch.inference_mode(False):
+        outputs, weights = [pair[0] for pair in live], [pair[1] for pair in live]
+        return torch.autograd.grad(outputs, x, weights, allow_unused=True, materialize_grads=True)[0]
+
+
 def slope_of(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """∇f(x), as a function of x and of the tensors that f closes over. It has no graph if none of them needs one."""
     if x.requires_grad:
@@ -51,14 +60,23 @@ def slope_of(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return gradient_of(value, leaf, create_graph=learned)
 
 
-def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
-    """x ↦ (f(x), ∇f(x))."""
+def unread_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[Any, Tensor]]:
+    """x ↦ (f(x), ∇f(x)), where the value is `unread`."""
+    ones: dict[Any, Tensor] = {}
 
-    def oracle(x: Tensor) -> tuple[float, Tensor]:
+    def oracle(x: Tensor) -> tuple[Any, Tensor]:
         leaf, value = traced(f, x)
-        return float(value.detach()), gradient_of(value, leaf)
+        if (kind := (value.dtype, value.shape)) not in ones:
+            ones[kind] = recorded(lambda: torch.ones_like(value))
+        return unread(value), gradient_of(value, leaf, ones[kind])
 
     return oracle
+
+
+def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
+    """x ↦ (f(x), ∇f(x))."""
+    oracle = unread_gradient(f)
+    return lambda x: (float((found := oracle(x))[0]), found[1])
 
 
 def second_order(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor, Map]:

@@ -1,11 +1,51 @@
 """Inner products and norms as Python numbers. Each call is one wait on the device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.checks import Scalar
+from torchprox._core.points import full_precision
+from torchprox._kernels import on_host
+
+LONG = 1 << 14  # entries from which stacking vectors costs more than a call for each of their products
+
 Map = Callable[[Tensor], Tensor]
+
+
+def unread(value: Tensor) -> Scalar:
+    """A tensor of one number as a float where that is free. On a device it stays, for a later `read`."""
+    return float(value.detach()) if on_host(value) else value.detach()
+
+
+def read(*values: Scalar) -> list[Any]:
+    """Numbers as floats, and tensors with dims as arrays in float64, for one wait on the device."""
+    tensors = [v for v in values if isinstance(v, Tensor)]
+    if len(tensors) > 1 and not on_host(tensors[0]):
+        ends = np.cumsum([t.numel() for t in tensors])
+        parts = iter(np.split(torch.cat([t.reshape(-1) for t in tensors]).numpy(force=True), ends))
+    else:
+        parts = (t.numpy(force=True) for t in tensors)
+    found = [next(parts).astype(float).reshape(v.shape) if isinstance(v, Tensor) else v for v in values]
+    return [v if getattr(v, "ndim", 0) else float(v) for v in found]
+
+
+def gram(rows: Tensor, others: Tensor) -> Tensor:
+    """The inner product of each of the rows with each of the others."""
+    with full_precision(rows):
+        return rows @ others.T
+
+
+def read_products(vectors: Sequence[Tensor], pairs: Sequence[tuple[int, int]], *values: Scalar) -> list[float]:
+    """The inner products of these pairs of the vectors, then the values, for one wait on the device."""
+    if vectors[0].numel() > LONG:
+        return read(*(_product(vectors[i], vectors[j]) for i, j in pairs), *values)
+    rows = torch.stack(list(vectors)).view(len(vectors), vectors[0].numel())
+    table, *numbers = read(gram(rows, rows), *values)
+    return [table.item(pair) for pair in pairs] + numbers
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
@@ -35,3 +75,8 @@ def norm(a: Tensor) -> float:
 def largest(a: Tensor) -> float:
     """The largest magnitude, and 0 if there are no entries."""
     return float(a.abs().max()) if a.numel() else 0.0
+
+
+def unread_largest(a: Tensor) -> Scalar:
+    """`largest`, for a later `read`. torch's own ∞-norm is slow on the CPU."""
+    return largest(a) if on_host(a) else torch.linalg.vector_norm(a, torch.inf)

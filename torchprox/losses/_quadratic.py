@@ -8,14 +8,16 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch
-from torchprox._core.points import Dim, Points, as_tensor, check_dim, promote, squares, widen
+from torchprox._core.points import Dim, Points, as_tensor, check_dim, full_precision, promote, squares, widen
 from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._data import check_symmetric
 from torchprox.linalg._decompositions import eigh
+from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, attached, batch_of, operand, over, ridge_of, side
-from torchprox.linalg._maps import symmetric_map
+from torchprox.linalg._maps import LinearMap, symmetric_map
+from torchprox.linalg._reductions import unread
 from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
 
 
@@ -85,6 +87,18 @@ class MaskedSquares(PureTorch):
             return torch.lerp(x, target, (s * mask / (1 + s * mask)).to(x.dtype))
 
         return entrywise(x, step, rule)
+
+
+def squares_oracle(matrix: LinearMap, b: Tensor) -> Oracle:
+    """‖Ax − b‖² / 2 and its gradient."""
+    adjoint = matrix.T
+
+    def oracle(x: Tensor) -> tuple[Scalar, Tensor]:
+        with full_precision(x):
+            residual = matrix @ x.reshape(-1) - b
+            return unread(torch.dot(residual, residual)) / 2, (adjoint @ residual).view(x.shape)
+
+    return oracle
 
 
 class LeastSquares(PureTorch):

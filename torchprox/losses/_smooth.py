@@ -106,10 +106,12 @@ class Smooth(Operator):
             value, grad = f(x + unit * move)
             return step * value / unit**2 + dot(move, move) / 2, step / unit * grad + move
 
-        for _, (move, _, grad) in zip(range(self._max_iter), lbfgs(oracle, torch.zeros_like(x)), strict=False):
+        for _, (move, _, _, _, _, steepness) in zip(
+            range(self._max_iter), lbfgs(oracle, torch.zeros_like(x)), strict=False
+        ):
             u = x + unit * move
-            error = unit * norm(grad) / max(norm(u) + norm(x), TINY)
-            if error <= tol or norm(grad) <= 10 * torch.finfo(x.dtype).eps:
+            error = unit * steepness / max(norm(u) + norm(x), TINY)
+            if error <= tol or steepness <= 10 * torch.finfo(x.dtype).eps:
                 return u
             check_deadline()
         if error > 10 * tol:

@@ -4,15 +4,12 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from torch import Tensor
-
 from torchprox import losses
 from torchprox._core.operator import Set
-from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._live import attached
-from torchprox.linalg._maps import LinearMap, as_map, right_side
-from torchprox.linalg._reductions import dot
+from torchprox.linalg._maps import as_map, right_side
 from torchprox.linalg._ridge import DENSE
+from torchprox.losses._quadratic import squares_oracle
 from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
@@ -22,17 +19,6 @@ from torchprox.solvers._run.variables import Variables
 
 TOL = 1e-7, 1e-5  # for float64 and float32; what both of the methods here can meet
 QUICK = 300  # gradient steps that are tried before a factorization is paid for
-
-
-def squares_oracle(matrix: LinearMap, b: Tensor) -> Oracle:
-    """‖Ax − b‖² / 2 and its gradient."""
-    adjoint = matrix.T
-
-    def oracle(x: Tensor) -> tuple[float, Tensor]:
-        residual = matrix @ x.reshape(-1) - b
-        return dot(residual, residual) / 2, (adjoint @ residual).view(x.shape)
-
-    return oracle
 
 
 def constrained_least_squares(

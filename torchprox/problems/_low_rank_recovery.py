@@ -11,7 +11,7 @@ from torchprox._core import checks
 from torchprox._core.iterate import ConvergenceWarning
 from torchprox._core.result import Result
 from torchprox.linalg._maps import as_map, right_side
-from torchprox.problems._least_squares import squares_oracle
+from torchprox.losses._quadratic import squares_oracle
 from torchprox.solvers._forward_backward import gradient_steps
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 

@@ -10,9 +10,9 @@ from torchprox._core import checks
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
-from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import Map, norm, norms
+from torchprox.linalg._reductions import Map, norm
 from torchprox.results import CertifiedResult
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
 from torchprox.solvers._newton.audit import Audit, forward_backward_model
@@ -33,22 +33,15 @@ def gradient_steps(
     size = StepSize(step or 1 / curvature(oracle, x), fixed=step is not None)
     inside = x if g is None else g.prox(x, TINY)
     x = x if size.fixed else inside
-    first = oracle(inside)[0] + finite_value(g, inside)
+    first = float(oracle(inside)[0]) + finite_value(g, inside)
     point, floor, natural = (
         Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}),
         0.0,
         size.value,
     )
     yield point
-    grad, reach = x, Reach()
-
-    def watched(x: Tensor) -> tuple[float, Tensor]:
-        nonlocal grad
-        value, grad = oracle(x)
-        return value, grad
-
-    for new, value, residual in apgm(watched, x, g, size, accelerate):
-        length, miss, slope = norms(new, residual, grad)
+    reach = Reach()
+    for new, value, _, miss, length, slope in apgm(oracle, x, g, size, accelerate):
         floor = floor or ZERO_SIZE * max(length, norm(x))
         span = reach(max(length, floor)) if size.fixed else max(length, floor)  # a free step grows along a ray
         error = miss / max(span / max(size.value, natural / STEP_RANGE), slope, TINY_DOUBLE)
@@ -116,7 +109,7 @@ def forward_backward(
     loop.default_tol(variables.dtype, *FINE)
     step = None if step is None else checks.number(step, "step", strict=True)
     smooth, term = variables.smooth_function(f, "f"), None if g is None else variables.operator(g, "g")
-    oracle = with_gradient(smooth)
+    oracle = variables.closed_oracle(f) or unread_gradient(smooth)
     bound = None if term is None else RankBound.of(term, smooth if isinstance(smooth, Operator) else None, loop.tol)
 
     def steps() -> Iterator[Iterate]:

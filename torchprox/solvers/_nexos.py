@@ -15,7 +15,7 @@ from torchprox._core.points import TINY
 from torchprox._core.result import Status
 from torchprox.calculus import Composed, MoreauEnvelope, Regularized, Sum
 from torchprox.calculus._transforms import Transform
-from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._autograd import unread_gradient, with_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.losses import Smooth
 from torchprox.results import SplittingResult
@@ -80,8 +80,8 @@ def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
 
 def _descended(loss: OnVector, space: OnVector, x: Tensor, step: float) -> Tensor:
     """A point of the set after a few projected gradient steps, which shows the size and the curvature of an answer."""
-    steps = apgm(with_gradient(loss.finite_total), x := space.prox(x), space, StepSize(step))
-    return [x, *(point for point, _, _ in islice(steps, DESCENT))][-1]
+    steps = apgm(unread_gradient(loss.finite_total), x := space.prox(x), space, StepSize(step))
+    return [x, *(found.x for found in islice(steps, DESCENT))][-1]
 
 
 def nexos_steps(
@@ -102,7 +102,7 @@ def nexos_steps(
         yield point
     ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
     if isinstance(method.prox, TrackedProx):  # with no cheap prox, gradient steps are the quicker way on
-        descent = gradient_steps(with_gradient(loss.finite_total), ridged, near)
+        descent = gradient_steps(unread_gradient(loss.finite_total), ridged, near)
         for point in gradient_audit(loss.finite_total, ridged, z.dtype, loop)(descent):
             ridge = method.beta / 2 * norm(point.x) ** 2
             yield replace(point, objective=point.objective - ridge, extras={"gamma": method.gamma})

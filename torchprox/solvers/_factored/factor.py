@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._decompositions import eigh
-from torchprox.linalg._lbfgs import Memory
-from torchprox.linalg._reductions import Map, dot, largest, norm
-from torchprox.solvers._factored.line_search import exact_step
+from torchprox.linalg._lbfgs import GRAD, Memory, S, Y
+from torchprox.linalg._reductions import Map, dot, largest, norm, read
+from torchprox.solvers._factored.line_search import exact_step, line_figures
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._methods.ialm_rule import ascend, violation
 
@@ -29,6 +31,17 @@ def _next_damping(damping: float, step: float) -> float:
     if step > FULL_STEP:
         return max(damping / 3, 1 / DAMPING_RANGE)
     return min(damping * (DAMPING_RISE if step > SHORT_STEP else 4), DAMPING_RANGE)
+
+
+class Line(NamedTuple):
+    """A direction D, its image, and the terms in t and t² of the values at U + tD."""
+
+    direction: Tensor
+    image: Tensor
+    linear: Tensor
+    square: Tensor
+    rows: Tensor  # for `exact_step`
+    figures: list[Tensor]  # to be read before a step along it
 
 
 class Factor:
@@ -53,54 +66,75 @@ class Factor:
 
     def weights(self) -> Tensor:
         """1 for the cost, then the multiplier estimate y + βc."""
-        return torch.cat([self.y.new_ones(1), ascend(self.c, self.y, self.beta, self.model.equalities)])
+        return pad(ascend(self.c, self.y, self.beta, self.model.equalities), (1, 0), value=1.0)
 
     def gradient(self, weights: Tensor) -> Tensor:
         """Half of the gradient: SU, with S the dual matrix."""
         product = self.model.combine(weights, self.u, self.image)
         return product.add(self.u, alpha=-self.tilt) if self.tilt else product
 
-    def _line_minimum(self, slope: Tensor, bend: Tensor) -> float:
-        return exact_step(slope, bend, self.y.add(self.c, alpha=self.beta), self.beta, self.model.equalities)
+    def _priced(self, rows: Tensor) -> Tensor:
+        """The rows of a line, as the line search is to see them."""
+        return rows
 
-    def search(self, direction: Tensor) -> float:
-        """Move to the minimum along a direction, and return the step. A ray of descent is followed a long way."""
+    def _line(self, direction: Tensor) -> Line:
         image = self.model.image(direction)
         linear = 2 * self.model.measure(self.u, self.image, direction)
         square = self.model.measure(direction, image, direction)
-        slope, bend = linear, square
+        z = self.y.add(self.c, alpha=self.beta)
+        rows = torch.cat([linear[:1], z, linear, square]).view(3, -1)  # the first entry only fills its place
         if self.tilt:
-            slope, bend = linear.clone(), square.clone()
-            slope[0] -= 2 * self.tilt * dot(self.u, direction)
-            bend[0] -= self.tilt * dot(direction, direction)
-        t = self._line_minimum(slope, bend)
+            rows[1, 0] -= 2 * self.tilt * torch.dot(self.u.reshape(-1), direction.reshape(-1))
+            rows[2, 0] -= self.tilt * torch.dot(direction.reshape(-1), direction.reshape(-1))
+        rows = self._priced(rows)
+        return Line(direction, image, linear, square, rows, line_figures(rows, self.model.equalities))
+
+    def _follow(self, line: Line, figures: list[Any]) -> float:
+        """Move to the minimum along a line, and return the step. A ray of descent is followed a long way."""
+        t = exact_step(line.rows, figures, self.beta, self.model.equalities)
         if t == math.inf:
-            t = RAY_STEP * norm(self.u) / norm(direction) if dot(self.gradient(self.weights()), direction) < 0 else 0.0
+            descends = dot(self.gradient(self.weights()), line.direction) < 0
+            t = RAY_STEP * norm(self.u) / norm(line.direction) if descends else 0.0
         if not t > 0:
             return 0.0
-        self.u, self.image = self.u.add(direction, alpha=t), self.image.add(image, alpha=t)
-        self._set_values(self.values.add(linear.add(square, alpha=t), alpha=t))
+        self.u, self.image = self.u.add(line.direction, alpha=t), self.image.add(line.image, alpha=t)
+        self._set_values(self.values.add(line.linear.add(line.square, alpha=t), alpha=t))
         self.steps += 1
         return t
 
-    def on_ray(self) -> bool:
+    def search(self, direction: Tensor) -> float:
+        """Move to the minimum along a direction, and return the step."""
+        line = self._line(direction)
+        return self._follow(line, read(*line.figures))
+
+    def on_ray(self, cost: float | None = None) -> bool:
         """Whether X is so far along a direction of descent that the constraints cannot tell it from a ray."""
-        if self.model.trace is not None or (cost := float(self.values[0])) > RAY_COST:
+        if self.model.trace is not None or (cost := float(self.values[0]) if cost is None else cost) > RAY_COST:
             return False
         return largest(violation(self.values[1:], self.model.equalities)) <= RAY_VIOLATION * -cost
 
     def lbfgs(self, tol: float, max_steps: int) -> bool:
-        """Run L-BFGS, and return whether ‖SU‖ came down to `tol`."""
-        memory, grad = Memory(self.u, 10 if self.u.numel() < 10_000 else 3), self.gradient(self.weights())
+        """Run L-BFGS, with one read a step, and return whether ‖SU‖ came down to `tol`."""
+        memory = Memory(self.u, 10 if self.u.numel() < 10_000 else 3, GRAD + 1)
+        newest, moved = memory.newest, False
+        newest[GRAD].copy_(self.gradient(self.weights()))
         for _ in range(max_steps):
-            if (tol and norm(grad) <= tol) or self.expired() or self.on_ray():
+            products = memory.products()
+            line = self._line(memory.conjugate_direction(products, moved))
+            known, cost, *figures = read(products, self.values[0], *line.figures)
+            if (tol and known[1, -1] <= tol * tol) or self.expired() or self.on_ray(cost):
                 break
-            direction = memory.direction(grad)
-            if not (t := self.search(direction)):
+            if moved:
+                memory.keep(known)
+            if t := self._follow(line, figures):
+                grad = self.gradient(self.weights())
+                torch.mul(line.direction, t, out=newest[S])
+                torch.sub(grad, newest[GRAD], out=newest[Y])
+                newest[GRAD].copy_(grad)
+            elif not moved:
                 break
-            grad, before = self.gradient(self.weights()), grad
-            memory.add(t * direction, grad - before)
-        return norm(grad) <= tol
+            moved = t > 0
+        return norm(newest[GRAD]) <= tol
 
     def _hessian(self, weights: Tensor, beta: Tensor, shift: float) -> Map:
         model, beta = self.model, torch.cat([beta.new_zeros(1), 4 * beta])

@@ -1,10 +1,13 @@
 """The exact line search of a Burer-Monteiro augmented Lagrangian."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
+
+from torchprox.linalg._reductions import LONG, gram
 
 ROOT_TOL = 1e-12  # Newton's method is then within rounding of the root
 REAL = 1e-9  # the relative imaginary part that rounding can give a real root
@@ -12,10 +15,12 @@ FLAT = 1e-3  # a slope this share of the first ends a search among inequalities
 RAY = 1e20  # a step that still descends at this length is on a ray
 
 
-def _coefficients(rows: Tensor, beta: float, *cost: Tensor) -> np.ndarray:
-    """The derivative of cost(t) + |z + β(t c₁ + t² c₂)|² / 2β, highest power first. `rows` holds z, c₁ and c₂."""
-    _, z1, z2, _, c11, c12, _, _, c22, *moves = torch.cat([(rows @ rows.T).view(-1), *cost]).tolist()
-    linear, square = moves or (0.0, 0.0)
+def _coefficients(table: Any, beta: float, linear: float = 0.0, square: float = 0.0) -> np.ndarray:
+    """The derivative of t linear + t² square + |z + β(t c₁ + t² c₂)|² / 2β, highest power first.
+
+    `table` is the Gram matrix of z, c₁ and c₂.
+    """
+    (_, z1, z2), (_, c11, c12), (_, _, c22) = table.tolist()
     return np.array([2 * beta * c22, 3 * beta * c12, 2 * (square + z2) + beta * c11, linear + z1])
 
 
@@ -36,20 +41,27 @@ def _minimizer(slope: np.ndarray, low: float, high: float) -> float:
     return min(found, key=lambda t: (((a / 4 * t + b / 3) * t + c / 2) * t + d) * t, default=math.inf)
 
 
-def exact_step(linear: Tensor, square: Tensor, z: Tensor, beta: float, equalities: int) -> float:
-    """The t > 0 that minimizes the augmented Lagrangian where cost and constraints move by t linear + t² square.
+def line_figures(rows: Tensor, equalities: int) -> list[Tensor]:
+    """What `exact_step` needs read. `rows` has y + βc, and the terms in t and t², each for the cost and constraints."""
+    equal, unequal = rows[:, 1 : 1 + equalities], rows.shape[1] - 1 - equalities
+    return [gram(equal, equal), rows[1, 0], rows[2, 0], *([rows] if unequal > 0 and rows.shape[1] <= LONG else [])]
 
-    z = y + βc. With equalities only this is a quartic, and one cubic gives t. Inequalities make it piecewise quartic,
-    and the cubic is solved again until the active set agrees with t. Returns inf along a ray of descent.
+
+@np.errstate(all="ignore")
+def exact_step(rows: Any, figures: Sequence[Any], beta: float, equalities: int) -> float:
+    """The t > 0 that minimizes the augmented Lagrangian along a line, given its `line_figures` as they were read.
+
+    With equalities only this is a quartic, and one cubic gives t. Inequalities make it piecewise quartic, and the cubic
+    is solved again until the active set agrees with t: on the host, unless they are many. Returns inf along a ray.
     """
-    rows = torch.stack([z, linear[1:], square[1:]])
-    slope = _coefficients(rows[:, :equalities], beta, linear[:1], square[:1])
-    if equalities == len(z):
+    table, linear, square, *on_host = figures
+    slope = _coefficients(table, beta, linear, square)
+    if 1 + equalities == rows.shape[1]:
         return _minimizer(slope, 0.0, math.inf)
-    rows, t, low, high = rows[:, equalities:], 0.0, 0.0, math.inf
+    rows, t, low, high = (on_host[0] if on_host else rows)[:, 1 + equalities :], 0.0, 0.0, math.inf
     for _ in range(30):
-        active = rows[0] + beta * t * (rows[1] + t * rows[2]) > 0
-        piece = slope + _coefficients(rows * active, beta)
+        active = rows * (rows[0] + beta * t * (rows[1] + t * rows[2]) > 0)
+        piece = slope + _coefficients(active @ active.T, beta)
         here = np.polyval(piece, t)
         if t == 0:
             initial = abs(here)

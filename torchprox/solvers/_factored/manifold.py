@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchprox._core.points import TINY_DOUBLE
 from torchprox.linalg._decompositions import thin_svd
-from torchprox.linalg._reductions import dot, norm
-from torchprox.solvers._factored.factor import Factor
+from torchprox.solvers._factored.factor import Factor, Line
+from torchprox.solvers._factored.line_search import exact_step
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._methods.ialm_rule import with_slack
 
@@ -55,12 +57,12 @@ class OnManifold(Factor):
     def __init__(
         self, model: QuadraticModel, u: Tensor, beta: float, expired: Callable[[], bool], manifold: Manifold
     ) -> None:
-        self.manifold = manifold
+        self.manifold, self._free = manifold, manifold.slopes.isinf()
         super().__init__(model, u, beta, expired)
 
     def move_to(self, u: Tensor) -> None:
         super().move_to(self.manifold.retract(u))
-        self.c = self.c.where(self.manifold.slopes.isinf(), 0.0)
+        self.c = self.c.where(self._free, 0.0)
 
     def weights(self) -> Tensor:
         gradient, shares = self.manifold.tangent(self.u, super().gradient(super().weights()))
@@ -71,28 +73,30 @@ class OnManifold(Factor):
     def gradient(self, weights: Tensor) -> Tensor:
         return self._last[1] if weights is self._last[0] else super().gradient(weights)
 
-    def _value(self) -> float:
+    def _value(self) -> Tensor:
         slack = with_slack(self.c, self.y, self.beta, self.model.equalities)
-        return float(self.values[0]) + dot(self.y + self.beta / 2 * slack, slack) - self.tilt * dot(self.u, self.u)
+        value = self.values[0] + torch.dot(self.y.add(slack, alpha=self.beta / 2), slack)
+        return value - self.tilt * self.u.square().sum() if self.tilt else value
 
-    def _line_minimum(self, slope: Tensor, bend: Tensor) -> float:
+    def _priced(self, rows: Tensor) -> Tensor:
         """A kept constraint counts through its multiplier alone, and has no penalty."""
-        free = torch.cat([self.y.new_ones(1, dtype=torch.bool), self.manifold.slopes.isinf()])
-        both = torch.stack([slope, bend])
-        priced = both[:, 1:] @ self.y.where(~free[1:], 0.0)
-        both = both * free
-        both[:, 0] += priced
-        return min(super()._line_minimum(both[0], both[1]), self._longest)
+        rows[1:, 0] += rows[1:, 1:] @ self.y.masked_fill(self._free, 0.0)
+        rows[1:, 1:] *= self._free
+        return rows
 
-    def search(self, direction: Tensor) -> float:
+    def _line(self, direction: Tensor) -> Line:
+        line = super()._line(self.manifold.tangent(self.u, direction)[0])
+        line.figures.extend([self._value(), vector_norm(self.u), vector_norm(line.direction)])
+        return line
+
+    def _follow(self, line: Line, figures: list[Any]) -> float:
         """The straight line's minimum is that of the manifold to second order, and so is tried first."""
-        direction = self.manifold.tangent(self.u, direction)[0]
-        self._longest = norm(self.u) / max(
-            norm(direction), TINY_DOUBLE
-        )  # beyond it the line says nothing of the manifold
-        start, before, t = self.u, self._value(), super().search(direction)
-        for _ in range(HALVINGS if t else 0):
-            self.move_to(start.add(direction, alpha=t))
+        *figures, before, size, length = figures
+        t, start = exact_step(line.rows, figures, self.beta, self.model.equalities), self.u
+        t = min(t, size / max(length, TINY_DOUBLE))  # beyond it the line says nothing of the manifold
+        self.steps += t > 0
+        for _ in range(HALVINGS if t > 0 else 0):
+            self.move_to(start.add(line.direction, alpha=t))
             if self._value() <= before + LEVEL * abs(before):
                 return t
             t /= 2

@@ -16,7 +16,7 @@ from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import second_order, with_gradient
 from torchprox.linalg._cg import conjugate_gradient
-from torchprox.linalg._lbfgs import Oracle, Steps, noise
+from torchprox.linalg._lbfgs import Oracle, Step, Steps, noise
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import dot, norm
 from torchprox.solvers._methods.distance_model import Stack
@@ -101,7 +101,7 @@ class Distance:
             else:
                 return
             before, x, (value, grad) = x, ahead + move, trial
-            yield x, value, grad
+            yield Step(x, value, grad, norm(grad), norm(x))
             ahead = momentum.extrapolate(x, before) if self.accelerate else x
 
     def _minimizers(self, x: Tensor, rho: float, shift: Tensor | float, step: StepSize) -> Steps:
@@ -134,7 +134,7 @@ class Distance:
         while True:
             steps, residual, held = self._minimizers(x, rho, 0.0, step), None, rho
             while rho == held:
-                x, _, residual = next(steps, (x, 0.0, residual))
+                x, _, residual, *_ = next(steps, (x, 0.0, residual))
                 yield self._measure(x, residual, rho, 0.0)[0]
                 rho = schedule(count := count + 1)
 
@@ -163,7 +163,7 @@ class Distance:
         while True:
             # Far from a nonconvex set, a slow rise of ρ lets the point choose its part of it.
             close = self.stack.convex or last_gap < CLOSE
-            for count, (x, _, residual) in enumerate(self._minimizers(start, rho, shift, step)):
+            for count, (x, _, residual, *_) in enumerate(self._minimizers(start, rho, shift, step)):
                 if self._ran_off(x, start) and self.floor:
                     break
                 point, next_shift = self._measure(x, residual, rho, shift)

@@ -6,6 +6,7 @@ of the inequalities are nonnegative.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -29,6 +30,19 @@ def augmentation(c: Tensor, y: Tensor, beta: Scalar, equalities: int) -> Tensor:
     """What the augmented Lagrangian adds to the objective, summed over the last dim."""
     c = with_slack(c, y, beta, equalities)
     return (c * (y + beta / 2 * c)).sum(-1)
+
+
+def augmentation_oracle(
+    y: Tensor, beta: float, equalities: int, scales: Tensor
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """c ↦ the `augmentation` of c / scales and its gradient, in fewer calls than autograd makes."""
+    lowest, prices, rates = with_slack(torch.full_like(y, -math.inf), y, beta, equalities), y / scales, beta / scales
+
+    def oracle(c: Tensor) -> tuple[Tensor, Tensor]:
+        slack = c / scales if equalities == len(y) else (c / scales).maximum(lowest)
+        return torch.dot(slack, y.add(slack, alpha=beta / 2)), prices.addcmul(rates, slack)
+
+    return oracle
 
 
 def ascend(c: Tensor, y: Tensor, sigma: Scalar, equalities: int) -> Tensor:

@@ -55,17 +55,17 @@ class Ialm:
             return trust_region(self.problem.augmented(y, beta), x, tol, self._curvature_tol(), self.source)
         if self.inner == "lbfgs":
             return lbfgs(self.problem.oracle(y, beta), x)
-        return apgm(self.problem.oracle(y, beta), x, self.problem.scaled_g(), self.step)
+        return apgm(self.problem.oracle(y, beta), x, self.problem.scaled_g(), self.step, by_entry=True)
 
     def _curvature_tol(self) -> float:
         return math.sqrt(self.tol) * min(1 / self.problem.length**2, 1 / self.problem.f_scale)
 
     def _minimize(self, x: Tensor, y: Tensor, beta: float, tol: float) -> tuple[Tensor, float, str]:
         """The point, its scaled stationarity, and how it ended: "solved", "stuck", "cut short" or "diverged"."""
-        far, error, first = FAR * max(self.problem.length, 1.0), math.inf, None
-        for count, (point, value, grad) in enumerate(self._inner_steps(x, y, beta, tol)):
-            x, error, first = point, largest(grad), value if first is None else first
-            if value < first - PLUNGE * (1 + abs(first)) or (count % 4 == 0 and largest(x) > far):
+        far, error, first = FAR * max(self.problem.length, 1.0) * math.sqrt(len(x)), math.inf, None
+        for count, step in enumerate(self._inner_steps(x, y, beta, tol)):
+            x, error, first = step.x, step.error, step.value if first is None else first
+            if step.value < first - PLUNGE * (1 + abs(first)) or (count % 4 == 0 and step.length > far):
                 return x, error, "diverged"
             if error <= tol and self.inner != "trust-region":
                 break
@@ -135,7 +135,7 @@ class Ialm:
             self.step.value = p.length**2
         value, grad = p.oracle(y, self.penalty)(x)
         start = self._report(x, y, self.penalty, largest(grad) if p.g is None else math.inf)
-        start.status = None if math.isfinite(value + norm(grad)) else Status.NONFINITE
+        start.status = None if math.isfinite(float(value) + norm(grad)) else Status.NONFINITE
         yield start
         first = norm(violation(p.constraints(x).detach() / p.c_scale, p.equalities))
         plan = Schedule(self.penalty, self.growth, first, self.dual_step, self.sigma or self.penalty)

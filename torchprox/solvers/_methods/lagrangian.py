@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.calculus import Scaled
-from torchprox.linalg._autograd import gradient_of, traced, with_gradient
+from torchprox.linalg._autograd import gradient_of, joint_gradient, recorded, traced, unread_gradient
 from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import largest, norm
-from torchprox.solvers._methods.ialm_rule import augmentation, violation
+from torchprox.linalg._reductions import largest, norm, unread
+from torchprox.solvers._methods.ialm_rule import augmentation, augmentation_oracle, violation
 from torchprox.solvers._methods.proximal_gradient import finite_value
 from torchprox.solvers._run.loop import normal
 from torchprox.solvers._run.scales import PROBE_POWER
@@ -46,7 +47,9 @@ class Lagrangian:
 
     def constraints(self, x: Tensor) -> Tensor:
         """All constraints, in the user's units."""
-        return self.eq(x) if self.equalities == self.count else torch.cat([self.eq(x), self.ineq(x)])
+        if self.equalities in (0, self.count):
+            return self.eq(x) if self.equalities else self.ineq(x)
+        return torch.cat([self.eq(x), self.ineq(x)])
 
     def objective(self, x: Tensor) -> float:
         """f + g, in the user's units."""
@@ -76,7 +79,16 @@ class Lagrangian:
 
     def oracle(self, y: Tensor, beta: float) -> Oracle:
         """The value and the gradient of `augmented`."""
-        return with_gradient(self.augmented(y, beta))
+        augment = augmentation_oracle(y, beta, self.equalities, self.c_scale)
+        share = recorded(lambda: self.start.new_full((), 1 / self.f_scale))
+
+        def oracle(x: Tensor) -> tuple[Scalar, Tensor]:
+            leaf, (f, c) = traced(lambda x: (self.f(x), self.constraints(x)), x)
+            added, weights = augment(c.detach())
+            value = unread(added.addcmul(f.detach(), share))
+            return value, joint_gradient([(f, share), (c, weights)], leaf)
+
+        return oracle if self.count else unread_gradient(self.augmented(y, beta))
 
     def noise(self, x: Tensor, source: torch.Generator) -> Tensor:
         """A random move in which each entry has about the size `length`."""

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, Set
 from torchprox._core.points import TINY, TINY_DOUBLE
-from torchprox.linalg._lbfgs import Oracle, Steps, noise
+from torchprox.linalg._lbfgs import Oracle, Step, Steps, noise
 from torchprox.linalg._momentum import Momentum
-from torchprox.linalg._reductions import dot, dots
+from torchprox.linalg._reductions import read_products, unread, unread_largest
 
 BACKTRACKS = 100  # halvings of the step, which span 30 orders of magnitude
 SLACK = 0.1  # a step that uses less than this share of the quadratic model's allowance is doubled
@@ -30,55 +32,77 @@ def is_indicator(g: Operator) -> bool:
     return isinstance(g, Set) or getattr(g, "is_set", False)
 
 
+def _unread_value(g: Operator | None, x: Tensor) -> Scalar:
+    return 0.0 if g is None or is_indicator(g) else unread(g.finite_total(x))
+
+
 def finite_value(g: Operator | None, x: Tensor) -> float:
     """g at an output of its prox. For a set that is zero, and nothing is read."""
-    return 0.0 if g is None or is_indicator(g) else float(g.finite_total(x).detach())
+    return float(_unread_value(g, x))
+
+
+class _Trial(NamedTuple):
+    step: Step
+    smooth: tuple[float, Tensor]  # f and ∇f there
+    moved: float  # the squared distance from where the step began
+    onward: float  # the product of that move with the one from the last iterate
 
 
 def _backtrack(
-    oracle: Oracle, g: Operator | None, y: Tensor, value: float, grad: Tensor, step: StepSize
-) -> tuple[Tensor, float, Tensor, Tensor] | None:
-    """A proximal gradient step from y that stays under the quadratic model: the point, f, ∇f and a subgradient of g."""
+    oracle: Oracle, g: Operator | None, y: Tensor, at: tuple[Any, Tensor], last: Tensor, size: StepSize, by_entry: bool
+) -> _Trial | None:
+    """A proximal gradient step from y, where f and ∇f are `at`, that stays under the quadratic model."""
+    value, grad = at
     for _ in range(BACKTRACKS):
-        forward = y.add(grad, alpha=-step.value)
-        x = forward if g is None else g.prox(forward, step.value)
+        if not isinstance(value, Tensor) and not math.isfinite(value):
+            return None
+        forward = y.add(grad, alpha=-size.value)
+        x = forward if g is None else g.prox(forward, size.value)
         new_value, new_grad = oracle(x)
-        found = x, new_value, new_grad, (forward - x) / step.value
-        if step.fixed:
-            return found
-        move = x - y
-        length, slope, size = dots((move, move), (grad, move), (new_grad, new_grad))
-        allowed, excess = length / (2 * step.value), new_value - value - slope
+        move, stride, pushed = torch._foreach_sub([x, x, forward], [y, last, x])
+        residual = new_grad if g is None else new_grad.add(pushed, alpha=min(1 / size.value, torch.finfo(x.dtype).max))
+        vectors = move, grad, new_grad, residual, x, stride
+        pairs = (0, 0), (0, 1), (0, 2), (0, 5), (2, 2), (3, 3), (4, 4)
+        values = value, new_value, _unread_value(g, x), unread_largest(residual) if by_entry else 0.0
+        moved, slope, new_slope, onward, *squares, value, new_value, rest, entry = read_products(
+            vectors, pairs, *values
+        )
+        steepness, error, length = map(math.sqrt, squares)
+        step = Step(x, new_value + rest, residual, entry if by_entry else error, length, steepness)
+        allowed, excess = moved / (2 * size.value), new_value - value - slope
         if abs(excess) <= noise(value, x):  # the values say nothing, so measure the curvature by the gradients
-            excess = dot(new_grad - grad, move) / 2
-        if excess <= allowed and math.isfinite(size):
-            step.value = min(step.value * (2.0 if excess < SLACK * allowed and allowed > 0 else CREEP), 1 / TINY)
-            return found
-        step.value = max(step.value / 2, TINY_DOUBLE)
+            excess = (new_slope - slope) / 2
+        if math.isfinite(value) and (size.fixed or (excess <= allowed and math.isfinite(steepness))):
+            if not size.fixed:
+                size.value = min(size.value * (2.0 if excess < SLACK * allowed and allowed > 0 else CREEP), 1 / TINY)
+            return _Trial(step, (new_value, new_grad), moved, onward)
+        size.value = max(size.value / 2, TINY_DOUBLE) if math.isfinite(value) else size.value
     return None
 
 
-def apgm(oracle: Oracle, x: Tensor, g: Operator | None, step: StepSize, accelerate: bool = True) -> Steps:
-    """Minimize f + g. The value yielded is that of f + g, and the vector is an element of ∇f(x) + ∂g(x)."""
+def apgm(
+    oracle: Oracle, x: Tensor, g: Operator | None, step: StepSize, accelerate: bool = True, by_entry: bool = False
+) -> Steps:
+    """Minimize f + g, with one read for each point tried.
+
+    The value yielded is that of f + g, and the vector is an element of ∇f(x) + ∂g(x). Its error is its largest entry if
+    `by_entry`.
+    """
     momentum, y, total = Momentum(), x, math.inf
-    value, grad = oracle(y)
+    at = own = oracle(x)
     while True:
-        found = _backtrack(oracle, g, y, value, grad, step) if math.isfinite(value) else None
+        found = _backtrack(oracle, g, y, at, x, step, by_entry)
         if found is None and y is x:
             return
-        if found is not None:
-            new, new_value, new_grad, subgradient = found
-            new_total = new_value + finite_value(g, new)
-        if found is None or (y is not x and new_total > total + noise(total, x)):
+        if found is None or (y is not x and found.step.value > total + noise(total, x)):
             momentum.restart()
-            y = x
-            value, grad = oracle(y)
+            y, at = x, own
             continue
-        yield new, new_total, new_grad + subgradient
-        if y is x and torch.equal(new, x):
+        yield found.step
+        if y is x and not found.moved and torch.equal(found.step.x, x):
             return
-        if not accelerate or (y is not x and dot(y - new, new - x) > 0):
+        if not accelerate or (y is not x and found.onward < 0):
             momentum.restart()
-        total = new_total
-        x, y = new, momentum.extrapolate(new, x)
-        value, grad = (new_value, new_grad) if y is x else oracle(y)
+        total, own = found.step.value, found.smooth
+        x, y = found.step.x, momentum.extrapolate(found.step.x, x)
+        at = own if y is x else oracle(y)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox.linalg._autograd import second_order
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
-from torchprox.linalg._lbfgs import Steps, noise
+from torchprox.linalg._lbfgs import Step, Steps, noise
 from torchprox.linalg._reductions import Map, dot, largest, norm
 
 ACCEPTED, POOR, GOOD = 0.1, 0.25, 0.75  # the textbook bars on the actual fall over the predicted one
@@ -37,8 +37,8 @@ def trust_region(
     value, grad, hessian = second_order(f, x)
     escape = None
     while radius > torch.finfo(x.dtype).eps * (norm(x) + ZERO_LENGTH) and math.isfinite(value + norm(grad)):
-        yield x, value, grad
-        if largest(grad) > tol:
+        yield Step(x, value, grad, error := largest(grad), norm(x))
+        if error > tol:
             forcing = min(FORCING, math.sqrt(norm(grad)))
             step = conjugate_gradient(hessian, -grad, tol=forcing, max_iter=min(500, 5 * len(x)), radius=radius)[0]
         else:

@@ -39,7 +39,7 @@ def curvature(oracle: Oracle, x: Tensor, rounds: int = 1) -> float:
     """
     value, grad = oracle(x)
     slope, direction = norm(grad), normal(x, generator(0))
-    length = norm(x) or (abs(value) / slope if slope and value else 1.0)
+    length = norm(x) or (abs(float(value)) / slope if slope and value else 1.0)
     found, repeats = 0.0, torch.equal(grad, oracle(x)[1])
     share = torch.finfo(x.dtype).eps ** PROBE_POWER if repeats else NOISY_PROBE
     for _ in range(rounds):

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.operator import Operator, Set, check_operator, flatten, unflatten
-from torchprox._core.points import needs_grad, work_dtype
+from torchprox._core.points import needs_grad, promote, work_dtype
 from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._maps import LinearMap
 from torchprox.losses import Smooth
+from torchprox.losses._quadratic import LeastSquares, squares_oracle
 from torchprox.solvers._run.gradient_check import check_gradient
 from torchprox.solvers._run.loop import Iterate
 
@@ -31,6 +33,11 @@ RECORDING: ContextVar[bool] = ContextVar("recording", default=False)
 
 def _released(result: Tensor, x: Tensor) -> Tensor:
     return result if not result.requires_grad or needs_grad(x) or RECORDING.get() else result.detach()
+
+
+def _total(values: list[Tensor], x: Tensor) -> Tensor:
+    first, *others = [v.sum() if v.ndim else v for v in values] or [x.new_zeros(())]
+    return _released(promote(sum(others, first)), x)
 
 
 class Variables:
@@ -109,6 +116,14 @@ class Variables:
             return value + grad @ (vector - vector.detach())
 
         return tangent
+
+    def closed_oracle(self, f: Any) -> Oracle | None:
+        """The value and gradient without autograd, for plain least squares on a vector."""
+        plain = type(f) is LeastSquares and isinstance(f.A, LinearMap) and f.b.ndim == 1
+        if not (plain and self.single and self.parts[0].shape == f.A.shape[1:]):
+            return None
+        stored = f.A.dense is not None or f.A.sparse is not None
+        return squares_oracle(f.A.like(self.start), f.b.detach().to(self.start)) if stored else None
 
     def oracle(self, f: Any, name: str) -> Oracle:
         """The value and gradient of f, from autograd unless f returns them as a pair."""
@@ -193,11 +208,10 @@ class OnVector(Operator):
     def __call__(self, x: Tensor) -> Tensor:
         if isinstance(space := self._joint(), Set):
             return x.new_full((), 0.0 if space.contains_parameters(unflatten(x, self._parts)) else torch.inf)
-        return _released(sum((op(part).sum() for op, part in self._pieces(x) if op is not None), x.new_zeros(())), x)
+        return _total([op(part) for op, part in self._pieces(x) if op is not None], x)
 
     def finite_total(self, x: Tensor) -> Tensor:
-        values = (op.finite_total(part) for op, part in self._pieces(x) if op is not None)
-        return _released(sum(values, x.new_zeros(())), x)
+        return _total([op.finite_total(part) for op, part in self._pieces(x) if op is not None], x)
 
     def prox(self, x: Tensor, step: checks.Scalar = 1.0) -> Tensor:
         if (joint := self._joint()) is not None:
