@@ -64,13 +64,13 @@ def rank_rows(label, x):
 
 
 def run(options):
-    rows, long, n = options.pick((4096, 10**7, 2048), (256, 10**6, 256))
+    rows, long, n = options.pick((3000, 10**7, 2048), (256, 10**6, 256))
     yield head("Map", "Ours", "Peer", "Peer's time", "Speed-up", "Difference")
     with torch.device(options.device):
-        x, vector, square = torch.randn(rows, 1024), torch.randn(long), torch.randn(n, n)
+        x, vector, square = torch.randn(rows, 1500), torch.randn(long), torch.randn(n, n)
         decaying = (square / torch.arange(1, n + 1)) @ torch.randn(n, n)
-    yield from threshold_rows(f"{rows} × 1024", x)
-    yield from threshold_rows(f"{rows} × 1024, nearly uniform", (1 + 0.01 * x) / 1000)
+    yield from threshold_rows(f"{rows} × 1500", x)
+    yield from threshold_rows(f"{rows} × 1500, nearly uniform", (1 + 0.01 * x) / 1400)
     yield from threshold_rows(f"one vector of {long:,}", vector[None], with_spams=False)
     peers = {"topk and scatter": lambda: top_k(vector, long // 10)}
     yield from compare(f"Keep 10% of {long:,}", lambda: P.project_sparse(vector, long // 10), peers)

@@ -62,7 +62,7 @@ class TensorFloat(TorchDispatchMode):
     """Rounds the inputs of float32 products to 10 bits while the switch is on, as a GPU would."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func.__name__.startswith(("mm.", "bmm.", "addmm.")) and torch.backends.cuda.matmul.fp32_precision == "tf32":
+        if func.__name__.startswith(("mm.", "bmm.", "addmm.")) and torch.backends.cuda.matmul.allow_tf32:
             args = [
                 (a.contiguous().view(torch.int32) & -8192).view(a.dtype) if a.dtype == torch.float32 else a
                 for a in args

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._kernels import on_host, transformed
+from torchprox._kernels import on_host
 
 SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to underflow or overflow in float32
 
@@ -34,6 +34,11 @@ def promote(x: Tensor) -> Tensor:
 def widen(x: Tensor) -> Tensor:
     """`x` in the widest type of its device, for sums whose rounding would show."""
     return x.to(torch.promote_types(x.dtype, torch.float32 if x.device.type == "mps" else torch.float64))
+
+
+def transformed() -> bool:
+    """Whether a transform of `torch.func`, such as `vmap`, is running. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active()
 
 
 def needs_grad(*values: Any) -> bool:
@@ -60,31 +65,35 @@ def descending(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows.sort(descending=True) if torch.onnx.is_in_onnx_export() else rows.sort(descending=True, stable=True)
 
 
+# Before torch 2.9 there is only the one switch for all backends.
+_SWITCHES = [b.matmul for b in (torch.backends.cuda, torch.backends.mkldnn)] if torch.__version__ >= "2.9" else []
+
+
 @contextlib.contextmanager
 def exact_products() -> Iterator[None]:
     """Turns TF32 off for a while. torch refuses to read its old switch once the backends' own disagree with it."""
     if not _lowers_products():
         yield
         return
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    before, old = [backend.fp32_precision for backend in backends], None
+    before, old = [backend.fp32_precision for backend in _SWITCHES], None
     with contextlib.suppress(RuntimeError):
         old = torch.get_float32_matmul_precision()
         torch.set_float32_matmul_precision("highest")
     try:
-        for backend in backends:
+        for backend in _SWITCHES:
             backend.fp32_precision = "ieee"
         yield
     finally:
         if old is not None:
             torch.set_float32_matmul_precision(old)
-        for backend, precision in zip(backends, before, strict=True):
+        for backend, precision in zip(_SWITCHES, before, strict=True):
             backend.fp32_precision = precision
 
 
 def _lowers_products() -> bool:
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    return any(backend.fp32_precision not in ("none", "ieee") for backend in backends)
+    if not _SWITCHES:
+        return torch.get_float32_matmul_precision() != "highest"
+    return any(backend.fp32_precision not in ("none", "ieee") for backend in _SWITCHES)
 
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:

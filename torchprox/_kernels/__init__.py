@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,21 +36,12 @@ def use_kernels(enabled: bool) -> Iterator[None]:
         _enabled = before
 
 
-def transformed() -> bool:
-    """Whether a transform of `torch.func`, such as `vmap`, is running."""
-    return torch._C._are_functorch_transforms_active()
-
-
 def on_host(x: Tensor) -> bool:
-    """Whether the values of `x` can be read for free: a plain CPU tensor, outside tracing and `torch.func`."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and x.device.type == "cpu"
-        and not transformed()
-        and not torch.jit.is_tracing()
-        and torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is None
-    )
+    """Whether the values of `x` can be read for free: a plain CPU tensor, which nothing traces or transforms."""
+    if torch.compiler.is_compiling() or type(x) not in (Tensor, torch.nn.Parameter) or not x.is_cpu:
+        return False
+    probe = x.detach()  # under fake tensors or `torch.func.grad`, what is made from a plain tensor is not plain
+    return type(probe) is Tensor and torch.func.debug_unwrap(probe) is probe and not torch.jit.is_tracing()
 
 
 def accepts(x: Tensor) -> bool:
@@ -89,7 +81,7 @@ def call(kernel: Callable[..., Any], *args: Any) -> Any:
 
 
 def _from_array(value: Any) -> Any:
-    return torch.from_numpy(value) if getattr(value, "ndim", 0) else value
+    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value
 
 
 _CUSTOM_OPS: dict[str, str] = {}
@@ -101,7 +93,7 @@ def dispatch(name: str, plain: Callable[..., Any], *args: Any, usable: bool = Tr
     Under `torch.compile`, a kernel that is registered below runs as a custom op. `usable=False` rules both out.
     """
     x = next(a for a in args if isinstance(a, Tensor) and (a.is_floating_point() or a.is_complex()))
-    if usable and accepts(x):
+    if usable and accepts(x) and all(on_host(a) for a in args if isinstance(a, Tensor) and a is not x):
         return run(name, *args)
     if usable and name in _CUSTOM_OPS and _compiles(x):
         return getattr(torch.ops.torchprox, _CUSTOM_OPS[name])(*args)

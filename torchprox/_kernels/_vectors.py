@@ -14,19 +14,21 @@ LANES = 16
 _LANE = ir.IntType(32)
 
 
-class _Rows:
-    """Builds the instructions of an intrinsic whose first argument is a matrix."""
+class Vectors:
+    """Builds the instructions of an intrinsic whose first argument is an array of floats."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
         self.builder, self.args = builder, []
         for kind, value in zip(signature.args, args, strict=True):
             if isinstance(kind, types.Array):
                 self.args.append(context.make_array(kind)(context, builder, value))
+            elif isinstance(kind, types.Boolean):
+                self.args.append(value)
             else:
                 target = types.intp if isinstance(kind, types.Integer) else signature.args[0].dtype
                 self.args.append(context.cast(builder, value, kind, target))
         self.vector = ir.VectorType(context.get_value_type(signature.args[0].dtype), LANES)
-        self.width = builder.extract_value(self.args[0].shape, 1)
+        self.width = builder.extract_value(self.args[0].shape, signature.args[0].ndim - 1)
 
     def columns(self) -> Any:
         return cgutils.for_range_slice(self.builder, self.width.type(0), self.width, self.width.type(LANES))
@@ -50,6 +52,13 @@ class _Rows:
         term = self.builder.fmul(a, b, flags=["contract"])
         self.builder.store(self.builder.fadd(self.builder.load(total), term, flags=["contract"]), total)
 
+    def prefetch(self, array: Any, offset: Any) -> None:
+        """Fetch a line into the second-level cache, which can await more lines than the first."""
+        address = self.builder.bitcast(self.builder.gep(array.data, [offset]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(self.builder.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, _LANE(0), _LANE(2), _LANE(1)])
+
     def sum(self, total: Any) -> Any:
         value, half = self.builder.load(total), LANES // 2
         while half:
@@ -63,7 +72,7 @@ def row_product(typing: Any, out: Any, v: Any, indices: Any, data: Any, start: A
     """out[0] = Σ data[p] v[indices[p]] over start ≤ p < stop. Returns its squared norm."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = _Rows(context, builder, signature, args)
+        rows = Vectors(context, builder, signature, args)
         (out, v, indices, data, start, stop), word, squares = rows.args, rows.width.type, rows.zeros()
         with rows.columns() as (column, _):
             total = rows.zeros()
@@ -83,7 +92,7 @@ def blend(typing: Any, out: Any, k: Any, a: Any, x: Any, i: Any, b: Any, y: Any,
     """out[k] = a x[i] + b y[j]. Returns its squared norm."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = _Rows(context, builder, signature, args)
+        rows = Vectors(context, builder, signature, args)
         (out, k, a, x, i, b, y, j), squares = rows.args, rows.zeros()
         with rows.columns() as (column, _):
             total = rows.zeros()
@@ -98,14 +107,11 @@ def blend(typing: Any, out: Any, k: Any, a: Any, x: Any, i: Any, b: Any, y: Any,
 
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
-    """Fetch the line of the entry at this flat offset into the second-level cache, which can await more lines."""
+    """Fetch the line of the entry at this flat offset."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _LANE, _LANE, _LANE])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _LANE(0), _LANE(2), _LANE(1)])
+        rows = Vectors(context, builder, signature, args)
+        rows.prefetch(*rows.args)
         return context.get_dummy_value()
 
     return types.void(array, offset), build

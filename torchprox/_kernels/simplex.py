@@ -5,95 +5,88 @@ an unevaluated sum of two numbers of the input's type, so that passes run at tha
 in x costs no accuracy. With `signed`, magnitudes are thresholded and signs restored.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray as Array
 
+from torchprox._kernels._passes import fold_tops, shrink
 from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
+from torchprox._kernels._vectors import LANES
 
 MARGIN = 1.0001  # puts a bound on the threshold safely beyond its own rounding
-BLOCK = 1024  # entries summed in the input's type before the sum moves to float64
+BLOCK = 512  # entries summed in the input's type before the sum moves to float64
+SLICES = 64, 512  # of a row, and of one above 4096 entries
 
 
 @kernel()
-def _excess(value: float, high: float, low: float, signed: bool) -> float:
-    """max(value − θ, 0), with NaN kept. It is compiled apart so that its two subtractions are not reordered."""
-    excess = ((abs(value) if signed else value) - high) - low
-    return np.float32(0) if excess <= 0 else excess
-
-
-@kernel()
-def _fold_tops(x: Array, signed: bool, tops: Array) -> Array:
-    """tops[j] = max x[j::len(tops)]."""
-    tops[:] = -np.inf
-    for start in range(0, x.size, tops.size):
-        part = x[start : start + tops.size]
-        for j in range(part.size):
-            value = abs(part[j]) if signed else part[j]
-            tops[j] = value if value > tops[j] else tops[j]
-    return tops
-
-
-@kernel(REORDER)
-def _block_mass(x: Array, high: float, low: float, signed: bool) -> tuple[float, int]:
-    total, count = x.dtype.type(0), np.int32(0)
-    for i in range(x.size):
-        excess = _excess(x[i], high, low, signed)
-        total += excess
-        count = np.int32(count + (excess != 0))
+def _mass(x: Array, start: int, stop: int, theta: tuple[float, float], signed: bool, out: Array, ahead: int) -> Any:
+    """Shrink by θ = top + shift. Returns the mass and the number of nonzeros."""
+    high = x.dtype.type(theta[0] + theta[1])
+    low, total, count = x.dtype.type((theta[0] - high) + theta[1]), 0.0, 0.0
+    for first in range(start, stop, BLOCK):
+        part, active = shrink(x, first, min(first + BLOCK, stop), signed, high, low, out, ahead)
+        total, count = total + part, count + active
     return total, count
 
 
 @kernel()
-def _split(x: Array, top: float, shift: float) -> tuple[float, float]:
-    high = x.dtype.type(top + shift)
-    return high, x.dtype.type((top - high) + shift)
-
-
-@kernel()
-def _newton(x: Array, top: float, shift: float, radius: float, signed: bool) -> float:
-    """θ − top, from a lower bound `shift` on it. NaN if x has a NaN or +inf."""
-    before = -1
+def _newton(
+    x: Array, start: int, stop: int, top: float, shift: float, radius: float, signed: bool, out: Array
+) -> float:
+    """θ − top, from a lower bound `shift` on it, with the projection left in `out`. NaN if x has a NaN or +inf."""
+    before, last, ahead = -1.0, False, stop - start if stop < x.size else 0
     for _ in range(200):
         shift = max(shift, -top) if signed else shift
-        high, low = _split(x, top, shift)
-        total, count = 0.0, 0
-        for start in range(0, x.size, BLOCK):
-            part, active = _block_mass(x[start : start + BLOCK], high, low, signed)
-            total, count = total + part, count + active
+        total, count = _mass(x, start, stop, (top, shift), signed, out, ahead)
         if not np.isfinite(total):
+            _mass(x, start, stop, (np.nan, np.nan), signed, out, 0)
             return np.nan
-        if count == 0 or (signed and shift == -top and total <= radius):
+        inside = signed and shift == -top and total <= radius
+        if last or inside or count == 0 or abs(total - radius) <= 2 * np.finfo(x.dtype).eps * radius:
             break
-        shift = min(shift + (total - radius) / count, -radius / x.size)
-        if count == before or abs(total - radius) <= 2 * np.finfo(x.dtype).eps * radius:
-            break
-        before = count
-    return max(shift, -top) if signed else shift
+        shift = min(shift + (total - radius) / count, -radius / (stop - start))
+        before, last, ahead = count, count == before, 0
+    return shift
 
 
 @kernel()
-def _start(tops: Array, radius: float, signed: bool) -> tuple[float, float]:
-    top = tops[0]
-    for i in range(tops.size):
-        top = tops[i] if tops[i] > top else top
-    return np.float64(top), _newton(tops, np.float64(top), -radius, radius, signed)
+def _fold(x: Array, start: int, stop: int, signed: bool, tops: Array) -> Array:
+    """The maxima of disjoint shares of x[start:stop]."""
+    length = LANES * -((start - stop) // tops.size)
+    for k in range(tops.size // LANES):
+        fold_tops(x, min(start + k * length, stop), min(start + (k + 1) * length, stop), signed, tops, k * LANES)
+    for j in range(tops.size if signed else 0):
+        tops[j] = max(tops[j], 0)
+    return tops
 
 
 @kernel()
-def _shrink(x: Array, top: float, shift: float, signed: bool, out: Array) -> None:
-    high, low = _split(x, top, shift)
-    for i in range(x.size):
-        excess = _excess(x[i], high, low, signed)
-        out[i] = np.copysign(excess, x[i]) if signed else excess
+def _top(tops: Array, scratch: Array) -> float:
+    """The largest of them. `scratch` has LANES entries."""
+    _fold(tops, 0, tops.size, False, scratch)
+    top = scratch[0]
+    for j in range(1, LANES):
+        top = scratch[j] if scratch[j] > top else top
+    return np.float64(top)
 
 
 @kernel()
-def _project_rows(x: Array, radius: Array, signed: bool, out: Array) -> None:
-    tops = np.empty(min(x.shape[1], 64 if x.shape[1] <= 4096 else 512), x.dtype)
-    for i in range(x.shape[0]):
-        row, size = x[i], np.float64(radius[i])
-        top, shift = _start(_fold_tops(row, signed, tops), size, signed)
-        _shrink(row, top, _newton(row, top, shift, size, signed), signed, out[i])
+def _project_rows(x: Array, size: int, radius: Array, signed: bool, out: Array) -> None:
+    tops, lanes = np.empty(SLICES[1] if size > 4096 else SLICES[0], x.dtype), np.empty(LANES, x.dtype)
+    spare = np.empty_like(tops)
+    for i in range(radius.size):
+        start, stop, limit = i * size, (i + 1) * size, np.float64(radius[i])
+        top = _top(_fold(x, start, stop, signed, tops), lanes)
+        shift = _newton(tops, 0, tops.size, top, -limit, limit, signed, spare) if size > 4 * tops.size else -limit
+        _newton(x, start, stop, top, shift, limit, signed, out)
+
+
+def _padded(x: Array, signed: bool) -> Array:
+    """Rows of at least LANES entries, of which the new ones stay zero."""
+    missing = LANES - x.shape[-1]
+    filling = np.full((*x.shape[:-1], max(missing, 0)), 0 if signed else -np.inf, x.dtype)
+    return np.concatenate([x, filling], -1) if missing > 0 else x
 
 
 @kernel()
@@ -109,23 +102,25 @@ def _gather(x: Array, floor: float, signed: bool, scratch: Array) -> Array:
 
 def _project_long(x: Array, radius: float, signed: bool, out: Array) -> None:
     """One long point, its three passes shared among the threads."""
-    tops = np.concatenate(in_chunks(lambda s: _fold_tops(x[s], signed, np.empty(BLOCK, x.dtype)), x.size))
-    top, shift = _start(tops, radius, signed)
-    floor = np.nextafter(x.dtype.type(top + MARGIN * shift), -np.inf)
-    candidates = np.concatenate(in_chunks(lambda s: _gather(x[s], floor, signed, out[s]), x.size))
-    shift = _newton(candidates, top, shift, radius, signed)
-    in_chunks(lambda s: _shrink(x[s], top, shift, signed, out[s]), x.size)
+    tops = np.concatenate(in_chunks(lambda s: _fold(x, s.start, s.stop, signed, np.empty(BLOCK, x.dtype)), x.size))
+    top = _top(tops, np.empty(LANES, x.dtype))
+    shift = _newton(tops, 0, tops.size, top, -radius, radius, signed, np.empty_like(tops))
+    floor = np.nextafter(x.dtype.type(top + MARGIN * shift), x.dtype.type(-np.inf))
+    found = _padded(np.concatenate(in_chunks(lambda s: _gather(x[s], floor, signed, out[s]), x.size)), signed)
+    shift = _newton(found, 0, found.size, top, shift, radius, signed, out)
+    in_chunks(lambda s: _mass(x, s.start, s.stop, (top, shift), signed, out, 0), x.size)
 
 
 def project(x: Array, radius: Array, signed: bool) -> Array:
     """Project each row on the simplex, or if `signed` on the ℓ1 ball, of its own radius."""
-    out = np.empty_like(x)
-    if x.shape[1] > GRAIN:
+    rows = _padded(x, signed)
+    out, size = np.empty(rows.shape, x.dtype), rows.shape[1]
+    if size > GRAIN:
         for i in range(len(x)):
-            _project_long(x[i], float(radius[i]), signed, out[i])
+            _project_long(rows[i], float(radius[i]), signed, out[i])
     else:
-        in_chunks(lambda s: _project_rows(x[s], radius[s], signed, out[s]), len(x), x.shape[1])
-    return out
+        in_chunks(lambda s: _project_rows(rows[s].ravel(), size, radius[s], signed, out[s].ravel()), len(x), size)
+    return np.ascontiguousarray(out[:, : x.shape[1]])
 
 
 @kernel(REORDER)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.foreach import foreach
+
 PARTS = 24  # a step has up to 36 temporary bytes for each entry of a batch, which then come to 1.5 for each weight
 FEW = 1 << 16  # entries whose temporaries are not worth the calls of another batch
 
@@ -48,6 +50,15 @@ def batches(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
             size = t.numel()
         found[-1].append(t)
     return found
+
+
+def assign(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
+    """Copy the values into the targets."""
+    if not isinstance(values, Lazy):
+        foreach("copy_", targets, list(values))
+    else:
+        for target, value in zip(targets, values, strict=True):
+            target.copy_(value)
 
 
 def beside(value: Any, x: Tensor) -> Any:

@@ -121,7 +121,7 @@ def project_box_hyperplane(
     wide = Points(widen(points.x), dim)
     normal, total = as_tensor(wide.per_entry(a, "a", signed=True), wide.rows), wide.column(b, "b", signed=True)
     low, high = (as_tensor(wide.per_entry(v, "a bound", signed=True), wide.rows) for v in check_bounds(lower, upper))
-    if on_host(wide.rows) and on_host(normal + total):
+    if all(map(on_host, (wide.rows, normal, total, low, high))):
         ends = [(normal * v).detach().nan_to_num(0.0, math.inf, -math.inf) for v in (low, high)]
         least, most = (f(*ends).expand_as(wide.rows).sum(-1, keepdim=True) for f in (torch.minimum, torch.maximum))
         if ((total < least - REACH_ROUNDING * least.abs()) | (total > most + REACH_ROUNDING * most.abs())).any():

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Points, as_tensor, full_precision, needs_grad, promote, widen
-from torchprox._kernels import on_host, transformed
+from torchprox._core.points import Points, as_tensor, full_precision, needs_grad, promote, transformed, widen
+from torchprox._kernels import on_host
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
@@ -123,7 +123,7 @@ def prox_nuclear(x: Tensor, step: Scalar) -> Tensor:
     """
     x = checks.matrix(x)
     step = per_matrix(step, "step", x)
-    if on_host(x) and x.ndim == 2 and min(x.shape) >= 64 and not needs_grad(x, step):
+    if on_host(x) and x.ndim == 2 and min(x.shape) >= 64 and not (needs_grad(x, step) or transformed()):
         wide = widen(x)
         if 0 < GRAM_STEP * float(torch.linalg.vector_norm(wide)) <= float(step):
             return _shrink_by_gram(wide, float(step)).to(x.dtype)

@@ -73,7 +73,7 @@ def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
         return torch.where((shrunk == size).all(-1, keepdim=True), rows, with_magnitudes(rows, shrunk))
     if torch.compiler.is_exporting():
         return _by_sorting(rows, radius[..., 0], signed)
-    if needs_grad(rows, radius) or not _kernels.on_host(rows):
+    if needs_grad(rows, radius) or not (_kernels.on_host(rows) and _kernels.on_host(radius)):
         return _Threshold.apply(rows, radius, signed)
     return _Threshold.forward(rows, radius, signed)
 

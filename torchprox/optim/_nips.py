@@ -11,11 +11,11 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
-from torchprox._parameters.batches import batches
+from torchprox._parameters.batches import assign, batches
 from torchprox._parameters.operators import is_uniform
 from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._inner import rate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, assign, gradient, prox_apart, step_together
+from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient, prox_apart, step_together
 from torchprox.solvers._methods.nips_rule import MINOR_STEPS, descended, nips_update
 
 

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
+from torchprox._core.foreach import foreach
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
-from torchprox._parameters.batches import batches, beside, entries
+from torchprox._parameters.batches import assign, batches, beside, entries
 from torchprox._parameters.shards import gathered, joined, local, shard, total
 from torchprox.optim._base import Closure, eager, evaluate
 from torchprox.optim._inner import rate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, assign, gradient, prox_apart, step_together
+from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient, prox_apart, step_together
 
 
 def _pooled(op: Operator, second: Tensor) -> Tensor:
@@ -92,27 +93,27 @@ class ProxAdam(ProximalOptimizer):
             self._prepare(parameter, {})
             self.state[parameter]["step"] += 1
         grads = [local(shard(gradient(p), p)) for p in batch]
-        powers = list(map(squares, grads)) if batch[0].is_complex() else torch._foreach_mul(grads, grads)
-        torch._foreach_lerp_(self._moments(batch, "exp_avg"), grads, 1 - betas[0])
-        torch._foreach_lerp_(self._moments(batch, "exp_avg_sq"), powers, 1 - betas[1])
+        powers = list(map(squares, grads)) if batch[0].is_complex() else foreach("mul", grads, grads)
+        foreach("lerp_", self._moments(batch, "exp_avg"), grads, 1 - betas[0])
+        foreach("lerp_", self._moments(batch, "exp_avg_sq"), powers, 1 - betas[1])
 
     @staticmethod
     def _steps(seconds: Sequence[Tensor], group: dict[str, Any]) -> Sequence[Tensor]:
         """lr / (√v̂ + eps), in the place of the seconds."""
         parts = list(map(local, seconds))
-        torch._foreach_sqrt_(parts)
-        torch._foreach_add_(parts, group["eps"])
-        torch._foreach_reciprocal_(parts)
-        torch._foreach_mul_(parts, beside(rate(group), parts[0]))
+        foreach("sqrt_", parts)
+        foreach("add_", parts, group["eps"])
+        foreach("reciprocal_", parts)
+        foreach("mul_", parts, beside(rate(group), parts[0]))
         return seconds
 
     def _moved(self, batch: list[Tensor], steps: Sequence[Tensor], group: dict[str, Any]) -> list[Tensor]:
         """(1 − lr weight_decay) x − s m̂."""
         points = [promote(local(p)) for p in batch]
         if group["weight_decay"]:
-            points = list(torch._foreach_mul(points, beside(1 - rate(group) * group["weight_decay"], batch[0])))
-        factors = [-1 / bias for bias in self._biases(batch, group["betas"][0])]
-        moved = torch._foreach_addcmul(points, self._moments(batch, "exp_avg"), list(map(_part, steps, batch)), factors)
+            points = foreach("mul", points, beside(1 - rate(group) * group["weight_decay"], batch[0]))
+        first = foreach("div", self._moments(batch, "exp_avg"), self._biases(batch, group["betas"][0]))
+        moved = foreach("addcmul", points, first, list(map(_part, steps, batch)), value=-1)
         return list(map(joined, moved, batch))
 
     def _step_together(self, params: list[Tensor], group: dict[str, Any]) -> None:
@@ -123,7 +124,7 @@ class ProxAdam(ProximalOptimizer):
 
     def _step_apart(self, batch: list[Tensor], group: dict[str, Any]) -> None:
         op, biases = group["prox"], self._biases(batch, group["betas"][1])
-        seconds = list(map(joined, torch._foreach_div(self._moments(batch, "exp_avg_sq"), biases), batch))
+        seconds = list(map(joined, foreach("div", self._moments(batch, "exp_avg_sq"), biases), batch))
         steps = self._steps(seconds if op is None or op.separable else [_pooled(op, v) for v in seconds], group)
         assign(batch, prox_apart(op, self._moved(batch, steps, group), steps))
 

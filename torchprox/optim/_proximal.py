@@ -13,7 +13,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import promote, row_norms, work_dtype
 from torchprox._kernels import on_host
-from torchprox._parameters.batches import FEW, Lazy, batches, beside, entries
+from torchprox._parameters.batches import FEW, Lazy, assign, batches, beside, entries
 from torchprox._parameters.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
 from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
 from torchprox._parameters.shards import gathered, is_sharded
@@ -32,15 +32,6 @@ def gradient(parameter: Tensor) -> Tensor:
 def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
     """The prox on a group's parameters, where None is no penalty."""
     return points if op is None else prox_in_turn(op, points, step)
-
-
-def assign(params: Sequence[Tensor], values: Sequence[Tensor]) -> None:
-    """Copy the values into the parameters."""
-    if isinstance(values, Lazy) or any(map(is_sharded, params)):
-        for parameter, value in zip(params, values, strict=True):
-            parameter.copy_(value)
-    else:
-        torch._foreach_copy_(list(params), list(values))
 
 
 def prox_apart(op: Operator | None, points: Sequence[Tensor], steps: Scalar | Sequence[Tensor]) -> Sequence[Tensor]:

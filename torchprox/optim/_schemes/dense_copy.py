@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
+from torchprox._core.foreach import foreach
 from torchprox._core.points import promote
-from torchprox._parameters.batches import Lazy, beside
+from torchprox._parameters.batches import Lazy, assign, beside
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.selection import kth_largest
 from torchprox._parameters.shards import joined, local, total
@@ -75,13 +76,13 @@ class Copies:
 
     def hide(self) -> None:
         """w ← z."""
-        torch._foreach_copy_(list(map(local, self.weights)), self.copies)
+        assign(list(map(local, self.weights)), self.copies)
 
     def lengthen(self, factor: Scalar) -> None:
         """Make the step from z to the hidden w `factor` times as long."""
         weights, back = list(map(local, self.weights)), 1 - factor
         shares: Any = [back.to(w) for w in weights] if isinstance(back, Tensor) else back
-        torch._foreach_lerp_(weights, self.copies, shares)
+        foreach("lerp_", weights, self.copies, shares)
 
     def show(self, factor: Scalar = 1.0) -> None:
         """z ← w, times `factor` where it is pruned, and w ← S(w)."""

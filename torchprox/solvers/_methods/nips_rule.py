@@ -3,23 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
+from torchprox._core.foreach import foreach
 
 MINOR_STEPS = ("scaled", "prox", "none")
 
 
 def descended(points: Sequence[Tensor], directions: Sequence[Tensor], lr: Scalar) -> list[Tensor]:
-    """x − lr g for each pair. Several take one call, unless they are of a subclass, such as `DTensor`."""
-    if len(points) > 1 and all(type(g) is Tensor for g in directions):
-        if not isinstance(lr, Tensor):
-            return list(torch._foreach_add(list(points), list(directions), alpha=-lr))
-        if all(g.device == lr.device for g in directions):
-            return list(torch._foreach_sub(list(points), torch._foreach_mul(list(directions), lr)))
-    pairs = zip(points, directions, strict=True)
-    return [x - lr.to(x.device) * g if isinstance(lr, Tensor) else x.add(g, alpha=-lr) for x, g in pairs]
+    """x − lr g for each pair."""
+    if not isinstance(lr, Tensor):
+        return foreach("add", points, list(directions), alpha=-lr)
+    rates = lr if all(g.device == lr.device for g in directions) else [lr.to(g.device) for g in directions]
+    return foreach("sub", points, foreach("mul", directions, rates))
 
 
 def nips_update(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
+from torchprox._core.foreach import foreach
 from torchprox._core.operator import Operator, Set
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox.linalg._lbfgs import Oracle, Step, Steps, noise
@@ -59,7 +60,7 @@ def _backtrack(
         forward = y.add(grad, alpha=-size.value)
         x = forward if g is None else g.prox(forward, size.value)
         new_value, new_grad = oracle(x)
-        move, stride, pushed = torch._foreach_sub([x, x, forward], [y, last, x])
+        move, stride, pushed = foreach("sub", [x, x, forward], [y, last, x])
         residual = new_grad if g is None else new_grad.add(pushed, alpha=min(1 / size.value, torch.finfo(x.dtype).max))
         vectors = move, grad, new_grad, residual, x, stride
         pairs = (0, 0), (0, 1), (0, 2), (0, 5), (2, 2), (3, 3), (4, 4)
