@@ -24,13 +24,21 @@ DRAWS = {
 }
 
 
+@pytest.fixture
+def deep(monkeypatch):
+    return lambda: monkeypatch.setattr(batches, "FEW", 0)
+
+
 def joined(tensors):
     return torch.cat([t.detach().reshape(-1).cpu() for t in tensors])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "dtype, many", [(torch.float32, 1e9), (torch.float32, 0), (torch.float64, 1e9), (torch.float64, 0)]
+)
 @pytest.mark.parametrize("draw", DRAWS)
-def test_a_shared_cut_is_that_of_the_sorted_vector(both_paths, draw, dtype):
+def test_a_shared_cut_is_that_of_the_sorted_vector(both_paths, draw, dtype, many, deep, monkeypatch):
+    deep(), monkeypatch.setattr(selection, "MANY", many)
     points = [DRAWS[draw](torch.randn(shape, dtype=dtype)) for shape in SHAPES]
     x, eps = joined(points), torch.finfo(dtype).eps
     assert not selection.is_small(points)
@@ -92,15 +100,6 @@ def run(name, steps, lr=0.2, place=lambda i, w: w, closure=False, count=6):
     return joined(weights), optimizer
 
 
-@pytest.fixture
-def deep(monkeypatch):
-    def start():
-        monkeypatch.setattr(batches, "FEW", 0)
-        monkeypatch.setattr(selection, "JOINED", 0)
-
-    return start
-
-
 @pytest.mark.parametrize("closure", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
 def test_steps_in_batches_are_the_steps_on_the_whole(name, closure, deep):
@@ -111,7 +110,8 @@ def test_steps_in_batches_are_the_steps_on_the_whole(name, closure, deep):
 
 
 @pytest.mark.parametrize("kind", [tp.optim.NIPS, tp.optim.ProxAdam])
-def test_half_weights_are_rounded_only_after_the_prox(kind):
+def test_half_weights_are_rounded_only_after_the_prox(kind, deep):
+    deep()
     halves = [torch.randn(100, 100).bfloat16().requires_grad_() for _ in range(3)]
     singles = [w.detach().float().requires_grad_() for w in halves]
     for half, single in zip(halves, singles, strict=True):

@@ -17,6 +17,7 @@ SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to
 
 Dim = int | tuple[int, ...] | None
 
+WITHOUT_DOUBLE = ("mps",)
 TINY = 1e-30  # a positive stand-in for zero that float32 holds: a divisor's floor, or a step that only projects
 TINY_DOUBLE = 1e-300  # the same for Python's numbers and float64
 
@@ -31,9 +32,22 @@ def promote(x: Tensor) -> Tensor:
     return x if x.dtype in (torch.float32, torch.float64) else x.to(work_dtype(x.dtype))
 
 
+def has_double(device: torch.device) -> bool:
+    """Whether the device has float64."""
+    return device.type not in WITHOUT_DOUBLE
+
+
+def require_double(name: str, *inputs: Any) -> None:
+    """Refuse a call that computes in float64, if an input is a device without it, or lies on one."""
+    places = (getattr(a, "device", a) for a in inputs)
+    for device in (torch.device(place) for place in places if isinstance(place, (str, torch.device))):
+        if not has_double(device):
+            raise TypeError(f"{name} computes in float64, which {device.type} does not have; move its input to the CPU")
+
+
 def widen(x: Tensor) -> Tensor:
     """`x` in the widest type of its device, for sums whose rounding would show."""
-    return x.to(torch.promote_types(x.dtype, torch.float32 if x.device.type == "mps" else torch.float64))
+    return x.to(torch.promote_types(x.dtype, torch.float64 if has_double(x.device) else torch.float32))
 
 
 def transformed() -> bool:

@@ -189,7 +189,8 @@ def histogram(x: Array, prefix: Array, rest: int, width: int, with_excess: bool)
         _histogram(x[s], _bits(x)[s], int(prefix), rest, width, counts, excess)
         return np.stack([counts, excess]) if with_excess else counts
 
-    return np.sum(in_chunks(part, x.size), 0)
+    chunked = x.size > 2**width * 256  # or else adding the chunks' histograms would cost as much as filling them
+    return np.sum(in_chunks(part, x.size), 0) if chunked else part(slice(None))
 
 
 @kernel()

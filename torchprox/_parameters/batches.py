@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.foreach import foreach
 
 PARTS = 24  # a step has up to 36 temporary bytes for each entry of a batch, which then come to 1.5 for each weight
-FEW = 1 << 16  # entries whose temporaries are not worth the calls of another batch
+FEW = 1 << 17  # entries whose temporaries are not worth the calls of another batch
 
 
 class Lazy(Sequence[Tensor]):

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Sequence
 
-import torch
 from torch import Tensor
 
 from torchprox import sets
@@ -12,6 +11,7 @@ from torchprox._parameters.joint_maps import group_supports
 from torchprox._parameters.operators import supports
 from torchprox._parameters.selection import top_masks
 from torchprox._parameters.shards import joined, local
+from torchprox.functional._sparse import keep_marked
 from torchprox.sets._sparse import SupportSet
 
 RESERVED = 0.25  # the share of a budget that is set aside for the layers' floors; the scores spend the rest
@@ -43,14 +43,14 @@ def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iter
         return group_supports(space, list(scores), tightness, spare=True)
     if not (isinstance(space, sets.Sparse) and is_global(space)):
         return supports(space, scores, tightness)
-    sure = {}
+    unsure = {}
     for i, floor in enumerate(floors(likes(scores), space._count(entries(scores)))):
         if floor:
             score = scores[i]
-            sure[i] = local(next(top_masks([score], floor))) & local(score).bool()
+            unsure[i] = ~(local(next(top_masks([score], floor))) & local(score).bool())
 
     def raised(i: int) -> Tensor:
         score = scores[i]
-        return joined(torch.where(sure[i], torch.inf, local(score)), score) if i in sure else score
+        return joined(keep_marked(local(score), unsure[i], math.inf), score) if i in unsure else score
 
     return supports(space, Lazy(raised, scores), tightness)

@@ -14,17 +14,20 @@ from torchprox import _kernels
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import flatten, unflatten
 from torchprox._core.points import as_tensor, widen
+from torchprox._parameters import batches
 from torchprox._parameters.batches import Lazy, beside, entries, likes
 from torchprox._parameters.shards import count_before, is_sharded, joined, local, total
 from torchprox.functional._sparse import keep_marked, top_mask
 
 DIGIT = 11  # bits of the cut that one histogram decides
-JOINED = 1 << 14  # up to this many entries, one vector of them all is no larger than the histograms
+LONG_DIGIT, MANY = 16, 1 << 22  # from this many entries on, larger histograms are nothing beside the pass they save
+BESIDE_LARGEST = 0.25  # of its entries, which the other tensors may add to a vector of them all
 
 
 def is_small(tensors: Sequence[Tensor]) -> bool:
     """Whether the tensors may as well be joined."""
-    return not any(map(is_sharded, likes(tensors))) and (len(tensors) == 1 or entries(tensors) <= JOINED)
+    limit = max(batches.FEW, (1 + BESIDE_LARGEST) * max(t.numel() for t in likes(tensors)))
+    return entries(tensors) <= limit and not any(map(is_sharded, likes(tensors)))
 
 
 def _keys(x: Tensor) -> Tensor:
@@ -63,7 +66,7 @@ class _Cut:
     def histograms(self, excess: bool = False) -> Iterator[Tensor]:
         """Yields the histogram of each pass, after which the caller has to `choose` a bin."""
         while self.rest:
-            bits = min(DIGIT, self.rest)
+            bits = min(LONG_DIGIT if entries(self.like) >= MANY else DIGIT, self.rest)
             self.rest, prefix, self.prefix = self.rest - bits, self.prefix, self.prefix << bits
             count = partial(_kernels.dispatch, "select.histogram", _histogram)
             parts = (count(x, beside(prefix, x), self.rest, bits, excess) for x in map(self.vector, self.tensors))

@@ -29,9 +29,9 @@ def _scale_unmarked(x: Tensor, mask: Tensor, factor: float, in_place: bool) -> T
     return x.copy_(result) if in_place else result
 
 
-def keep_marked(x: Tensor, mask: Tensor) -> Tensor:
-    """`x` where `mask` holds, and zero elsewhere."""
-    return _kernels.dispatch("select.scale_unmarked", _scale_unmarked, x, mask, 0.0, False, usable=not needs_grad(x))
+def keep_marked(x: Tensor, mask: Tensor, factor: float = 0.0) -> Tensor:
+    """`x` where `mask` holds, and `factor` times it elsewhere."""
+    return _kernels.dispatch("select.scale_unmarked", _scale_unmarked, x, mask, factor, False, usable=not needs_grad(x))
 
 
 def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import TINY, needs_grad, widen
+from torchprox._core.points import TINY, needs_grad, require_double, widen
 from torchprox._kernels import on_host
 from torchprox.linalg._roots import positive_root
 
@@ -18,8 +18,7 @@ ROUNDING = 1e-9  # the relative miss of the level that is not taken for an empty
 
 def sublevel_step(value: Callable[[Tensor], Tensor], level: Tensor, op: Any, differentiable: bool) -> Tensor:
     """The least step of the prox of `op` whose result has value(step) ≤ level."""
-    if level.dtype != torch.float64:  # the search spans sixty orders of magnitude
-        raise TypeError(f"Sublevel needs float64, which the device {level.device.type!r} lacks; project on the CPU")
+    require_double("Sublevel", level)  # the search spans sixty orders of magnitude
     ones = torch.ones_like(level)
     step = positive_root(lambda t: level - value(t), TINY * ones, ones / TINY, differentiable)
     if on_host(step) and (2 * TINY * step > 1).any() and (value(step) > level + ROUNDING * level.abs() + TINY).any():

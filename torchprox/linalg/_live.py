@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import has_values, is_wrapped, outside_graphs
-from torchprox._core.points import full_precision, needs_grad, transformed, widen
+from torchprox._core.points import full_precision, has_double, needs_grad, transformed, widen
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map, right_side
@@ -155,6 +155,8 @@ def attached(a: Any, name: str, finite: bool = True) -> Tensor:
 
 def operand(a: Any, name: str = "A", dtype: torch.dtype | None = None) -> Matrix:
     """A matrix argument: live if it has batch dims or needs a gradient, and otherwise as a map in `dtype`."""
+    if dtype == torch.float64 and isinstance(a, Tensor) and not has_double(a.device) and not a.requires_grad:
+        a = a.cpu() if a.ndim == 2 else a
     if isinstance(a, LinearMap) or (is_sparse(a) and not getattr(a, "requires_grad", False)):
         return as_map(a, name, dtype)
     a = a if is_sparse(a) else attached(a, name)

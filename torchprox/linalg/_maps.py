@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import full_precision, transformed
+from torchprox._core.points import full_precision, require_double, transformed, widen
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
@@ -199,6 +199,8 @@ class _Sparse:
 
 def as_map(a: Any, name: str = "A", dtype: torch.dtype | None = None, device: torch.device | None = None) -> LinearMap:
     """A dense matrix, a sparse one or a `LinearMap`, as a `LinearMap`. `dtype` and `device` default to its own."""
+    if dtype == torch.float64:
+        require_double(f"the work on {name}", device or device_of(a))
     if isinstance(a, LinearMap):
         if dtype in (None, a.dtype):
             return a
@@ -233,10 +235,10 @@ def _in_dtype(function: Callable[[Tensor], Tensor], dtype: torch.dtype, x: Tenso
 
 
 def total_square(a: LinearMap) -> float:
-    """The sum of the squares of a stored matrix's entries, in float64."""
+    """The sum of the squares of a stored matrix's entries, in the widest type."""
     if a.dense is None:
         return float((a.sparse.data.astype("float64") ** 2).sum())
-    return float(torch.linalg.vector_norm(a.dense.double())) ** 2
+    return float(torch.linalg.vector_norm(widen(a.dense))) ** 2
 
 
 def right_side(b: Any, name: str, matrix: LinearMap) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import iterate, outside_graphs, relative
-from torchprox._core.points import full_precision, widen
+from torchprox._core.points import full_precision, has_double, widen
 from torchprox._kernels import on_host
 from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._decompositions import eigh, thin_svd
@@ -148,6 +148,8 @@ class Ridge:
 
     def correction(self, residual: Tensor, step: Tensor | None) -> Tensor:
         """(AᵀA + I/step)⁻¹Aᵀ on rows, for a column of steps. With no step it is the pseudo-inverse."""
+        if not has_double(residual.device) and self.matrix.device.type == "cpu" != residual.device.type:
+            return self.correction(widen(residual.cpu()), step if step is None else step.cpu()).to(residual)
         if self.svd is not None:
             left, values, right = (t.to(residual.device) for t in self.svd)
             if step is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY_DOUBLE, split
+from torchprox._core.points import TINY_DOUBLE, require_double, split
 from torchprox._core.result import Result, Status
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
 from torchprox.linalg._lanczos import LeastEigenvalue
@@ -152,6 +152,7 @@ def basis_pursuit(
         >>> tp.problems.basis_pursuit([[1.0, 2.0]], [4.0]).x.round(decimals=2).tolist()
         [0.0, 2.0]
     """
+    require_double("basis_pursuit", B, b)
     loop, source = Loop("basis_pursuit", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(B, "B").dtype, as_map(B, "B", dtype=torch.float64)
     target = right_side(b, "b", matrix)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import losses, sets
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate
 from torchprox.linalg._maps import LinearMap, as_map, right_side
@@ -62,6 +63,7 @@ def linear_complementarity(
         >>> result.x.round(decimals=2), result.y.round(decimals=2)
         (tensor([1., 0.]), tensor([0., 2.]))
     """
+    require_double("linear_complementarity", A, b)
     loop, source = Loop("linear_complementarity", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, given = as_map(A).dtype, as_map(A, dtype=torch.float64)
     b, n = right_side(b, "b", given), given.shape[0]

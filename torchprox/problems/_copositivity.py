@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.linalg._reductions import dot
@@ -65,6 +66,7 @@ def copositivity_index(
         >>> round(tp.problems.copositivity_index([[1.0, -2.0], [-2.0, 1.0]]).objective, 3)
         -1.0
     """
+    require_double("copositivity_index", M)
     loop, source = Loop("copositivity_index", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix, sphere = as_map(M, "M").dtype, symmetric_map(M, "M"), sets.NonnegativeSphere(dim=-1)
     loop.default_tol(dtype, TOL)

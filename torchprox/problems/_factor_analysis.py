@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchprox._core import checks
-from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.linalg._reductions import norm
@@ -55,6 +55,7 @@ def factor_analysis(
         >>> tp.problems.factor_analysis(S, 1).x[1].round(decimals=2)
         tensor([1., 2., 3.])
     """
+    require_double("factor_analysis", S)
     loop = Loop("factor_analysis", tol, max_iter, time_limit, callback, progress)
     dtype, s = as_map(S, "S").dtype, symmetric_map(S, "S").to_dense()
     loop.default_tol(dtype, TOL)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
@@ -115,6 +115,7 @@ def generalized_eigen(
         >>> tp.problems.generalized_eigen(torch.tensor([3.0, 2.0, -1.0]).diag(), 2 * torch.eye(3), k=2).eigenvalues
         tensor([-0.5000,  1.0000])
     """
+    require_double("generalized_eigen", C, B)
     loop, source = Loop("generalized_eigen", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, c = as_map(C, "C").dtype, symmetric_map(C, "C")
     loop.default_tol(dtype, TOL)

@@ -9,6 +9,7 @@ import torch
 from torchprox import penalties, sets
 from torchprox._core import checks
 from torchprox._core.operator import Operator
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.calculus import Tilted
 from torchprox.linalg._data import data
@@ -61,6 +62,7 @@ def hankel_approximation(
         >>> result.x.round(decimals=2).tolist(), result.certified
         ([[1.0, 2.0], [2.0, 4.0]], True)
     """
+    require_double("hankel_approximation", H)
     loop, given = Loop("hankel_approximation", tol, max_iter, time_limit, callback, progress), data(H, "H", 2)
     loop.default_tol(given.dtype, TOL)
     rank, unit = checks.integer(rank, "rank", 1, min(given.shape)), norm(given.double()) or 1.0

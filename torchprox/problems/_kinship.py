@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
-from torchprox._core.points import TINY_DOUBLE
+from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
@@ -92,6 +92,7 @@ def nearest_kinship(
         >>> tp.problems.nearest_kinship([[1.0, 1.4], [1.4, 1.0]]).x.round(decimals=2).tolist()
         [[1.0, 1.0], [1.0, 1.0]]
     """
+    require_double("nearest_kinship", Y)
     y = data(Y, "Y", 2)
     check_symmetric(y, "Y")
     loop = Loop("nearest_kinship", tol, max_iter, time_limit, callback, progress)

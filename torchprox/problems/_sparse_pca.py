@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Result
 from torchprox.linalg._centred import Centred
 from torchprox.linalg._decompositions import eigh
@@ -102,6 +103,7 @@ def sparse_pca(
         >>> tp.problems.sparse_pca(X, 1, 2).x.abs().round(decimals=2).T
         tensor([[0.6000, 0.8000, 0.0000]])
     """
+    require_double("sparse_pca", X)
     loop, source = Loop("sparse_pca", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix = as_map(X, "X").dtype, as_map(X, "X", torch.float64)
     loop.default_tol(dtype, TOL)

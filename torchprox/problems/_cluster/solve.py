@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import _kernels, sets
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._lbfgs import Oracle
@@ -108,6 +109,7 @@ def cluster(
         >>> tp.problems.cluster([[0.0], [1.0], [10.0], [11.0]], 2).centers.flatten().sort().values.tolist()
         [0.5, 10.5]
     """
+    require_double("cluster", points)
     loop, source = Loop("cluster", tol, max_iter, time_limit, callback, progress), generator(seed)
     given = data(points, "points", 2)
     loop.default_tol(given.dtype, TOL)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
 from torchprox._core.iterate import ConvergenceWarning
-from torchprox._core.points import split
+from torchprox._core.points import require_double, split
 from torchprox.linalg import partial_svd
 from torchprox.linalg._reductions import norm
 from torchprox.problems._completion.observed import Observed, indices
@@ -101,6 +101,7 @@ def matrix_completion(
         >>> round(float(tp.problems.matrix_completion(table, 1).predict(1, 2)), 2)
         6.0
     """
+    require_double("matrix_completion", *(observed if isinstance(observed, tuple) else [observed]))
     loop, seen = Loop("matrix_completion", tol, max_iter, time_limit, callback, progress), Observed(observed, shape)
     loop.default_tol(seen.dtype, TOL)
     rank, groups = checks.integer(rank, "rank", 1, min(seen.shape)), (seen.by_row, seen.by_column)

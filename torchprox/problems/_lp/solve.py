@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._equilibration import columns_of
@@ -135,6 +136,7 @@ def linear_program(
         >>> tp.problems.linear_program([1.0, 2.0], [[1.0, 1.0]], [3.0], upper=2.0).x.round(decimals=2).tolist()
         [2.0, 1.0]
     """
+    require_double("linear_program", c, A, b, device)
     loop, lp = (
         Loop("linear_program", tol, max_iter, time_limit, callback, progress),
         _given(c, A, b, sense, lower, upper, maximize),

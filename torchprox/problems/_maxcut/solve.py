@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import check_symmetric, to_scipy
 from torchprox.linalg._maps import device_of
@@ -84,6 +85,7 @@ def maxcut(
         >>> result.objective, round(result.bound, 2)
         (2.0, 2.25)
     """
+    require_double("maxcut", W)
     loop, source = Loop("maxcut", tol, max_iter, time_limit, callback, progress), generator(seed)
     rounds, device = checks.integer(rounds, "rounds"), device_of(W)
     weights = to_scipy(W, "W")

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import norm
 from torchprox.problems._nmf.incremental import IncrementalNMF, encode, random_atoms, stored
@@ -78,6 +79,7 @@ def nmf(
         >>> (X @ A).round(decimals=2).tolist()
         [[1.0, 2.0], [2.0, 4.0]]
     """
+    require_double("nmf", Y)
     loop, source, y = Loop("nmf", tol, max_iter, time_limit, callback, progress), generator(seed), stored(Y, "Y")
     loop.default_tol(y.dtype, TOL)
     rank = checks.integer(rank, "rank", 1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._reductions import norm
@@ -98,6 +99,7 @@ def qap(
         >>> result.x.tolist(), result.objective
         ([1, 0, 2], 14.0)
     """
+    require_double("qap", F, D)
     flows = data(F, "F", 2).double()
     max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter
     loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
+from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.functional._sparse import keep_marked, top_mask
 from torchprox.linalg._data import data
@@ -192,6 +193,7 @@ def sparse_regression(
         >>> tp.problems.sparse_regression(torch.eye(3), [3.0, -1.0, 2.0], 2).x
         tensor([3., 0., 2.])
     """
+    require_double("sparse_regression", A, b)
     loop = Loop("sparse_regression", tol, max_iter, time_limit, callback, progress)
     design = Design(A, b, intercept)
     if x0 is not None and (x0 := data(x0, "x0", 1, like=design.c)).shape != design.c.shape:
@@ -239,6 +241,7 @@ def sparse_regression_path(
         >>> [round(r.objective, 3) for r in tp.problems.sparse_regression_path(torch.eye(3), [3.0, -1.0, 2.0], 3)]
         [5.0, 1.0, 0.0]
     """
+    require_double("sparse_regression_path", A, b)
     design, results = Design(A, b, intercept), list[RegressionResult]()
     sizes = ks if isinstance(ks, Iterable) else range(1, checks.integer(ks, "ks", 1) + 1)
     for k in [checks.integer(k, "each of ks", 0, len(design.c)) for k in sizes]:

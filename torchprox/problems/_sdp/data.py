@@ -105,7 +105,7 @@ class SDP:
     def _set(
         self, blocks: list[int], b: Any, sense: Any = "=", trace_bound: float | None = None, maximize: bool = False
     ) -> None:
-        self.blocks, self.b, self.maximize = blocks, data(b, "b", 1).double().cpu(), maximize
+        self.blocks, self.b, self.maximize = blocks, data(b, "b", 1).cpu().double(), maximize
         self.sense = [sense] * len(self.b) if isinstance(sense, str) else list(sense)
         if len(self.sense) != len(self.b):
             raise ValueError(f"sense must have one entry for each of the {len(self.b)} constraints, got {len(sense)}")

@@ -9,6 +9,7 @@ import torch
 
 from torchprox._core import checks
 from torchprox._core.memory import require
+from torchprox._core.points import require_double
 from torchprox._core.result import Result, Status
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._sdp.by_factor import by_factor
@@ -139,6 +140,7 @@ def sdp(
         >>> round(tp.problems.sdp(problem).objective, 3)
         -1.0
     """
+    require_double("sdp", problem, device)
     loop, source = Loop("sdp", tol, max_iter, time_limit, callback, progress), generator(seed)
     if not isinstance(problem, SDP):
         raise TypeError(f"problem must be a tp.problems.SDP, as io.read_sdpa returns, got {type(problem).__name__}")
