@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchprox._core.points import doubled, has_double
+
 
 def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
     if isinstance(value, Tensor):
@@ -20,6 +22,10 @@ def _holds(test: Callable[[Tensor], bool], value: Any) -> bool:
     if isinstance(value, Tensor):
         return test(value)
     return type(value) in (list, tuple) and any(_holds(test, part) for part in value)
+
+
+def _is_double(value: Any) -> bool:
+    return getattr(value, "dtype", value) is torch.float64
 
 
 def _ordinary(x: Tensor) -> Tensor:
@@ -44,12 +50,14 @@ class InDouble(TorchFunctionMode):
     _CONVERSIONS = "to", "type_as", "__setitem__", "__set__"
 
     def _widened(self, x: Tensor) -> Tensor:
-        return x.double() if x.dtype in self._NARROW else x
+        return doubled(x) if x.dtype in self._NARROW else x if has_double(x.device) else x.cpu()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         writes = (name.endswith("_") and not name.endswith("__")) or "out" in kwargs
-        if writes or name in self._CONVERSIONS or not _holds(lambda x: x.dtype == torch.float64, args):
+        if name == "to" and not has_double(args[0].device) and any(map(_is_double, (*args[1:], *kwargs.values()))):
+            return func(args[0].cpu(), *args[1:], **kwargs)
+        if writes or name in self._CONVERSIONS or not _holds(_is_double, args):
             return func(*args, **kwargs)
         return func(*_mapped(self._widened, args), **_mapped(self._widened, kwargs))
 

@@ -50,6 +50,11 @@ def widen(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float64 if has_double(x.device) else torch.float32))
 
 
+def doubled(x: Tensor) -> Tensor:
+    """`x` in float64, for work that cannot do with less. From a device without it, that is on the host."""
+    return widen(x if has_double(x.device) else x.cpu())
+
+
 def transformed() -> bool:
     """Whether a transform of `torch.func`, such as `vmap`, is running. torch has no public way to ask."""
     return torch._C._are_functorch_transforms_active()

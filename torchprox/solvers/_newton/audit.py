@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator
-from torchprox._core.points import widen
+from torchprox._core.points import doubled
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._reductions import Map, largest
@@ -57,7 +57,7 @@ class Audit:
         if self.report is not None:
             return self.report(estimate)
         tol, exact = self.loop.tol, problem.exact
-        point = Iterate(estimate.x.to(last.x.dtype), estimate.objective, 0.0 if exact else estimate.violation)
+        point = Iterate(estimate.x.to(last.x), estimate.objective, 0.0 if exact else estimate.violation)
         point.stationarity, point.residual = tol * estimate.excess(estimate.objective), estimate.violation
         point.model = partial(problem.with_multipliers, estimate.minimum.multipliers)
         point.merit, point.extras = point.objective if exact else None, dict(last.extras)
@@ -66,7 +66,7 @@ class Audit:
     def _second_opinion(self, point: Iterate, claimed: bool) -> Iterator[Iterate]:
         """The iterates of Newton's method from the point, or the point itself if it is confirmed."""
         problem, tol = self.model(point), self.loop.tol
-        objective = problem.objective(widen(point.x))
+        objective = problem.objective(doubled(point.x))
         for count, estimate in enumerate(Multipliers(problem, self.loop).estimates(point.x)):
             if claimed and estimate.excess(objective) <= 1 and (not count or not self.finish):
                 yield replace(point, model=partial(problem.with_multipliers, estimate.minimum.multipliers))

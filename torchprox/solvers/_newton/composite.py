@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchprox._core.adapters import InDouble
 from torchprox._core.operator import Operator, flatten
-from torchprox._core.points import TINY, split, widen
+from torchprox._core.points import TINY, doubled, split
 from torchprox.linalg._reductions import Map
 from torchprox.solvers._methods.proximal_gradient import finite_value, is_indicator
 
@@ -46,14 +46,16 @@ def in_double(function: Callable[..., Tensor], x: Tensor, *args: Any) -> Callabl
 
     def wide(*given: Any) -> Tensor:
         with InDouble():
-            return widen(function(*given))
+            return doubled(function(*given))
 
-    if x.dtype == widen(x).dtype:
+    if x.dtype == doubled(x).dtype:
         return function
     try:
-        wide(widen(x), *args)
+        wide(doubled(x), *args)
     except (RuntimeError, TypeError, ValueError, AssertionError):
-        return lambda v, *rest: widen(function(v.to(x.dtype), *rest))
+        return lambda v, *rest: doubled(
+            function(v.to(x), *(r.to(x) if isinstance(r, Tensor) and r.device != x.device else r for r in rest))
+        )
     return wide
 
 
@@ -75,10 +77,10 @@ class Composite:
     ) -> None:
         self.smooth, self.dtype, self.curved = [in_double(f, x) for f in smooth], dtype, curved
         self.given, self.home = list(terms), landing
-        self.lower, self.upper = (torch.full_like(widen(x), end) for end in (-math.inf, math.inf))
+        self.lower, self.upper = (torch.full_like(doubled(x), end) for end in (-math.inf, math.inf))
         boxed = landing is not None and landing.entrywise and landing.g.convex and is_indicator(landing.g)
         if landing is not None and boxed:
-            ends = (widen(landing.g.prox(torch.full_like(x, end))) for end in (-FAR, FAR))
+            ends = (doubled(landing.g.prox(torch.full_like(x, end))) for end in (-FAR, FAR))
             self.lower, self.upper = (end.where(end.abs() < FAR / 2, end * math.inf) for end in ends)
         self.exact = all(term is landing for term in terms)  # a returned point is then feasible
         self.terms = [term for term in terms if not (boxed and term is landing)]

@@ -41,10 +41,10 @@ def report(problem: Lagrangian, estimate: Estimate, tol: float) -> Iterate:
     noise, source = ROUNDING * torch.finfo(problem.variables.dtype).eps * local.x.abs(), generator(0)
     beyond = [largest((residual - row_sizes(inner.W.forward, noise, source)).clamp(min=0)) / unit]
     beyond.append(largest((outside - row_sizes(inner.J.forward, noise, source)[:count]).clamp(min=0)))
-    x, y = estimate.x.to(problem.start.dtype), s[:count].to(problem.start.dtype)
+    x, y = estimate.x.to(problem.start), s[:count].to(problem.start)
     point = Iterate(x, estimate.objective, largest(outside), largest(residual) / unit, log={"penalty": estimate.beta})
     point.excess = max(*beyond, estimate.violation, tol * estimate.excess(estimate.objective))
-    point.merit = exact_penalty(point.objective, outside, y) if beyond[1] <= math.sqrt(tol) else None
+    point.merit = exact_penalty(point.objective, outside, s[:count]) if beyond[1] <= math.sqrt(tol) else None
     point.extras = problem.extras(y, estimate.beta)
     return point
 

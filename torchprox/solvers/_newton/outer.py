@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import flatten
-from torchprox._core.points import TINY, TINY_DOUBLE, widen
+from torchprox._core.points import TINY, TINY_DOUBLE, doubled
 from torchprox.linalg._reductions import dot, largest
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.inner import Minimum, Newton
@@ -22,7 +22,7 @@ from torchprox.solvers._newton.system import System
 from torchprox.solvers._newton.units import Units
 from torchprox.solvers._run.loop import Loop, generator
 
-SLACK = 30  # rounding the answer to float32 may widen the relative gap to this many times `tol`
+SLACK = 30  # rounding the answer to float32 may doubled the relative gap to this many times `tol`
 INNER_SHARE = 1e-2  # of the allowed gap, which an inner solve may leave
 ROUGH_SHARE = 1e-3  # of the penalty, which an inner solve may leave while the multipliers are still far off
 INNER_STEPS = 60  # Newton steps, after which the units are measured again
@@ -81,7 +81,7 @@ class Multipliers:
         curved set, and one that is too small is soon raised."""
 
         def shared(term: Term, rho: Tensor) -> Tensor:
-            rho = rho if term.stiffness is None else rho * term.stiffness
+            rho = rho if term.stiffness is None else rho * term.stiffness.to(rho.device)
             return (rho if term.entrywise else rho.min()).clamp(min=term.least_penalty)
 
         return self._each(shared, betas * units.penalties)
@@ -107,7 +107,7 @@ class Multipliers:
     def _estimate(self, found: Minimum, units: Units, first: Units, betas: Tensor) -> Estimate:
         local, problem = found.local, self.problem
         exact, violations = problem.landed(local.x, local.u), self._violations(local, units)
-        x = widen(exact.to(problem.dtype))
+        x = doubled(exact.to(problem.dtype))
         # What the violation would cost at the natural penalty counts too: the multiplier may not have felt it yet.
         doubt = found.gap + dot(local.rho * local.miss, local.miss) + units.value * dot(violations, violations)
         objective = problem.objective(x)
@@ -133,9 +133,9 @@ class Multipliers:
     def _first(self, x: Tensor) -> Local:
         """The point at which the first units are measured: with the given multipliers, and with no penalty yet."""
         problem = self.problem
-        x = problem.clipped(widen(x))
+        x = problem.clipped(doubled(x))
         parts = zip(problem.terms, problem.sizes, strict=True)
-        guesses = [x.new_zeros(size) if term.multiplier is None else widen(term.multiplier) for term, size in parts]
+        guesses = [x.new_zeros(size) if term.multiplier is None else doubled(term.multiplier) for term, size in parts]
         y = flatten(guesses).nan_to_num(0.0, 0.0, 0.0) if guesses else x[:0]
         local = Local(problem, Derivatives(), x, y, torch.ones_like(y))
         local.s, local.dual, local.miss = y, y, local.c - problem.prox(local.c, torch.full_like(y, 1 / TINY)).detach()

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprox._core.iterate import ConvergenceWarning
 from torchprox._core.operator import flatten
-from torchprox._core.points import TINY_DOUBLE, split, widen
+from torchprox._core.points import TINY_DOUBLE, doubled, split
 from torchprox._core.result import Result
 from torchprox.linalg._autograd import slope_of, with_gradient
 from torchprox.linalg._implicit import implicit
@@ -46,8 +46,8 @@ def _solution(problem: Composite, x: Tensor, name: str) -> Tensor:
     maps = [in_double(term.c, x) if term.c else torch.clone for term in terms]
     images = [x if term.c is None else term.c(x).detach() for term in terms]
     proxes = [in_double(term.g.prox, image, 1.0) for term, image in zip(terms, images, strict=True)]
-    land, x = None if own is None else in_double(own.g.prox, x, 1.0), widen(x)
-    multipliers = [widen(term.multiplier).detach() for term in terms]  # type: ignore[arg-type]
+    land, x = None if own is None else in_double(own.g.prox, x, 1.0), doubled(x)
+    multipliers = [doubled(term.multiplier).detach() for term in terms]  # type: ignore[arg-type]
 
     def lagrangian(x: Tensor, multipliers: Sequence[Tensor]) -> Tensor:
         return sum((c(x) @ y for c, y in zip(maps, multipliers, strict=True)), problem.f(x))
@@ -87,6 +87,6 @@ def attach(result: Result, loop: Loop, variables: Variables, problem: Composite 
     if torch.is_grad_enabled() and x.isfinite().all() and (problem := problem or (model and model())):
         token = RECORDING.set(True)
         try:
-            result.x = variables.unpack(_solution(problem, x, loop.name).to(x.dtype))
+            result.x = variables.unpack(_solution(problem, x, loop.name).to(x))
         finally:
             RECORDING.reset(token)
