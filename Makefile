@@ -7,7 +7,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 SELECT = not further
 
-.PHONY: demo docs test test-all bench-env
+.PHONY: demo docs test test-all test-floors gpu bench-env
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -25,6 +25,20 @@ test: $(VENV)/.test
 
 test-all: SELECT =
 test-all: test
+
+# The suite on the oldest version of each dependency that pyproject.toml allows, in an environment of its own.
+test-floors: $(VENV)-floors/.stamp
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(VENV)-floors/kernels $(VENV)-floors/bin/pytest -q -m "$(SELECT)" \
+		--numprocesses auto --maxprocesses 4 --dist loadgroup
+
+$(VENV)-floors/.stamp: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-floors
+	$(VENV)-floors/bin/python -m pip install --quiet --no-compile --editable ".[floors]" \
+		$$(sed -n 's/^dependencies = //p' pyproject.toml | tr -d '[]",' | sed 's/>=/==/g')
+	touch $@
+
+gpu: $(VENV)/.test
+	$(BIN)/python -m benchmarks._gpu $(OPTIONS)
 
 bench-env: $(VENV)/.bench
 

@@ -1,11 +1,10 @@
 """The problems of the proximal distance paper.
 
-Data follows the paper. Ours runs at its defaults. SCS runs at the tolerance that the problem's error target names, and
-a peer's time is its own set-up and solve, without CVXPY's modelling, under a limit of 30 s that SCS's
-factorization can overrun. The error is that of the
-objective, relative to a run of ours at a thousandth of the tolerance or to the published optimum. Dykstra's algorithm
-stops once it is within 1e-5. Sparse PCA gets as many nonzeros as scikit-learn's `SparsePCA` at α = 3 has.
-A Netlib run has 3 s.
+Data follows the paper, and ours runs at its defaults. SCS runs at 1e-5, or 1e-6 for least squares. A peer's time is its
+own set-up and solve, without CVXPY's modelling, under a limit of 30 s that SCS's factorization can overrun. The error
+is that of the objective, relative to a run of ours at a thousandth of the tolerance or to the published optimum.
+Dykstra's algorithm stops once it is within 1e-5. On Netlib, the better of the paper's two rules counts, with 3 s each.
+Sparse PCA gets as many nonzeros as scikit-learn's `SparsePCA` at α = 3 has.
 """
 
 from functools import partial
@@ -37,9 +36,12 @@ def against(label, solve, tol, peers):
     (seconds, ours), best = timed(solve, 3, budget=2.0), solve(tol=tol / 1000, time_limit=10).objective
     for name, peer, value in peers(best):
         errors = [f"{abs(v / best - 1):.0e}" for v in (ours.objective, value)]
-        yield row(
-            label, ours.status, duration(seconds), errors[0], name, duration(peer), errors[1], ratio(peer / seconds)
-        )
+        found = f"{ours.status}, error {errors[0]}"
+        yield row(label, found, duration(seconds), name, f"error {errors[1]}", duration(peer), ratio(peer / seconds))
+
+
+def alone(label, found, seconds):
+    return row(label, found, duration(seconds), "", "", "", "")
 
 
 def dykstra(y, best):
@@ -109,18 +111,14 @@ def convex(size, source, place):
 def nonconvex(options, source, place):
     horns = (1 - 2 * (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0)) for n in range(4, options.pick(66, 6)))
     found = [problems.copositivity_index(place(m)) for m in horns]
-    yield row(
-        "Horn matrices", f"index at most {max(r.objective for r in found):.0e}", duration(max(r.seconds for r in found))
-    )
+    yield alone("Horn matrices", f"index at most {max(r.objective for r in found):.0e}", max(r.seconds for r in found))
     m = source.normal(size=(n := options.pick(1000, 50), n))
     result = problems.copositivity_index(place(m + m.T))
-    yield row(f"Copositivity, random {n}²", f"index {result.objective:.1f}, {result.status}", duration(result.seconds))
+    yield alone(f"Copositivity, random {n}²", f"{result.status}, index {result.objective:.1f}", result.seconds)
     for n in options.pick((64, 512), (16,)):
         g = source.normal(size=(n, n))
         result = problems.linear_complementarity(place(g.T @ g), source.normal(size=n))
-        yield row(
-            f"Complementarity, n = {n}", f"residual {result.objective:.0e}, {result.status}", duration(result.seconds)
-        )
+        yield alone(f"Complementarity, n = {n}", f"{result.status}, residual {result.objective:.0e}", result.seconds)
     genes = table(options.data / "regression" / "leukemia.csv")[:, 1 : options.pick(None, 300)]
     genes -= genes.mean(0)
     seconds, theirs = timed(lambda: SparsePCA(5, alpha=3, random_state=0).fit(genes).components_.T, 1, False)
@@ -128,35 +126,34 @@ def nonconvex(options, source, place):
         np.count_nonzero(theirs),
         np.square(genes @ theirs @ np.linalg.pinv(theirs)).sum() / np.square(genes).sum(),
     )
-    yield row("Sparse PCA of leukemia, scikit-learn", f"{explained:.2%} with {count} nonzeros", duration(seconds))
+    peer, peer_seconds = ("scikit-learn", f"{explained:.2%} with {count} nonzeros", duration(seconds)), seconds
     wide = source.normal(size=(89, 10)) @ source.laplace(size=(10, p := options.pick(19_672, 500))) + 3 * source.normal(
         size=(89, p)
     )
     for label, x, k, each in (
-        ("ours", genes, max(count, 5), False),
-        ("ours, by column", genes, max(count // 5, 1), True),
-        (f"ours, random 89 × {p:,}", wide, 200, True),
+        ("leukemia", genes, max(count, 5), False),
+        ("leukemia, by column", genes, max(count // 5, 1), True),
+        (f"random 89 × {p:,}", wide, 200, True),
     ):
         seconds, ours = timed(lambda x=x, k=k, each=each: problems.sparse_pca(place(x), 5, k, per_column=each), 3)
         figures = (
             f"{ours.objective:.2%} with {ours.x.count_nonzero()} nonzeros, orthonormal to {ours.infeasibility:.0e}"
         )
-        yield row(f"Sparse PCA, {label}", f"{figures}, {ours.status}", duration(seconds))
+        against_it = (*peer, ratio(peer_seconds / seconds)) if x is genes else [""] * 4
+        yield row(f"Sparse PCA, {label}", f"{ours.status}, {figures}", duration(seconds), *against_it)
 
 
 def run(options):
     source, place = np.random.default_rng(0), partial(placed, device=options.device)
-    yield head("Problem", "Status", "Time", "Error", "Peer", "Its time", "Its error", "Speed-up")
+    yield head("Problem", "Ours", "Time", "Peer", "Its result", "Its time", "Speed-up")
     yield from convex(options.pick(512, 16), source, place)
-    yield head("Netlib: status, time, error", '`"auto"`', '`"affine"`', '`"nonnegative"`')
     for name, (best,) in list(options.optima("netlib").items())[: options.pick(None, 2)]:
-        lp, limits = (
-            tp.io.read_mps(options.data / "netlib" / f"{name}.mps"),
-            {"time_limit": options.pick(3, 1), "device": torch.device(options.device)},
-        )
-        found = [problems.linear_program(lp, method=method, **limits) for method in ("auto", "affine", "nonnegative")]
-        yield row(
-            name, *(f"{r.status}, {duration(r.seconds)}, {abs(r.objective / float(best) - 1):.0e}" for r in found)
-        )
-    yield head("Problem", "Result", "Time")
+        lp = tp.io.read_mps(options.data / "netlib" / f"{name}.mps")
+        limits = {"time_limit": options.pick(3, 1), "device": torch.device(options.device)}
+        ours, *rules = (problems.linear_program(lp, method=m, **limits) for m in ("auto", "affine", "nonnegative"))
+        rule = min(rules, key=lambda r: abs(r.objective - float(best)))
+        cells = [
+            (f"{r.status}, error {abs(r.objective / float(best) - 1):.0e}", duration(r.seconds)) for r in (ours, rule)
+        ]
+        yield row(f"Netlib {name}", *cells[0], "The paper's rule", *cells[1], "")
     yield from nonconvex(options, source, place)

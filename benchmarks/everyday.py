@@ -1,18 +1,24 @@
 """Everyday inputs.
 
-Default settings on both sides, but for `relax=False`. k-means has ten starts. `quadratic_assignment` has one, from the
+Default settings on both sides, but for `relax=False` in the first seven rows. k-means has ten starts. `quadratic_assignment` has one, from the
 barycentre. The pencils are a mesh's Laplacian and mass matrix, and `eigsh` runs in shift-invert mode. The obstacle
 problem's peer is the primal-dual active-set method on SciPy's sparse LU. The logistic problems have correlated columns,
-and their peer is iterative hard thresholding, as `forward_backward` runs it from zero.
+and their peer is iterative hard thresholding, as `forward_backward` runs it from zero. The posteriors are a small
+network's on Fashion-MNIST. Basis pursuit has 20 nonzeros and noise of 1e-3, and the dense pencil is random.
 """
+
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.optimize import quadratic_assignment
+from _common import fashion, training_steps
+from scipy.linalg import eigh
+from scipy.optimize import linprog, quadratic_assignment
 from scipy.sparse.linalg import eigsh, spsolve
 from sklearn import datasets
 from sklearn.cluster import KMeans
+from torch import nn
 
 import torchprox as tp
 from benchmarks._harness import duration, head, ratio, row, timed
@@ -59,6 +65,37 @@ def logistic(m, n, k, seed=7):
     return race(f"`nexos`, logistic, {m} × {n}", lambda: ours().objective, "IHT", lambda: theirs().objective)
 
 
+def posteriors(options):
+    train, test = fashion(options.fashion)
+    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.Sigmoid(), nn.Linear(64, 10))
+    list(training_steps(model, torch.optim.Adam(model.parameters(), 5e-3), train, 500))
+    return model(test[0][: options.pick(1000, 100)]).detach().softmax(1).double()
+
+
+def relaxations(options):
+    points, source = posteriors(options), np.random.default_rng(0)
+    ours, theirs = lambda: tp.problems.cluster(points, 10).objective, KMeans(10, n_init=10, random_state=0)
+    yield race(
+        "`cluster` with its bound, 1000 posteriors", ours, "k-means", lambda: theirs.fit(points.numpy()).inertia_
+    )
+    b = (a := source.normal(size=(100, 400)))[:, :20] @ source.normal(size=20) + 1e-3 * source.normal(size=100)
+    ours, theirs = lambda: tp.problems.basis_pursuit(a, b), lambda: linprog(np.ones(800), A_eq=np.c_[a, -a], b_eq=b).fun
+    yield race("`basis_pursuit`, 100 × 400", lambda: ours().objective, "HiGHS", theirs)
+    c, g = source.normal(size=(2, 500, 500))
+    c, b = c + c.T, g @ g.T / 500 + np.eye(500) / 100
+    for method in ("auto", "ialm"):
+        ours, theirs = (
+            partial(tp.problems.generalized_eigen, c, b, 3, method=method),
+            partial(eigh, c, b, subset_by_index=(0, 2)),
+        )
+        yield race(
+            f'`generalized_eigen`, dense 500², `"{method}"`',
+            lambda: ours().objective,
+            "`eigh`",
+            lambda: theirs()[0].sum(),
+        )
+
+
 def run(options):
     yield head("Problem", "Objective", "Time", "Peer", "Its objective", "Our time over its")
     yield clusters("iris", datasets.load_iris().data, 3)
@@ -76,3 +113,4 @@ def run(options):
     ours, theirs = lambda: tp.problems.linear_complementarity(c, load).x, lambda: active_set(c, load)
     yield race("Obstacle, 10,000 nodes: Σx", lambda: float(ours().sum()), "Active set", lambda: theirs().sum())
     yield from (logistic(*sizes) for sizes in ((500, 50, 5), (2000, 200, 10), (300, 1000, 8)))
+    yield from relaxations(options)

@@ -1,9 +1,9 @@
 """Low-rank fitting.
 
-Recovery takes m × 2m matrices of rank m/10, from Gaussian measurements that number three times the degrees of freedom.
-MovieLens is ml-latest-small, split 80/20; ours runs at its defaults, and cmfrec's ALS at the best of λ = 5, 10 and 15
+Recovery takes m × 2m matrices of rank m/10, from Gaussian measurements that number three times the degrees of freedom,
+at an SNR of 20. MovieLens is ml-latest-small, split 80/20; ours runs at its defaults, and cmfrec's ALS at the best of λ = 5, 10 and 15
 on the test set. The large completion has noise of 0.1 and runs in a process of its own. Factor analysis covers every
-rank to p/2. The nuclear-norm heuristic is solved by SCS for 30 weights, and the best loss within the rank counts.
+rank to p/2, and its time is the slowest. The nuclear-norm heuristic is solved by SCS for 30 weights, and the best loss within the rank counts.
 """
 
 import cvxpy as cp
@@ -13,7 +13,7 @@ from cmfrec import CMF
 from scipy import sparse
 
 import torchprox as tp
-from benchmarks._harness import alone, duration, head, ratio, row, timed
+from benchmarks._harness import alone, duration, head, row, timed
 from benchmarks._synthetic import correlations, table
 
 
@@ -24,12 +24,9 @@ def recovery(m, device):
     clean = a @ truth.flatten()
     noise = torch.randn_like(clean) * clean.std() / 20
     exact, noisy = (tp.problems.low_rank_recovery(a, b, truth.shape, rank) for b in (clean, clean + noise))
-    figures = (
-        f"{noisy.stationarity:.0e}",
-        f"{noisy.objective / noise.square().sum():.3f}",
-        f"{(exact.x - truth).abs().max():.0e}",
-    )
-    return row(m, *figures, duration(noisy.seconds))
+    found = f"gap {noisy.stationarity:.0e}; without noise, an error of {(exact.x - truth).abs().max():.0e}"
+    share = f"we have {noisy.objective / noise.square().sum():.3f} of its loss"
+    return row(f"Recovery, m = {m}", found, duration(noisy.seconds), "The true matrix", share, "")
 
 
 def movielens(options, rank):
@@ -50,7 +47,9 @@ def movielens(options, rank):
     runs = [timed(lambda model=model: model.fit(sparse.coo_matrix(train)), 3) for model in models]
     theirs, peer = min((error(model.predict(i[test], j[test])), s) for s, model in runs)
     mine = error(ours.predict(i[test], j[test]).cpu())
-    return row(rank, f"{mine:.4f}", duration(seconds), f"{theirs:.4f}", duration(peer), ratio(seconds / peer))
+    return row(
+        f"MovieLens, rank {rank}", f"RMSE {mine:.4f}", duration(seconds), "cmfrec", f"{theirs:.4f}", duration(peer)
+    )
 
 
 def large_completion(count, device):
@@ -80,17 +79,15 @@ def factors(name, s, options):
         fit.objective / min(loss for r, loss in path if r <= rank) for rank, fit in zip(ranks, fits, strict=True)
     )
     outside = max(0, *(-np.linalg.eigvalsh(s - fit.x[1].diag().cpu().numpy())[0] for fit in fits))
-    converged = f"{sum(fit.converged for fit in fits)} of {len(fits)}"
-    return row(name, converged, f"{outside:.0e}", f"{share:.2f}", duration(max(fit.seconds for fit in fits)))
+    found = f"{sum(fit.converged for fit in fits)} of {len(fits)} converge, infeasibility {outside:.0e}"
+    slowest, peer = duration(max(fit.seconds for fit in fits)), f"we have at most {share:.2f} of its loss"
+    return row(f"Factor analysis, {name}", found, slowest, "Nuclear norm", peer, "")
 
 
 def run(options):
-    yield head("Recovery, m", "Gap at SNR 20", "Loss over the true matrix's", "Largest error without noise", "Time")
+    yield head("Problem", "Ours", "Time", "Peer", "Its result", "Its time")
     yield from (recovery(m, options.device) for m in options.pick((50, 75), (10,)))
-    yield head("MovieLens, rank", "Test RMSE", "Time", "cmfrec", "Its time", "Ours over its time")
     yield from (movielens(options, rank) for rank in options.pick((5, 10, 20), (5,)))
-    yield head("Ratings", "Status", "Error to the true matrix", "Time", "Memory")
-    cells, memory = alone(large_completion, count := options.pick(10**7, 10**6), options.device)
-    yield row(f"{count:,}", *cells, memory)
-    yield head("Factor analysis", "Converged", "Infeasibility", "Loss over the heuristic's, at worst", "Slowest fit")
+    (status, error, seconds), memory = alone(large_completion, count := options.pick(10**7, 10**6), options.device)
+    yield row(f"{count:,} ratings", f"{status}, {error} from the true matrix, in {memory}", seconds, "", "", "")
     yield from (factors(name, s, options) for name, s in correlations(options.data / "factor").items())

@@ -25,7 +25,7 @@ def web(n):
 
 
 def cells(objective, x, a, seconds):
-    return f"{objective:.1f}", f"{float((x == 0).mean()):.1%}, {float((a == 0).mean()):.1%}", duration(seconds)
+    return f"{objective:.1f}", duration(seconds), f"{float((x == 0).mean()):.1%}, {float((a == 0).mean()):.1%}"
 
 
 def large(n, device):
@@ -50,15 +50,15 @@ def run(options):
     warnings.filterwarnings("ignore", module="sklearn")
     y = io.loadmat(options.data / "faces" / "CBCL_Face.mat")["M"].astype(float)[:, : options.pick(None, 200)]
     given, size = torch.as_tensor(y, device=options.device).contiguous(), np.linalg.norm(y)
-    yield head("Faces", "Error", "Time")
+    yield head("Data", "Method", "Error, or objective", "Time", "Zeros in X, A", "Memory")
     peer = NMF(49, init="nndsvda", max_iter=options.pick(1000, 20), random_state=0)
     seconds = timed(lambda: peer.fit(y), 1, False)[0]
-    yield row("scikit-learn", f"{peer.reconstruction_err_ / size:.4f}", duration(seconds))
+    yield row("Faces", "scikit-learn", f"{peer.reconstruction_err_ / size:.4f}", duration(seconds), "", "")
     tp.problems.nmf(given, 49, max_iter=1)
     ours = tp.problems.nmf(
         given, 49, callback=lambda r: bool(2 * r.objective <= peer.reconstruction_err_**2), time_limit=seconds
     )
-    yield row("torchprox", f"{(2 * ours.objective) ** 0.5 / size:.4f}", duration(ours.seconds))
+    yield row("Faces", "torchprox", f"{(2 * ours.objective) ** 0.5 / size:.4f}", duration(ours.seconds), "", "")
 
     peer = MiniBatchNMF(
         49, batch_size=256, max_iter=options.pick(20, 1), tol=0, max_no_improvement=None, random_state=0
@@ -71,11 +71,12 @@ def run(options):
             model.partial_fit(given[:, torch.randint(y.shape[1], (256,))])
         found[f'Incremental, `"{rule}"`'] = model.X
     for name, x in found.items():
-        yield row(name, f"{(given - x @ encode(x, given, tol=1e-5)).norm() / size:.4f}", duration(seconds))
+        error = (given - x @ encode(x, given, tol=1e-5)).norm() / size
+        yield row("Faces", name, f"{error:.4f}", duration(seconds), "", "")
 
     n = options.pick(700_000, 7000)
-    yield head(f"Sparse, {n:,} square, rank 4", "Objective", "Zeros in X, A", "Time", "Memory")
+    label = f"Sparse, {n:,} square, rank 4"
     (figures, seconds), memory = alone(large, n, options.device)
-    yield row("torchprox", *figures, memory)
+    yield row(label, "torchprox", *figures, memory)
     runs = (subgradient(web(n), rate, seconds) for rate in (1.0, 2.0, 4.0))
-    yield row("Subgradient steps", *cells(*min(runs, key=lambda run: run[0])), "")
+    yield row(label, "Subgradient steps", *cells(*min(runs, key=lambda run: run[0])), "")

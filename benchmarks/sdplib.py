@@ -3,7 +3,7 @@
 Each solver has 10 s a file, and a time includes the reading. Ours runs at its default tolerance of 1e-5, and CSDP at
 its own 1e-8. The error is relative to the published optimum, of which some have only 3 to 5 digits. A star marks an
 error within 1e-4 or within those digits. CSDP runs on OpenBLAS: on the reference BLAS it is many times slower. The
-last table is the max-cut relaxation of G1, with 800 nodes, through CVXPY, whose own time is included.
+last row is the max-cut relaxation of G1, with 800 nodes, through CVXPY, whose own time is included; SCS runs at 1e-5.
 """
 
 import re
@@ -76,8 +76,7 @@ def run(options):
         *solved,
         ratio(geometric_mean(speed_ups or [1])),
     )
-    yield head("Through CVXPY", "Time", "Status", "Value")
     weights = tp.io.read_gset(options.data / "gset" / "G1.txt").to_dense().numpy()[: (n := options.pick(800, 20)), :n]
-    for name, solver, keywords in ("Ours", Solver(), {}), ("SCS at 1e-5", "SCS", {"eps": 1e-5, "time_limit_secs": 120}):
-        seconds, status, value = through_cvxpy(weights, solver, **keywords)
-        yield row(name, duration(seconds), status, f"{value:.2f}")
+    ours, peer = through_cvxpy(weights, Solver()), through_cvxpy(weights, "SCS", eps=1e-5, time_limit_secs=120)
+    cells = f"{duration(ours[0])}, value {ours[2]:.2f}", f"SCS: {duration(peer[0])}, {peer[1]}, value {peer[2]:.2f}"
+    yield row("G1 through CVXPY", ours[1], "", *cells, ratio(peer[0] / ours[0]))

@@ -1,8 +1,9 @@
 """Best subsets.
 
-The random problems are those of the NExOS paper. Each peer's support is refitted by least squares. "Excess" is the mean
-objective over the best that any method found, and at m = 25 over that of exhaustive search. Without swaps, NExOS
-starts are joined only by forward selection. The real data has an intercept, and its times are for all ten k.
+A cell has the mean objective over the best, the number of problems at the best, and the time. The best is that of
+exhaustive search at m = 25, and else the least that any method found. The random problems are those of the NExOS paper.
+Each peer's support is refitted by least squares. Without swaps, NExOS starts are joined only by forward selection. The
+real data has an intercept, and its times are for all ten k.
 """
 
 import itertools
@@ -62,16 +63,14 @@ def compare(label, problems, device, exact=False, total=False):
         found[name] = np.array([refit(a, b, x) for (a, b, _), (_, x) in zip(problems, runs, strict=True)])
         times[name] = sum(seconds for seconds, _ in runs) / (1 if total else len(runs))
     best = np.array([exhaustive(*p) for p in problems]) if exact else np.min(list(found.values()), 0)
-    for name, values in found.items():
-        at_best, ahead = (values <= best * (1 + 1e-9)).sum(), (values < found["torchprox"] * (1 - 1e-9)).sum()
-        yield row(
-            label, name, f"{(values / best).mean():.4f}", f"{at_best} of {len(best)}", ahead, duration(times[name])
-        )
+    at_best = {name: (values <= best * (1 + 1e-9)).sum() for name, values in found.items()}
+    cells = (f"{(found[n] / best).mean():.4f}, {at_best[n]}, {duration(times[n])}" for n in found)
+    yield row(label, len(best), *cells)
 
 
 def run(options):
     source, count = np.random.default_rng(0), options.pick(50, 1)
-    yield head("Problem", "Method", "Excess", "At the best", "Below our default", "Time")
+    yield head("Problems", "Count", *methods(options.device))
     for m, snr in itertools.product((25, 50), (6, 1)):
         problems = [regression(m, snr, source) for _ in range(count)]
         yield from compare(f"m = {m}, SNR {snr}", problems, options.device, m == 25)

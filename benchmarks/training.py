@@ -4,7 +4,6 @@ Fashion-MNIST test accuracy in percent, over seeds 3 to 5, with `ProximalDistanc
 784-300-100-10, trained for 10 epochs at batch 256. The conv net has two convolutions with batch norm and two linear
 layers, and the transformer two blocks of width 48; both train for 3 epochs at batch 128. The rate follows one cycle to
 6e-3 for Adam, and to 0.1 for SGD with momentum and weight decay. One budget covers all weight matrices.
-
 The peer is Feather, of Glentis Georgoulakis, Retsinas and Maragos, once as published and once tuned. Tuned, it gets the
 best of the powers 3 and 2 in each row, at that rate and at twice it, and we get the better of the two rates. The choice
 is made on a held-out part of the training set with another seed, as was that of our defaults. Feather's other two

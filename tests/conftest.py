@@ -49,6 +49,8 @@ FURTHER = re.compile(
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+            item.add_marker(pytest.mark.skip(reason="there is no GPU"))
         if FURTHER.search(item.nodeid):
             item.add_marker(pytest.mark.further)
 

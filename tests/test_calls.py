@@ -54,7 +54,7 @@ def test_a_short_run_on_the_lazy_device(name):
     assert value(result) == pytest.approx(reference, rel=1e-5, abs=1e-8)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+@pytest.mark.gpu
 def test_cuda_matches_the_cpu(name):
     result = CALLS[name](lambda a: torch.tensor(a, device="cuda"))
     assert all(part.is_cuda for part in tree_leaves(result.x))

@@ -43,7 +43,7 @@ def test_no_tensor_is_made_without_a_device(case, both_paths):
     assert_close((found, value), (case.op.prox(x, 0.7), case.op(found)))
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+@pytest.mark.gpu
 @over()
 def test_cuda_matches_the_cpu(case):
     x, weights = draw(case, 2)

@@ -168,6 +168,18 @@ def test_two_gpus_and_a_rate_on_one_need_no_reads(name, deep, monkeypatch):
     assert [w.device.index for w in weights] == [0, 0, 1, 1]
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("name", MAKERS)
+def test_cuda_matches_the_cpu_and_does_not_wait(name):
+    found, optimizer = run(name, 8, place=lambda i, w: w.cuda())
+    assert_close(found, run(name, 8)[0])
+    torch.cuda.set_sync_debug_mode(0 if name == "rank" else "error")  # torch's own QR may wait
+    try:
+        optimizer.step()
+    finally:
+        torch.cuda.set_sync_debug_mode(0)
+
+
 def test_sets_that_survive_zeros_are_all_met_without_a_look(monkeypatch):
     monkeypatch.setattr("torchprox.optim._schemes.overlaps.on_host", lambda x: False)
     x = run("overlap", 112)[0][:-48]
