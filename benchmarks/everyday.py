@@ -1,10 +1,11 @@
 """Everyday inputs.
 
-Default settings on both sides, but for `relax=False` in the first seven rows. k-means has ten starts. `quadratic_assignment` has one, from the
-barycentre. The pencils are a mesh's Laplacian and mass matrix, and `eigsh` runs in shift-invert mode. The obstacle
-problem's peer is the primal-dual active-set method on SciPy's sparse LU. The logistic problems have correlated columns,
-and their peer is iterative hard thresholding, as `forward_backward` runs it from zero. The posteriors are a small
-network's on Fashion-MNIST. Basis pursuit has 20 nonzeros and noise of 1e-3, and the dense pencil is random.
+Default settings on both sides, but for `relax=False` in the first seven rows. k-means has ten starts.
+`quadratic_assignment` has one, from the barycentre. The pencils are a mesh's Laplacian and mass matrix, and `eigsh`
+runs in shift-invert mode. The obstacle problem's peer is the primal-dual active-set method on SciPy's sparse LU. The
+logistic problems have correlated columns, and their peer is iterative hard thresholding, as `forward_backward` runs it
+from zero. The posteriors are a small network's on Fashion-MNIST. Basis pursuit has 20 nonzeros and noise of 1e-3, and
+the dense pencil is random.
 """
 
 from functools import partial

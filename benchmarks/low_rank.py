@@ -1,9 +1,10 @@
 """Low-rank fitting.
 
 Recovery takes m × 2m matrices of rank m/10, from Gaussian measurements that number three times the degrees of freedom,
-at an SNR of 20. MovieLens is ml-latest-small, split 80/20; ours runs at its defaults, and cmfrec's ALS at the best of λ = 5, 10 and 15
-on the test set. The large completion has noise of 0.1 and runs in a process of its own. Factor analysis covers every
-rank to p/2, and its time is the slowest. The nuclear-norm heuristic is solved by SCS for 30 weights, and the best loss within the rank counts.
+at an SNR of 20. MovieLens is ml-latest-small, split 80/20; ours runs at its defaults, and cmfrec's ALS at the best of λ
+= 5, 10 and 15 on the test set. The large completion has noise of 0.1 and runs in a process of its own. Factor analysis
+covers every rank to p/2, and its time is the slowest. The nuclear-norm heuristic is solved by SCS for 30 weights, and
+the best loss within the rank counts.
 """
 
 import cvxpy as cp
