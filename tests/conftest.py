@@ -51,6 +51,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("gpu") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="there is no GPU"))
+        if item.get_closest_marker("fake_gpu") and not (torch.backends.cuda.is_built() and torch.__version__ >= "2.13"):
+            item.add_marker(pytest.mark.skip(reason="fake CUDA tensors need a recent torch that is built with CUDA"))
         if FURTHER.search(item.nodeid):
             item.add_marker(pytest.mark.further)
 

@@ -47,6 +47,8 @@ def test_no_tensor_is_made_without_a_device(name):
 
 
 def test_a_short_run_on_the_lazy_device(name):
+    if name == "matrix_completion" and torch.__version__ < "2.13":
+        pytest.skip("the lazy device of older torch computes this differently from the CPU")
     brief = name in ("qap", "ialm", "cluster", "generalized_eigen")  # an iteration of these is a whole inner solve
     result = CALLS[name](lazy(), max_iter=int(name != "qap"), **{"tol": 0.1} if brief else {})
     assert all(part.device.type == "lazy" for part in tree_leaves(result.x))

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from torchprox.cvxpy import Solver
+Solver = pytest.importorskip("torchprox.cvxpy", exc_type=ImportError).Solver
 
 
 def lyapunov(source):

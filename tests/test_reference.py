@@ -1,6 +1,8 @@
 """Every public name has its arguments, its result and an example, and the example gives what it shows."""
 
+import contextlib
 import doctest
+import importlib
 import inspect
 import math
 import re
@@ -9,9 +11,10 @@ import pytest
 import torch
 
 import torchprox as tp
-import torchprox.cvxpy
 
-MODULES = [tp, torchprox.cvxpy, *(value for value in map(vars(tp).get, tp.__all__) if inspect.ismodule(value))]
+MODULES = [tp, *(value for value in map(vars(tp).get, tp.__all__) if inspect.ismodule(value))]
+with contextlib.suppress(ImportError):  # the CVXPY that it needs does not install beside the oldest NumPy
+    MODULES.append(importlib.import_module("torchprox.cvxpy"))
 NAMES = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

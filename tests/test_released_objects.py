@@ -12,6 +12,7 @@ from tests.operators.registry import CASES
 
 @pytest.fixture(scope="module")
 def stored():
+    pytest.importorskip("numpy._core", reason="this NumPy cannot read the pickles of NumPy 2")
     return torch.load(Path(__file__).with_name("released_objects.pt"), weights_only=False)
 
 

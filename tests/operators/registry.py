@@ -225,7 +225,7 @@ NONCONVEX = {
     "LogSum": Case(penalties.LogSum(0.4, 0.5, **V), each_entry(lambda t: 0.4 * np.log1p(2 * t)), complex=True),
     "Spectral-MCP": Case(
         penalties.Spectral(penalties.MCP(0.6, 2.0)),
-        lambda x, step: each_entry(mcp)(np.linalg.svdvals(x), step),
+        lambda x, step: each_entry(mcp)(np.linalg.svd(x, compute_uv=False), step),
         WIDE,
         complex=True,
     ),

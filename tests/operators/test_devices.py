@@ -14,7 +14,7 @@ from tests.operators.test_registry import draw, over, over_both_paths
 
 
 @over()
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a build with CUDA")
+@pytest.mark.fake_gpu
 def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
     op = copy.deepcopy(case.op)
     with FakeTensorMode(allow_non_fake_inputs=True):

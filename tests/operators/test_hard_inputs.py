@@ -44,7 +44,7 @@ def test_the_kernels_match_torch_on_long_input(f):
 
 
 def test_large_sparse_systems():
-    matrix = sparse.random_array((2100, 4000), density=1e-3, rng=0) + sparse.eye_array(2100, 4000)
+    matrix = sparse.random_array((2100, 4000), density=1e-3, random_state=0) + sparse.eye_array(2100, 4000)
     x, b = torch.randn(4000, dtype=torch.float64), np.ones(2100)
     u = tp.sets.Affine(matrix, b).project(x).numpy()
     assert_close(u, x.numpy() + sparse.linalg.lsqr(matrix, b - matrix @ x.numpy(), atol=1e-14, btol=1e-14)[0])

@@ -138,6 +138,7 @@ def test_a_rate_that_is_not_read_gives_the_same_steps(name, monkeypatch):
     assert_close(run(name, 7, torch.tensor(0.2, dtype=torch.float64))[0], expected)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="Adam fails on the lazy device of older torch")
 @pytest.mark.parametrize("name", [name for name in MAKERS if name != "rank"])
 def test_one_budget_over_two_devices(name, deep):
     lazy(), deep()
@@ -145,7 +146,7 @@ def test_one_budget_over_two_devices(name, deep):
     assert_close(found, run(name, 6, count=3)[0])
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a build with CUDA")
+@pytest.mark.fake_gpu
 @pytest.mark.parametrize("name", MAKERS)
 def test_two_gpus_and_a_rate_on_one_need_no_reads(name, deep, monkeypatch):
     deep()

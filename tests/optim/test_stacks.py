@@ -79,7 +79,7 @@ def test_no_tensor_is_made_without_a_device(name):
     assert_close(model.state_dict(), trained(name)[0].state_dict())
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a build with CUDA")
+@pytest.mark.fake_gpu
 def test_a_step_on_cuda_reads_nothing_back(name):
     with FakeTensorMode():
         model = torch.nn.ModuleList(

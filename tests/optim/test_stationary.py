@@ -16,6 +16,12 @@ from tests.operators.registry import NONCONVEX, SETS, TALL
 from torchprox import sets
 
 STEPS = 160
+
+
+def muon():
+    return getattr(optim, "Muon", None) or pytest.skip("this torch has no Muon")
+
+
 INNER = {
     "SGD": lambda p: optim.SGD(p, 0.1, momentum=0.5),
     "Adam": lambda p: optim.Adam(p, 0.2, (0.8, 0.99)),
@@ -23,7 +29,7 @@ INNER = {
     "RMSprop": lambda p: optim.RMSprop(p, 0.1),
     "Adagrad": lambda p: optim.Adagrad(p, 0.7),
     "Adafactor": lambda p: optim.Adafactor(p, 0.1, eps=(None, 1.0)),
-    "Muon": lambda p: optim.Muon(p, 0.15, weight_decay=0, momentum=0.5),
+    "Muon": lambda p: muon()(p, 0.15, weight_decay=0, momentum=0.5),
     "LBFGS": optim.LBFGS,
     "LBFGS-wolfe": lambda p: optim.LBFGS(p, line_search_fn="strong_wolfe"),
 }

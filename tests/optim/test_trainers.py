@@ -1,5 +1,6 @@
 """The budget holds at the end of real runs of the training frameworks, on one rank and on two over loopback."""
 
+import itertools
 import os
 import socket
 import subprocess
@@ -27,10 +28,12 @@ def settings(ranks):
 
 
 @pytest.mark.further
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", ["transformers", "lightning", "accelerate"])
+@pytest.mark.parametrize(
+    "name, ranks",
+    [*itertools.product(["transformers", "lightning", "accelerate"], [1, 2]), ("accelerate_with_fsdp", 2)],
+)
 def test_the_budget_holds_after_a_resume(name, ranks, tmp_path):
-    pytest.importorskip(name)
+    pytest.importorskip(name.split("_")[0])
     command, root = [sys.executable, "-m", "tests.optim.trainers", name, tmp_path], Path(__file__).parents[2]
     runs = [subprocess.Popen(command, cwd=root, env=os.environ | own) for own in settings(ranks)]
     try:

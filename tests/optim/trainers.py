@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import torchprox as tp
+from torchprox._parameters.shards import gathered, is_sharded
 
 BUDGET, STEPS, PAUSE = 20, 24, 12
 DATA = torch.randn(16 * STEPS, 20, generator=torch.Generator().manual_seed(0))
@@ -87,10 +88,32 @@ def by_accelerate(folder, resume):
     return network, own
 
 
+def by_accelerate_with_fsdp(folder, resume):
+    """Accelerate offers FSDP only on accelerators, so its own FSDP2 code is switched on for the CPU from outside."""
+    import accelerate
+
+    accelerator, own = accelerate.Accelerator(cpu=True), constrained(network := Network())
+    accelerator.state.distributed_type = accelerate.PartialState().distributed_type = accelerate.DistributedType.FSDP
+    accelerator.state.fsdp_plugin = accelerate.FullyShardedDataParallelPlugin(
+        fsdp_version=2, cpu_ram_efficient_loading=False, state_dict_type="SHARDED_STATE_DICT"
+    )
+    model, optimizer = accelerator.prepare(network, own)
+    if resume:
+        accelerator.load_state(folder)
+    for x in DATA.chunk(2)[accelerator.process_index].chunk(PAUSE):
+        optimizer.zero_grad()
+        accelerator.backward(model(x)["loss"])
+        optimizer.step()
+    accelerator.save_state(folder)
+    torch.distributed.barrier()
+    assert is_sharded(network.layers[0].weight)
+    return network, own
+
+
 def main(name, folder):
     for resume in (False, True):
         model, optimizer = globals()[f"by_{name}"](folder, resume)
-    weights = torch.cat([layer.weight.detach().flatten() for layer in model.layers[::2]])
+    weights = torch.cat([gathered(layer.weight.detach()).flatten() for layer in model.layers[::2]])
     torch.save((optimizer.steps, weights), Path(folder, f"rank {os.environ.get('RANK', 0)}"))
 
 

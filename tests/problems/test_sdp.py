@@ -119,7 +119,11 @@ def test_the_schur_complement(way, monkeypatch):
     monkeypatch.setattr(schur, "CHUNK", 1)
     source = np.random.default_rng(0)
     matrices = source.normal(size=(40, 9, 9)) * (source.random((40, 9, 9)) < 0.1) * (np.arange(40) != 3)[:, None, None]
-    matrices, w, found = matrices + matrices.mT, symmetric(source, 9), torch.zeros(40, 40, dtype=torch.float64)
+    matrices, w, found = (
+        matrices + matrices.swapaxes(1, 2),
+        symmetric(source, 9),
+        torch.zeros(40, 40, dtype=torch.float64),
+    )
     (owner, i, j), values = matrices.nonzero(), matrices[matrices != 0]
     if way is schur.ByTerms:
         way(owner, i, j, values, 9, found.device).add_to(found, torch.tensor(w))

@@ -131,4 +131,4 @@ def broadcast(value: Any, name: str, x: Tensor, *, signed: bool = False, strict:
 
 def expands(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     """Whether a tensor of `shape` expands to `target`."""
-    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+    return len(shape) <= len(target) and not [i for i in range(-len(shape), 0) if shape[i] not in (1, target[i])]

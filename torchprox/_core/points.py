@@ -17,6 +17,7 @@ SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to
 
 Dim = int | tuple[int, ...] | None
 
+AUTOCASTING = [kind for kind in ("cpu", "cuda", "mps", "xpu", "hpu", "xla") if torch.amp.is_autocast_available(kind)]
 WITHOUT_DOUBLE = ("mps",)
 TINY = 1e-30  # a positive stand-in for zero that float32 holds: a divisor's floor, or a step that only projects
 TINY_DOUBLE = 1e-300  # the same for Python's numbers and float64
@@ -117,7 +118,7 @@ def _lowers_products() -> bool:
 
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """A context in which neither autocast nor TF32 lowers the precision of products on the device of `x`."""
-    casts = torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+    casts = x.device.type in AUTOCASTING and torch.is_autocast_enabled(x.device.type)
     if torch.compiler.is_compiling() or not _lowers_products():
         return torch.autocast(x.device.type, enabled=False) if casts else contextlib.nullcontext()
     with contextlib.ExitStack() as stack:

@@ -1,5 +1,6 @@
 """Matrix Market files. SciPy reads one that is plain, and the rest are checked here line by line."""
 
+import inspect
 import io
 import itertools
 import re
@@ -39,7 +40,8 @@ def to_torch(matrix: Any) -> Tensor:
         return torch.from_numpy(matrix)
     (matrix := matrix.tocsr()).sum_duplicates()
     indices = np.empty((2, matrix.nnz), np.int64)
-    indices[0], indices[1] = matrix.tocoo(copy=False).coords
+    entries = matrix.tocoo(copy=False)
+    indices[0], indices[1] = entries.row, entries.col
     parts = torch.from_numpy(indices), torch.from_numpy(matrix.data.astype(np.float64, copy=False))
     return torch.sparse_coo_tensor(*parts, matrix.shape, check_invariants=False, is_coalesced=True)
 
@@ -67,8 +69,9 @@ def _by_scipy(text: Text, after: int, layout: str, field: str, sizes: list[int])
         return None
     size_line = " ".join(map(str, sizes)) if layout == "coordinate" else f"{sizes[-1]} 1"
     head = f"%%MatrixMarket matrix {layout} {'pattern' if field == 'pattern' else 'real'} general\n{size_line}\n"
+    as_array = {"spmatrix": False} if "spmatrix" in inspect.signature(mmread).parameters else {}  # from SciPy 1.15
     try:
-        matrix = mmread(io.BytesIO(b"".join([head.encode(), memoryview(data)[start:]])), spmatrix=False)
+        matrix = mmread(io.BytesIO(b"".join([head.encode(), memoryview(data)[start:]])), **as_array)
     except (ValueError, OverflowError):
         return None
     return matrix if np.isfinite(matrix.data if is_sparse(matrix) else matrix).all() else None
@@ -84,7 +87,7 @@ def _coordinates(text: Text, body: Lines, sizes: list[int], field: str, sign: in
         matrix = sparse.coo_array((np.ones(len(table)) if field == "pattern" else table[:, 2], (i, j)), shape=sizes[:2])
     if not sign:
         return matrix
-    i, j = matrix.coords
+    i, j = matrix.row, matrix.col
     if (i < j).any() and (i > j).any():
         for at in np.flatnonzero((i < j) & np.isin(j * np.int64(sizes[0]) + i, i * np.int64(sizes[0]) + j))[:1]:
             raise text.error(body[at][0], "a symmetric file lists one triangle, but this entry's mirror is there too")

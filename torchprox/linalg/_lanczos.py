@@ -55,6 +55,8 @@ def recurrence(apply: Map) -> Recurrence:
 def _ritz(alphas: np.ndarray, betas: np.ndarray) -> tuple[float, np.ndarray]:
     from scipy.linalg import eigh_tridiagonal
 
+    if len(alphas) == 1:  # which SciPy 1.12 refuses
+        return float(alphas[0]), np.ones(1)
     values, vectors = eigh_tridiagonal(alphas, betas[:-1], select="i", select_range=(0, 0), check_finite=False)
     return float(values[0]), vectors[:, 0]
 

@@ -104,7 +104,8 @@ class _Compose(torch.autograd.Function):
                 if grad.shape[-2] > grad.shape[-1]:
                     grad_x = grad_x + ((grad @ right - left @ core) * ratio) @ right.mH
                 else:
-                    grad_x = grad_x + (left * ratio) @ (left.mH @ grad - core @ right.mH)
+                    # torch 2.7 miscompiles `.mH` here.
+                    grad_x = grad_x + (left * ratio) @ (left.adjoint() @ grad - core @ right.adjoint())
         return grad_x, core.diagonal(dim1=-2, dim2=-1).real, None, None, None, None, None, None
 
 

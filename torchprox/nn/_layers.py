@@ -42,7 +42,7 @@ class MapLayer(nn.Module):
     def _operator(self, changes: dict[str, Any]) -> Operator:
         """The operator of one call. Loading or moving the layer may have replaced its parameters."""
         for name, parameter in self.learned.items():
-            if isinstance(vars(self.op).get(name), Tensor):
+            if isinstance(self.op.__dict__.get(name), Tensor):  # torch 2.7 cannot compile `vars`
                 setattr(self.op, name, parameter)
             elif arguments_of(self.op).get(name) is not parameter:
                 changes = {name: parameter} | changes
