@@ -116,15 +116,20 @@ def _lowers_products() -> bool:
     return any(backend.fp32_precision not in ("none", "ieee") for backend in _SWITCHES)
 
 
+def without_autocast(x: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """`full_precision`, and quicker, where TF32 is off already, as it is in a solver's loop."""
+    kind = x.device.type
+    casts = kind in AUTOCASTING and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casts else contextlib.nullcontext()
+
+
 def full_precision(x: Tensor) -> contextlib.AbstractContextManager[Any]:
     """A context in which neither autocast nor TF32 lowers the precision of products on the device of `x`."""
-    casts = x.device.type in AUTOCASTING and torch.is_autocast_enabled(x.device.type)
     if torch.compiler.is_compiling() or not _lowers_products():
-        return torch.autocast(x.device.type, enabled=False) if casts else contextlib.nullcontext()
+        return without_autocast(x)
     with contextlib.ExitStack() as stack:
         stack.enter_context(exact_products())
-        if casts:
-            stack.enter_context(torch.autocast(x.device.type, enabled=False))
+        stack.enter_context(without_autocast(x))
         return stack.pop_all()
 
 

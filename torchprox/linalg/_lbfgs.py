@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchprox._core.points import full_precision
-from torchprox.linalg._reductions import gram, read, unread_largest
+from torchprox._kernels import on_host
+from torchprox.linalg._reductions import product, read, unread_largest
 
 ZERO_VALUE = 1e-2  # a value near zero is taken to be a difference of terms of this size
 ARMIJO, WOLFE = 1e-4, 0.9  # the textbook conditions for quasi-Newton steps
@@ -47,6 +47,7 @@ class Memory:
         self.rows, self.shape, self.size = like.new_zeros(2 * size + newest, like.numel()), like.shape, size
         self.pairs, self.latest = self.rows[: 2 * size], self.rows[2 * size :]
         self.newest = [self.latest[i].view(like.shape) for i in range(newest)]
+        self._factors, self._slots = (self.latest[Y : GRAD + 1], self.rows.T), self.pairs.view(size, 2, -1)
         self.sy, self.yy = np.zeros((size, size)), np.zeros((size, size))
         self.order: list[int] = []
 
@@ -56,7 +57,7 @@ class Memory:
 
     def products(self) -> Tensor:
         """The products of the newest y and gradient, as two rows, with every vector."""
-        return gram(self.latest[Y : GRAD + 1], self.rows)
+        return product(*self._factors)
 
     def keep(self, products: np.ndarray) -> np.ndarray:
         """Keep the newest pair if its curvature is positive. Returns the gradient's products with the pairs."""
@@ -64,7 +65,7 @@ class Memory:
         if 0 < latest[0, S] < math.inf:
             slot = self.order.pop(0) if len(self.order) == self.size else len(self.order)
             self.order.append(slot)
-            self.pairs[2 * slot : 2 * slot + 2] = self.latest[:2]
+            self._slots[slot] = self.latest[:2]
             pairs[:, 2 * slot : 2 * slot + 2] = latest[:, :2]
             self.sy[:, slot], self.yy[:, slot] = pairs[0, ::2], pairs[0, 1::2]
             self.yy[slot] = self.yy[:, slot]
@@ -91,15 +92,21 @@ class Memory:
         The newest pair, not yet kept, enters H as in conjugate gradients, which is exact after an exact line search.
         """
         kept = 2 * self.size
-        gamma, matrix = self.weights(np.eye(kept))
-        table = np.zeros((len(self.rows), kept + 1))
-        table[:kept, :kept], table[kept + GRAD, kept] = matrix, -gamma
-        placed = torch.from_numpy(table).to(self.rows)
-        with full_precision(products):
-            weights = torch.addmv(placed[:, kept], placed[:, :kept], products[1, :kept])
+        if on_host(products):
+            known, found = read(products)[0], np.zeros(len(self.rows))
+            gamma, found[:kept] = self.weights(known[1, :kept])
+            found[kept + GRAD] = -gamma
+            found[kept + S] = -(found @ known[0]) / (known[0, kept + S] or math.nan) if with_newest else 0.0
+            weights = torch.from_numpy(found).to(products.dtype)
+        else:  # the same, with the recursion as a matrix that the device applies
+            table = np.zeros((len(self.rows), kept + 1))
+            gamma, table[:kept, :kept] = self.weights(np.eye(kept))
+            table[kept + GRAD, kept] = -gamma
+            placed = torch.from_numpy(table).to(products)
+            weights = placed[:, kept].addmv_(placed[:, :kept], products[1, :kept])
             if with_newest:
                 weights[kept + S].addcdiv_(torch.dot(weights, products[0]), products[0, kept + S], value=-1)
-            return (weights @ self.rows).view(self.shape)
+        return product(self.rows.T, weights).view(self.shape)
 
 
 def noise(value: float, like: Tensor) -> float:

@@ -8,43 +8,47 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
-from torchprox._core.points import full_precision
+from torchprox._core.points import without_autocast
 from torchprox._kernels import on_host
 
-LONG = 1 << 14  # entries from which stacking vectors costs more than a call for each of their products
+LONG = 1 << 14  # entries from which stacking vectors costs a device more than a call for each of their products
 
 Map = Callable[[Tensor], Tensor]
 
 
 def unread(value: Tensor) -> Scalar:
     """A tensor of one number as a float where that is free. On a device it stays, for a later `read`."""
-    return float(value.detach()) if on_host(value) else value.detach()
+    return value.item() if on_host(value) else value.detach()
+
+
+def _on_the_host(x: Tensor) -> Any:
+    return x.numpy(force=True).astype(float) if x.ndim else x.item()
 
 
 def read(*values: Scalar) -> list[Any]:
     """Numbers as floats, and tensors with dims as arrays in float64, for one wait on the device."""
     tensors = [v for v in values if isinstance(v, Tensor)]
-    if len(tensors) > 1 and not on_host(tensors[0]):
-        ends = np.cumsum([t.numel() for t in tensors])
-        parts = iter(np.split(torch.cat([t.reshape(-1) for t in tensors]).numpy(force=True), ends))
-    else:
-        parts = (t.numpy(force=True) for t in tensors)
-    found = [next(parts).astype(float).reshape(v.shape) if isinstance(v, Tensor) else v for v in values]
-    return [v if getattr(v, "ndim", 0) else float(v) for v in found]
+    if len(tensors) < 2 or on_host(tensors[0]):
+        return [_on_the_host(v) if isinstance(v, Tensor) else v for v in values]
+    joined = _on_the_host(torch.cat([t.reshape(-1) for t in tensors]))
+    parts = iter(np.split(joined, np.cumsum([t.numel() for t in tensors])))
+    return [
+        (next(parts).reshape(v.shape) if v.ndim else next(parts).item()) if isinstance(v, Tensor) else v for v in values
+    ]
 
 
-def gram(rows: Tensor, others: Tensor) -> Tensor:
-    """The inner product of each of the rows with each of the others."""
-    with full_precision(rows):
-        return rows @ others.T
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, which autocast does not lower."""
+    with without_autocast(a):
+        return a @ b
 
 
 def read_products(vectors: Sequence[Tensor], pairs: Sequence[tuple[int, int]], *values: Scalar) -> list[float]:
     """The inner products of these pairs of the vectors, then the values, for one wait on the device."""
-    if vectors[0].numel() > LONG:
+    if vectors[0].numel() > LONG or on_host(vectors[0]):
         return read(*(_product(vectors[i], vectors[j]) for i, j in pairs), *values)
     rows = torch.stack(list(vectors)).view(len(vectors), vectors[0].numel())
-    table, *numbers = read(gram(rows, rows), *values)
+    table, *numbers = read(product(rows, rows.T), *values)
     return [table.item(pair) for pair in pairs] + numbers
 
 

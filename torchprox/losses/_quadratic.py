@@ -8,7 +8,16 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch
-from torchprox._core.points import Dim, Points, as_tensor, check_dim, full_precision, promote, squares, widen
+from torchprox._core.points import (
+    Dim,
+    Points,
+    as_tensor,
+    check_dim,
+    promote,
+    squares,
+    widen,
+    without_autocast,
+)
 from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
@@ -94,7 +103,7 @@ def squares_oracle(matrix: LinearMap, b: Tensor) -> Oracle:
     adjoint = matrix.T
 
     def oracle(x: Tensor) -> tuple[Scalar, Tensor]:
-        with full_precision(x):
+        with without_autocast(x):
             residual = matrix @ x.reshape(-1) - b
             return unread(torch.dot(residual, residual)) / 2, (adjoint @ residual).view(x.shape)
 

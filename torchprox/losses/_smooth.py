@@ -13,7 +13,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.operator import Operator
-from torchprox._core.points import TINY, Dim, Points, check_dim, split
+from torchprox._core.points import TINY, Dim, Points, check_dim, exact_products, split
 from torchprox.linalg._autograd import second_order, slope_of, with_gradient
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._implicit import implicit, unrolls
@@ -94,6 +94,7 @@ class Smooth(Operator):
         values = [self.f(point).reshape(()) for point in self._each(points)]
         return points.values(torch.stack(values) if values else points.rows.sum(-1))
 
+    @exact_products()
     def _solve(self, x: Tensor, step: float) -> Tensor:
         f, tol = with_gradient(self.f), self._tol or default_tol(x.dtype)
         first, slope = f(x)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchprox.linalg._reductions import LONG, gram
+from torchprox.linalg._reductions import product
 
+SHORT = 1 << 12  # constraints up to which their rows are read whole
 ROOT_TOL = 1e-12  # Newton's method is then within rounding of the root
 REAL = 1e-9  # the relative imaginary part that rounding can give a real root
 FLAT = 1e-3  # a slope this share of the first ends a search among inequalities
@@ -43,8 +44,10 @@ def _minimizer(slope: np.ndarray, low: float, high: float) -> float:
 
 def line_figures(rows: Tensor, equalities: int) -> list[Tensor]:
     """What `exact_step` needs read. `rows` has y + βc, and the terms in t and t², each for the cost and constraints."""
-    equal, unequal = rows[:, 1 : 1 + equalities], rows.shape[1] - 1 - equalities
-    return [gram(equal, equal), rows[1, 0], rows[2, 0], *([rows] if unequal > 0 and rows.shape[1] <= LONG else [])]
+    if rows.shape[1] <= SHORT:
+        return [rows]
+    equal = rows[:, 1 : 1 + equalities]
+    return [product(equal, equal.T), rows[1, 0], rows[2, 0]]
 
 
 @np.errstate(all="ignore")
@@ -54,11 +57,13 @@ def exact_step(rows: Any, figures: Sequence[Any], beta: float, equalities: int) 
     With equalities only this is a quartic, and one cubic gives t. Inequalities make it piecewise quartic, and the cubic
     is solved again until the active set agrees with t: on the host, unless they are many. Returns inf along a ray.
     """
-    table, linear, square, *on_host = figures
-    slope = _coefficients(table, beta, linear, square)
+    if len(figures) == 1:
+        rows = figures[0]
+        figures = (equal := rows[:, 1 : 1 + equalities]) @ equal.T, rows[1, 0], rows[2, 0]
+    slope = _coefficients(figures[0], beta, *figures[1:])
     if 1 + equalities == rows.shape[1]:
         return _minimizer(slope, 0.0, math.inf)
-    rows, t, low, high = (on_host[0] if on_host else rows)[:, 1 + equalities :], 0.0, 0.0, math.inf
+    rows, t, low, high = rows[:, 1 + equalities :], 0.0, 0.0, math.inf
     for _ in range(30):
         active = rows * (rows[0] + beta * t * (rows[1] + t * rows[2]) > 0)
         piece = slope + _coefficients(active @ active.T, beta)
