@@ -25,8 +25,8 @@ def _mass(x: Array, start: int, stop: int, theta: tuple[float, float], signed: b
     high = x.dtype.type(theta[0] + theta[1])
     low, total, count = x.dtype.type((theta[0] - high) + theta[1]), 0.0, 0.0
     for first in range(start, stop, BLOCK):
-        part, active = shrink(x, first, min(first + BLOCK, stop), signed, high, low, out, ahead)
-        total, count = total + part, count + active
+        part: Any = shrink(x, first, min(first + BLOCK, stop), signed, high, low, out, ahead)
+        total, count = total + part[0], count + part[1]
     return total, count
 
 

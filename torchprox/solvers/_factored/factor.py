@@ -109,7 +109,8 @@ class Factor:
 
     def on_ray(self, cost: float | None = None) -> bool:
         """Whether X is so far along a direction of descent that the constraints cannot tell it from a ray."""
-        if self.model.trace is not None or (cost := float(self.values[0]) if cost is None else cost) > RAY_COST:
+        cost = float(self.values[0]) if cost is None else cost
+        if self.model.trace is not None or cost > RAY_COST:
             return False
         return largest(violation(self.values[1:], self.model.equalities)) <= RAY_VIOLATION * -cost
 
