@@ -45,6 +45,12 @@ def test_no_claim_is_false_in_a_long_run(family, record_property):
     assert count >= 10
 
 
+@pytest.mark.further
+def test_eigenvalues_by_ialm_with_variables_in_small_units():
+    outcome = draws.outcome("generalized_eigen", 110, torch.float32)
+    assert outcome.result.converged and outcome.objective == pytest.approx(3, abs=outcome.rounding)
+
+
 @each_solver
 def test_columns_in_other_units(solve):
     f = losses.LeastSquares(torch.tensor([1e3, 1.0]).diag(), torch.tensor([1e3, 1.0]))

@@ -24,6 +24,7 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, norm
 from torchprox.solvers._run.variables import Variables
 
 INNER_SHARE = 1e-2  # iALM measures entries and we measure columns, so it must not stop first
+GAP_SHARE = 1e-2  # of the spectrum, a gap that the estimate of the error allows for
 TOL = 1e-9  # near what a direct method leaves, so that the two methods agree
 DIRECT = 4000  # up to this size, decomposing dense data is quicker than iterating on it
 
@@ -53,7 +54,17 @@ def _whitening(b: LinearMap, source: torch.Generator) -> LinearMap:
     advance = recurrence(lambda v: scale * (b @ (scale * v)))
     least = least_eigenvalue(advance, scale, source, lambda lower, at: lower > 0 or at <= 0, 1000)
     _cholesky(scale.new_full((1, 1), min(least.estimate, float(diagonal.min()))))
-    return LinearMap(b.shape, lambda x: scale[:, None] * x, columns=True, dtype=b.dtype, device=b.device)
+    return LinearMap(b.shape, scale[:, None].mul, scale[:, None].mul, columns=True, dtype=b.dtype, device=b.device)
+
+
+def _whitened_error(c: LinearMap, b: LinearMap, white: LinearMap, probe: Tensor, x: Tensor, values: Tensor) -> float:
+    """An estimate of the eigenvalues' relative error, which is quadratic in the residual of the whitened pencil.
+
+    The reported residual is relative to the norms of C and B, and so can hide the variables that are in small units.
+    """
+    typical, image = norm(white.T @ (c @ (white @ probe))) / norm(white.T @ (b @ (white @ probe))), b @ x
+    sizes = ((typical + values.abs()) * (white.T @ image).norm(dim=0)).clamp(min=TINY_DOUBLE)
+    return largest((white.T @ (c @ x - image * values)).norm(dim=0) / sizes) ** 2 / GAP_SHARE
 
 
 def _by_lanczos(
@@ -127,9 +138,11 @@ def generalized_eigen(
     probe = normal(c.zeros(n, k), source)
     c_norm, b_norm = (max(norm(m @ probe) / norm(probe), TINY_DOUBLE) for m in (c, b))
 
-    def ritz(x: Tensor, status: Status | None = None) -> Iterate:
+    def ritz(x: Tensor, status: Status | None = None, white: LinearMap | None = None) -> Iterate:
         values, turn = _pairs(sign * x.T @ (c @ x), x.T @ (b @ x))
-        return _figures(c, b, x @ turn, sign * values, c_norm, b_norm, dtype, status)
+        point = _figures(c, b, x @ turn, sign * values, c_norm, b_norm, dtype, status)
+        point.residual = 0.0 if white is None else _whitened_error(c, b, white, probe, x @ turn, sign * values)
+        return point
 
     if method == "direct" or (method == "auto" and n <= (DIRECT if dense else DIRECT // 8)):
         return loop.run(EigenResult, [ritz(_pairs(sign * c.to_dense(), b.to_dense())[1][:, :k], Status.STALLED)])
@@ -153,7 +166,7 @@ def generalized_eigen(
         model = Lagrangian(Variables(start), cost, overlap, None, None)
         for point in Ialm(model, loop, source, "lbfgs", INNER_SHARE * loop.tol / math.sqrt(n), scale=False).steps():
             x = torch.linalg.qr(white @ point.x).Q
-            yield ritz(x, point.status and Status.STALLED)
+            yield ritz(x, point.status and Status.STALLED, white)
 
     return loop.run(EigenResult, steps())
 
