@@ -22,7 +22,7 @@ from torchprox.solvers._newton.system import System
 from torchprox.solvers._newton.units import Units
 from torchprox.solvers._run.loop import Loop, generator
 
-SLACK = 30  # rounding the answer to float32 may doubled the relative gap to this many times `tol`
+SLACK = 30  # rounding the answer to float32 may widen the relative gap to this many times `tol`
 INNER_SHARE = 1e-2  # of the allowed gap, which an inner solve may leave
 ROUGH_SHARE = 1e-3  # of the penalty, which an inner solve may leave while the multipliers are still far off
 INNER_STEPS = 60  # Newton steps, after which the units are measured again
