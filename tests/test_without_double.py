@@ -72,3 +72,13 @@ def test_a_closed_form(put, case):
 def test_a_matrix_that_is_given_on_the_device(put):
     for make in (fit, lambda put: tp.sets.Affine(put(WIDE), put(b[:3]))):
         assert_close(make(put).prox(put(x)).cpu(), make(torch.tensor).prox(torch.tensor(x)).float(), atol=1e-5, rtol=0)
+
+
+def test_a_matrix_free_map_works_in_float32_and_is_refused_in_float64(put):
+    def value(**options):
+        differences = tp.linalg.LinearMap((2, 3), lambda v: v[1:] - v[:-1], columns=True, **options)
+        return tp.losses.LeastSquares(differences, torch.ones(2))(put([1.0, 3.0, 7.0]))
+
+    assert float(value(dtype=torch.float32)) == 5
+    with pytest.raises(TypeError, match="LinearMap of the default dtype computes in float64"):
+        value()

@@ -34,21 +34,18 @@ def traced(f: Callable[[Tensor], T], x: Tensor) -> tuple[Tensor, T]:
     return recorded(lambda: (leaf := leaf_of(x), f(leaf)))
 
 
-def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
-    """A vector-Jacobian product, which is zero if `output` does not depend on `x`."""
-    if not output.requires_grad:
-        return torch.zeros_like(x)
-    with torch.inference_mode(False):
-        return torch.autograd.grad(output, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
-
-
-def joint_gradient(terms: list[tuple[Tensor, Tensor]], x: Tensor) -> Tensor:
-    """The sum of `gradient_of` over pairs of an output and its weights, in one pass."""
+def joint_gradient(terms: list[tuple[Tensor, Any]], x: Tensor, **options: bool) -> Tensor:
+    """The sum of the vector-Jacobian products of these pairs of an output and its weights, in one pass."""
     if not (live := [pair for pair in terms if pair[0].requires_grad]):
         return torch.zeros_like(x)
+    outputs, weights = zip(*live, strict=True)
     with torch.inference_mode(False):
-        outputs, weights = [pair[0] for pair in live], [pair[1] for pair in live]
-        return torch.autograd.grad(outputs, x, weights, allow_unused=True, materialize_grads=True)[0]
+        return torch.autograd.grad(outputs, x, weights, allow_unused=True, materialize_grads=True, **options)[0]
+
+
+def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **options: bool) -> Tensor:
+    """A vector-Jacobian product, which is zero if `output` does not depend on `x`."""
+    return joint_gradient([(output, weights)], x, **options)
 
 
 def slope_of(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

@@ -231,6 +231,8 @@ def _dense_map(dense: Tensor) -> LinearMap:
 
 
 def _in_dtype(function: Callable[[Tensor], Tensor], dtype: torch.dtype, x: Tensor) -> Tensor:
+    if dtype == torch.float64:
+        require_double("a LinearMap of the default dtype", x)
     return function(x.to(dtype)).to(x.dtype)
 
 

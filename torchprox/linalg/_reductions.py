@@ -63,12 +63,12 @@ def dot(a: Tensor, b: Tensor) -> float:
 
 def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
     """Several inner products, for one wait on the device."""
-    return torch.stack([_product(a, b) for a, b in pairs]).tolist()
+    return read(*(_product(a, b) for a, b in pairs))
 
 
 def norms(*tensors: Tensor) -> list[float]:
     """Several norms, for one wait on the device."""
-    return torch.stack([torch.linalg.vector_norm(a) for a in tensors]).tolist()
+    return read(*map(torch.linalg.vector_norm, tensors))
 
 
 def norm(a: Tensor) -> float:

@@ -46,8 +46,9 @@ class Handover:
         return {w: self._descent(w, gradient(w)) for w in batch if w in handed and w.grad is not None}
 
     def _survey(self, batch: Sequence[Tensor]) -> None:
-        gradients = self._gradients(batch)
-        for scheme in self.schemes:
+        schemes = [scheme for scheme in self.schemes if scheme.surveys]
+        gradients = self._gradients(batch) if schemes else {}
+        for scheme in schemes:
             scheme.survey(gradients)
 
     def _hand(self, batch: Sequence[Tensor]) -> None:

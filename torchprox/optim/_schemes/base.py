@@ -113,6 +113,11 @@ class Scheme:
         return False
 
     @property
+    def surveys(self) -> bool:
+        """Whether `survey` needs them too."""
+        return False
+
+    @property
     def marks(self) -> bool:
         """Whether `mark` copies weights, though `hand` copies nothing."""
         return False

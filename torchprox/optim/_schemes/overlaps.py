@@ -22,7 +22,7 @@ RESTART = 100  # rounds after which the momentum starts again, so that it cannot
 def _survives_zeroing(space: Set) -> bool:
     if isinstance(space, sets.Box):
         bounds = (space.lower, -1), (space.upper, 1)
-        return all(end is None or (not isinstance(end, Tensor) and sign * end >= 0) for end, sign in bounds)
+        return all(not isinstance(end, Tensor) and sign * end >= 0 for end, sign in bounds)
     return space.ignores_signs
 
 

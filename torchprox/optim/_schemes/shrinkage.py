@@ -91,6 +91,10 @@ class Shrinkage(Masking, ABC):
         return self.shrinking or super().hands
 
     @property
+    def surveys(self) -> bool:
+        return self.shrinking
+
+    @property
     def marks(self) -> bool:
         return self.undecided and not self.landed and self.schedule.steps + 1 >= PROBE_STEP
 
@@ -98,7 +102,7 @@ class Shrinkage(Masking, ABC):
         return {i: gradients[w] for i, w in enumerate(self.weights) if w in gradients}
 
     def survey(self, gradients: Gradients) -> None:
-        if not self.shrinking or not (own := self._own(gradients)):
+        if not (own := self._own(gradients)):
             return
         sums = [beside(value, self.weights[0]) for value in self._copies.sums(own)]
         self._sums = [a + b for a, b in zip(self._sums, sums, strict=True)] if self._sums else sums
