@@ -6,6 +6,7 @@ BIN = $(VENV)/bin
 unexport PYTHONDONTWRITEBYTECODE
 
 SELECT = not further
+WORKERS = --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo docs test test-all test-floors gpu bench-env
 
@@ -20,7 +21,7 @@ test: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	$(BIN)/mypy & types=$$!; \
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" --numprocesses auto --maxprocesses 4 --dist loadgroup; \
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" $(WORKERS); \
 	tests=$$?; wait $$types && exit $$tests
 
 test-all: SELECT =
@@ -28,8 +29,7 @@ test-all: test
 
 # The suite on the oldest version of each dependency that pyproject.toml allows, in an environment of its own.
 test-floors: $(VENV)-floors/.stamp
-	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(VENV)-floors/kernels $(VENV)-floors/bin/pytest -q -m "$(SELECT)" \
-		--numprocesses auto --maxprocesses 4 --dist loadgroup
+	OMP_NUM_THREADS=1 NUMBA_CACHE_DIR=$(VENV)-floors/kernels $(VENV)-floors/bin/pytest -q -m "$(SELECT)" $(WORKERS)
 
 $(VENV)-floors/.stamp: pyproject.toml
 	$(PYTHON) -m venv $(VENV)-floors

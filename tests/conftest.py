@@ -43,11 +43,17 @@ FURTHER = re.compile(
     r"|at_any_scale\[1\.0-|on_a_sphere\[1\.0|hankel_table\[[5-8]|published_optima\[theta"
     r"|exhaustive_search\[.*-[12]\]|nexos_with_a_function|the_shipped_generator|resumes_bit_for_bit\[[01]-"
     r"|stationary_point\[((Polyhedron|Sublevel|DoublyStochastic)-(?!Adam\]|LBFGS\])|.*-wolfe)"
+    r"|test_stationary.py::\w+\[(AdamW|RMSprop|Adafactor)\]|lazy_device\[generalized_eigen|real_digits.*\[0\.2"
+    r"|badly_scaled\[(102-|103-single)"
 )
+
+# A file runs on one worker, so that its kernels are compiled once. These start first, or one of them would end alone.
+LONGEST = "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in LONGEST)
     for item in items:
         if item.get_closest_marker("gpu") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="there is no GPU"))

@@ -90,8 +90,15 @@ def test_the_table_has_the_whole_catalogue():
     assert {type(case.op).__name__ for case in CASES.values()} == set(sets.__all__) - {"Set", "SupportSet"}
 
 
-@pytest.mark.parametrize("inner", [*INNER, *OWN])
-@pytest.mark.parametrize("name", CASES)
+# `make test` runs each set under Adam and under every fourth optimizer, in turns. `make test-all` runs all pairs.
+PAIRS = [
+    pytest.param(name, inner, marks=() if inner == "Adam" or (row + column) % 4 == 0 else pytest.mark.further)
+    for row, name in enumerate(CASES)
+    for column, inner in enumerate([*INNER, *OWN])
+]
+
+
+@pytest.mark.parametrize(("name", "inner"), PAIRS)
 def test_a_run_ends_at_a_stationary_point(name, inner):
     case = CASES[name]
     w, gradient = minimized(inner, case.op, case.shape)
