@@ -19,10 +19,9 @@ docs: $(VENV)/.docs
 test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
-	$(BIN)/mypy & types=$$!; \
+	(NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build && $(BIN)/mypy) & checks=$$!; \
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" $(WORKERS); \
-	tests=$$?; wait $$types && exit $$tests
+	tests=$$?; wait $$checks && exit $$tests
 
 test-all: SELECT =
 test-all: test
