@@ -2,7 +2,8 @@
 
 Gset graphs, to a certified relative gap of 1e-4; our times include reading the matrix and the certificate. pymanopt
 runs trust regions on the oblique manifold with exact derivatives, to a gradient norm of 1e-2, at the better of ranks
-2 log n and 32, and has no certificate; a run of it is stopped after 60 s. Rounding, with annealing, is timed apart.
+2 log n and 32, and has no certificate; a run of it is stopped after 60 s. The time of rounding, with annealing, is
+the difference between two runs, and so rough.
 """
 
 import math
