@@ -19,7 +19,7 @@ def folder(tmp_path_factory):
     folder, root = tmp_path_factory.mktemp("ranks"), Path(__file__).parents[2]
     ranks = [subprocess.Popen([sys.executable, "-m", "tests.optim.ranks", rank, folder], cwd=root) for rank in "01"]
     try:
-        assert [rank.wait(400) for rank in ranks] == [0, 0]
+        assert [rank.wait(200) for rank in ranks] == [0, 0]
     finally:
         for rank in ranks:
             rank.kill()
