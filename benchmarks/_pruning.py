@@ -1,15 +1,16 @@
-"""Magnitude pruning and Feather, the peers of the training benchmarks. Each function hooks into an optimizer's step."""
+"""Magnitude pruning, Feather and ELSA, the peers of the training benchmarks. Each hooks into an optimizer's step."""
 
+import math
 from itertools import count
 
 import numpy as np
 import torch
 
 
-def prune_gradually(optimizer, weights, density, steps, cubic=True):
-    """Drop the smallest weights globally, every 10 steps or 15 times a run, over the first 70% of the steps."""
+def prune_gradually(optimizer, weights, density, steps, cubic=True, span=0.7):
+    """Drop the smallest weights globally, every 10 steps or 15 times a run, over the share `span` of the steps."""
     masks, counter = [], count(1)
-    end, every = round(0.7 * steps), max(min(10, steps // 15), 1)
+    end, every = round(span * steps), max(min(10, steps // 15), 1)
 
     @torch.no_grad()
     def after_step(*_):
@@ -84,6 +85,43 @@ def feather(optimizer, weights, thresholds, steps, power=3.0, pruned_gradient=0.
             z.copy_(w)
             rest = 1 - (cut / z.abs().clamp(min=1e-12)).clamp(max=1) ** power
             w.mul_((rest.clamp(min=1e-12).log() / power).exp() * rest.sign())
+
+    optimizer.register_step_pre_hook(before_step)
+    optimizer.register_step_post_hook(after_step)
+
+
+def elsa(optimizer, weights, density, steps, penalty, rising, interval=32):
+    """ELSA (2025): ADMM around Adam. The gradient gains λ(w − z + u), and the model is z at the end.
+
+    At each interval z becomes the projection of w + u in the metric of Adam's second moment, and u gains w − z. λ is
+    `penalty`, or with `rising` it grows to that on a cosine.
+    """
+
+    def projected(points):
+        scores = [p.square() * optimizer.state[w].get("exp_avg_sq", 1.0) for p, w in zip(points, weights, strict=True)]
+        flat = torch.cat([score.flatten() for score in scores])
+        kept = torch.zeros_like(flat)
+        kept[flat.topk(round(density * len(flat)), sorted=False).indices] = 1
+        return [p * mask.view_as(p) for p, mask in zip(points, kept.split([p.numel() for p in points]), strict=True)]
+
+    sparse, duals, done = projected([w.detach() for w in weights]), [torch.zeros_like(w) for w in weights], [0]
+
+    @torch.no_grad()
+    def before_step(*_):
+        strength = penalty * ((1 - math.cos(math.pi * done[0] / steps)) / 2 if rising else 1)
+        for w, z, u in zip(weights, sparse, duals, strict=True):
+            w.grad.add_(w - z + u, alpha=strength)
+
+    @torch.no_grad()
+    def after_step(*_):
+        done[0] += 1
+        if done[0] % interval == 0:
+            sparse[:] = projected([w + u for w, u in zip(weights, duals, strict=True)])
+            for w, z, u in zip(weights, sparse, duals, strict=True):
+                u += w - z
+        if done[0] == steps:  # the weights themselves have had the last steps, so they keep their values on z's support
+            for w, z in zip(weights, sparse, strict=True):
+                w.mul_(z != 0)
 
     optimizer.register_step_pre_hook(before_step)
     optimizer.register_step_post_hook(after_step)

@@ -18,23 +18,18 @@ from _common import accuracy, batches, fashion, matrices
 from torch import nn
 
 import torchprox as tp
-from benchmarks._harness import duration, head, now, row
+from benchmarks._harness import AddedTime, duration, head, now, row
 from benchmarks._pruning import prune_gradually, prune_once
 
 
-class Watched:
+class Watched(AddedTime):
     """A wrapped AdamW, with the time in its own step and in the inner one."""
 
     def __init__(self, model, weights, space, steps, rate):
         inner = torch.optim.AdamW(model.parameters(), rate)
         self.optimizer = tp.optim.ProximalDistance(inner, [(weights, space)], steps)
-        self.weights, self.space, self.steps, self.added = weights, space, steps, 0.0
-        for optimizer, sign in ((self.optimizer, 1), (inner, -1)):
-            optimizer.register_step_pre_hook(lambda *_, sign=sign: self.add(-sign))
-            optimizer.register_step_post_hook(lambda *_, sign=sign: self.add(sign))
-
-    def add(self, sign):
-        self.added += sign * now()
+        self.weights, self.space, self.steps = weights, space, steps
+        super().__init__(self.optimizer)
 
     def cells(self, seconds):
         assert self.space.contains_parameters(self.weights)

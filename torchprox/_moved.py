@@ -24,7 +24,8 @@ MOVED = {
     "torchprox.problems._nmf_incremental": "torchprox.problems._nmf.incremental",
     "torchprox.problems._matrix_completion": "torchprox.problems._completion.solve",
     "torchprox.problems._sparse_regression": "torchprox.problems._regression.solve",
-    "torchprox.optim._pulls": "types:SimpleNamespace",  # `optim/_format_1.py` reads their attributes
+    "torchprox.compress._quantized": "torchprox.sets",
+    "torchprox.optim._pulls": "types:SimpleNamespace",  # `optim/_old_formats.py` reads their attributes
 }
 
 

@@ -24,7 +24,7 @@ def no_grad():
 def one_shot(model, batches, space, target=None, **options):
     """The report, and a copy that is only projected."""
     projected = copy.deepcopy(model)
-    for constraint in resolved(target(projected) if target else projected, space)[1]:
+    for constraint in resolved(target(projected) if target else projected, space):
         for weight, value in zip(constraint.weights, constraint.project(constraint.weights), strict=True):
             weight.copy_(value)
     report = tp.compress.one_shot(

@@ -35,6 +35,8 @@ class Case:
     closed: bool = True  # in closed form: it reads no value back, and compiles whole
     sized: bool = False  # its parameters fix the size of a point
     complex: bool = False
+    by_rows: bool = False  # each row is a point of its own, though the set is one of matrices
+    searches: bool = False  # the result is only near the best, has no gradient and cannot be mapped over
 
 
 def lines(u, across):
@@ -42,6 +44,17 @@ def lines(u, across):
     return [
         (u[i, j + 1] == u[i + 1, j]) if across else (u[i, j] == u[i + 1, j + 1]) for i, j in np.ndindex(m - 1, n - 1)
     ]
+
+
+def on_scaled_grids(alphabets, length):
+    """Tries every code for each group, at its best scale."""
+    codes = np.array([code for levels in alphabets for code in itertools.product(levels, repeat=length) if any(code)])
+
+    def least(x, step):
+        gains = (x.reshape(-1, length) @ codes.T).clip(0) ** 2 / (codes**2).sum(1)
+        return ((x**2).sum() - gains.max(1).sum()) / (2 * step)
+
+    return least
 
 
 def semidefinite(u):
@@ -211,6 +224,29 @@ NONCONVEX = {
     "Binary": Case(sets.Binary(-1, 0.5), among(lambda x: itertools.product([-1, 0.5], repeat=6))),
     "Integer": Case(sets.Integer(-1.5, 1), among(lambda x: itertools.product([-1, 0, 1], repeat=6))),
     "Grid": Case(sets.Grid(LEVELS[::-1]), among(lambda x: itertools.product(LEVELS, repeat=6))),
+    "Signs": Case(sets.Signs(2), on_scaled_grids([[-1, 1]], 2), WIDE, sized=True, by_rows=True),
+    "Ternary": Case(sets.Ternary(), on_scaled_grids([[-1, 0, 1]], 4), WIDE, by_rows=True),
+    "Quantized": Case(
+        sets.Quantized(2),
+        on_scaled_grids([range(-zero, 4 - zero) for zero in range(4)], 4),
+        WIDE,
+        closed=False,
+        by_rows=True,
+        searches=True,
+    ),
+    "Quantized-symmetric": Case(
+        sets.Quantized(2, symmetric=True),
+        on_scaled_grids([range(-2, 2)], 4),
+        WIDE,
+        closed=False,
+        by_rows=True,
+        searches=True,
+    ),
+    "Intersection-sparse-grid": Case(
+        C.Intersection(sets.Sparse(2), sets.Grid([-1.0, 0.0, 0.3])),
+        among(lambda x: [u for u in itertools.product([-1, 0, 0.3], repeat=6) if np.count_nonzero(u) <= 2]),
+        batched=False,
+    ),
     "Rank": Case(sets.Rank(1), searched(rank_one, 7), WIDE, complex=True),
     "RankBudget": Case(sets.RankBudget(13), searched(rank_one, 7), WIDE, complex=True),
     "BoundedRank": Case(

@@ -13,7 +13,7 @@ from tests.calls import lazy
 from tests.operators.test_registry import draw, over, over_both_paths
 
 
-@over()
+@over(lambda case: not case.searches)  # a search reads which rows are on their grids already
 @pytest.mark.fake_gpu
 def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
     op = copy.deepcopy(case.op)

@@ -14,8 +14,9 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
-from tests.optim.registry import LONG_RUNS, OPTIMIZERS, batch, network, objective
+from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, batch, network, objective
 from torchprox import calculus, optim, penalties, sets
+from torchprox.optim._curvature.problem import Problem
 
 
 def around(*spaces):
@@ -36,12 +37,13 @@ SETUPS = OPTIMIZERS | {
     "rows": lambda m: optim.NIPS([m[0].weight], 0.05, sets.NM(1, 3)),
 }
 
+RESUMED = "curvature Sparse", "curvature Rank", "latent Sparse", "latent Quantized"
 THIN = "ProxAdam-sparse", "ProximalDistance", "ProximalDistance-sgd"
 
 
 def run(name, wrap, rows, steps, width=7):
     model = network(torch.float64, width)
-    forward, optimizer = wrap(model), (SETUPS | LONG_RUNS)[name](model)
+    forward, optimizer = wrap(model), (SETUPS | LONG_RUNS | METHOD_RUNS)[name](model)
     for step in steps:
         forward.zero_grad()
         objective(forward, optimizer, batch(step, model[0].weight)[rows]).backward()
@@ -52,6 +54,13 @@ def run(name, wrap, rows, steps, width=7):
 def figures(model, optimizer):
     weights = [p.full_tensor() if isinstance(p, DTensor) else p for p in model.parameters()]
     return [w.detach() for w in weights], getattr(optimizer, "multipliers", None)
+
+
+def solves(rows):
+    """How many layers this rank solves for in a run under DDP."""
+    with mock.patch.object(Problem, "solved", autospec=True, side_effect=Problem.solved) as solved:
+        run("curvature Sparse", torch.nn.parallel.DistributedDataParallel, rows, range(1), width=8)
+    return solved.call_count
 
 
 def budget(mesh, values, k):
@@ -153,6 +162,14 @@ def main(rank, folder):
         found[name, "fsdp"] = figures(*run(name, sharded, rows, range(12)))
     for name in LONG_RUNS:
         found[name, "long"] = figures(*run(name, sharded, rows, range(21), width=8))
+    for name in METHOD_RUNS:
+        for kind, wrap in ("fsdp", sharded), ("ddp", torch.nn.parallel.DistributedDataParallel):
+            found[name, kind] = figures(*run(name, wrap, rows, range(12), width=8))
+    for name in RESUMED:
+        state = get_state_dict(*run(name, sharded, rows, range(3), width=8))
+        dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
+    found["without a wrapper"] = run("rank budget", lambda model: model, rows, range(1), 8)[1].report()[0]["method"]
+    found["solves"] = solves(rows)
     for name in OPTIMIZERS:
         found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))
         if name in THIN:

@@ -35,6 +35,27 @@ LONG_RUNS = {
     "rank budget": long_run(lambda m: [(m, sets.RankBudget(80))]),
 }
 
+# A run of each method, for the tests that every optimizer must pass. They need a network of width 8.
+PAIRS = {
+    "Sparse": lambda m: [(m, sets.Sparse(density=0.3))],
+    "NM": lambda m: [(m[2], sets.NM(2, 4))],
+    "GroupSparse": lambda m: [(m, sets.GroupSparse(10))],
+    "Rank": lambda m: [(m, sets.Rank(2))],
+    "RankBudget": lambda m: [(m, sets.RankBudget(80))],
+    "Quantized": lambda m: [(m, sets.Quantized(3))],
+    "Signs": lambda m: [(m, sets.Signs())],
+    "Grid": lambda m: [(m, sets.Grid([-0.4, -0.1, 0.0, 0.2, 0.5]))],
+    "sparse Ternary": lambda m: [(m[2], [sets.NM(2, 4), sets.Ternary()])],
+}
+
+
+def forced(method, name):
+    return lambda m: optim.ProximalDistance(torch.optim.Adam(m.parameters(), 0.01), PAIRS[name](m), 12, method=method)
+
+
+METHOD_RUNS = {f"curvature {name}": forced("curvature", name) for name in PAIRS}
+METHOD_RUNS |= {f"latent {name}": forced("latent", name) for name in PAIRS if "Rank" not in name}
+
 
 def network(dtype=torch.float32, width=7):
     torch.manual_seed(0)

@@ -64,6 +64,8 @@ def distance(*spaces, inner=torch.optim.Adam, **options):
 SPARSE, BALL = tp.sets.Sparse(density=0.1), tp.sets.L1Ball(20.0)
 MAKERS = {
     "dense copy": distance(SPARSE),
+    "latent": distance(SPARSE, method="latent"),
+    "signs": distance(tp.sets.Signs()),
     "mask": distance(SPARSE, pull=0.1, inner=torch.optim.SGD),
     "ball": distance(BALL),
     "rank": distance(tp.sets.Rank(2)),
@@ -104,7 +106,7 @@ def run(name, steps, lr=0.2, place=lambda i, w: w, closure=False, count=6):
 @pytest.mark.parametrize("name", MAKERS)
 def test_steps_in_batches_are_the_steps_on_the_whole(name, closure, deep):
     whole, optimizer = run(name, 12)
-    assert name != "dense copy" or optimizer._schemes[0].shrinking
+    assert name != "dense copy" or optimizer.report(quick=True)[0]["method"] == "latent"
     deep()
     assert_close(run(name, 12, closure=closure)[0], whole)
 
@@ -159,10 +161,6 @@ def test_two_gpus_and_a_rate_on_one_need_no_reads(name, deep, monkeypatch):
         for step in range(8):
             for w in weights:
                 w.grad = torch.ones_like(w)
-            if name == "dense copy" and step == 5:  # what the probe would decide
-                scheme = optimizer._schemes[0]
-                scheme.shrinking, scheme._thresholds = True, [0.0] * 3
-                scheme.memory = {(w, "mask"): w.detach().clone() for w in scheme.weights}
             if name == "overlap" and step == 6:
                 optimizer.steps = optimizer.total_steps
             optimizer.step()

@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 from torch.testing import assert_close
 
+from tests.optim import released_runs
 from tests.optim.registry import LONG_RUNS, OPTIMIZERS, budgets, network, train
 from torchprox import sets
 from torchprox.optim import ProximalDistance
@@ -78,3 +79,45 @@ def test_format_2_resumes(name):
     optimizer.load_state_dict(saved["optimizer"])
     train(model, optimizer, range(12, 20))
     assert_close(model.state_dict(), saved["final"], atol=1e-6, rtol=0)
+
+
+def from_a_checkpoint(name, saved, tmp_path):
+    model, optimizer = released_runs.build(name)
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    return model, optimizer
+
+
+def from_a_pickle(name, saved, tmp_path):
+    return saved["pickle"]
+
+
+def from_a_distributed_checkpoint(name, saved, tmp_path):
+    """Format 2 lacks the tensors of newer methods, so it needs the planner that leaves missing ones as they are."""
+    model, optimizer = released_runs.build(name)
+    model.load_state_dict(saved["model"])
+    dcp.save(saved["distributed"], checkpoint_id=tmp_path)
+    state = get_optimizer_state_dict(model, optimizer)
+    dcp.load(state, checkpoint_id=tmp_path, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    set_optimizer_state_dict(model, optimizer, state)
+    return model, optimizer
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is", "ignore:.*did not constrain them")
+@pytest.mark.parametrize("resume", [from_a_checkpoint, from_a_pickle, from_a_distributed_checkpoint])
+@pytest.mark.parametrize("name", released_runs.RELEASED_RUNS)
+@pytest.mark.parametrize("file", ["format_2_runs.pt", "format_3.pt"])
+def test_a_run_goes_on_as_it_would_have_and_lands(file, name, resume, tmp_path):
+    saved = stored(file, weights_only=False)[name]
+    model, optimizer = resume(name, saved, tmp_path)
+    released_runs.train(model, optimizer, range(20, 28))
+    has_new_method = file == "format_2_runs.pt" and "grid" in name  # format 2 had no latent weights for a grid
+    assert_close(model.state_dict(), saved["later"], atol=0.3 if has_new_method else 1e-6, rtol=0)
+    optimizer.load_state_dict(optimizer.state_dict())
+    released_runs.train(model, optimizer, range(28, 100))
+    assert all(constraint.holds() for constraint in optimizer._constraints)
+
+
+def test_a_run_that_left_out_a_recurrent_layer_says_so():
+    with pytest.warns(UserWarning, match="2.weight_ih.*did not constrain them"):
+        from_a_checkpoint("recurrent", stored("format_2_runs.pt", weights_only=False)["recurrent"], None)

@@ -127,9 +127,9 @@ def test_the_kernels_and_plain_torch_give_the_same_run(space):
     models = []
     for enabled in (True, False):
         with tp.use_kernels(enabled):
-            model, optimizer = build(space, dtype=torch.float64)
+            model, optimizer = build(space, dtype=torch.float64, method="latent")
             train(model, optimizer, range(30))
-            assert optimizer._schemes[0].shrinking
+            assert optimizer.report(quick=True)[0]["method"] == "latent"
             models.append(model.state_dict())
     assert_close(*models)
 

@@ -10,8 +10,8 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from tests.optim.ranks import JOINT, OWN, SETUPS, THIN, figures, run, starts, stepped
-from tests.optim.registry import LONG_RUNS, OPTIMIZERS, train
+from tests.optim.ranks import JOINT, OWN, RESUMED, SETUPS, THIN, figures, run, starts, stepped
+from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, train
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +47,22 @@ def test_long_runs_on_shards_match_one_process(folder, name):
     assert_close(torch.load(folder / "0.pt")[name, "long"], figures(*alone(name, range(21), 8)), rtol=0, atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["fsdp", "ddp"])
+@pytest.mark.parametrize("name", METHOD_RUNS)
+def test_each_method_on_two_ranks_matches_one_process(folder, name, kind):
+    first, second = (torch.load(folder / f"{rank}.pt")[name, kind] for rank in "01")
+    assert_close(first, second, rtol=0, atol=0)
+    assert_close(first, figures(*alone(name, width=8)), rtol=0, atol=1e-5)
+
+
+def test_the_ranks_share_the_layers(folder):
+    assert [torch.load(folder / f"{rank}.pt")["solves"] for rank in "01"] == [2, 1]
+
+
+def test_ranks_that_no_wrapper_joins_gather_no_statistics(folder):
+    assert torch.load(folder / "0.pt")["without a wrapper"] == "subspace"
+
+
 def test_a_budget_over_shards_is_global_and_breaks_ties_by_index(folder):
     pitfall, *ties = torch.load(folder / "1.pt")["budgets"]
     assert pitfall == [[4, 3, 0, 0]]
@@ -62,14 +78,15 @@ def test_an_operator_on_shards_matches_one_process_and_gathers_one_tensor_at_a_t
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", [*OPTIMIZERS, *RESUMED])
 def test_a_checkpoint_of_two_ranks_resumes_on_one(folder, name):
-    model, optimizer = alone(name, ())
+    pause, width = (3, 8) if name in RESUMED else (6, 7)
+    model, optimizer = alone(name, (), width)
     state = dict(zip("mo", get_state_dict(model, optimizer), strict=True))
     dcp.load(state, checkpoint_id=folder / name)
     set_state_dict(model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"])
-    train(model, optimizer, range(6, 12))
-    assert_close(figures(model, optimizer), figures(*alone(name)), rtol=0, atol=1e-5)
+    train(model, optimizer, range(pause, 12))
+    assert_close(figures(model, optimizer), figures(*alone(name, width=width)), rtol=0, atol=1e-5)
 
 
 def test_a_budget_that_each_rank_would_get_whole_is_refused(folder):

@@ -71,7 +71,8 @@ def minimized(name, space, shape, seed=0):
     w, steps = nn.Parameter(start.reshape(-1, shape[-1]).clone()), steps_for(name)
     if not all(term.convex for term in (space if isinstance(space, list) else [space])):
         steps *= 3  # most of the run comes before the landing
-    opt = OWN[name]([w], space) if name in OWN else tp.optim.ProximalDistance(INNER[name]([w]), [(w, space)], steps)
+    total = steps // 2 if getattr(space, "grid", None) else steps  # scales come to rest only once the codes are fixed
+    opt = OWN[name]([w], space) if name in OWN else tp.optim.ProximalDistance(INNER[name]([w]), [(w, space)], total)
     rate = opt.param_groups[0]["lr"]
 
     def closure():
@@ -95,6 +96,7 @@ PAIRS = [
     pytest.param(name, inner, marks=() if inner == "Adam" or (row + column) % 4 == 0 else pytest.mark.further)
     for row, name in enumerate(CASES)
     for column, inner in enumerate([*INNER, *OWN])
+    if not (CASES[name].searches and (inner in OWN or "LBFGS" in inner))  # those rely on the nearest point
 ]
 
 
@@ -105,6 +107,8 @@ def test_a_run_ends_at_a_stationary_point(name, inner):
     assert case.op.contains(w, 1e-5).all()
     if name in SETS:
         assert_close(w.view(case.shape), solution(name), atol=5e-3, rtol=0)
+    elif case.searches:  # its projection may jump to other codes, so ask only that no row gains from another scale
+        assert ((w * gradient).sum(1) / w.norm(dim=1)).norm() < 0.02
     else:  # a short projected gradient step goes nowhere; the projections are checked by brute force elsewhere
         assert (w - case.op.project(w - 1e-3 * gradient)).norm() / 1e-3 < 0.02
 

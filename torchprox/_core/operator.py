@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -216,11 +216,28 @@ def _describe(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
+class GridShape(NamedTuple):
+    """The values s × {lowest, …, lowest + levels − 1}, with a scale s for each `group` of a row, or for each row.
+
+    If `lowest` is None, each group has its own, which puts one of its values at zero.
+    """
+
+    levels: int
+    lowest: float | None
+    group: int | None
+
+
 class Set(Operator):
     """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection.
 
-    A subclass defines `project`, and may declare the traits of `Operator`. One more is `keeps_members`: the projection
-    returns a member bit for bit, so that `contains` needs no tolerance.
+    A subclass defines `project`, and may declare the traits of `Operator` and those below. Training chooses its method
+    by them. A subclass of one of the library's sets keeps its traits, unless it replaces the projection.
+
+    Attributes:
+        keeps_members: The projection returns a member bit for bit, so that `contains` needs no tolerance.
+        connected: The set is not convex, but weights can move freely within it, as on a sphere.
+        max_rank: The set is that of all matrices of at most this rank.
+        grid: The set is that of all matrices on scaled grids of this shape: `levels`, `lowest` and `group`.
 
     Examples:
         >>> class ZeroMean(tp.sets.Set):
@@ -231,7 +248,24 @@ class Set(Operator):
     """
 
     never_negative = True
-    keeps_members = False
+    keeps_members = connected = False
+
+    @property
+    def max_rank(self) -> int | None:
+        return None
+
+    @property
+    def grid(self) -> GridShape | None:
+        return None
+
+    def factor_budget(self, entries: int) -> int | None:
+        """If the set limits the weights in its matrices' thin factors: that limit, for matrices of so many entries."""
+        return None
+
+    def _projects_as(self, kind: type) -> bool:
+        """Whether no subclass has replaced the projection of `kind`."""
+        maps = "project", "prox_parameters", "support_masks"
+        return all(getattr(type(self), name, None) is getattr(kind, name, None) for name in maps)
 
     @abstractmethod
     def project(self, x: Tensor) -> Tensor:

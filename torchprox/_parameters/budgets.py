@@ -1,4 +1,4 @@
-"""A sparsity budget that several layers share, spent so that none of them is left empty."""
+"""A budget of nonzeros or of rank that several layers share, spent so that none of them is left empty."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,14 +12,10 @@ from torchprox._parameters.operators import supports
 from torchprox._parameters.selection import top_masks
 from torchprox._parameters.shards import joined, local
 from torchprox.functional._sparse import keep_marked
+from torchprox.linalg._allocation import allocate
 from torchprox.sets._sparse import SupportSet
 
 RESERVED = 0.25  # the share of a budget that is set aside for the layers' floors; the scores spend the rest
-
-
-def is_global(space: SupportSet) -> bool:
-    """Whether the set counts single entries over all of its tensors."""
-    return isinstance(space, sets.Sparse) and space.dim is None
 
 
 def floors(tensors: Sequence[Tensor], k: int) -> list[int]:
@@ -41,10 +37,10 @@ def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iter
     """The masks of the largest scores within the budget, once each layer has its floor."""
     if isinstance(space, sets.GroupSparse):
         return group_supports(space, list(scores), tightness, spare=True)
-    if not (isinstance(space, sets.Sparse) and is_global(space)):
+    if (k := space.max_nonzeros(entries(scores))) is None:
         return supports(space, scores, tightness)
     unsure = {}
-    for i, floor in enumerate(floors(likes(scores), space._count(entries(scores)))):
+    for i, floor in enumerate(floors(likes(scores), k)):
         if floor:
             score = scores[i]
             unsure[i] = ~(local(next(top_masks([score], floor))) & local(score).bool())
@@ -54,3 +50,15 @@ def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iter
         return joined(keep_marked(local(score), unsure[i], math.inf), score) if i in unsure else score
 
     return supports(space, Lazy(raised, scores), tightness)
+
+
+def share_ranks(gains: Sequence[Tensor], costs: Sequence[int], budget: int) -> list[int]:
+    """The rank of each layer, from the descending gains of its ranks and the parameters that one rank costs.
+
+    Fused experts come as a batch of gains, and all get one rank. No layer is left empty if the budget allows that.
+    """
+    batches = [gain.reshape(-1, gain.shape[-1]) for gain in gains]
+    costs = [len(batch) * cost for batch, cost in zip(batches, costs, strict=True)]
+    first = int(budget >= sum(costs))
+    extras = allocate([batch.sum(0)[first:] for batch in batches], costs, budget - first * sum(costs))
+    return [first + extra for extra in extras]

@@ -1,141 +1,237 @@
 """One set on some tensors of a model, seen with the axes of their layers."""
 
 import copy
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchprox import sets
-from torchprox._core.operator import Set, check_operator
+from torchprox._core.operator import Set, as_matrix, check_operator
 from torchprox._parameters.layers import (
     Layers,
+    expert_names,
+    holds_matrices,
     is_layer,
-    named_layers,
+    matrix_layers,
     normalized_directions,
     swap_axes,
     swapped_groups,
     tensor_names,
+    warn_left_out,
 )
 from torchprox._parameters.operators import contains, prox_in_turn
+from torchprox._parameters.shards import gathered, shard
 from torchprox.calculus import Intersection
 
 Target = Tensor | nn.Module | Iterable[Tensor | nn.Module]
 
 
+class Site(NamedTuple):
+    """Where a tensor sits in its model. A bare tensor has the defaults."""
+
+    name: str | None = None  # for messages
+    layer: nn.Module | None = None
+    swap: int = 0  # the argument of `swap_axes` that puts its outputs first
+    stacked: bool = False  # it holds one matrix for each expert
+    is_bias: bool = False
+    bias_key: str = ""  # the name of the bias that is added to its outputs
+    is_table: bool = False  # an embedding looks its rows up
+    optional: bool = False  # a recurrent layer, experts or a router that the user did not name one by one
+
+    def bias(self) -> Tensor | None:
+        """The bias that is added to the weight's outputs. It is looked up anew, since FSDP2 replaces it."""
+        return getattr(self.layer, self.bias_key) if self.bias_key else None
+
+    def matrices(self, tensor: Tensor) -> list[Tensor]:
+        """A tensor of the weight's shape as its matrices or its kernel, outputs first."""
+        pieces = [shard(piece, tensor) for piece in gathered(tensor)] if self.stacked else [tensor]
+        return [swap_axes(piece, self.swap) for piece in pieces]
+
+    def assembled(self, matrices: Sequence[Tensor]) -> Tensor:
+        """The inverse of `matrices`."""
+        pieces = [swap_axes(matrix, self.swap) for matrix in matrices]
+        return shard(torch.stack(list(map(gathered, pieces))), pieces[0]) if self.stacked else pieces[0]
+
+    def rows(self, tensor: Tensor) -> Tensor:
+        """A full tensor of the weight's shape as one matrix with a row for each output, or as a batch of them."""
+        if self.stacked:
+            return tensor.mT if self.swap else tensor
+        return as_matrix(swap_axes(tensor, self.swap))
+
+    def from_rows(self, rows: Tensor, shape: torch.Size) -> Tensor:
+        """The inverse of `rows`, for a weight of this shape."""
+        if self.stacked:
+            return rows.reshape(shape[0], shape[2], shape[1]).mT if self.swap else rows.reshape(shape)
+        if self.swap:
+            shape = torch.Size([shape[1] * self.swap, shape[0] // self.swap, *shape[2:]])
+        return swap_axes(rows.reshape(shape), self.swap)
+
+
 @dataclass(eq=False)
 class Constraint:
-    """`weights` lie in `space` once `swap_axes` has turned each by its entry of `swaps`."""
+    """The `weights`, each seen as its site says, lie in `space`."""
 
     weights: list[Tensor]
     space: Set
-    swaps: list[int]
+    sites: list[Site] = field(default_factory=list)
+
+    @property
+    def views(self) -> list[Site]:
+        """The sites. Where all entries form one vector their order is nothing to the set, so nothing is turned."""
+        space = self.space
+        by_groups = isinstance(space, (sets.GroupSparse, sets.GroupL1Ball, sets.RankBudget))
+        has_axes = not space.separable and (by_groups or not space.joins_parameters)
+        return self.sites if has_axes else [Site()] * len(self.sites)
+
+    @property
+    def swaps(self) -> list[int]:
+        """The `swap` of each view."""
+        return [view.swap for view in self.views]
+
+    def part(self, indices: Iterable[int]) -> "Constraint":
+        """The same set on some of the weights."""
+        chosen = list(indices)
+        return replace(self, weights=[self.weights[i] for i in chosen], sites=[self.sites[i] for i in chosen])
+
+    def _turns(self) -> bool:
+        return any(view.swap or view.stacked for view in self.views)
 
     def turned(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Tensors shaped as the weights in the axes that the set sees, or the reverse."""
-        return list(map(swap_axes, tensors, self.swaps)) if any(self.swaps) else tensors
+        """Tensors that are shaped as the weights, as the set sees them. Each expert becomes a tensor of its own."""
+        if not self._turns():
+            return tensors
+        return [matrix for view, tensor in zip(self.views, tensors, strict=True) for matrix in view.matrices(tensor)]
+
+    def turned_back(self, seen: Iterable[Tensor]) -> Iterator[Tensor]:
+        """The inverse of `turned`."""
+        rest = iter(seen)
+        for view, weight in zip(self.views, self.weights, strict=True):
+            yield view.assembled(list(islice(rest, len(weight) if view.stacked else 1)))
 
     def project(self, points: Sequence[Tensor]) -> Sequence[Tensor]:
         """The projection of points that are shaped as the weights. Read each result before changing its point."""
-        return self.turned(prox_in_turn(self.space, self.turned(points), 1.0))
+        nearest = prox_in_turn(self.space, self.turned(points), 1.0)
+        return list(self.turned_back(nearest)) if self._turns() else nearest
 
     def holds(self) -> bool:
         """Whether the weights lie in the set."""
         return contains(self.space, self.turned(self.weights))
 
 
-class _Entry(NamedTuple):
-    tensor: Tensor
-    name: str | None = None  # for messages; None for a bare tensor
-    swap: int = 0
-    is_bias: bool = False
+Entries = dict[Tensor, Site]
 
 
-def _module_entries(module: nn.Module, known_as: str | None) -> list[_Entry]:
-    """A container stands for the layers in it. A module with a weight of its own, such as an embedding, for itself."""
-    own_weight = not is_layer(module) and "weight" in dict(module.named_parameters(recurse=False))
-    layers = {known_as or "": module} if own_weight or known_as is not None else named_layers(module)
-    if not layers:
-        raise ValueError(f"a constrained module must have a weight, or layers in it, got {type(module).__name__}")
-    entries = []
-    for path, layer in layers.items():
-        weights, biases = tensor_names(layer)
-        for key in weights + biases:
-            name = f"{path}.{key}" if path else f"the {key} of {type(layer).__name__}({layer.extra_repr()})"
-            is_bias = key in biases
-            entries.append(_Entry(getattr(layer, key), name, 0 if is_bias else swapped_groups(layer), is_bias))
+def _layer_entries(layer: nn.Module, path: str, listed: Layers | None) -> Entries:
+    weights, biases = tensor_names(layer)
+    keys, entries = weights + biases, {}
+    if isinstance(layer, (nn.RNNBase, nn.RNNCellBase)):
+        keys.sort(key=lambda key: key.replace("bias", "weight"))  # a bias belongs to the weight that it follows
+    for key in keys:
+        tensor, is_bias, own_bias = getattr(layer, key), key in biases, key.replace("weight", "bias")
+        entries[tensor] = Site(
+            name=f"{path}.{key}" if path else f"the {key} of {type(layer).__name__}({layer.extra_repr()})",
+            layer=layer,
+            swap=0 if is_bias else swapped_groups(layer),
+            stacked=key in expert_names(layer),
+            is_bias=is_bias,
+            bias_key=own_bias if own_bias in biases and not is_bias else "",
+            is_table=listed is not None and tensor in listed.tables,
+            optional=bool(path) and not is_layer(layer),
+        )
     return entries
 
 
-def _entries(target: Any) -> list[_Entry]:
+def _module_entries(module: nn.Module, listed: Layers | None) -> list[Entries]:
+    """A container stands for the layers in it. A module with a weight of its own, such as an embedding, for itself."""
+    if listed is not None and module in listed.names:
+        return [_layer_entries(module, listed.names[module], listed)]
+    if not holds_matrices(module) and "weight" in dict(module.named_parameters(recurse=False)):
+        return [_layer_entries(module, "", None)]
+    layers = matrix_layers(module, mention_embeddings=True)
+    if not layers:
+        raise ValueError(f"a constrained module must have a weight, or layers in it, got {type(module).__name__}")
+    return [_layer_entries(layer, path, layers) for layer, path in layers.names.items()]
+
+
+def _entries(target: Any) -> Entries:
     items = [target] if isinstance(target, (Tensor, nn.Module)) or not isinstance(target, Iterable) else list(target)
-    names = target.names if isinstance(target, Layers) else {}
-    entries: dict[Tensor, _Entry] = {}  # a tied weight counts once
     items = [part for item in items for part in (item if isinstance(item, nn.ParameterList) else [item])]
+    entries: Entries = {}
     for item in items:
-        if not isinstance(item, (Tensor, nn.Module)):
+        if isinstance(item, nn.Module):
+            found = _module_entries(item, target if isinstance(target, Layers) else None)
+        elif isinstance(item, Tensor):
+            found = [{item: Site()}]
+        else:
             raise ValueError(f"a constraint must be on the optimizer's own parameters or on modules, got {item!r}")
-        for entry in _module_entries(item, names.get(item)) if isinstance(item, nn.Module) else [_Entry(item)]:
-            entries.setdefault(entry.tensor, entry)
-    return list(entries.values())
+        for tensor, site in (pair for own in found for pair in own.items()):
+            entries.setdefault(tensor, site)  # a tied weight counts once
+    return entries
 
 
-def _checked(entries: list[_Entry], space: Set) -> Constraint:
+def _shells(constraint: Constraint) -> Sequence[Tensor]:
+    return constraint.turned([torch.empty(w.shape, dtype=w.dtype, device="meta") for w in constraint.weights])
+
+
+def _checked(entries: Entries, space: Set) -> Constraint:
     """The constraint, once a dry run has shown that the set fits the shapes."""
-    # Where all entries form one vector their order is nothing to the set, and turning them would only cost time.
-    has_axes = not space.separable and (
-        not space.joins_parameters or isinstance(space, (sets.GroupSparse, sets.GroupL1Ball, sets.RankBudget))
-    )
-    constraint = Constraint([e.tensor for e in entries], space, [e.swap if has_axes else 0 for e in entries])
-    shells = constraint.turned([torch.empty(w.shape, dtype=w.dtype, device="meta") for w in constraint.weights])
-    for entry, shell in zip(entries, shells, strict=True) if not space.joins_parameters else ():
+    constraint, fitting = Constraint(list(entries), space, list(entries.values())), []
+    for i, site in enumerate(constraint.sites):
         try:
-            space.check_parameters([shell])
+            if not space.joins_parameters:
+                space.check_parameters(_shells(constraint.part([i]))[:1])
+            fitting.append(i)
         except ValueError as error:
-            if entry.name is None:
+            if site.name is None:
                 raise
-            hint = "tp.nn.layers(model, exclude=[...]) leaves a layer out"
-            raise ValueError(f"{space!r} does not fit {entry.name}: {error}; {hint}") from None
-    space.check_parameters(shells)
+            if not site.optional:
+                hint = "tp.nn.layers(model, exclude=[...]) leaves a layer out"
+                raise ValueError(f"{space!r} does not fit {site.name}: {error}; {hint}") from None
+            warn_left_out([site.name], f"{space!r} does not fit it: {error}")
+    constraint = constraint.part(fitting)
+    space.check_parameters(_shells(constraint))
     return constraint
 
 
-def _for_set(entries: list[_Entry], space: Set) -> list[Constraint]:
+def _for_set(entries: Entries, space: Set) -> list[Constraint]:
     takes_biases = isinstance(space, sets.GroupSparse) and space._by_rows
-    entries = [entry for entry in entries if takes_biases or not entry.is_bias]
-    if not (isinstance(space, sets.NM) and space.dim == -1):
-        return [_checked(entries, space)]
-    along_inputs = copy.copy(space)
-    along_inputs.dim = 1
-    kernels = [e for e in entries if e.name is not None and e.tensor.ndim > 2]
-    others = [e for e in entries if e.name is None or e.tensor.ndim <= 2]
-    return [_checked(part, term) for part, term in ((others, space), (kernels, along_inputs)) if part]
+    entries = {tensor: site for tensor, site in entries.items() if takes_biases or not site.is_bias}
+    parts = [(entries, space)]
+    if isinstance(space, sets.NM) and space.dim == -1:
+        along_inputs = copy.copy(space)
+        along_inputs.dim = 1
+        kernels = {t: site for t, site in entries.items() if site.layer is not None and t.ndim > 2 and not site.stacked}
+        parts = [({t: site for t, site in entries.items() if t not in kernels}, space), (kernels, along_inputs)]
+    constraints = [_checked(part, term) for part, term in parts if part]
+    return [constraint for constraint in constraints if constraint.weights]
 
 
-def _check_trainable(entries: list[_Entry], constraints: list[Constraint], names: dict[Tensor, str]) -> None:
+def _check_trainable(constraints: list[Constraint], names: dict[Tensor, str]) -> None:
     # N:M leaves every row a nonzero, and a rank survives the scaling of rows. Other sets do not survive v / ‖v‖.
     rescalable = all(isinstance(c.space, (sets.NM, sets.Rank, sets.RankBudget)) for c in constraints)
-    used = {w for constraint in constraints for w in constraint.weights}
-    directions = normalized_directions([e.tensor for e in entries if e.name is None and not rescalable], names)
-    for entry in entries:
-        if entry.tensor not in used:
-            continue
-        name = entry.name or names.get(entry.tensor) or f"a tensor of shape {tuple(entry.tensor.shape)}"
-        computed = entry.tensor not in names and not isinstance(entry.tensor, nn.Parameter)
-        if (computed and (entry.name or entry.tensor.grad_fn)) or entry.tensor in directions:
+    entries = {w: site for c in constraints for w, site in zip(c.weights, c.sites, strict=True)}
+    directions = normalized_directions(
+        [w for w, site in entries.items() if site.name is None and not rescalable], names
+    )
+    for tensor, site in entries.items():
+        name = site.name or names.get(tensor) or f"a tensor of shape {tuple(tensor.shape)}"
+        computed = tensor not in names and not isinstance(tensor, nn.Parameter)
+        if (computed and (site.name or tensor.grad_fn)) or tensor in directions:
             raise ValueError(
                 f"{name} is computed, or is under a parametrization such as weight_norm, and a constraint must be on "
                 "the optimizer's own parameters as the model uses them; remove the parametrization, or add the set "
                 "to it with tp.nn.constrain"
             )
-        if not entry.tensor.requires_grad and (entry.tensor in names or isinstance(entry.tensor, nn.Parameter)):
+        if not tensor.requires_grad and (tensor in names or isinstance(tensor, nn.Parameter)):
             raise ValueError(
                 f"{name} is frozen (requires_grad=False), and a constraint would change it; "
                 "leave it out, or unfreeze it"
             )
-        if entry.tensor not in names:
+        if tensor not in names:
             raise ValueError(f"a constraint must be on the inner optimizer's own parameters, and {name} is not one")
 
 
@@ -148,18 +244,30 @@ def checked_pairs(pairs: Any) -> list[tuple[Target, Set | Iterable[Set]]]:
     return listed
 
 
-def resolved(target: Target, spaces: Set | Iterable[Set]) -> tuple[list[_Entry], list[Constraint]]:
-    """The tensors that a user's pair names, and the constraints that it stands for."""
+def resolved(
+    target: Target,
+    spaces: Set | Iterable[Set],
+    leave_out: Callable[[Tensor, Site], bool] = lambda tensor, site: False,
+    reason: str = "",
+) -> list[Constraint]:
+    """The constraints that a user's pair stands for. The tensors that `leave_out` picks get a warning instead."""
     entries = _entries(target)
     if not entries:
         raise ValueError("a constraint must be on one or more of the model's own parameters, got none")
+    dropped = {tensor: site for tensor, site in entries.items() if leave_out(tensor, site)}
+    warn_left_out([str(site.name) for site in dropped.values() if not site.is_bias], reason)
+    entries = {tensor: site for tensor, site in entries.items() if tensor not in dropped}
     listed = spaces if isinstance(spaces, (list, tuple)) else [check_operator(spaces, "a set", Set)]
     terms = [check_operator(term, "a set", Set) for term in Intersection(*listed).terms]
-    return entries, [constraint for term in terms for constraint in _for_set(entries, term)]
+    return [constraint for term in terms for constraint in _for_set(entries, term)]
 
 
 def constraints_on(target: Target, spaces: Set | Iterable[Set], names: dict[Tensor, str]) -> list[Constraint]:
     """`resolved`, for training. `names` has the parameters that are trained."""
-    entries, constraints = resolved(target, spaces)
-    _check_trainable(entries, constraints, names)
+
+    def is_untrained(tensor: Tensor, site: Site) -> bool:
+        return site.optional and not (tensor.requires_grad and tensor in names)
+
+    constraints = resolved(target, spaces, is_untrained, "frozen, or not among the optimizer's parameters")
+    _check_trainable(constraints, names)
     return constraints

@@ -23,14 +23,19 @@ def refuse_flattened(op: Operator | None, weights: Sequence[Tensor]) -> None:
         raise ValueError(f"{op!r} cannot hold on parameters that FullyShardedDataParallel has flattened; {_USE_FSDP2}")
 
 
+def is_called_from(package: str) -> bool:
+    """Whether a function of that module or package is on the call stack."""
+    frame = inspect.currentframe()
+    while frame is not None and not frame.f_globals.get("__name__", "").startswith(package):
+        frame = frame.f_back
+    return frame is not None
+
+
 def refuse_dealt_out(op: Operator | None) -> None:
     """`ZeroRedundancyOptimizer` builds an optimizer on each rank's tensors, and only the call stack shows that."""
     if op is None or not op.joins_parameters or not has_ranks():
         return
-    frame = inspect.currentframe()
-    while frame is not None and not frame.f_globals.get("__name__", "").endswith("zero_redundancy_optimizer"):
-        frame = frame.f_back
-    if frame is not None:
+    if is_called_from("torch.distributed.optim.zero_redundancy_optimizer"):
         raise ValueError(
             f"under ZeroRedundancyOptimizer each rank would get the whole of {op!r} for its own tensors; {_USE_FSDP2}"
         )

@@ -14,10 +14,10 @@ from torchprox._parameters.batches import Lazy, beside, entries, likes
 from torchprox._parameters.joint_maps import group_supports, prox_on_shards
 from torchprox._parameters.selection import is_small, l1_ball_projection, sparse_projection, top_masks
 from torchprox._parameters.shard_vector import Shards
-from torchprox._parameters.shards import gathered, is_sharded, joined, local, shard
+from torchprox._parameters.shards import gathered, is_sharded, joined, local, nonzeros, shard, total
 from torchprox.calculus import Sum
 from torchprox.calculus._transforms import Transform
-from torchprox.sets._sparse import SupportSet
+from torchprox.sets._sparse import SupportSet, tightened
 
 
 class _Ranks(Shards):
@@ -27,8 +27,8 @@ class _Ranks(Shards):
 
 def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterable[Tensor]:
     """The masks that a support set keeps."""
-    if isinstance(space, sets.Sparse) and space.dim is None and type(space).support_masks is sets.Sparse.support_masks:
-        return top_masks(scores, space._count(entries(scores), tightness))
+    if (k := space.max_nonzeros(entries(scores))) is not None:
+        return top_masks(scores, tightened(k, entries(scores), tightness))
     scores = list(scores)
     if not any(map(is_sharded, scores)):
         return space.support_masks(scores, tightness)
@@ -91,6 +91,8 @@ def contains(space: Set, weights: Sequence[Tensor]) -> bool:
     """Whether the parameters lie in a set."""
     if not space.joins_parameters:
         return all([space.contains_parameters([gathered(w)]) for w in weights])  # noqa: C419  every rank must gather each
+    if isinstance(space, SupportSet) and (k := space.max_nonzeros(entries(weights))) is not None:
+        return bool(nonzeros(weights) <= k) and not total((local(w).isnan().sum() for w in weights), weights)
     if not any(map(is_sharded, weights)) and not isinstance(space, Transform):
         return space.contains_parameters(weights)
     ranks = Shards(weights)

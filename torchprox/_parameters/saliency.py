@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY, promote, squares, work_dtype
 from torchprox._parameters.batches import Lazy
 from torchprox._parameters.shards import gathered, joined, local, shard, total
@@ -33,10 +34,15 @@ def blank_moments(weight: Tensor) -> Memory:
     return {(weight, name): torch.zeros(shape, dtype=real, device=weight.device) for name, shape in shapes.items()}
 
 
+def _is_plain(moment: Tensor) -> bool:
+    """Low-bit optimizers keep their moments in tensor subclasses that support next to no arithmetic."""
+    return type(local(moment)) is Tensor or not has_values(local(moment))
+
+
 def _own_moment(weight: Tensor, optimizer: Optimizer) -> Tensor | None:
     state = optimizer.state.get(weight, {})
     moments = (state.get(key) for key in ("exp_avg_sq", "square_avg"))
-    return next((v for v in moments if isinstance(v, Tensor) and v.shape == weight.shape), None)
+    return next((v for v in moments if isinstance(v, Tensor) and v.shape == weight.shape and _is_plain(v)), None)
 
 
 def _track(weight: Tensor, grad: Tensor, memory: Memory) -> None:

@@ -51,7 +51,7 @@ def _groups(x: Any) -> tuple[Any, ...]:
     return tuple(x.device_mesh.get_group(i) for i, placement in dims if not placement.is_replicate())
 
 
-def _mesh_device(x: Any) -> torch.device:
+def mesh_device(x: Any) -> torch.device:
     """Where collectives on `x` have to run. Its parts lie elsewhere if FSDP offloads them."""
     kind = x.device_mesh.device_type
     return local(x).device if local(x).device.type == kind else torch.device(kind)
@@ -60,7 +60,7 @@ def _mesh_device(x: Any) -> torch.device:
 def total(values: Iterable[Tensor], tensors: Sequence[Tensor]) -> Tensor:
     """The sum over ranks and tensors, of a value of each tensor's local part. Replicas count once."""
     sums: dict[tuple[Any, ...], Tensor] = {}
-    home = next((_mesh_device(x) for x in tensors if is_sharded(x)), tensors[0].device)
+    home = next((mesh_device(x) for x in tensors if is_sharded(x)), tensors[0].device)
     for value, x in zip(values, tensors, strict=True):
         sums[_groups(x)] = sums.get(_groups(x), 0) + value.to(home)
     for groups, value in sums.items():
@@ -70,11 +70,16 @@ def total(values: Iterable[Tensor], tensors: Sequence[Tensor]) -> Tensor:
     return sum(others, first).to(tensors[0].device)
 
 
+def nonzeros(tensors: Sequence[Tensor]) -> Tensor:
+    """How many entries of the tensors are not zero, on all ranks."""
+    return total((local(x).count_nonzero() for x in tensors), tensors)
+
+
 def count_before(count: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """The sum of a count over the ranks that hold earlier parts of `x`, and over all of them."""
     earlier = torch.zeros_like(count)
     for group in reversed(_groups(x)):
-        counts = count.new_zeros(group.size(), device=_mesh_device(x))
+        counts = count.new_zeros(group.size(), device=mesh_device(x))
         counts[group.rank()] = count
         torch.distributed.all_reduce(counts, group=group)
         counts = counts.to(count.device)

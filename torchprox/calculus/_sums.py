@@ -15,6 +15,7 @@ from torchprox._core.iterate import default_tol, outside_graphs, relative
 from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator, holds_arrays
 from torchprox._core.points import Dim, Points, promote, row_norms, split, spread_nan
 from torchprox.calculus._layout import Layout
+from torchprox.calculus._sparse_grids import sparse_grid
 from torchprox.calculus._transforms import Regularized, Tilted
 from torchprox.linalg._implicit import fixed_point, unrolls
 from torchprox.linalg._reductions import Map
@@ -34,8 +35,10 @@ def _composes(first: Operator, second: Operator) -> bool:
 
 
 def _fold(terms: Sequence[Operator]) -> Operator | None:
-    """A linear term or a plain squared distance, taken into the one other term."""
+    """A linear term or a plain squared distance, taken into the one other term. Or a support, taken into a grid."""
     for own, other in (terms, terms[::-1]) if len(terms) == 2 else ():
+        if isinstance(own, sets.SupportSet) and (both := sparse_grid(own, other)) is not None:
+            return both
         if isinstance(own, losses.Linear):
             return Tilted(other, own.c)
         if isinstance(own, losses.MaskedSquares) and own.mask.ndim == 0 and not own.target.is_complex():
@@ -208,7 +211,7 @@ class Intersection(Sum, Set):
     def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
         """Whether each point lies in every set, to the accuracy of the projection unless `tol` is given."""
         x = checks.tensor(x, complex_ok=True)
-        if tol is None and self._order is None:
+        if tol is None and self._order is None and self._folded is None:
             tol = torch.finfo(x.dtype).eps + 100 * (self._tol or default_tol(x.dtype))
         inside = [t.contains(x, tol) for t in self.terms if isinstance(t, Set)]
         if len({v.shape for v in inside}) > 1:

@@ -11,13 +11,12 @@ from torch import Tensor
 from torchprox import sets
 from torchprox._core.operator import Set
 from torchprox._core.points import promote
-from torchprox._parameters.budgets import floors
+from torchprox._parameters.budgets import floors, share_ranks
 from torchprox._parameters.constraint import Constraint
 from torchprox.calculus import FromProjection
 from torchprox.compress._capture.batches import tensors_in
 from torchprox.compress._capture.uses import Use
 from torchprox.compress._capture.watcher import Path, Watcher
-from torchprox.linalg._allocation import allocate
 from torchprox.linalg._spectral import singular_values
 
 QUANTILES = 512  # runs of like scores that stand for a layer's, so that not all scores are held at once
@@ -79,10 +78,7 @@ def shares(constraint: Constraint, seen: list[Tensor], squares: dict[Tensor, Ten
     scores = (_scores(w, squares.get(weight)) for w, weight in zip(seen, constraint.weights, strict=True))
     if isinstance(space, sets.RankBudget):
         gains, costs = [singular_values(s.flatten(1)).square() for s in scores], [sum(w.flatten(1).shape) for w in seen]
-        budget = space._budget(sum(w.numel() for w in seen))
-        first = int(budget >= sum(costs))  # no layer is left empty
-        ranks = allocate([gain[first:] for gain in gains], costs, budget - first * sum(costs))
-        return [sets.Rank(rank + first) for rank in ranks]
+        return list(map(sets.Rank, share_ranks(gains, costs, space._budget(sum(w.numel() for w in seen)))))
     if isinstance(space, sets.Sparse):
         budget = space._count(sum(w.numel() for w in seen))
         counts = _counts(scores, floors(seen, budget), budget)

@@ -12,7 +12,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprox._core.points import promote, work_dtype
 from torchprox._parameters.layers import swap_axes
-from torchprox.compress._quantized import may_lie_on_grids, recover
+from torchprox.functional._grids import may_lie_on_grids, recover
 from torchprox.linalg._spectral import numerical_rank
 
 Parts = dict[str, Tensor]

@@ -1,23 +1,11 @@
 """A layer's least-squares problem, from sums over its inputs and the outputs that it should give."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-BAND = 256  # columns of the Gram matrix in one product, so that only its upper half is computed
+from torchprox._parameters.fitting import Fit, add_to_gram, damped, damping_for
+
 DAMPING, SCARCITY = 0.04, 0.15  # the pull to the dense weight: always, and more for each input over the number of rows
-DEAD = 1e-3  # the spread that an input without any stands for, beside the median one
-
-
-@dataclass
-class Fit:
-    """min ⟨V, V gram⟩/2 − ⟨V, pull⟩ over V = weight × scale, for a batch of channel groups. `dense` is the weight."""
-
-    gram: Tensor
-    pull: Tensor
-    scale: Tensor
-    dense: Tensor
 
 
 class Moments:
@@ -42,8 +30,7 @@ class Moments:
                 parts.append(torch.cat([rows - own, move * (self.count * share) ** 0.5], 1))
                 mean += share * move
             x, y = parts
-        for start in range(0, x.shape[2], BAND):
-            self.gram[:, start : start + BAND, start:].baddbmm_(x[..., start : start + BAND].mT, x[..., start:])
+        add_to_gram(self.gram, x)
         self.cross.baddbmm_(y.mT, x)
         self.energy += y.square().sum()
         self.count += count
@@ -55,17 +42,9 @@ class Moments:
     def problem(self, equilibrate: bool) -> Fit:
         """The damped problem, with a unit diagonal if `equilibrate`, and otherwise with one scale for all inputs."""
         self.gram = self.gram.triu_() + self.gram.triu(1).mT
-        squares = self.gram.diagonal(0, 1, 2)[:, None]
-        rounding = self.count * (4 * torch.finfo(squares.dtype).eps * self.means[0]).square()
-        live = squares > rounding
-        typical = squares[live].median() if live.any() else squares.new_ones(())
-        squares = squares.where(live, DEAD**2 * typical)
-        damping = squares * (DAMPING + SCARCITY * min(1.0, squares.shape[2] / max(self.count, 1)))
-        scale = squares.sqrt() if equilibrate else squares.mean().sqrt().expand_as(squares)
-        gram = self.gram.clone()
-        gram.diagonal(0, 1, 2).copy_((squares + damping)[:, 0])
-        pull = self.cross + self.weight * (damping + squares * ~live)
-        return Fit(gram.div_(scale).div_(scale.mT), pull / scale, scale, self.weight)
+        rounding = self.count * (4 * torch.finfo(self.gram.dtype).eps * self.means[0]).square()
+        share = damping_for(self.gram.shape[2], self.count, DAMPING, SCARCITY)
+        return damped(self.gram, self.cross, self.weight, share, rounding, equilibrate)
 
     def best_bias(self, weight: Tensor) -> Tensor:
         """The bias that goes with a weight."""

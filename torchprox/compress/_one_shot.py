@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchprox import sets
 from torchprox._core.points import promote
 from torchprox._parameters.constraint import Constraint
+from torchprox._parameters.fitting import Layout, fitted, is_scale_free, low_rank_factors
 from torchprox._parameters.layers import named_layers, swap_axes
 from torchprox.compress._budgets import Spreads, shares
 from torchprox.compress._capture.batches import check_batch, evaluating
@@ -17,7 +18,6 @@ from torchprox.compress._capture.replay import Stream, paired_rows
 from torchprox.compress._capture.trace import Trace, trace
 from torchprox.compress._capture.watcher import Ferry
 from torchprox.compress._codecs import FACTORS, product
-from torchprox.compress._fitting import Shape, fitted, is_scale_free, low_rank_factors
 from torchprox.compress._moments import Moments
 from torchprox.compress._report import Report
 from torchprox.compress._targets import Target, add_term, targets_of
@@ -86,12 +86,13 @@ def _assign(changes: list[tuple[Tensor, Tensor]]) -> None:
 
 
 def _compress(target: Target, moments: Moments) -> dict[str, Any]:
-    terms, shape, factors = target.terms, Shape(target.seen.shape, target.weight.dtype), None
+    terms, factors = target.terms, None
+    layout = Layout(target.seen.shape, target.weight.dtype, len(moments.weight))
     if len(terms) == len(moments.weight) == 1 and isinstance(terms[0], sets.Rank):
-        factors = low_rank_factors(moments.problem(equilibrate=True), terms[0].rank)
-        weight = product(*factors, shape.dtype).view(shape.seen)
+        factors = low_rank_factors(moments.problem(equilibrate=True), terms[0].rank, layout)
+        weight = product(*factors, layout.dtype).view(layout.seen)
     else:
-        weight = fitted(moments.problem(is_scale_free(terms)), terms, shape)
+        weight = fitted(moments.problem(is_scale_free(terms)), terms, layout)
     if not weight.isfinite().all() or (terms[1:] and not all(term.contains_parameters([weight]) for term in terms)):
         raise ValueError(f"no weight was found for {target.name} that lies in {' and '.join(map(repr, terms))}")
     matrix = weight.to(moments.weight).reshape(moments.weight.shape)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torchprox._core.table import table
+
 
 class Report(list[dict[str, Any]]):
     """A row for each weight, in the order of fitting. It prints as a table.
@@ -23,11 +25,10 @@ class Report(list[dict[str, Any]]):
         super().__init__(rows)
 
     def __repr__(self) -> str:
-        table = [("layer", "shape", "rows", "density", "error")]
+        lines = [("layer", "shape", "rows", "density", "error")]
         for row in self:
             error = "never called" if row["error"] is None else f"{row['error']:.3g}"
-            table.append(
+            lines.append(
                 (row["name"], "×".join(map(str, row["shape"])), str(row["rows"]), f"{row['density']:.1%}", error)
             )
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
+        return table(lines)

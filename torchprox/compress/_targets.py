@@ -9,8 +9,10 @@ from torch import Tensor, nn
 
 from torchprox import sets
 from torchprox._core.operator import Set
-from torchprox._parameters.constraint import Constraint, checked_pairs, resolved
-from torchprox._parameters.layers import is_layer, swap_axes, swapped_groups, tensor_names
+from torchprox._parameters.constraint import Constraint, Site, checked_pairs, resolved
+from torchprox._parameters.layers import holds_matrices, is_layer, swap_axes, swapped_groups, tensor_names
+
+UNFIT = "one_shot does not fit recurrent layers, fused experts or their routers"
 
 
 @dataclass(eq=False)
@@ -81,6 +83,10 @@ def _check_zero(target: Target, spaces: list[Set]) -> None:
             raise ValueError(f"{space!r} must hold zero, since {target.name} is also to be sparse")
 
 
+def _is_unfit(_: Tensor, site: Site) -> bool:
+    return site.layer is not None and holds_matrices(site.layer) and not is_layer(site.layer)
+
+
 def targets_of(model: nn.Module, pairs: Any) -> tuple[dict[Tensor, Target], list[Constraint]]:
     """The targets, and the constraints that share a budget among several, which are not yet in their `terms`."""
     owners: dict[Tensor, list[tuple[str, nn.Module, str]]] = defaultdict(list)
@@ -89,21 +95,19 @@ def targets_of(model: nn.Module, pairs: Any) -> tuple[dict[Tensor, Target], list
             owners[parameter].append((f"{path}.{key}".lstrip("."), module, key))
     targets: dict[Tensor, Target] = {}
     shared, spaces = [], defaultdict(list)
-    for constraint in (c for target, space in checked_pairs(pairs) for c in resolved(target, space)[1]):
+    for constraint in (c for target, space in checked_pairs(pairs) for c in resolved(target, space, _is_unfit, UNFIT)):
         space, listed = constraint.space, set(constraint.weights)
         by_rows = isinstance(space, sets.GroupSparse) and space._by_rows
-        kept = [
-            (w, swap) for w, swap in zip(constraint.weights, constraint.swaps, strict=True) if w.ndim > 1 or not by_rows
-        ]
-        joint = space.joins_parameters and (len(kept) > 1 or isinstance(space, sets.RankBudget))
-        for weight, swap in kept:
+        kept = constraint.part(i for i, w in enumerate(constraint.weights) if w.ndim > 1 or not by_rows)
+        joint = space.joins_parameters and (len(kept.weights) > 1 or isinstance(space, sets.RankBudget))
+        for weight, swap in zip(kept.weights, kept.swaps, strict=True):
             target = targets[weight] = targets.get(weight) or _target(weight, owners)
             target.row_bias = target.bias if by_rows and target.bias in listed else target.row_bias
             spaces[target].append(space)
             if not joint:
                 plain = isinstance(space, sets.Rank) and weight.ndim == 2  # a transpose has the same rank
                 add_term(target, space, target.swap if plain else swap)
-        shared += [Constraint([w for w, _ in kept], space, [swap for _, swap in kept])] if joint else []
+        shared += [kept] if joint else []
     if not targets:
         raise ValueError("constraints must hold at least one (layers, set) pair, got none")
     for target, own in spaces.items():

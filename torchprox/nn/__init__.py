@@ -1,5 +1,6 @@
 """Layers."""
 
+from torchprox.nn._adapters import mask_adapters
 from torchprox.nn._constrain import ConstrainedConv2d, ConstrainedLinear, constrain, unconstrain
 from torchprox.nn._factorize import Factorized, factorize, thin
 from torchprox.nn._layers import Project, Prox
@@ -19,6 +20,7 @@ __all__ = [
     "constrain",
     "factorize",
     "layers",
+    "mask_adapters",
     "thin",
     "unconstrain",
 ]

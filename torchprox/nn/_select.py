@@ -4,13 +4,14 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from torchprox._parameters.layers import Layers, named_layers
+from torchprox._parameters.layers import matrix_layers
 
 
 def layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Module | str = ()) -> list[nn.Module]:
-    """Every Linear, convolution and `nn.MultiheadAttention` of a model, as a constraint takes them.
+    """Every layer of a model that holds weight matrices, as a constraint takes them.
 
-    Transposed convolutions and the `Conv1D` of transformers count. Embeddings and norms do not.
+    These are linear layers, convolutions, `nn.MultiheadAttention`, recurrent layers, and the `Conv1D`, fused experts
+    and routers of transformers. Embeddings and norms do not count. Any other matrix is named in a warning.
 
     Args:
         model: Any module.
@@ -24,4 +25,4 @@ def layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Module | st
         >>> tp.nn.layers(model, exclude="2")
         [Linear(in_features=8, out_features=4, bias=True)]
     """
-    return Layers(named_layers(model, exclude))
+    return matrix_layers(model, exclude, mention_embeddings=False)

@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 from torchprox._parameters.shards import local, total
 from torchprox.optim._inner import rate
 
-FORMAT = 2
+FORMAT = 3
 HEADER = "torchprox"
 PREFIX = "torchprox_"
 
@@ -74,6 +74,12 @@ def saved_headers(state_dict: dict[str, Any]) -> list[str]:
     """The headers in a checkpoint, one for each nested optimizer of ours, innermost first."""
     groups = state_dict.get("param_groups") or [{}]
     return json.loads(groups[0].get(HEADER, "[]"))
+
+
+def saved_setup(state_dict: dict[str, Any]) -> Any:
+    """The `setup` in a checkpoint's last header, or None."""
+    headers = saved_headers(state_dict)
+    return json.loads(headers[-1]).get("setup") if headers else None
 
 
 def with_headers(state_dict: dict[str, Any], headers: list[str]) -> dict[str, Any]:
@@ -149,6 +155,13 @@ class Wrapper(Optimizer):
         """What a checkpoint must match, as JSON data."""
         return None
 
+    def _match(self, state_dict: dict[str, Any]) -> Any:
+        """The setup that this checkpoint has to have. It is `_setup`, unless `_adopt` can change over to another."""
+        return self._setup()
+
+    def _adopt(self, setup: Any) -> None:
+        """Change over to a result of `_match`."""
+
     def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
         """Progress as JSON data, and our tensors by the parameter that each is stored with and a name."""
         return None, {}
@@ -176,7 +189,8 @@ class Wrapper(Optimizer):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
         headers = saved_headers(state_dict)
-        progress = read_header(self, headers, self._setup())
+        setup = self._match(state_dict)
+        progress = read_header(self, headers, setup)
         inner, prefix = with_headers(state_dict, headers[:-1]), f"{PREFIX}{len(headers) - 1}_"
         tensors = {}
         for parameter, key in zip(parameters_of(self), saved_ids(inner), strict=True):
@@ -186,6 +200,7 @@ class Wrapper(Optimizer):
             if not entries:
                 inner["state"].pop(key, None)
         self.optimizer.load_state_dict(inner)
+        self._adopt(setup)
         self._load(progress, tensors)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)

@@ -11,6 +11,7 @@ from torchprox._parameters.batches import batches
 from torchprox.optim._base import Closure, evaluate
 from torchprox.optim._inner import groups_of, is_plain
 from torchprox.optim._proximal import gradient
+from torchprox.optim._rounding import rounding_at_random
 from torchprox.optim._schemes.base import Gradients, Scheme
 
 
@@ -21,9 +22,10 @@ class Handover:
     values are ever copied. Any other steps once.
     """
 
-    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme]) -> None:
-        self.optimizer, self.schemes = optimizer, schemes
+    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme], steps: int) -> None:
+        self.optimizer, self.schemes, self.steps = optimizer, schemes, steps
         self._groups = groups_of(optimizer)
+        self._halves = [p for p in self._groups if p.dtype == torch.bfloat16] if is_plain(optimizer) else []
         self._handed: Gradients = {}
         self._own: Gradients = {}
         self._hidden = False
@@ -92,7 +94,7 @@ class Handover:
             scheme.mark(part)
         if closure is None:
             self._hand(batch)
-        with torch.enable_grad():
+        with rounding_at_random(self._halves, self._groups, self.steps), torch.enable_grad():
             loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
         self._take_back()
         for scheme, part in parts:
@@ -103,15 +105,18 @@ class Handover:
     def step(self, closure: Closure) -> Any:
         """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
         weights = list(dict.fromkeys(w for scheme in self.schemes for w in scheme.weights))
-        copies = any(scheme.hands or scheme.marks for scheme in self.schemes)
+        copies = self._halves or any(scheme.hands or scheme.marks for scheme in self.schemes)
         parts = batches(weights) if copies and is_plain(self.optimizer) else [weights]
-        loss = evaluate(closure) if len(parts) > 1 else None
+        loss = None
+        if len(parts) > 1 or self._halves:  # the inner optimizer must then not evaluate the model itself
+            loss, closure = evaluate(closure), None
         try:
             self._hide()
-            for batch in parts if closure is None or len(parts) > 1 else ():
+            for batch in parts if closure is None else ():
                 self._survey(batch)
             if len(parts) == 1:
-                return self._step_on(weights, closure)
+                result = self._step_on(weights, closure)
+                return result if loss is None else loss
             for batch in parts:  # the unconstrained parameters go with the first
                 self._withhold(set(weights if batch is parts[0] else self._groups) - set(batch))
                 self._step_on(batch, None)

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
 
+from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY
 from torchprox._kernels import on_host
-from torchprox._parameters.shards import local
+from torchprox._parameters.shards import gathered, joined, local
 
 _ENTRYWISE = (
     optim.SGD,
@@ -66,6 +67,28 @@ def flush_momenta(optimizer: Optimizer, weights: list[Tensor]) -> None:
                 and momentum.dtype == torch.float32
             ):
                 momentum.masked_fill_(momentum.abs() < TINY, 0)
+
+
+def forget_spoiled_state(optimizer: Optimizer) -> None:
+    """Restart the moments that a NaN batch has reached, which would spoil the weights again at the next step."""
+    inner = innermost(optimizer)
+    states = {p: [v for v in state.values() if isinstance(v, Tensor)] for p, state in inner.state.items()}
+    states = {p: [v for v in own if v.is_floating_point() and has_values(v)] for p, own in states.items()}
+    for p, moments in states.items():
+        if all(gathered(_dense(v).sum()).isfinite() for v in moments):
+            continue
+        if isinstance(inner, optim.Adagrad):  # it makes its state only once
+            inner.state[p]["sum"].nan_to_num_(0.0, 0.0)
+        else:
+            del inner.state[p]
+
+
+def _dense(moment: Tensor) -> Tensor:
+    """A moment that can be summed. Those of low-bit optimizers have to be unpacked first."""
+    part = local(moment)
+    return (
+        moment if type(part) is Tensor or not hasattr(part, "dequantize") else joined(part.dequantize().float(), moment)
+    )
 
 
 def groups_of(optimizer: Optimizer) -> dict[Tensor, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Training to exact constraints with any inner optimizer."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -16,46 +17,53 @@ from torchprox._core.points import promote
 from torchprox._parameters.batches import beside
 from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
 from torchprox._parameters.frameworks import refuse_flattened, successors
+from torchprox._parameters.layers import warn_left_out
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered
-from torchprox.optim import _format_1
-from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of
+from torchprox.optim import _old_formats, _progress
+from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of, saved_setup
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._handover import Handover
-from torchprox.optim._inner import flush_momenta, groups_of, innermost, rate, searches_lines
-from torchprox.optim._report import rows
-from torchprox.optim._schemes.base import Schedule, Scheme
-from torchprox.optim._schemes.choice import scheme_for
+from torchprox.optim._inner import flush_momenta, forget_spoiled_state, groups_of, innermost, rate, searches_lines
+from torchprox.optim._pair import Pair
+from torchprox.optim._report import Report, rows
+from torchprox.optim._schemes.base import Run, Schedule, Scheme
+from torchprox.optim._schemes.choice import METHODS, sparse_grid_weights
+from torchprox.optim._schemes.curvature import Curvature
 from torchprox.optim._schemes.overlaps import intersect
 from torchprox.sets._sparse import SupportSet
 from torchprox.solvers._methods.distance_rule import penalized_step
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
-KEYWORDS = ("pull", "anneal", "land", "refresh")
 
 
 class ProximalDistance(Wrapper):
     """Wraps an optimizer to minimize the loss with the weights in sets, where they lie exactly by `total_steps`.
 
-    The run rests only at stationary points of that problem, whatever the inner optimizer's metric. Convex sets, spheres
-    and `Stiefel` hold from the first step. Budgets and grids come in gradually, and the rest of the run trains within
-    them. A checkpoint resumes under the `total_steps` and the keywords given here, and brings those that are not.
+    Convex sets, spheres and `Stiefel` hold from the first step, and so does any set that the weights start in. Budgets
+    and grids come in gradually, and the rest of the run trains within them. A checkpoint resumes under the
+    `total_steps` and the keywords given here, and brings those that are not.
 
     Args:
         optimizer: Any `torch.optim` optimizer, with all of the parameters.
         constraints: Pairs of tensors or modules, and a set or a list of sets. The members of a pair share one budget.
-            For modules the axes follow the layer, and a container stands for the layers in it.
+            For modules the axes follow the layer, and a container stands for the weight matrices in it.
         total_steps: The length of the run. It may go on beyond that, within the sets.
+        method: How the weights get to their set, for the pairs that have the choice. "curvature" projects in the
+            metric of the loss, which suits fine-tuning; it needs modules, and a support, a rank or a grid. "latent"
+            trains a dense copy under a support or a grid, which suits long steps. "mask" shrinks the weights outside
+            a support, and "subspace" those outside a rank's leading directions. "auto" measures the steps and chooses.
         pull: Before landing, the weights move a share of the way to their set at each step, which is the prox of a
             penalty on the squared distance. The share rises geometrically from `pull` to 1. By default it starts at
-            0.03, or 0.003 for a rank. A long run under `Sparse` shrinks a dense copy instead, unless `pull` is given.
-        anneal: The fraction of the run by which a budget has reached its final size. By default 0.7, or 0.5 with a
-            dense copy. Raise it if the loss jumps while the budget falls.
-        land: The fraction of the run from which the weights lie in their set, and a support is fixed. By default 0.8,
-            0.85 with a dense copy and 0.15 for a rank. A support lands at 0.6 if the optimizer mixes the entries of its
-            gradient, as Muon does.
+            0.03, or 0.003 for a rank. If it is given, "auto" takes "mask" for a support and "subspace" for a rank.
+        anneal: The fraction of the run by which a budget has reached its final size. By default 0.8 for "curvature",
+            0.5 for "latent" and 0.7 for "mask". Raise it if the loss jumps while the budget falls.
+        land: The fraction of the run from which the weights lie in their set, and a support is fixed. For a support
+            it is 0.8 by default, 0.85 with "latent", and otherwise 0.6 if the optimizer mixes the entries of its
+            gradient, as Muon does. For a rank it is 0.3, or 0.15 with "subspace"; for a grid 0.6, or 0.7 with "latent".
         refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
-            under 150 steps. If given, other sets are also projected on only that often before landing.
+            under 150 steps; "curvature" projects some 20 times at most. If given, other sets are also projected on
+            only that often before landing.
         metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
@@ -79,6 +87,7 @@ class ProximalDistance(Wrapper):
         constraints: Iterable[tuple[Target, Set | Iterable[Set]]],
         total_steps: int,
         *,
+        method: str = "auto",
         pull: float | None = None,
         anneal: float | None = None,
         land: float | None = None,
@@ -97,24 +106,42 @@ class ProximalDistance(Wrapper):
             None if refresh is None else checks.integer(refresh, "refresh", 1),
             metric,
             paper=rho is not None,
+            method=checks.choice(method, "method", METHODS),
         )
-        self._given = [name for name in KEYWORDS if getattr(schedule, name) is not None]
+        if rho is not None and method != "auto":
+            raise ValueError(f'rho selects the rule of the paper, so method must be "auto", got {method!r}')
+        self._given = [name for name in _progress.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
         self._rho, self._eta = rho, 1.0
-        self._schemes: list[Scheme] = []
+        self._run = Run(schedule, optimizer)
+        self._pairs: list[Pair] = []
         self._places: dict[Tensor, int] = {}  # of the constrained weights, among all parameters
-        for pair in checked_pairs(constraints):
-            self.add_constraint(*pair)
+        self._versions: dict[Tensor, int] = {}  # torch's counts of changes to them, when we last set them
+        self._add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
+        self._check_method()
         self._follow_modes()
 
+    def _check_method(self) -> None:
+        method = self._schedule.method
+        if method == "auto" or not self._pairs or any(method in pair.kinds for pair in self._pairs):
+            return
+        if method == "curvature" and all(site.layer is None for c in self._constraints for site in c.sites):
+            raise ValueError('method="curvature" watches the inputs of layers, so name modules and not bare tensors')
+        used = ", ".join(sorted({repr(pair.method) for pair in self._pairs}))
+        warnings.warn(f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=3)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_versions": {}}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_pulls" in state:
-            arguments, progress, tensors = _format_1.upgraded_pickle(state)
-            ProximalDistance.__init__(self, state["optimizer"], **arguments)
-            self._add([Constraint(pull.weights, pull.space, [0] * len(pull.weights)) for pull in state["_pulls"]])
-            return self._load(progress, tensors)
+        if "_pulls" in state or "_schemes" in state:
+            old = _old_formats.from_pickle(state)
+            ProximalDistance.__init__(self, state["optimizer"], [], **old.arguments)
+            self._add(old.constraints)
+            return self._load(old.progress, old.tensors)
         super().__setstate__(state)
-        if "_schemes" in state:
+        if "_pairs" in state:
             self._follow_modes()
+            self._listen()
 
     @property
     def steps(self) -> int:
@@ -136,41 +163,67 @@ class ProximalDistance(Wrapper):
 
     @property
     def _constraints(self) -> list[Constraint]:
-        return [scheme.constraint for scheme in self._schemes]
+        return [pair.constraint for pair in self._pairs]
+
+    @property
+    def _schemes(self) -> list[Scheme]:
+        """A grid goes after the support of the same weights, since it rounds what the support leaves."""
+        schemes = [scheme for pair in self._pairs for scheme in pair.schemes]
+        return sorted(schemes, key=lambda s: not (s.overlaps or isinstance(s.space, SupportSet)))
 
     def _names(self) -> dict[Tensor, str]:
         named = (group for group in self.param_groups if "param_names" in group)
         return {p: name for group in named for p, name in zip(group["params"], group["param_names"], strict=True)}
 
+    def _resolve(self, weights: Target, space: Set | Iterable[Set]) -> list[Constraint]:
+        names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
+        return constraints_on(weights, space, names | self._names())
+
     def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
         self._follow_parameters()
-        names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
-        self._add(constraints_on(weights, space, names | self._names()))
+        self._add(self._resolve(weights, space))
 
     def _add(self, new: list[Constraint]) -> None:
         # Supports go last, so that their zeros are exact.
         constraints = sorted(self._constraints + new, key=lambda c: isinstance(c.space, SupportSet))
         uses = Counter(w for constraint in constraints for w in constraint.weights)
-        known, self._schemes = {scheme.constraint: scheme for scheme in self._schemes}, []
+        self._run.constrained = set(uses)
+        self._run.supported = set() if searches_lines(self.optimizer) else sparse_grid_weights(constraints)
+        known, self._pairs, fresh = {pair.constraint: pair for pair in self._pairs}, [], []
         for constraint in constraints:
-            arguments = constraint, self._schedule, self.optimizer, any(uses[w] > 1 for w in constraint.weights)
-            kind, scheme = scheme_for(*arguments), known.get(constraint)
-            if scheme is None or type(scheme) is not kind:
-                scheme = kind(*arguments)
-            scheme.overlaps = arguments[-1]
-            self._schemes.append(scheme)
+            overlaps = any(uses[w] > 1 and w not in self._run.supported for w in constraint.weights)
+            pair, old = Pair(constraint, self._run, overlaps), known.get(constraint)
+            if old is not None and (old.kinds, old.overlaps) == (pair.kinds, overlaps):
+                pair = old
+            else:
+                fresh.append((pair, old))
+            self._pairs.append(pair)
+        self._run.recorder.plan({w: plan for pair, _ in fresh for w, plan in pair.plans().items()})
+        for pair, old in fresh:
+            pair.start()
+            if old is not None:
+                pair.load(*old.save())
+                old.stop()
         self._places = {p: i for i, p in enumerate(parameters_of(self)) if p in uses}
+        self._listen()
+
+    def _rebuild(self, constraints: list[Constraint]) -> None:
+        """Start again with these constraints in place of the present ones."""
+        for pair in self._pairs:
+            pair.stop()
+        self._pairs, self._run, self._versions = [], Run(self._schedule, self.optimizer), {}
+        self._add(constraints)
 
     def _follow_parameters(self) -> None:
         """Move the constraints to the tensors that have taken their weights' places, as under Accelerate's FSDP2."""
         now = list(parameters_of(self))
         if lost := self._places.keys() - set(now):
             new = successors(self._places, lost, now)
-            progress, tensors = self._save()
-            constraints, self._schemes = self._constraints, []
-            self._add([replace(c, weights=[new[w] for w in c.weights]) for c in constraints])
-            self._load(progress, {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()})
+            progress, tensors = _progress.saved(self._pairs, self._run, self._places, padded=False)
+            self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])
+            moved = {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()}
+            self._load(progress | {"eta": self._eta}, moved)
         for constraint in self._constraints:
             refuse_flattened(constraint.space, constraint.weights)
 
@@ -183,25 +236,54 @@ class ProximalDistance(Wrapper):
 
     @torch.no_grad()
     def _switch_mode(self, switch: Callable[[], None]) -> None:
-        for scheme in self._schemes:
+        self._notice_edits()
+        schemes = self._schemes
+        for scheme in schemes:
             scheme.open()
+        for scheme in schemes:
             scheme.hide()
         try:
             switch()
         finally:
-            for scheme in self._schemes:
+            for scheme in schemes:
                 scheme.settle()
-        self._intersect()
+        self._finish()
 
     def _projections(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each constrained weight with its exact projection, once for each of its sets."""
-        for scheme in self._schemes:
-            yield from zip(scheme.weights, scheme.constraint.project(scheme.points()), strict=True)
+        for pair in self._pairs:
+            yield from zip(pair.constraint.weights, pair.constraint.project(pair.reach.points()), strict=True)
 
-    def _intersect(self) -> None:
-        """From the end of the run on, a tensor with several sets must lie in all of them."""
+    def _notice_edits(self) -> None:
+        """Find the weights that the user has changed. If all have changed they were loaded, perhaps after a NaN."""
+        self._run.edited = {w for w, version in self._versions.items() if w._version != version}
+        if self._run.edited and len(self._run.edited) == len(self._versions):
+            forget_spoiled_state(self.optimizer)
+            for scheme in self._schemes:
+                scheme.restored()
+
+    def _listeners(self) -> list[Curvature]:
+        return [scheme for scheme in self._schemes if isinstance(scheme, Curvature) and scheme.listens]
+
+    def _listen(self) -> None:
+        self._run.recorder.listen([w for scheme in self._listeners() for w in scheme.matrices])
+
+    def _record(self) -> None:
+        """Add this step's samples to the statistics. Each interval between projections starts by regrouping them."""
+        listeners, recorder = self._listeners(), self._run.recorder
+        if starting := [w for scheme in listeners if not scheme.recorded for w in scheme.matrices]:
+            recorder.regroup(list(dict.fromkeys(starting)))
+        recorder.record(list(dict.fromkeys(w for scheme in listeners for w in scheme.matrices)))
+        for scheme in listeners:
+            scheme.recorded += 1
+
+    def _finish(self) -> None:
+        """End a step or a landing. From the end of the run on, a tensor with several sets must lie in all of them."""
+        for pair in self._pairs:
+            pair.follow()
         ended = self._schedule.landed or self.steps >= self.total_steps
         intersect([scheme for scheme in self._schemes if scheme.overlaps and ended])
+        self._versions, self._run.edited = {w: w._version for w in self._places}, set()
 
     def _paper_step(self, closure: Closure, rho: float) -> Any:
         targets: dict[Tensor, list[Tensor]] = {}
@@ -227,11 +309,14 @@ class ProximalDistance(Wrapper):
         return loss
 
     def _scheme_step(self, closure: Closure) -> Any:
-        for scheme in self._schemes:
+        schemes = self._schemes
+        for scheme in schemes:
             scheme.open()
-        loss = Handover(self.optimizer, self._schemes).step(closure)
+        probes = [pair.reach for pair in self._pairs if pair.measures]
+        loss = Handover(self.optimizer, [*schemes, *probes], self.steps).step(closure)
+        self._record()
         self.steps += 1
-        for scheme in self._schemes:
+        for scheme in schemes:
             scheme.advance()
         return loss
 
@@ -242,6 +327,11 @@ class ProximalDistance(Wrapper):
         self._follow_parameters()
         if closure is None and is_probe(self):
             return self._inner_step(None)
+        self._notice_edits()
+        for pair in self._pairs:
+            pair.find_team()
+            if not pair.begun:
+                pair.begin()
         if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
             loss = self._paper_step(closure, checks.number(self._rho(self.steps), "rho"))
         elif closure is not None and searches_lines(self.optimizer):
@@ -249,51 +339,72 @@ class ProximalDistance(Wrapper):
         else:
             loss = self._scheme_step(closure)
         if self.steps % FLUSH_PERIOD == 0:
-            flush_momenta(self, [w for constraint in self._constraints for w in constraint.weights])
-        self._intersect()
+            flush_momenta(self, list(self._places))
+        self._finish()
+        self._listen()
         return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Clear the inner optimizer's gradients, and the inputs that were sampled with them."""
+        super().zero_grad(set_to_none)
+        self._run.recorder.clear()
 
     @torch.no_grad()
     def land(self) -> None:
         """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
         self._follow_parameters()
+        self._notice_edits()
         self._schedule.landed = True
+        for pair in self._pairs:
+            pair.find_team()
         for scheme in self._schemes:
             scheme.land()
-        self._intersect()
+            self._run.edited.update(scheme.weights)  # a grid has to see what the support before it has done
+        self._finish()
 
     @torch.no_grad()
-    def report(self) -> list[dict[str, Any]]:
-        """For each constrained tensor: its `name`, `shape`, `nonzeros`, `density`, `rank` and `distance`.
+    def report(self, quick: bool = False) -> Report:
+        """A row for each constrained tensor, as a list of dicts that prints as a table.
 
-        The name is its index unless the optimizer was given named parameters. The distance is to the farthest of its
-        sets. This takes an SVD of every matrix, so it is not for every step.
+        A row has the tensor's `name`, `shape`, `method`, `nonzeros`, `density` and `rank`, and its `distance` to the
+        farthest of its sets. The name is its index unless the optimizer was given named parameters. For fused experts
+        the rank is the largest among them.
+
+        Args:
+            quick: Take no SVD. The rank is then None, and so is the distance to a set of matrices other than a grid.
         """
         self._follow_parameters()
-        return rows(parameters_of(self), self._names(), self._constraints, self._projections())
+        return rows(parameters_of(self), self._names(), self._pairs, quick)
 
-    def _setup(self) -> Any:
+    def _setup(self, constraints: list[Constraint] | None = None) -> Any:
         self._follow_parameters()
         index = {p: i for i, p in enumerate(parameters_of(self))}
-        return [[repr(c.space), [index[w] for w in c.weights]] for c in self._constraints]
+        return [[repr(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
+
+    def _match(self, state_dict: dict[str, Any]) -> Any:
+        """Containers used to leave out recurrent layers and experts. A run that was saved so goes on without them."""
+        parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in self._constraints]
+        narrower = [part for part in parts if part.weights]
+        setup, own = saved_setup(state_dict), self._setup()
+        return setup if setup != own and narrower and setup == self._setup(narrower) else own
+
+    def _adopt(self, setup: Any) -> None:
+        if setup == self._setup():
+            return
+        names = [str(site.name) for c in self._constraints for site in c.sites if site.optional and not site.is_bias]
+        warn_left_out(names, "the checkpoint is of a run that did not constrain them")
+        parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in self._constraints]
+        self._rebuild([part for part in parts if part.weights])
 
     def _save(self) -> tuple[Any, Memory]:
-        saved = [scheme.save() for scheme in self._schemes]
-        progress = {
-            "steps": self.steps,
-            "landed": self._schedule.landed,
-            "keywords": {name: getattr(self._schedule, name) for name in KEYWORDS},
-            "schemes": [figures for figures, _ in saved],
-            "eta": self._eta,
-        }
-        return progress, {(w, f"{i}_{name}"): v for i, (_, held) in enumerate(saved) for (w, name), v in held.items()}
+        progress, tensors = _progress.saved(self._pairs, self._run, self._places, _progress.needs_fixed_layout())
+        return progress | {"eta": self._eta}, tensors
 
     def _load(self, progress: Any, tensors: Memory) -> None:
-        if isinstance(progress, list):
-            progress = _format_1.upgraded(progress, self._schemes)
+        progress = _old_formats.upgraded(progress, self._pairs)
         self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
-        for name in set(KEYWORDS) - set(self._given):
+        for name in set(_progress.KEYWORDS) - set(self._given):
             setattr(self._schedule, name, progress["keywords"][name])
-        for i, (scheme, figures) in enumerate(zip(self._schemes, progress["schemes"], strict=True)):
-            own = {(w, name.removeprefix(f"{i}_")): v for (w, name), v in tensors.items() if name.startswith(f"{i}_")}
-            scheme.load(figures, own)
+        _progress.load(self._pairs, self._run, list(parameters_of(self)), progress, tensors)
+        self._versions = {}
+        self._listen()

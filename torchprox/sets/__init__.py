@@ -15,6 +15,7 @@ from torchprox.sets._convex import (
     Simplex,
     Sublevel,
 )
+from torchprox.sets._grids import Quantized, Signs, Ternary
 from torchprox.sets._matrices import (
     PSD,
     DoublyStochastic,
@@ -73,10 +74,12 @@ __all__ = [
     "NuclearBall",
     "PSD",
     "Polyhedron",
+    "Quantized",
     "Rank",
     "RankBudget",
     "SecondOrderCone",
     "Set",
+    "Signs",
     "Simplex",
     "Slab",
     "Sparse",
@@ -90,5 +93,6 @@ __all__ = [
     "Sublevel",
     "SupportSet",
     "Symmetric",
+    "Ternary",
     "Toeplitz",
 ]

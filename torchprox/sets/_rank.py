@@ -30,6 +30,10 @@ class Rank(MatrixSet):
     def __init__(self, rank: int) -> None:
         self.rank = checks.integer(rank, "rank")
 
+    @property
+    def max_rank(self) -> int | None:
+        return self.rank if self._projects_as(Rank) else None
+
     def project(self, x: Tensor, *, start: Tensor | None = None) -> Tensor:
         """A nearest matrix of the set. `start` is the warm start of `functional.project_rank`."""
         return P.project_rank(x, self.rank, start=start)
@@ -66,6 +70,9 @@ class RankBudget(MatrixSet):
     def _budget(self, entries: int) -> int:
         return round((self.density or 0.0) * entries) if self.parameters is None else self.parameters
 
+    def factor_budget(self, entries: int) -> int | None:
+        return self._budget(entries) if self._projects_as(RankBudget) else None
+
     def project(self, x: Tensor) -> Tensor:
         rows, columns = checks.matrix(x).shape[-2:]
         return P.project_rank(x, self._budget(rows * columns) // max(rows + columns, 1))
@@ -97,7 +104,7 @@ class BoundedRank(MatrixSet):
         tensor([2.5000, 2.0000, 0.0000])
     """
 
-    convex = False
+    convex, connected = False, True
 
     def __init__(self, rank: int, bound: Scalar) -> None:
         self.rank, self.bound = checks.integer(rank, "rank"), checks.scalar(bound, "bound")
@@ -118,7 +125,7 @@ class LowRankPSD(MatrixSet):
         tensor([3., 0., 0.])
     """
 
-    convex = False
+    convex, connected = False, True
 
     def __init__(self, rank: int, bound: Scalar | None = None) -> None:
         self.rank, self.bound = checks.integer(rank, "rank"), None if bound is None else checks.scalar(bound, "bound")

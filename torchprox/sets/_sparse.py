@@ -18,7 +18,7 @@ class SupportSet(Set):
     """A union of coordinate subspaces: the base class for a sparsity pattern of your own.
 
     A subclass defines `support_masks`. It then has its projection, and `optim.ProximalDistance` trains it as it does
-    the library's patterns, by a mask of the weights that matter most to the loss.
+    the library's patterns. The traits `max_nonzeros` and `pattern` let it use the methods that are made for those two.
 
     Examples:
         >>> class OnePerRow(tp.sets.SupportSet):
@@ -36,6 +36,15 @@ class SupportSet(Set):
     def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         """A mask of the largest magnitudes for each tensor. Below `tightness` 1 it may keep more, and at 0 all."""
 
+    def max_nonzeros(self, entries: int) -> int | None:
+        """If the set only limits the nonzeros in all of its tensors together: that limit, for so many entries."""
+        return None
+
+    @property
+    def pattern(self) -> tuple[int, int] | None:
+        """(n, m), if the set keeps n of every m consecutive entries along its `dim`."""
+        return None
+
     def project(self, x: Tensor) -> Tensor:
         x = checks.tensor(x, complex_ok=True)
         return self._masked([x])[0]
@@ -51,6 +60,11 @@ class SupportSet(Set):
         return all(map(torch.equal, parameters, self._masked(parameters)))
 
 
+def tightened(k: int, items: int, tightness: float) -> int:
+    """A budget on its way from all items to k, which falls geometrically as `tightness` goes from 0 to 1."""
+    return k if tightness >= 1 else max(k, round(items ** (1 - tightness) * max(k, 1) ** tightness))
+
+
 class Budget(PureTorch, SupportSet):
     """A set that keeps `k` items, or the share `density` of them."""
 
@@ -64,7 +78,7 @@ class Budget(PureTorch, SupportSet):
 
     def _count(self, items: int, tightness: float = 1.0) -> int:
         k = min(self.k, items) if self.k is not None else round((self.density or 0.0) * items)
-        return k if tightness >= 1 else max(k, round(items ** (1 - tightness) * max(k, 1) ** tightness))
+        return tightened(k, items, tightness)
 
 
 class Sparse(Budget):
@@ -85,6 +99,10 @@ class Sparse(Budget):
         self.dim = check_dim(dim)
 
     prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
+
+    def max_nonzeros(self, entries: int) -> int | None:
+        is_plain = type(self).support_masks is Sparse.support_masks
+        return self._count(entries) if self.dim is None and is_plain else None
 
     def project(self, x: Tensor) -> Tensor:
         points = self._points(x)
@@ -199,6 +217,10 @@ class NM(PureTorch, SupportSet):
     def __init__(self, n: int = 2, m: int = 4, dim: int = -1) -> None:
         m = checks.integer(m, "m", 1)
         self.n, self.m, self.dim = checks.integer(n, "n", 0, m), m, checks.integer(dim, "dim", -64)
+
+    @property
+    def pattern(self) -> tuple[int, int] | None:
+        return (self.n, self.m) if type(self).support_masks is NM.support_masks else None
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_nm(x, self.n, self.m, self.dim)

@@ -4,8 +4,7 @@ Watching functions, and not modules, also finds layers that pad in their own way
 """
 
 import inspect
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,12 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-CHUNK = 1 << 24  # entries of a convolution's patches that are formed at a time
-CONVOLUTIONS = F.conv1d, F.conv2d, F.conv3d
-TRANSPOSED = F.conv_transpose1d, F.conv_transpose2d, F.conv_transpose3d
-_ATTENTION = inspect.signature(F.multi_head_attention_forward)
+from torchprox._parameters.patches import CONVOLUTIONS, TRANSPOSED, Rows, patch_rows
 
-Rows = Iterator[tuple[Tensor, Tensor | None]]
+_ATTENTION = inspect.signature(F.multi_head_attention_forward)
 
 
 @dataclass
@@ -40,23 +36,6 @@ class Use:
 
 def _plain(x: Tensor, output: Tensor | None) -> Rows:
     yield x.reshape(1, -1, x.shape[-1]), None if output is None else output.reshape(1, -1, output.shape[-1])
-
-
-def _patches(function: Any, x: Tensor, kernel: torch.Size, groups: int, options: dict, output: Tensor | None) -> Rows:
-    """Each channel goes through the same convolution with unit kernels, which copies out its patches."""
-    size = math.prod(kernel)
-    units = torch.eye(size, dtype=x.dtype, device=x.device).view(size, 1, *kernel)
-    units = units.transpose(0, 1) if function in TRANSPOSED else units
-    x, output = (t if t is None or t.ndim > len(kernel) + 1 else t[None] for t in (x, output))  # type: ignore[assignment]
-
-    def as_rows(t: Tensor, samples: int) -> Tensor:
-        return t.reshape(samples, groups, -1, math.prod(t.shape[2:])).permute(1, 0, 3, 2).flatten(1, 2)
-
-    step = max(1, CHUNK // (size * math.prod(x.shape[1:])))
-    for start in range(0, len(x), step):
-        part = x[start : start + step]
-        patches = function(part.flatten(0, 1)[:, None], units, None, **options)
-        yield as_rows(patches, len(part)), None if output is None else as_rows(output[start : start + step], len(part))
 
 
 def _attention(given: dict[str, Any]) -> list[Use]:
@@ -99,4 +78,4 @@ def uses(function: Any, args: tuple, kwargs: dict[str, Any]) -> list[Use]:
     x, weight, bias, groups = given.pop("input"), given.pop("weight"), given.pop("bias", None), given.pop("groups", 1)
     if function is F.linear:
         return [Use(weight, bias, partial(_plain, x), shape=(*x.shape[:-1], len(weight)))]
-    return [Use(weight, bias, partial(_patches, function, x, weight.shape[2:], groups, given), groups)]
+    return [Use(weight, bias, partial(patch_rows, function, x, weight.shape[2:], groups, given), groups)]

@@ -1,23 +1,21 @@
 """The schedule of a run, and the plainest way to follow it: step, then move a share of the way to the set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox import sets
 from torchprox._core.points import promote
 from torchprox._parameters.batches import Lazy
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import shard
+from torchprox.optim._curvature.recorder import Recorder
 
 Gradients = dict[Tensor, Tensor]
 
-# Weights move freely within these sets, as within convex ones, so there is nothing to gain from staying outside.
-CONNECTED = (sets.Sphere, sets.NonnegativeSphere, sets.Stiefel, sets.BoundedRank, sets.LowRankPSD)
 LONGEST_STRIDE = 10  # steps between two choices of a support; more lets the choice go stale
 FEWEST_STRIDES = 15  # a short run still gets this many choices
 
@@ -33,6 +31,7 @@ class Schedule:
     refresh: int | None
     metric: bool
     paper: bool
+    method: str = "auto"
     steps: int = 0
     landed: bool = False  # by a call of `land()`
 
@@ -42,6 +41,18 @@ class Schedule:
         return self.refresh or min(LONGEST_STRIDE, max(1, self.total_steps // FEWEST_STRIDES))
 
 
+@dataclass
+class Run:
+    """What all schemes of one optimizer share."""
+
+    schedule: Schedule
+    optimizer: Optimizer
+    recorder: Recorder = field(default_factory=Recorder)
+    constrained: set[Tensor] = field(default_factory=set)
+    supported: set[Tensor] = field(default_factory=set)  # the weights that have a support and a grid
+    edited: set[Tensor] = field(default_factory=set)  # the weights that torch saw change in place since the last step
+
+
 class Scheme:
     """Takes the weights of one constraint into their set: w ← w + share (P(w) − w) after each step.
 
@@ -49,16 +60,27 @@ class Scheme:
     rest. A step calls `open`, `hide` and `survey`. For each batch of the weights it then calls `mark`, `hand`, the
     inner optimizer and `measure`, and at the end `advance`.
     `memory` holds the tensors that outlast a step, by parameter and name.
+
+    A scheme is one method. One that only brings the weights to their set has a `successor`, which keeps them there.
     """
 
+    name = "projection"
     first_share = 0.03
+    wants_reach = False
     default_anneal, default_land = 0.7, 0.8
 
-    def __init__(self, constraint: Constraint, schedule: Schedule, optimizer: Optimizer, overlaps: bool) -> None:
+    def __init__(self, constraint: Constraint, run: Run, overlaps: bool) -> None:
         self.constraint, self.weights, self.space = constraint, constraint.weights, constraint.space
-        self.schedule, self.optimizer, self.overlaps = schedule, optimizer, overlaps
+        self.run, self.schedule, self.optimizer, self.overlaps = run, run.schedule, run.optimizer, overlaps
         self.memory: Memory = {}
         self.landed = False
+        self.successor: Scheme | None = None
+
+    def start(self) -> None:
+        """Take charge of the weights."""
+
+    def stop(self) -> None:
+        """Undo `start`, when another scheme takes over."""
 
     @property
     def latest_land(self) -> float:
@@ -69,7 +91,7 @@ class Scheme:
     def landing(self) -> int:
         """The step from which the weights lie in the set."""
         schedule = self.schedule
-        at_once = schedule.pull is None and (self.space.convex or isinstance(self.space, CONNECTED))
+        at_once = schedule.pull is None and (self.space.convex or self.space.connected)
         default = 0.0 if at_once else min(self.default_land, self.latest_land)
         return max(1, round((default if schedule.land is None else schedule.land) * schedule.total_steps))
 
@@ -122,6 +144,12 @@ class Scheme:
         """Whether `mark` copies weights, though `hand` copies nothing."""
         return False
 
+    def note_reach(self, reach: float) -> None:
+        """Take note of how far the run can move its weights, by its latest step. See `Reach`."""
+
+    def restored(self) -> None:
+        """The user has loaded other values into all of the weights."""
+
     def open(self) -> None:
         """Take note of the weights before a step, and of what the user has done to them since the last."""
 
@@ -159,16 +187,18 @@ class Scheme:
         self.landed = True
         self.pull(1.0)
 
+    def keep(self) -> None:
+        """Land weights that lie in the set already."""
+        self.landed = True
+
     def blanks(self) -> Memory:
         """Everything that `memory` may come to hold, in its shape and dtype."""
         return {}
 
     def save(self) -> tuple[dict[str, Any], Memory]:
-        """JSON data, and tensors. Blanks stand in, so that every checkpoint of a run has the same tensors."""
-        blanks = self.blanks()
-        tensors = {key: self.memory.get(key, blank).to(blank.dtype) for key, blank in blanks.items()}
-        held = [[i, name] for i, w in enumerate(self.weights) for v, name in self.memory if v is w]
-        return {"landed": self.landed, "held": held}, tensors
+        """JSON data, and tensors."""
+        index = {w: i for i, w in enumerate(self.weights)}
+        return {"landed": self.landed, "held": [[index[w], name] for w, name in self.memory]}, dict(self.memory)
 
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         """The inverse of `save`. What another kind of scheme saved is left out."""

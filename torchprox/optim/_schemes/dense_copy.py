@@ -13,7 +13,7 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
-from torchprox._core.points import promote
+from torchprox._core.points import as_tensor, promote, work_dtype
 from torchprox._parameters.batches import Lazy, assign, beside
 from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.selection import kth_largest
@@ -62,7 +62,9 @@ class Copies:
 
     def set_thresholds(self, thresholds: list[Any]) -> None:
         """One for each weight: a number, or a tensor that broadcasts."""
-        self.thresholds = list(map(beside, thresholds, self.copies))
+        # torch divides a number by a tensor in another way than two tensors, and a checkpoint holds numbers.
+        pairs = zip(thresholds, self.copies, strict=True)
+        self.thresholds = [as_tensor(cut, z.new_empty(0, dtype=work_dtype(z.dtype))) for cut, z in pairs]
 
     def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
         """Make each threshold `factor` times the third largest of four entries of z, which may be in w's place."""
@@ -72,7 +74,9 @@ class Copies:
     def adopt_edits(self) -> None:
         """Where the user has changed w, change z to match."""
         for w, z, cut in self._parts():
-            z.copy_(torch.where(w == _shrunk(z, cut), z, _unshrunk(w, cut)))
+            edited = _unshrunk(w, cut)
+            edited = edited.where(edited.isfinite(), w)  # the threshold may stem from a copy that a NaN has spoiled
+            z.copy_(torch.where(w == _shrunk(z, cut), z, edited))
 
     def hide(self) -> None:
         """w ← z."""

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.operator import as_matrix
 from torchprox._core.points import TINY, full_precision, promote, work_dtype
-from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, shard
 from torchprox.linalg._partial_svd import partial_svd, power_step
@@ -25,50 +23,65 @@ def orthonormal(columns: Tensor) -> Tensor:
 
 
 def unit(x: Tensor) -> Tensor:
-    """x / ‖x‖, and 0 for 0."""
-    return x / (x.norm() + TINY)
+    """Each matrix over its norm, and 0 for 0."""
+    return x / (torch.linalg.vector_norm(x, dim=(-2, -1), keepdim=True) + TINY)
 
 
 class _Subspaces(Scheme):
-    """Sees each weight as a wide matrix M, and keeps under "basis" a span B of its columns. BBᴴM has B's rank."""
+    """Sees each weight as a wide matrix M, and keeps under "basis" a span B of its columns. BBᴴM has B's rank.
+
+    Fused experts are a batch of such matrices.
+    """
+
+    name = "subspace"
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._swaps = dict(zip(self.weights, self.constraint.swaps, strict=True))
-        self._shapes = {w: swap_axes(torch.empty(w.shape, device="meta"), s).shape for w, s in self._swaps.items()}
+        self._sites = dict(zip(self.weights, self.constraint.sites, strict=True))
+        self._shapes = {w: s.matrices(torch.empty(w.shape, device="meta"))[0].shape for w, s in self._sites.items()}
         self._sides = {w: sorted((shape[0], shape[1:].numel())) for w, shape in self._shapes.items()}
-        self.ranks = {w: min(getattr(self.space, "rank", m), m) for w, (m, _) in self._sides.items()}
+        rank = self.space.max_rank
+        self.ranks = {w: m if rank is None else min(rank, m) for w, (m, _) in self._sides.items()}
+
+    def _zeros(self, w: Tensor, *shape: int) -> Tensor:
+        experts = w.shape[: int(self._sites[w].stacked)]
+        return torch.zeros(*experts, *shape, dtype=work_dtype(w.dtype), device=w.device)
 
     def blanks(self) -> Memory:
-        found = super().blanks()
-        for w, (m, _) in self._sides.items():
-            found[w, "basis"] = torch.zeros(m, self.ranks[w], dtype=work_dtype(w.dtype), device=w.device)
-        return found
+        return super().blanks() | {(w, "basis"): self._zeros(w, m, self.ranks[w]) for w, (m, _) in self._sides.items()}
 
     def _is_wide(self, w: Tensor) -> bool:
         return self._shapes[w][0] < self._sides[w][1]
 
     def _matrix(self, w: Tensor, value: Tensor) -> Tensor:
-        matrix = as_matrix(swap_axes(promote(gathered(value.detach())), self._swaps[w]))
+        matrix = self._sites[w].rows(promote(gathered(value.detach())))
         return matrix if self._is_wide(w) else matrix.mH
 
     def _product(self, w: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """The wide matrix left @ right, laid out and sharded as the weight is."""
         matrix = left @ right if self._is_wide(w) else right.mH @ left.mH
-        return shard(swap_axes(matrix.reshape(self._shapes[w]), self._swaps[w]), w)
+        return shard(self._sites[w].from_rows(matrix, w.shape), w)
 
     def _is_bound(self, w: Tensor) -> bool:
         return self.ranks[w] < self._sides[w][0]
 
     def _leading(self, w: Tensor, matrix: Tensor) -> Tensor:
-        return partial_svd(matrix.mH, self.ranks[w])[2] if self.ranks[w] else matrix[:, :0]
+        return partial_svd(matrix.mH, self.ranks[w])[2] if self.ranks[w] else matrix[..., :0]
+
+    def _store(self, w: Tensor, basis: Tensor) -> Tensor:
+        """Keep the basis. After a NaN batch the last one stays, for the weights that the user will restore."""
+        before = self.memory.get((w, "basis"))
+        if before is None:
+            before = torch.eye(*basis.shape[-2:], dtype=basis.dtype, device=basis.device)
+        self.memory[w, "basis"] = torch.where(basis.sum().isfinite(), basis, before).contiguous()
+        return self.memory[w, "basis"]
 
     def _follow(self, w: Tensor, matrix: Tensor) -> Tensor:
         """An orthonormal basis for the weight's new value, which is also stored."""
         basis = self.memory.get((w, "basis"))
-        basis = self._leading(w, matrix) if basis is None or not self.ranks[w] else power_step(matrix.mH, basis)
-        self.memory[w, "basis"] = basis = basis.contiguous()
-        return basis
+        if basis is None or not self.ranks[w]:
+            return self._store(w, self._leading(w, matrix))
+        return self._store(w, power_step(matrix.mH, basis))
 
     def nearest(self, points: Sequence[Tensor]) -> list[Tensor]:
         found = list(points)
@@ -89,7 +102,8 @@ class _Subspaces(Scheme):
 
     def _is_plain(self, w: Tensor) -> bool:
         """Whether `_matrix` is a view of the weight."""
-        return w.dtype in (torch.float32, torch.float64) and w.is_contiguous() and not (self._swaps[w] or is_sharded(w))
+        turned = self._sites[w].swap or self._sites[w].stacked
+        return w.dtype in (torch.float32, torch.float64) and w.is_contiguous() and not (turned or is_sharded(w))
 
     def land(self) -> None:
         self.memory = {key: value for key, value in self.memory.items() if key[1] != "basis"}
@@ -99,6 +113,7 @@ class _Subspaces(Scheme):
 class RankMultiplier(_Subspaces, Multiplier):
     """A rank on weights that lie in other sets as well."""
 
+    name = "multiplier"
     first_share, default_land = 0.003, 0.5
 
 
@@ -130,9 +145,9 @@ class LowRank(_Subspaces):
             g = unit(self._matrix(w, gradient)).nan_to_num(0.0)
             latest = DAMPING * latest + unit(unit(image @ g.mH) @ g @ matrix.mH)
         # QR may flip a column, and the new term must not cancel the old.
-        signs = 1.0 if before is None else (basis.conj() * before).sum(0).sgn()
+        signs = 1.0 if before is None else (basis.conj() * before).sum(-2, keepdim=True).sgn()
         latest = latest.mH * signs
-        self.memory[w, "basis"] = (latest if before is None else unit(before).lerp(latest, FORGETTING)).contiguous()
+        self._store(w, latest if before is None else unit(before).lerp(latest, FORGETTING))
 
     def hand(self, gradients: Gradients) -> None:
         for w in self.weights:
@@ -144,7 +159,7 @@ class LowRank(_Subspaces):
                 self._rows[w] = rows = orthonormal((basis.mH @ matrix).mH)
                 along = basis.mH @ g
                 across = (rows.mH @ g.mH).mH - basis @ (along @ rows)
-                gradients[w] = self._product(w, torch.cat([basis, across], 1), torch.cat([along, rows.mH]))
+                gradients[w] = self._product(w, torch.cat([basis, across], -1), torch.cat([along, rows.mH], -2))
 
     def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
         for w in batch if not self.landed else ():
@@ -158,8 +173,7 @@ class LowRank(_Subspaces):
             return orthonormal(sketch)
         if rows is None:
             return super()._follow(w, matrix)
-        self.memory[w, "basis"] = basis = orthonormal((rows.mH @ matrix.mH).mH).contiguous()
-        return basis
+        return self._store(w, orthonormal((rows.mH @ matrix.mH).mH))
 
     def advance(self) -> None:
         if share := self.share(self.schedule.stride):

@@ -1,20 +1,21 @@
 """Sparsity by a mask that is chosen anew every few steps until landing."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox import _kernels
+from torchprox._core.points import TINY
+from torchprox._parameters.batches import Lazy
 from torchprox._parameters.budgets import spend
-from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.operators import supports
 from torchprox._parameters.saliency import Memory, blank_moments, magnitudes, saliency
 from torchprox._parameters.shards import joined, local
 from torchprox.functional._sparse import keep_marked, scale_unmarked_
 from torchprox.optim._inner import is_entrywise
-from torchprox.optim._schemes.base import Gradients, Scheme
+from torchprox.optim._proximal import gradient
+from torchprox.optim._schemes.base import Gradients, Run, Scheme
 from torchprox.sets._sparse import SupportSet
 
 # An optimizer that mixes the entries of its gradient is steered by the dropped weights until landing, and needs the
@@ -26,17 +27,29 @@ def _any_unmarked(x: Tensor, mask: Tensor) -> bool:
     return bool(((x != 0) & ~mask).any())
 
 
+def has_left_masks(weights: Sequence[Tensor], memory: Memory, run: Run) -> bool:
+    """Whether a weight has a nonzero outside its mask. On a device, where looking would stall, any edit counts."""
+    if all(map(_kernels.on_host, weights)):
+        return any(_kernels.dispatch("select.any_unmarked", _any_unmarked, w, memory[w, "mask"]) for w in weights)
+    return any(w in run.edited for w in weights)
+
+
+def apply_masks(weights: Sequence[Tensor], memory: Memory, factor: float) -> None:
+    """Multiply the entries outside the masks by `factor`."""
+    for w in weights:
+        if (mask := memory.get((w, "mask"))) is not None:
+            scale_unmarked_(local(w), local(mask), factor)
+
+
 class Masking(Scheme):
     """Shrinks the weights outside the mask of those that matter most. The budget falls geometrically meanwhile.
 
-    A dropped weight still gets its gradient, so one that the loss wants back can outgrow the pull and return.
+    A dropped weight still gets its gradient, so one that the loss wants back can outgrow the pull and return. After
+    the landing the mask is fixed, and every method for supports ends here.
     """
 
+    name = "mask"
     space: SupportSet
-    _versions: list[int] | None = None  # torch's counts of changes to the weights, when we last set them
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_versions": None}
 
     @property
     def latest_land(self) -> float:
@@ -51,7 +64,7 @@ class Masking(Scheme):
     def masks_for(self, scores: Sequence[Tensor], tightness: float) -> Iterator[Tensor]:
         """The masks of the largest scores. The paper's rule has no floors."""
         choose = supports if self.schedule.paper else spend
-        return map(swap_axes, choose(self.space, self.constraint.turned(scores), tightness), self.constraint.swaps)
+        return self.constraint.turned_back(choose(self.space, self.constraint.turned(scores), tightness))
 
     def choose(self, scores: Sequence[Tensor]) -> None:
         """Fix the masks until the next choice."""
@@ -67,19 +80,14 @@ class Masking(Scheme):
         return [joined(keep_marked(local(p), local(mask)), p) for p, mask in zip(points, masks, strict=True)]
 
     def pull(self, share: float) -> None:
-        for w in self.weights:
-            if (mask := self.memory.get((w, "mask"))) is not None:
-                scale_unmarked_(local(w), local(mask), 1 - share)
-        self._versions = [w._version for w in self.weights]
+        apply_masks(self.weights, self.memory, 1 - share)
 
     def _has_left_masks(self) -> bool:
-        """On a device, where looking would stall the step, any change in place since ours counts."""
-        if (self.weights[0], "mask") not in self.memory:
-            return True
-        if all(map(_kernels.on_host, self.weights)):
-            pairs = ((w, self.memory[w, "mask"]) for w in self.weights)
-            return any(_kernels.dispatch("select.any_unmarked", _any_unmarked, *pair) for pair in pairs)
-        return self._versions is not None and self._versions != [w._version for w in self.weights]
+        return (self.weights[0], "mask") not in self.memory or has_left_masks(self.weights, self.memory, self.run)
+
+    def restored(self) -> None:
+        if not self.landed and (self.weights[0], "mask") in self.memory:
+            self.choose(magnitudes(self.weights))  # the old choice may have been made among NaNs
 
     def open(self) -> None:
         if self.landed and self._has_left_masks():
@@ -103,13 +111,25 @@ class Masking(Scheme):
         self.pull(self.share())
 
     def land(self) -> None:
-        first, self.landed = not self.landed, True
-        if first or self._has_left_masks():
-            self.choose(self._scores() if first else magnitudes(self.weights))
+        if not self.landed:
+            return self.land_by(self._scores())
+        self.open()
         self.pull(1.0)
 
-    def load(self, figures: dict[str, Any], tensors: Memory) -> None:
-        super().load(figures, tensors)
-        self._versions = None
-        if figures.get("shrinking") and type(self) is Masking:  # a dense copy, saved under other keywords
-            self.memory = {}
+    def land_by(self, scores: Sequence[Tensor]) -> None:
+        """Land on the support of the largest scores."""
+        self.landed = True
+        self.choose(scores)
+        self.pull(1.0)
+
+    def keep(self) -> None:
+        """Where the budget has room beside the nonzeros, the zeros with the largest gradients get it."""
+
+        def score(i: int) -> Tensor:
+            size, slope = local(sizes[i]).abs(), local(gradient(self.weights[i])).abs().nan_to_num(0.0, 0.0)
+            return joined(size.where(size != 0, TINY * slope / (1 + slope)), self.weights[i])
+
+        sizes = magnitudes(self.weights)
+        masks = self.constraint.turned_back(supports(self.space, self.constraint.turned(Lazy(score, sizes))))
+        self.memory = {(w, "mask"): mask.contiguous() for w, mask in zip(self.weights, masks, strict=True)}
+        self.landed = True

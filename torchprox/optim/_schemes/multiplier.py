@@ -32,6 +32,7 @@ class Multiplier(Scheme):
     η follows the gain: the length of the inner step for each unit of gradient, which is `lr` under plain SGD.
     """
 
+    name = "multiplier"
     _before: dict[Tensor, Tensor]
     _figures: dict[Tensor, Tensor]  # of each weight in this step: its gain, its step's length, ‖w‖ and ‖y‖
     _lengths: dict[Tensor, Tensor]  # of the steps as they were kept

@@ -1,17 +1,19 @@
-"""The thresholds of a dense copy, for one budget over layers and for 2:4."""
+"""The thresholds of a dense copy, for one budget over layers, for 2:4, and for any other support."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from torchprox import sets
 from torchprox._parameters.batches import Lazy
-from torchprox._parameters.budgets import floors
+from torchprox._parameters.budgets import floors, spend
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.saliency import Memory, magnitudes
-from torchprox._parameters.shards import is_sharded
-from torchprox.optim._schemes.shrinkage import Shrinkage, at_most
+from torchprox._parameters.shards import is_sharded, local
+from torchprox.optim._schemes.masking import Masking
+from torchprox.optim._schemes.shrinkage import Shrinkage, at_most, finite_or
+from torchprox.sets._sparse import SupportSet
 
 SIZE_POWER = -0.125  # scores are |z| size^power: a weight of a small layer carries more of the signal
 MARGIN = 1 + 1e-6  # so that rounding cannot keep the entry that set the threshold
@@ -28,13 +30,15 @@ class GlobalShrinkage(Shrinkage):
     makes them cycle in and out of the support.
     """
 
-    space: sets.Sparse
+    space: SupportSet
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._scales = [max(w.numel(), 1) ** SIZE_POWER for w in self.weights]
         self._cut: Any = 0.0  # on the scores
-        self._thresholds: list[Any] = []  # like the cut, numbers on the host or tensors on a device
+        self._thresholds: list[Any] = [0.0] * len(
+            self.weights
+        )  # like the cut, numbers on the host or tensors on a device
         self._ceilings: list[Any] = [None] * len(self.weights)
 
     def _recall_thresholds(self) -> None:
@@ -43,15 +47,16 @@ class GlobalShrinkage(Shrinkage):
     def _shrink(self) -> None:
         """A layer's own threshold stays under the entry that its floor reaches down to."""
         entries = sum(w.numel() for w in self.weights)
-        final = self.space._count(entries)
+        final = self.space.max_nonzeros(entries) or 0
         count = round(final + (entries - final) * (1 - self.tightness) ** 3)
-        self._cut = self._copies.kth(dict(enumerate(self._scales)), count + 1, self._cut) if count < entries else 0.0
+        cut = self._copies.kth(dict(enumerate(self._scales)), count + 1, self._cut) if count < entries else 0.0
+        self._cut = finite_or(cut, 0.0)  # a NaN must not outlast the weights that it came from
         if self.schedule.steps % self.schedule.stride == 0:
             for i, floor in enumerate(floors(self.weights, final)):
                 if floor == self.weights[i].numel():
                     self._ceilings[i] = 0.0
                 elif floor:
-                    self._ceilings[i] = self._copies.kth({i: 1.0}, floor + 1, self._ceilings[i])
+                    self._ceilings[i] = finite_or(self._copies.kth({i: 1.0}, floor + 1, self._ceilings[i]), math.inf)
         pairs = zip(self._scales, self._ceilings, strict=True)
         self._thresholds = [at_most(MARGIN * self._cut / scale, ceiling) for scale, ceiling in pairs]
         self._copies.set_thresholds(self._thresholds)
@@ -68,8 +73,14 @@ class GlobalShrinkage(Shrinkage):
 
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         super().load(figures, tensors)
-        self._thresholds = list(figures.get("thresholds", []))
-        self._ceilings = list(figures.get("ceilings", [None] * len(self.weights)))
+        self._thresholds = list(figures["thresholds"])
+        self._ceilings = list(figures["ceilings"])
+
+
+def _axes(constraint: Constraint) -> list[tuple[int, int]]:
+    """For each weight, the argument of `swap_axes`, and then the dim of its fours. Experts have one dim in front."""
+    dim: Any = constraint.space.dim
+    return [(0, 1 + (dim + view.swap) % 2) if view.stacked else (view.swap, dim) for view in constraint.views]
 
 
 class PatternShrinkage(Shrinkage):
@@ -79,23 +90,21 @@ class PatternShrinkage(Shrinkage):
     of the four, as an exact gradient can, they and their threshold race upward. The run then goes on as `Masking`.
     """
 
-    space: sets.NM
     _level = 0.0  # the share of that magnitude in the weights as they are shown
 
     @staticmethod
     def serves(constraint: Constraint) -> bool:
         """Whether the set is 2:4, and each rank holds whole groups of four."""
-        space = constraint.space
-        if not isinstance(space, sets.NM) or (space.n, space.m) != (2, 4):
+        if not isinstance(constraint.space, SupportSet) or constraint.space.pattern != (2, 4):
             return False
-        for w, swap in zip(constraint.weights, constraint.swaps, strict=True):
+        for w, (swap, dim) in zip(constraint.weights, _axes(constraint), strict=True):
             cuts = [p for p in w.placements if not p.is_replicate()] if is_sharded(w) else []  # type: ignore[attr-defined]
-            if cuts and (swap or space.dim % w.ndim == 0 or not all(p.is_shard(0) for p in cuts)):
+            if cuts and (swap or dim % w.ndim == 0 or not all(p.is_shard(0) for p in cuts)):
                 return False
         return True
 
     def _set_thirds(self, hidden: bool) -> None:
-        self._copies.set_thirds(hidden, [(swap, self.space.dim) for swap in self.constraint.swaps], self._level)
+        self._copies.set_thirds(hidden, _axes(self.constraint), self._level)
 
     def _recall_thresholds(self) -> None:
         self._set_thirds(hidden=False)
@@ -106,11 +115,11 @@ class PatternShrinkage(Shrinkage):
         self._copies.show()
 
     def advance(self) -> None:
-        due = self.shrinking and self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
+        due = self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
         racing = due and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
         super().advance()
-        if racing and self.shrinking:
-            self.shrinking, self.memory = False, {}
+        if racing and self.successor is None:
+            self.successor = Masking(self.constraint, self.run, self.overlaps)
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()
@@ -118,4 +127,35 @@ class PatternShrinkage(Shrinkage):
 
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         super().load(figures, tensors)
-        self._level = figures.get("level", 0.0)
+        self._level = figures["level"]
+
+
+class SupportShrinkage(Shrinkage):
+    """Any other support. An entry outside it has a threshold that rises as a cubic to the entry's own magnitude."""
+
+    space: SupportSet
+    _tightness = 0.0  # as the weights are shown
+
+    def _set_thresholds(self, latents: list[Tensor]) -> None:
+        sizes, level = magnitudes(latents), 1 - (1 - self._tightness) ** 3
+        masks = self.constraint.turned_back(spend(self.space, self.constraint.turned(sizes), self._tightness))
+        cuts = [
+            local(size).abs().mul_(level).masked_fill_(local(mask), 0) for size, mask in zip(sizes, masks, strict=True)
+        ]
+        self._copies.set_thresholds([cut.contiguous() for cut in cuts])
+
+    def _recall_thresholds(self) -> None:
+        self._set_thresholds([self.memory[w, "latent"] for w in self.weights])
+
+    def _shrink(self) -> None:
+        self._tightness = self.tightness
+        self._set_thresholds(self.weights)
+        self._copies.show()
+
+    def save(self) -> tuple[dict[str, Any], Memory]:
+        figures, tensors = super().save()
+        return figures | {"tightness": self._tightness}, tensors
+
+    def load(self, figures: dict[str, Any], tensors: Memory) -> None:
+        super().load(figures, tensors)
+        self._tightness = figures["tightness"]

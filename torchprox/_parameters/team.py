@@ -1,0 +1,71 @@
+"""The ranks that train the same weights, each on its own batches."""
+
+import gc
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+
+from torchprox._parameters.shards import has_ranks, is_sharded, mesh_device
+
+
+@dataclass
+class Team:
+    """Process groups whose product is the team, and the device on which they talk. No groups is one process alone."""
+
+    groups: Sequence[Any] = ()
+    device: torch.device | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(group.size() for group in self.groups)
+
+    @property
+    def rank(self) -> int:
+        rank = 0
+        for group in self.groups:
+            rank = rank * group.size() + group.rank()
+        return rank
+
+    def total(self, value: Tensor) -> Tensor:
+        """The sum over the ranks. It may overwrite `value`."""
+        if not self.groups:
+            return value
+        summed = value.to(self.device).contiguous()
+        for group in self.groups:
+            torch.distributed.all_reduce(summed, group=group)
+        return summed.to(value.device)
+
+    def share(
+        self, count: int, prepare: Callable[[int], Any], solve: Callable[[Any], Tensor], blank: Callable[[int], Tensor]
+    ) -> Iterator[Tensor]:
+        """solve(prepare(i)) for each i, with each rank solving one in `size`.
+
+        Every rank prepares every job, since that may gather tensors. `blank(i)` gives zeros like the result.
+        """
+        for start in range(0, count, self.size):
+            batch = range(start, min(start + self.size, count))
+            own = None
+            for i in batch:
+                job = prepare(i)
+                own = job if i == start + self.rank else own
+            solved = None if own is None else solve(own)
+            for i in batch:
+                yield self.total(solved if solved is not None and i == start + self.rank else blank(i))
+
+
+def team_of(weight: Tensor, or_all: bool) -> Team | None:
+    """The team that FSDP2 or DDP has given a weight. Where there are ranks but neither, all of them or None."""
+    if is_sharded(weight):
+        return Team(weight.device_mesh.get_all_groups(), mesh_device(weight))  # type: ignore[attr-defined]
+    if not has_ranks() or torch.distributed.get_world_size() == 1:
+        return Team()
+    # A parameter does not know its wrapper, so this looks through all objects, once in a run.
+    for wrapper in (value for value in gc.get_objects() if issubclass(type(value), DistributedDataParallel)):
+        if any(p is weight for p in wrapper.parameters()):
+            return Team([wrapper.process_group], weight.device)
+    return Team([torch.distributed.group.WORLD], weight.device) if or_all else None

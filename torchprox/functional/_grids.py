@@ -1,0 +1,138 @@
+"""Evenly spaced grids with a scale for each group of entries. The groups lie along the last dim."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import TINY, descending, promote
+
+CLIPS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # the shares of a group's range that a grid may span
+SCALE_DIGITS = 11  # binary digits of a scale, as in float16: its products with codes are then exact in float32
+PROBED = 8  # entries of each group on which a guess of its scale is tried first
+LLOYD_STEPS = 3  # refits of the best scale where the zero point is fixed, since so few levels want a narrow range
+
+
+def _digits(dtype: torch.dtype) -> int:
+    return min(SCALE_DIGITS, 1 - round(math.log2(torch.finfo(dtype).eps)))
+
+
+def short(scale: Tensor, dtype: torch.dtype, nudge: int = 0) -> Tensor:
+    """The nearest scale of few digits, or a neighbour of that."""
+    mantissa, exponent = torch.frexp(scale.clamp(min=TINY))
+    return torch.ldexp((mantissa * 2 ** _digits(dtype)).round() + nudge, exponent - _digits(dtype))
+
+
+def _range(groups: Tensor) -> tuple[Tensor, Tensor]:
+    return groups.amin(-1, keepdim=True).clamp(max=0), groups.amax(-1, keepdim=True).clamp(min=0)
+
+
+@dataclass
+class Grids:
+    """scale × {lowest, …, lowest + top}. `lowest` is a whole number, or with `halves` lies midway between two."""
+
+    scale: Tensor
+    lowest: Tensor
+    top: int
+    halves: bool = False
+
+    def steps(self, groups: Tensor) -> Tensor:
+        """The nearest points, in units of the scale."""
+        steps = groups / self.scale
+        steps = steps.floor_().add_(0.5) if self.halves else steps.round_()
+        return steps.clamp_min_(self.lowest).clamp_max_(self.lowest + self.top)
+
+    def nearest(self, groups: Tensor) -> Tensor:
+        """The projection."""
+        return self.steps(groups).mul_(self.scale)
+
+    def best_scale(self, groups: Tensor, importance: Tensor | float = 1.0) -> Tensor:
+        """The scale with the least weighted error, if each entry keeps its code."""
+        steps = self.steps(groups)
+        weighted = steps * importance
+        fitted = (weighted * groups).sum(-1, keepdim=True) / (weighted * steps).sum(-1, keepdim=True).clamp(min=TINY)
+        return fitted.where(fitted > 0, self.scale)
+
+
+def has_halves(lowest: float | None) -> bool:
+    """Whether a grid that starts here steps over zero."""
+    return lowest is not None and lowest % 1 != 0
+
+
+def _spanning(low: Tensor, high: Tensor, top: int, lowest: float | None, clip: float) -> Grids:
+    """The grids that cover the share `clip` of each range."""
+    if lowest is None:
+        scale = (clip / top * (high - low)).clamp(min=TINY)
+        return Grids(scale, (clip * low / scale).round().clamp(-top, 0), top)
+    scale = clip * torch.maximum(low / lowest, high / (lowest + top))
+    return Grids(scale.clamp(min=TINY), torch.full_like(low, lowest), top, has_halves(lowest))
+
+
+def search(
+    groups: Tensor, top: int, dtype: torch.dtype, importance: Tensor | float = 1.0, lowest: float | None = None
+) -> Grids:
+    """Grids with a small weighted error: the best of several clippings, each with its scale fitted to its codes.
+
+    Without `lowest`, each group also gets its own zero point.
+    """
+    low, high = _range(groups)
+    best = Grids(torch.ones_like(low), torch.zeros_like(low), top, has_halves(lowest))
+    least = torch.full_like(low, math.inf)
+    for clip in CLIPS:
+        grids = _spanning(low, high, top, lowest, clip)
+        grids.scale = short(grids.best_scale(groups, importance), dtype)
+        error = ((grids.nearest(groups) - groups).square_() * importance).sum(-1, keepdim=True)
+        best.scale = grids.scale.where(error < least, best.scale)
+        best.lowest = grids.lowest.where(error < least, best.lowest)
+        least = least.minimum(error)
+    for _ in range(0 if lowest is None else LLOYD_STEPS):
+        best.scale = short(best.best_scale(groups, importance), dtype)
+    return best
+
+
+def may_lie_on_grids(groups: Tensor, top: int) -> Tensor:
+    """False for the rows that have two values far nearer than any grid's, even one that half precision has rounded."""
+    gaps = torch.nn.functional.pad(groups, (0, 1)).sort()[0].diff()
+    return ((gaps == 0) | (4 * top * gaps >= gaps.sum(-1, keepdim=True))).all(-1)
+
+
+def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grids, Tensor]:
+    """The grids that rows lie on exactly, in their own dtype, and for which rows there is one. Each holds zero."""
+    wide = promote(groups)
+    low, high = _range(wide)
+    grids, found = Grids(torch.ones_like(low), torch.full_like(low, lowest or 0), top), (low == high)[:, 0]
+    hopeful = may_lie_on_grids(wide, top)
+    nudges = (0,) if wide.dtype == groups.dtype else (0, -1, 1, -2, 2)  # rounding to half precision hides the scale
+    for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in nudges):
+        if len(rows := (hopeful & ~found).nonzero()[:, 0]) == 0:
+            break
+        scale = short((high[rows] - low[rows]) / span, groups.dtype, nudge)
+        for part in (slice(PROBED), slice(None)):
+            start = (low[rows] / scale).round().clamp(min=-top) if lowest is None else grids.lowest[rows]
+            fits = (Grids(scale, start, top).nearest(wide[rows, part]).to(groups.dtype) == groups[rows, part]).all(-1)
+            rows, scale, start = rows[fits], scale[fits], start[fits]
+        grids.scale[rows], grids.lowest[rows], found[rows] = scale, start, True
+    return grids, found
+
+
+def _mean_size(sizes: Tensor, kept: Tensor) -> Tensor:
+    """The mean of the kept sizes. It is measured from the largest, so that equal sizes come back bit for bit."""
+    largest = sizes.detach().amax(-1, keepdim=True)
+    return largest + ((sizes - largest) * kept).sum(-1, keepdim=True) / kept.sum(-1, keepdim=True)
+
+
+def nearest_signs(groups: Tensor) -> Tensor:
+    """The projection on {±s}: each entry's sign, times the mean magnitude. Zero counts as positive."""
+    scale = _mean_size(groups.abs(), torch.ones_like(groups))
+    return torch.where(groups < 0, -scale, scale)
+
+
+def nearest_ternary(groups: Tensor) -> Tensor:
+    """The projection on {−s, 0, s}. Keeping the k largest magnitudes at their mean gains (their sum)² / k."""
+    sizes = groups.abs()
+    ranked = descending(sizes.detach())[0]
+    counts = torch.ones_like(ranked).cumsum(-1)
+    smallest = ranked.gather(-1, (ranked.cumsum(-1) / counts.sqrt()).argmax(-1, keepdim=True))
+    kept = (sizes >= smallest).to(groups.dtype)
+    return groups.sign() * kept * _mean_size(sizes, kept)

@@ -1,0 +1,1 @@
+"""What the method "curvature" learns about the loss while the model trains."""

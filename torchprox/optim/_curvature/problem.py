@@ -1,0 +1,105 @@
+"""One weight's problem in a projection: stay near the present weight, in the metric of the loss."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import TINY, promote
+from torchprox._parameters.fitting import Fit, Layout, damped, damping_for
+from torchprox._parameters.shards import gathered
+from torchprox.optim._curvature.recorder import Recorder
+
+EVEN = 0.01  # of a layer's mean sensitivity, which each output gets in addition: a silent one may still matter
+EVEN_MIXED = 0.1  # the same for each direction of the outputs, of which a few batches show only some
+CANCELLED = 1e-4  # of a mean's square, added to the variance, since subtracting the two in float32 leaves that error
+# The power of the sensitivities in a score. The second-order model has 1/2, which trusts their differences too much.
+SENSITIVITY = 0.35
+DAMPING, SCARCITY = 0.01, 0.05  # less than in `one_shot`, since training mends what a small sample gets wrong
+
+
+class Gathered(NamedTuple):
+    """A weight and the Gram matrices of its inputs and of its outputs' gradients, all in full."""
+
+    weight: Tensor
+    inputs: Tensor
+    outputs: Tensor | None
+
+
+@dataclass
+class Matrix:
+    """The problem of one matrix or kernel. `outputs` multiplies their errors: a column, or Cholesky factors."""
+
+    fit: Fit
+    layout: Layout
+    outputs: Tensor
+
+
+def by_output(matrix: Tensor, factors: Tensor) -> Tensor:
+    """A matrix or kernel, with each output multiplied by its factor."""
+    return matrix * factors.view(-1, *[1] * (matrix.ndim - 1))
+
+
+class Problem:
+    """With `centred`, the layer's bias makes up for the mean of the change in its outputs."""
+
+    def __init__(self, w: Tensor, recorder: Recorder, centred: bool) -> None:
+        self.w, self.recorder, self.plan = w, recorder, recorder.plans[w]
+        self.means = recorder.mean(w, "input_sums") * centred
+        sensitivities = recorder.total(w, "sensitivities").view(self.plan.count, -1)
+        self.sensitivities = sensitivities + EVEN * sensitivities.mean() + TINY
+
+    def weight(self) -> Tensor:
+        """The weight in full, in the type that it computes in."""
+        return promote(gathered(self.w.detach()))
+
+    def scores(self) -> Tensor:
+        """The root of what dropping each entry alone would cost, in the weight's shape."""
+        variances = (self.recorder.mean(self.w, "input_squares") - self.means.square()).clamp(min=0)
+        spreads = (variances + CANCELLED * variances.mean() + TINY).sqrt()
+        parts = (self.plan.cut(self.weight()) * spreads).chunk(self.plan.count)
+        matrices = map(by_output, map(self.plan.layout.whole, parts), self.sensitivities**SENSITIVITY)
+        return self.plan.site.assembled(list(matrices))
+
+    def gather(self) -> Gathered:
+        """Under FSDP2 every rank has to call this, though only one solves the problem."""
+        outputs = self.recorder.gram(self.w, "output") if self.plan.mixes_outputs else None
+        return Gathered(self.weight(), self.recorder.gram(self.w, "input"), outputs)
+
+    def _output_factors(self, grams: Tensor | None) -> list[Tensor]:
+        if grams is None:
+            return list(self.sensitivities**SENSITIVITY)
+        factors = []
+        for gram, sensitivities in zip(grams.chunk(self.plan.count), self.sensitivities, strict=True):
+            gram = gram / (gram.diagonal(0, 1, 2).mean() + TINY)
+            gram.diagonal(0, 1, 2).add_(EVEN_MIXED)
+            factors.append(torch.linalg.cholesky(gram) * sensitivities.mean().sqrt())
+        return factors
+
+    def matrices(self, full: Gathered) -> list[Matrix]:
+        """The problem of each matrix. Under a rank, the groups of a convolution share their mean Gram matrix."""
+        grams = full.inputs.baddbmm_(self.means.mT, self.means, alpha=-1)
+        grams.diagonal(0, 1, 2).add_(CANCELLED * self.means[:, 0].square())
+        count, found = float(self.recorder.total(self.w, "input_count")), []
+        pieces = self.plan.site.matrices(full.weight), grams.chunk(self.plan.count), self._output_factors(full.outputs)
+        for matrix, gram, outputs in zip(*pieces, strict=True):
+            layout = self.plan.layout
+            if self.plan.mixes_outputs:
+                gram, layout = gram.unflatten(0, (layout.groups, -1)).mean(0), replace(layout, groups=1)
+            parts = layout.cut(matrix)
+            share = damping_for(gram.shape[2], count, DAMPING, SCARCITY)
+            found.append(Matrix(damped(gram, parts @ gram, parts, share, 0.0, equilibrate=True), layout, outputs))
+        return found
+
+    def solved(self, full: Gathered, solve: Callable[[int, Matrix], Tensor]) -> Tensor:
+        """The new weight, from a solver for each of its matrices. One that is not finite stays as it is."""
+        if not full.weight.isfinite().all():
+            return full.weight.clone()
+        return self.plan.site.assembled([solve(i, matrix) for i, matrix in enumerate(self.matrices(full))])
+
+    def bias_change(self, new: Tensor) -> Tensor:
+        """What keeps the mean of the outputs as it is, when the weight takes a new value."""
+        change = torch.linalg.vecdot(self.plan.cut(self.weight() - new), self.means)
+        return change.unflatten(0, (-1, self.plan.layout.blocks)).sum(1).flatten().nan_to_num(0.0, 0.0, 0.0)

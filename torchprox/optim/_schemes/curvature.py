@@ -1,0 +1,131 @@
+"""Projections in the metric of the loss, for runs whose steps are too short to make up for what is removed."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core.iterate import has_values
+from torchprox._core.points import full_precision, work_dtype
+from torchprox._parameters.saliency import Memory
+from torchprox._parameters.shards import shard
+from torchprox.optim._curvature.problem import Gathered, Matrix, Problem
+from torchprox.optim._inner import groups_of
+from torchprox.optim._schemes.base import Scheme
+
+MOST_PROJECTIONS = 20  # in a run; each costs about as much as `one_shot`'s fit of the layers
+EASE = 2.0  # a set tightens quickly at first, when little is lost, and slowly at the end
+WINDOW = 10  # steps before a projection in which the inputs are sampled
+
+
+class Curvature(Scheme, ABC):
+    """At intervals each layer solves `one_shot`'s problem from its present weight, on a set that tightens.
+
+    The kept entries and the bias then make up for what is removed. The last projection is the landing, after which the
+    hooks come off and the `home` scheme of the set takes over.
+    """
+
+    name = "curvature"
+    default_anneal = default_land = 0.8
+    home: type[Scheme]
+    mixes_outputs = False
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._sites = dict(zip(self.weights, self.constraint.sites, strict=True))
+        self.matrices = [w for w, site in self._sites.items() if not site.is_bias]
+        self.recorded = 0  # steps that the recorder has seen since the last projection
+
+    def start(self) -> None:
+        self.run.recorder.watch(self.matrices)
+
+    def stop(self) -> None:
+        self.run.recorder.release(self.matrices)
+
+    def _wait(self, steps: int) -> int:
+        """How many steps lie between this one and the next projection."""
+        period = self.schedule.refresh or max(self.schedule.stride, self.landing // MOST_PROJECTIONS)
+        return (self.landing - steps) % period
+
+    @property
+    def listens(self) -> bool:
+        """Whether the next step is one of the last before a projection."""
+        return self._wait(self.schedule.steps + 1) < WINDOW
+
+    def _free_biases(self) -> dict[Tensor, Tensor]:
+        """The bias of each weight, if it is trained and has no constraint."""
+        free = {p for p in groups_of(self.optimizer) if p.requires_grad} - self.run.constrained
+        biases = {w: self._sites[w].bias() for w in self.matrices}
+        return {w: bias for w, bias in biases.items() if bias is not None and bias in free}
+
+    def _problems(self) -> list[Problem]:
+        biases = self._free_biases()
+        return [Problem(w, self.run.recorder, w in biases) for w in self.matrices]
+
+    def _share_out(
+        self, problems: Sequence[Problem], solve: Callable[[int, Gathered], Tensor], shapes: Sequence[Any]
+    ) -> Iterator[Tensor]:
+        """The result of `solve` for each problem, which has that one of the shapes. The ranks share the work."""
+
+        def solve_job(job: tuple[int, Gathered]) -> Tensor:
+            with full_precision(job[1].weight):
+                return solve(*job)
+
+        def blank(i: int) -> Tensor:
+            return torch.zeros(shapes[i], dtype=work_dtype(problems[i].w.dtype), device=problems[i].w.device)
+
+        team = self.run.recorder.teams[self.matrices[0]]
+        return team.share(len(problems), lambda i: (i, problems[i].gather()), solve_job, blank)
+
+    def _refit(self, problems: Sequence[Problem], solve: Callable[[int, int, Matrix], Tensor]) -> None:
+        """Replace weight i by solve(i, j, matrix) for each of its matrices j, and correct its bias."""
+
+        def solve_weight(i: int, full: Gathered) -> Tensor:
+            return problems[i].solved(full, lambda j, matrix: solve(i, j, matrix))
+
+        biases = self._free_biases()
+        solutions = self._share_out(problems, solve_weight, [problem.w.shape for problem in problems])
+        for problem, new in zip(problems, solutions, strict=True):
+            if (bias := biases.get(problem.w)) is not None:
+                bias.add_(shard(problem.bias_change(new), bias))
+            problem.w.copy_(shard(new, problem.w))
+
+    @abstractmethod
+    def _project(self, tightness: float) -> None:
+        """Put the weights on the set as it stands at this tightness."""
+
+    def _hand_over(self, home: Scheme) -> None:
+        """Land the `home` scheme on the weights as the last projection has left them."""
+        home.land()
+
+    def _can_project(self) -> bool:
+        return all(w in self.run.recorder.leaders and has_values(w) for w in self.matrices)
+
+    def advance(self) -> None:
+        if self.should_land:
+            return self._land(self._can_project())
+        if self._wait(self.schedule.steps) == 0 and self._can_project():
+            self._project(1 - (1 - self.tightness) ** EASE)
+            self.recorded = 0
+        self.settle()
+
+    def _land(self, by_curvature: bool) -> None:
+        self.landed, self.successor = True, self.home(self.constraint, self.run, self.overlaps)
+        if by_curvature:
+            self._project(1.0)
+            self._hand_over(self.successor)
+        else:
+            self.successor.land()
+
+    def land(self) -> None:
+        self._land(self._can_project() and not self.constraint.holds())
+
+    def save(self) -> tuple[dict[str, Any], Memory]:
+        figures, tensors = super().save()
+        return figures | {"recorded": self.recorded}, tensors
+
+    def load(self, figures: dict[str, Any], tensors: Memory) -> None:
+        super().load(figures, tensors)
+        self.recorded = figures["recorded"]

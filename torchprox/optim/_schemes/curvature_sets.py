@@ -1,0 +1,178 @@
+"""The method "curvature" for each kind of set: supports, ranks and scaled grids."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import promote
+from torchprox._parameters.batches import Lazy, entries
+from torchprox._parameters.budgets import share_ranks, spend
+from torchprox._parameters.fitting import fitted, low_rank_factors, on_mask, on_support, whitened
+from torchprox._parameters.saliency import Memory
+from torchprox._parameters.shards import gathered, shard
+from torchprox.functional._sparse import top_mask
+from torchprox.linalg._decompositions import svd_values
+from torchprox.optim._curvature.problem import Gathered, Matrix, Problem, by_output
+from torchprox.optim._schemes.base import Scheme
+from torchprox.optim._schemes.curvature import WINDOW, Curvature
+from torchprox.optim._schemes.latent_grid import LatentGrid
+from torchprox.optim._schemes.low_rank import LowRank
+from torchprox.optim._schemes.masking import Masking, apply_masks, has_left_masks
+from torchprox.optim._schemes.scaled_grid import ScaledLatentGrid
+from torchprox.optim._schemes.shared_rank import SharedRank
+from torchprox.sets._sparse import SupportSet, tightened
+
+
+def _largest(scores: Tensor, count: int) -> Tensor:
+    return top_mask(scores.reshape(1, -1), count).view(scores.shape)
+
+
+class CurvatureSupport(Curvature):
+    """One threshold across all layers shares the budget among them. Between two projections the masks are fixed."""
+
+    space: SupportSet
+    home = Masking
+    latest_land = Masking.latest_land
+
+    def blanks(self) -> Memory:
+        return {(w, "mask"): torch.ones_like(w, dtype=torch.bool) for w in self.weights}
+
+    def _read_masks(self) -> None:
+        self.memory = {(w, "mask"): (w != 0).contiguous() for w in self.weights}
+
+    def open(self) -> None:
+        if self.memory and has_left_masks(self.weights, self.memory, self.run):
+            self._read_masks()
+
+    def settle(self) -> None:
+        apply_masks(self.weights, self.memory, 0.0)
+
+    def _joint_masks(self, problems: Sequence[Problem], tightness: float) -> dict[Tensor, Tensor]:
+        """The masks of the entries that would cost most to drop. A bias only follows its row."""
+        by_weight = {problem.w: problem for problem in problems}
+
+        def score(i: int) -> Tensor:
+            w = self.weights[i]
+            return shard(by_weight[w].scores(), w) if w in by_weight else torch.zeros_like(promote(w))
+
+        masks = spend(self.space, self.constraint.turned(list(Lazy(score, self.weights))), tightness)
+        return dict(zip(self.weights, self.constraint.turned_back(masks), strict=True))
+
+    def _own_mask(self, scores: Tensor, tightness: float) -> Tensor:
+        """That of one matrix, under a set of its own. A pattern first keeps the best of its other entries too."""
+        mask = self.space.support_masks([scores], tightness)[0]
+        if self.space.pattern is None or tightness == 1:
+            return mask
+        kept, group = self.space.pattern
+        count = tightened(scores.numel() * kept // group, scores.numel(), tightness)
+        return _largest(scores.masked_fill(mask, torch.inf), count)
+
+    def _split(self, matrix: Matrix, choose: Callable[[Tensor, float], Tensor]) -> Tensor:
+        parts, _ = on_support(matrix.fit, lambda v, t: choose(by_output(v, matrix.outputs), t), matrix.layout)
+        return matrix.layout.whole(parts)
+
+    def _project(self, tightness: float) -> None:
+        problems = self._problems()
+        counts_entries = self.space.max_nonzeros(entries(self.weights)) is not None
+        is_shared = self.space.joins_parameters and (len(self.weights) > 1 or problems[0].plan.count > 1)
+        masks = self._joint_masks(problems, tightness) if is_shared or counts_entries else {}
+        if counts_entries:
+            counts = [[int(m.sum()) for m in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
+        elif is_shared:  # the set cannot be divided among the layers, so each is fitted within its mask as that is
+            fixed = [p.plan.site.matrices(gathered(masks[p.w])) for p in problems]
+
+        def solve(i: int, j: int, matrix: Matrix) -> Tensor:
+            if counts_entries:
+                before = int(matrix.fit.dense.count_nonzero())
+                return self._split(matrix, lambda v, t: _largest(v, tightened(counts[i][j], before, t)))
+            if not is_shared:
+                return self._split(matrix, lambda v, _: self._own_mask(v, tightness))
+            fit, mask = matrix.fit, matrix.layout.cut(fixed[i][j])
+            return matrix.layout.whole(on_mask(fit, fit.dense * fit.scale * mask, mask))
+
+        self._refit(problems, solve)
+        self._read_masks()
+        self.memory |= {(w, "mask"): mask.contiguous() for w, mask in masks.items() if self._sites[w].is_bias}
+        self.settle()
+
+    def _hand_over(self, home: Scheme) -> None:
+        home.keep()
+        home.settle()
+
+
+class CurvatureRank(Curvature):
+    """The rank falls geometrically. Between two projections the weights move freely."""
+
+    home: type[Scheme] = LowRank
+    mixes_outputs = True
+    default_anneal = default_land = 0.3  # weights turn freely within a rank, so the steps there are worth more
+
+    def _ranks(self, problems: Sequence[Problem], tightness: float) -> list[int]:
+        sides = (min(p.plan.outputs, p.plan.inputs) for p in problems)
+        return [tightened(min(self.space.max_rank or 0, side), side, tightness) for side in sides]
+
+    def _project(self, tightness: float) -> None:
+        problems = self._problems()
+        self.ranks = self._ranks(problems, tightness)
+
+        def solve(i: int, _: int, matrix: Matrix) -> Tensor:
+            if self.ranks[i] >= min(problems[i].plan.outputs, problems[i].plan.inputs):
+                return matrix.layout.whole(matrix.fit.dense)
+            left, right = low_rank_factors(matrix.fit, self.ranks[i], matrix.layout, matrix.outputs)
+            return (left @ right).view(matrix.layout.seen)
+
+        self._refit(problems, solve)
+
+    def _hand_over(self, home: Any) -> None:
+        home.ranks, home.landed = dict(zip(self.weights, self.ranks, strict=True)), True
+
+
+class CurvatureSharedRank(CurvatureRank):
+    """Each layer bids for rank with the loss that dropping each of its singular values would cost."""
+
+    home = SharedRank
+
+    def _ranks(self, problems: Sequence[Problem], tightness: float) -> list[int]:
+        shapes = [(p.plan.count, *sorted((p.plan.outputs, p.plan.inputs))) for p in problems]
+
+        def gains(i: int, full: Gathered) -> Tensor:
+            matrices = problems[i].matrices(full._replace(weight=full.weight.nan_to_num(0.0, 0.0, 0.0)))
+            values = torch.stack([svd_values(whitened(matrix.fit, matrix.outputs)[0]) for matrix in matrices])
+            return values[:, : shapes[i][1]].square()
+
+        bids = list(self._share_out(problems, gains, [shape[:2] for shape in shapes]))
+        full = sum(count * short * (short + long) for count, short, long in shapes)
+        budget = tightened(self.space.factor_budget(entries(self.weights)) or 0, full, tightness)
+        return share_ranks(bids, [short + long for _, short, long in shapes], budget)
+
+
+class CurvatureGrid(Curvature):
+    """The weights train freely, and are then fitted to their grids once. Zeros that a support has made stay."""
+
+    home: type[Scheme] = LatentGrid
+    default_land = 0.6
+
+    def _wait(self, steps: int) -> int:
+        return self.landing - steps
+
+    @property
+    def listens(self) -> bool:
+        return self._wait(self.schedule.steps + 1) < 2 * WINDOW  # there are no earlier windows to build on
+
+    def _project(self, tightness: float) -> None:
+        is_sparse = self.run.supported.issuperset(self.matrices)
+
+        def solve(i: int, j: int, matrix: Matrix) -> Tensor:
+            return fitted(matrix.fit, [self.space], matrix.layout, matrix.fit.dense != 0 if is_sparse else None)
+
+        self._refit(self._problems(), lambda *job: promote(solve(*job)))
+
+    def _hand_over(self, home: Scheme) -> None:
+        home.keep()
+        home.land()
+
+
+class CurvatureScaledGrid(CurvatureGrid):
+    home = ScaledLatentGrid

@@ -1,0 +1,132 @@
+"""Sets of low-bit weights, with a scale for each row or group."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchprox._core import checks
+from torchprox._core.operator import GridShape, Set
+from torchprox._core.points import promote
+from torchprox.functional._grids import nearest_signs, nearest_ternary, recover, search
+
+
+def _check_group(group: int | None) -> int | None:
+    return None if group is None else checks.integer(group, "group", 1)
+
+
+class _Scaled(Set):
+    """Each group of consecutive entries in a row lies on a grid of its own."""
+
+    convex, on_matrices, keeps_members = False, True, True
+    group: int | None
+
+    def _groups(self, x: Tensor) -> Tensor:
+        if x.shape[-1] % (self.group or 1):
+            raise ValueError(f"group={self.group} must divide the length of a row, got {x.shape[-1]}")
+        return x.reshape(-1, self.group or x.shape[-1]) if x.numel() else x
+
+    def check_parameters(self, parameters: Sequence[Tensor]) -> None:
+        for matrix in self._arrange(parameters):
+            self._groups(matrix)
+
+    @abstractmethod
+    def _nearest(self, groups: Tensor) -> Tensor:
+        """The projection of each row."""
+
+    def project(self, x: Tensor) -> Tensor:
+        x = checks.matrix(checks.tensor(x))
+        groups = self._groups(x)
+        return self._nearest(groups).to(x.dtype).reshape(x.shape) if x.numel() else x.clone()
+
+
+class Quantized(_Scaled):
+    """Weights s (q − z) with codes q in 0, …, 2^bits − 1. Each output channel, or each group of consecutive inputs in
+    it, has its own scale s, of half precision's digits, and its own zero point z, which is one of the codes.
+
+    `project` searches for the scales, so it gives a near member and not always the nearest. A member stays as it is.
+
+    Args:
+        bits: From 1 to 8.
+        group: The length of a group, which must divide that of a row. None is the whole row.
+        symmetric: Fix the zero point at 2^(bits − 1). With 4 bits, the weights are then s times −8, …, 7.
+
+    Examples:
+        >>> tp.sets.Quantized(2).project(torch.tensor([[-1.0, 0.1, 0.9, 2.05]]))
+        tensor([[-1.0000,  0.0000,  1.0000,  2.0000]])
+    """
+
+    symmetric = False
+
+    def __init__(self, bits: int, group: int | None = None, symmetric: bool = False) -> None:
+        self.bits, self.group = checks.integer(bits, "bits", 1, 8), _check_group(group)
+        if not isinstance(symmetric, bool):
+            raise TypeError(f"symmetric must be True or False, got {symmetric!r}")
+        if symmetric and self.bits == 1:
+            raise ValueError("symmetric=True needs bits from 2 to 8, got 1; for ±s use tp.sets.Signs()")
+        if symmetric:  # a checkpoint knows a set by its repr, which has to stay as released without this option
+            self.symmetric = True
+
+    @property
+    def _shape(self) -> GridShape:
+        return GridShape(2**self.bits, -(2 ** (self.bits - 1)) if self.symmetric else None, self.group)
+
+    @property
+    def grid(self) -> GridShape | None:
+        return self._shape if self._projects_as(Quantized) else None
+
+    def _nearest(self, groups: Tensor) -> Tensor:
+        groups, top, lowest = groups.detach(), self._shape.levels - 1, self._shape.lowest
+        rest = ~recover(groups, top, lowest)[1]
+        wide = promote(groups[rest])
+        nearest = search(wide, top, groups.dtype, lowest=lowest).nearest(wide)
+        nearest += 0 * wide.sum(-1, keepdim=True)  # NaN spreads
+        return groups.index_put((rest,), nearest.to(groups.dtype))
+
+
+class Signs(_Scaled):
+    """Binary weights ±s, with a scale s for each row or group. The nearest s is the mean magnitude.
+
+    Args:
+        group: The length of a group, which must divide that of a row. None is the whole row.
+
+    Examples:
+        >>> tp.sets.Signs().project(torch.tensor([[-1.0, 0.5, 3.0, -1.5]]))
+        tensor([[-1.5000,  1.5000,  1.5000, -1.5000]])
+    """
+
+    vmappable = True
+
+    def __init__(self, group: int | None = None) -> None:
+        self.group = _check_group(group)
+
+    @property
+    def grid(self) -> GridShape | None:
+        return GridShape(2, -0.5, self.group) if self._projects_as(Signs) else None
+
+    def _nearest(self, groups: Tensor) -> Tensor:
+        return nearest_signs(promote(groups))
+
+
+class Ternary(_Scaled):
+    """Weights −s, 0 or s, with a scale s for each row or group. The projection is exact.
+
+    Args:
+        group: The length of a group, which must divide that of a row. None is the whole row.
+
+    Examples:
+        >>> tp.sets.Ternary().project(torch.tensor([[-2.0, 0.5, 3.0, -0.1]]))
+        tensor([[-2.5000,  0.0000,  2.5000, -0.0000]])
+    """
+
+    vmappable = True
+
+    def __init__(self, group: int | None = None) -> None:
+        self.group = _check_group(group)
+
+    @property
+    def grid(self) -> GridShape | None:
+        return GridShape(3, -1, self.group) if self._projects_as(Ternary) else None
+
+    def _nearest(self, groups: Tensor) -> Tensor:
+        return nearest_ternary(promote(groups))
