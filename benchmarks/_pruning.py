@@ -26,19 +26,6 @@ def prune_gradually(optimizer, weights, density, steps, cubic=True, span=0.7):
     optimizer.register_step_post_hook(after_step)
 
 
-def prune_once(optimizer, weights, space):
-    """Project each weight on `space` now, and hold the zeros from then on."""
-    masks = [space.project(w.detach()) != 0 for w in weights]
-
-    @torch.no_grad()
-    def hold(*_):
-        for w, mask in zip(weights, masks, strict=True):
-            w.mul_(mask)
-
-    hold()
-    optimizer.register_step_post_hook(hold)
-
-
 def global_thresholds(density):
     """For `feather`: one threshold for all weights, under a budget that falls as a cubic."""
 

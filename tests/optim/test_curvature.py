@@ -8,6 +8,8 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
+from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -102,6 +104,11 @@ def compiled(model):
     return torch.compile(model, backend="aot_eager", fullgraph=True)
 
 
+def forward_mode(model):
+    with forward_ad.dual_level():
+        model(forward_ad.make_dual(*torch.ones(2, 6).double()))
+
+
 VARIANTS = {
     "accumulation": {"pieces": 2},
     "checkpointing": {"forward": lambda model: lambda x: checkpoint(model, x, use_reentrant=False)},
@@ -109,6 +116,8 @@ VARIANTS = {
     "compile": {"forward": compiled},
     "compiled checkpointing": {"forward": lambda model: compiled(lambda x: checkpoint(model, x, use_reentrant=False))},
     "evaluation": {"between": lambda model: model(100 * torch.ones(5, 6).double())},
+    "a Jacobian": {"between": lambda model: jacobian(model, torch.ones(6).double(), vectorize=True)},
+    "forward mode": {"between": forward_mode},
     "training a copy": {"between": lambda model: copy.deepcopy(model)(torch.ones(5, 6).double()).sum().backward()},
 }
 
@@ -137,7 +146,7 @@ def test_hooks_and_statistics_go_at_the_landing(name):
     model, optimizer = run(name, count=2)
     assert hooks(model) and methods(optimizer) == {"curvature"}
     model, optimizer = run(name)
-    assert not hooks(model) and not optimizer._run.recorder.memory
+    assert not hooks(model) and not optimizer._pairs.run.recorder.memory
 
 
 def test_hooks_go_with_the_optimizer_and_a_copy_of_the_model_takes_nothing_along():
@@ -165,13 +174,13 @@ def test_layers_with_one_input_share_a_gram_matrix_while_they_have_it():
     pairs = [(layer, sets.NM(2, 4)) for layer in tp.nn.layers(model.model.layers)]
     optimizer = ProximalDistance(torch.optim.Adam(model.parameters(), 1e-4), pairs, 10)
     steps(optimizer, lambda: model(x, labels=x).loss, 1)
-    assert sum(name == "input_gram" for _, name in optimizer._run.recorder.memory) == 4  # of seven layers
+    assert sum(name == "input_gram" for _, name in optimizer._pairs.run.recorder.memory) == 4  # of seven layers
 
     layers, x = nn.ModuleList([nn.Linear(4, 4), nn.Linear(4, 4)]), torch.randn(8, 4)
     optimizer = ProximalDistance(torch.optim.Adam(layers.parameters(), 1e-4), [(layers, sets.NM(2, 4))], 10)
     for shift, grams in (0, 1), (1, 2):
         steps(optimizer, lambda shift=shift: layers[0](x).sum() + layers[1](x + shift).sum(), 1)
-        assert sum(name == "input_gram" for _, name in optimizer._run.recorder.memory) == grams
+        assert sum(name == "input_gram" for _, name in optimizer._pairs.run.recorder.memory) == grams
 
 
 def test_rows_that_the_loss_ignores_do_not_count():

@@ -48,6 +48,13 @@ def test_planted_signs_and_their_scales_are_found(inner):
     assert_close(layer.weight.data, truth, rtol=0.02, atol=0)
 
 
+def test_a_layer_of_zeros_finds_weights_of_both_signs():
+    truth, w = torch.randint(-2, 2, (4, 16)) / 4, nn.Parameter(torch.zeros(4, 16))
+    optimizer = ProximalDistance(torch.optim.SGD([w], 0.1), [(w, sets.Quantized(2))], 200)
+    steps(optimizer, lambda: (w - truth).square().sum(), 200)
+    assert_close(w.data, truth, atol=0.01, rtol=0)
+
+
 def test_weights_that_the_user_loads_replace_the_latent_ones():
     layer, x = nn.Linear(16, 4), torch.randn(8, 16)
     optimizer = ProximalDistance(torch.optim.Adam(layer.parameters(), 1e-6), [(layer, sets.Quantized(3))], 20, land=0)

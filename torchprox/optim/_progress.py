@@ -1,24 +1,23 @@
 """What `ProximalDistance` puts in a checkpoint, in format 3."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from torchprox._parameters.frameworks import is_called_from
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import has_ranks
+from torchprox._parameters.shards import is_sharded
 from torchprox.optim._pair import Pair
-from torchprox.optim._schemes.base import Run
+from torchprox.optim._pairs import Pairs
 from torchprox.sets._sparse import SupportSet
 
 KEYWORDS = ("pull", "anneal", "land", "refresh", "method")
 RECORDER = "curvature"  # the prefix of the recorder's tensors; that of a pair's is its number
 
 
-def needs_fixed_layout() -> bool:
+def needs_fixed_layout(pairs: Pairs) -> bool:
     """A distributed checkpoint loads into a new optimizer's `state_dict()`, so all must have the same tensors."""
-    return has_ranks() or is_called_from("torch.distributed.checkpoint")
+    return any(map(is_sharded, pairs.places)) or is_called_from("torch.distributed.checkpoint")
 
 
 def _padded(pair: Pair, held: Memory) -> Memory:
@@ -42,11 +41,14 @@ def _without_prefix(prefix: int | str, tensors: Memory) -> Memory:
     return {(w, name.removeprefix(start)): value for (w, name), value in tensors.items() if name.startswith(start)}
 
 
-def saved(pairs: Sequence[Pair], run: Run, places: dict[Tensor, int], padded: bool) -> tuple[dict[str, Any], Memory]:
-    """JSON data, and tensors. `places` numbers the weights among all parameters."""
-    schedule, recorder = run.schedule, run.recorder
+def saved(pairs: Pairs, padded: bool) -> tuple[dict[str, Any], Memory]:
+    """JSON data, and tensors."""
+    schedule, recorder = pairs.run.schedule, pairs.run.recorder
     progress: dict[str, Any] = {"steps": schedule.steps, "landed": schedule.landed, "pairs": []}
-    progress |= {"keywords": {name: getattr(schedule, name) for name in KEYWORDS}, "recorder": recorder.save(places)}
+    progress |= {
+        "keywords": {name: getattr(schedule, name) for name in KEYWORDS},
+        "recorder": recorder.save(pairs.places),
+    }
     blanks = recorder.blanks() if padded else {}
     tensors = _with_prefix(RECORDER, blanks | recorder.memory)
     for i, pair in enumerate(pairs):
@@ -56,10 +58,10 @@ def saved(pairs: Sequence[Pair], run: Run, places: dict[Tensor, int], padded: bo
     return progress, tensors
 
 
-def load(pairs: Sequence[Pair], run: Run, parameters: list[Tensor], progress: dict[str, Any], tensors: Memory) -> None:
+def load(pairs: Pairs, parameters: list[Tensor], progress: dict[str, Any], tensors: Memory) -> None:
     """The inverse of `saved`, but for the schedule."""
     for i, (pair, figures) in enumerate(zip(pairs, progress["pairs"], strict=True)):
         own = _without_prefix(i, tensors)
         in_place_of_masks = {(w, "latent"): value for (w, name), value in own.items() if name == "mask"}
         pair.load(figures, in_place_of_masks | own)
-    run.recorder.load(progress["recorder"], _without_prefix(RECORDER, tensors), parameters)
+    pairs.run.recorder.load(progress["recorder"], _without_prefix(RECORDER, tensors), parameters)

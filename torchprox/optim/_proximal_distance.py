@@ -1,7 +1,6 @@
 """Training to exact constraints with any inner optimizer."""
 
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -24,14 +23,11 @@ from torchprox.optim import _old_formats, _progress
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of, saved_setup
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._handover import Handover
-from torchprox.optim._inner import flush_momenta, forget_spoiled_state, groups_of, innermost, rate, searches_lines
-from torchprox.optim._pair import Pair
+from torchprox.optim._inner import flush_momenta, groups_of, innermost, rate, searches_lines
+from torchprox.optim._pairs import Pairs
 from torchprox.optim._report import Report, rows
-from torchprox.optim._schemes.base import Run, Schedule, Scheme
-from torchprox.optim._schemes.choice import METHODS, sparse_grid_weights
-from torchprox.optim._schemes.curvature import Curvature
-from torchprox.optim._schemes.overlaps import intersect
-from torchprox.sets._sparse import SupportSet
+from torchprox.optim._schemes.base import Schedule
+from torchprox.optim._schemes.choice import METHODS
 from torchprox.solvers._methods.distance_rule import penalized_step
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
@@ -112,36 +108,30 @@ class ProximalDistance(Wrapper):
             raise ValueError(f'rho selects the rule of the paper, so method must be "auto", got {method!r}')
         self._given = [name for name in _progress.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
         self._rho, self._eta = rho, 1.0
-        self._run = Run(schedule, optimizer)
-        self._pairs: list[Pair] = []
-        self._places: dict[Tensor, int] = {}  # of the constrained weights, among all parameters
-        self._versions: dict[Tensor, int] = {}  # torch's counts of changes to them, when we last set them
-        self._add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
+        self._pairs = Pairs(schedule, optimizer)
+        self._pairs.add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
         self._check_method()
         self._follow_modes()
 
     def _check_method(self) -> None:
         method = self._schedule.method
-        if method == "auto" or not self._pairs or any(method in pair.kinds for pair in self._pairs):
+        if method == "auto" or not self._constraints or any(method in pair.kinds for pair in self._pairs):
             return
         if method == "curvature" and all(site.layer is None for c in self._constraints for site in c.sites):
             raise ValueError('method="curvature" watches the inputs of layers, so name modules and not bare tensors')
         used = ", ".join(sorted({repr(pair.method) for pair in self._pairs}))
         warnings.warn(f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=3)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_versions": {}}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_pulls" in state or "_schemes" in state:
             old = _old_formats.from_pickle(state)
             ProximalDistance.__init__(self, state["optimizer"], [], **old.arguments)
-            self._add(old.constraints)
+            self._pairs.add(old.constraints)
             return self._load(old.progress, old.tensors)
         super().__setstate__(state)
         if "_pairs" in state:
             self._follow_modes()
-            self._listen()
+            self._pairs.listen()
 
     @property
     def steps(self) -> int:
@@ -163,13 +153,7 @@ class ProximalDistance(Wrapper):
 
     @property
     def _constraints(self) -> list[Constraint]:
-        return [pair.constraint for pair in self._pairs]
-
-    @property
-    def _schemes(self) -> list[Scheme]:
-        """A grid goes after the support of the same weights, since it rounds what the support leaves."""
-        schemes = [scheme for pair in self._pairs for scheme in pair.schemes]
-        return sorted(schemes, key=lambda s: not (s.overlaps or isinstance(s.space, SupportSet)))
+        return self._pairs.constraints
 
     def _names(self) -> dict[Tensor, str]:
         named = (group for group in self.param_groups if "param_names" in group)
@@ -182,45 +166,21 @@ class ProximalDistance(Wrapper):
     def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
         self._follow_parameters()
-        self._add(self._resolve(weights, space))
-
-    def _add(self, new: list[Constraint]) -> None:
-        # Supports go last, so that their zeros are exact.
-        constraints = sorted(self._constraints + new, key=lambda c: isinstance(c.space, SupportSet))
-        uses = Counter(w for constraint in constraints for w in constraint.weights)
-        self._run.constrained = set(uses)
-        self._run.supported = set() if searches_lines(self.optimizer) else sparse_grid_weights(constraints)
-        known, self._pairs, fresh = {pair.constraint: pair for pair in self._pairs}, [], []
-        for constraint in constraints:
-            overlaps = any(uses[w] > 1 and w not in self._run.supported for w in constraint.weights)
-            pair, old = Pair(constraint, self._run, overlaps), known.get(constraint)
-            if old is not None and (old.kinds, old.overlaps) == (pair.kinds, overlaps):
-                pair = old
-            else:
-                fresh.append((pair, old))
-            self._pairs.append(pair)
-        self._run.recorder.plan({w: plan for pair, _ in fresh for w, plan in pair.plans().items()})
-        for pair, old in fresh:
-            pair.start()
-            if old is not None:
-                pair.load(*old.save())
-                old.stop()
-        self._places = {p: i for i, p in enumerate(parameters_of(self)) if p in uses}
-        self._listen()
+        self._pairs.add(self._resolve(weights, space))
 
     def _rebuild(self, constraints: list[Constraint]) -> None:
         """Start again with these constraints in place of the present ones."""
         for pair in self._pairs:
             pair.stop()
-        self._pairs, self._run, self._versions = [], Run(self._schedule, self.optimizer), {}
-        self._add(constraints)
+        self._pairs = Pairs(self._schedule, self.optimizer)
+        self._pairs.add(constraints)
 
     def _follow_parameters(self) -> None:
         """Move the constraints to the tensors that have taken their weights' places, as under Accelerate's FSDP2."""
         now = list(parameters_of(self))
-        if lost := self._places.keys() - set(now):
-            new = successors(self._places, lost, now)
-            progress, tensors = _progress.saved(self._pairs, self._run, self._places, padded=False)
+        if lost := self._pairs.places.keys() - set(now):
+            new = successors(self._pairs.places, lost, now)
+            progress, tensors = _progress.saved(self._pairs, padded=False)
             self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])
             moved = {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()}
             self._load(progress | {"eta": self._eta}, moved)
@@ -236,8 +196,8 @@ class ProximalDistance(Wrapper):
 
     @torch.no_grad()
     def _switch_mode(self, switch: Callable[[], None]) -> None:
-        self._notice_edits()
-        schemes = self._schemes
+        self._pairs.notice_edits()
+        schemes = self._pairs.schemes
         for scheme in schemes:
             scheme.open()
         for scheme in schemes:
@@ -247,43 +207,12 @@ class ProximalDistance(Wrapper):
         finally:
             for scheme in schemes:
                 scheme.settle()
-        self._finish()
+        self._pairs.finish()
 
     def _projections(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each constrained weight with its exact projection, once for each of its sets."""
         for pair in self._pairs:
             yield from zip(pair.constraint.weights, pair.constraint.project(pair.reach.points()), strict=True)
-
-    def _notice_edits(self) -> None:
-        """Find the weights that the user has changed. If all have changed they were loaded, perhaps after a NaN."""
-        self._run.edited = {w for w, version in self._versions.items() if w._version != version}
-        if self._run.edited and len(self._run.edited) == len(self._versions):
-            forget_spoiled_state(self.optimizer)
-            for scheme in self._schemes:
-                scheme.restored()
-
-    def _listeners(self) -> list[Curvature]:
-        return [scheme for scheme in self._schemes if isinstance(scheme, Curvature) and scheme.listens]
-
-    def _listen(self) -> None:
-        self._run.recorder.listen([w for scheme in self._listeners() for w in scheme.matrices])
-
-    def _record(self) -> None:
-        """Add this step's samples to the statistics. Each interval between projections starts by regrouping them."""
-        listeners, recorder = self._listeners(), self._run.recorder
-        if starting := [w for scheme in listeners if not scheme.recorded for w in scheme.matrices]:
-            recorder.regroup(list(dict.fromkeys(starting)))
-        recorder.record(list(dict.fromkeys(w for scheme in listeners for w in scheme.matrices)))
-        for scheme in listeners:
-            scheme.recorded += 1
-
-    def _finish(self) -> None:
-        """End a step or a landing. From the end of the run on, a tensor with several sets must lie in all of them."""
-        for pair in self._pairs:
-            pair.follow()
-        ended = self._schedule.landed or self.steps >= self.total_steps
-        intersect([scheme for scheme in self._schemes if scheme.overlaps and ended])
-        self._versions, self._run.edited = {w: w._version for w in self._places}, set()
 
     def _paper_step(self, closure: Closure, rho: float) -> Any:
         targets: dict[Tensor, list[Tensor]] = {}
@@ -299,22 +228,22 @@ class ProximalDistance(Wrapper):
         return loss
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
-        envelope = Envelope(self.optimizer, self._schemes, closure, self._eta)
+        envelope = Envelope(self.optimizer, self._pairs.schemes, closure, self._eta)
         self.steps += 1
         loss, self._eta = envelope.step(), envelope.eta
-        for scheme in self._schemes:
+        for scheme in self._pairs.schemes:
             scheme.landed = scheme.should_land
             scheme.memory.clear()
             scheme.open()  # a mask is read off the weights
         return loss
 
     def _scheme_step(self, closure: Closure) -> Any:
-        schemes = self._schemes
+        schemes = self._pairs.schemes
         for scheme in schemes:
             scheme.open()
         probes = [pair.reach for pair in self._pairs if pair.measures]
         loss = Handover(self.optimizer, [*schemes, *probes], self.steps).step(closure)
-        self._record()
+        self._pairs.record()
         self.steps += 1
         for scheme in schemes:
             scheme.advance()
@@ -327,7 +256,7 @@ class ProximalDistance(Wrapper):
         self._follow_parameters()
         if closure is None and is_probe(self):
             return self._inner_step(None)
-        self._notice_edits()
+        self._pairs.notice_edits()
         for pair in self._pairs:
             pair.find_team()
             if not pair.begun:
@@ -339,28 +268,28 @@ class ProximalDistance(Wrapper):
         else:
             loss = self._scheme_step(closure)
         if self.steps % FLUSH_PERIOD == 0:
-            flush_momenta(self, list(self._places))
-        self._finish()
-        self._listen()
+            flush_momenta(self, list(self._pairs.places))
+        self._pairs.finish()
+        self._pairs.listen()
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the inner optimizer's gradients, and the inputs that were sampled with them."""
         super().zero_grad(set_to_none)
-        self._run.recorder.clear()
+        self._pairs.run.recorder.clear()
 
     @torch.no_grad()
     def land(self) -> None:
         """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
         self._follow_parameters()
-        self._notice_edits()
+        self._pairs.notice_edits()
         self._schedule.landed = True
         for pair in self._pairs:
             pair.find_team()
-        for scheme in self._schemes:
+        for scheme in self._pairs.schemes:
             scheme.land()
-            self._run.edited.update(scheme.weights)  # a grid has to see what the support before it has done
-        self._finish()
+            self._pairs.run.edited.update(scheme.weights)  # a grid has to see what the support before it has done
+        self._pairs.finish()
 
     @torch.no_grad()
     def report(self, quick: bool = False) -> Report:
@@ -381,30 +310,30 @@ class ProximalDistance(Wrapper):
         index = {p: i for i, p in enumerate(parameters_of(self))}
         return [[repr(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
 
-    def _match(self, state_dict: dict[str, Any]) -> Any:
-        """Containers used to leave out recurrent layers and experts. A run that was saved so goes on without them."""
+    def _without_optional_layers(self) -> list[Constraint]:
+        """The constraints as they were before containers covered recurrent layers and experts."""
         parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in self._constraints]
-        narrower = [part for part in parts if part.weights]
-        setup, own = saved_setup(state_dict), self._setup()
-        return setup if setup != own and narrower and setup == self._setup(narrower) else own
+        return [part for part in parts if part.weights]
+
+    def _match(self, state_dict: dict[str, Any]) -> Any:
+        own, narrower = self._setup(), self._without_optional_layers()
+        return self._setup(narrower) if narrower and saved_setup(state_dict) == self._setup(narrower) else own
 
     def _adopt(self, setup: Any) -> None:
-        if setup == self._setup():
-            return
-        names = [str(site.name) for c in self._constraints for site in c.sites if site.optional and not site.is_bias]
-        warn_left_out(names, "the checkpoint is of a run that did not constrain them")
-        parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in self._constraints]
-        self._rebuild([part for part in parts if part.weights])
+        if setup != self._setup():
+            sites = [site for c in self._constraints for site in c.sites if site.optional and not site.is_bias]
+            warn_left_out([str(site.name) for site in sites], "the checkpoint is of a run that did not constrain them")
+            self._rebuild(self._without_optional_layers())
 
     def _save(self) -> tuple[Any, Memory]:
-        progress, tensors = _progress.saved(self._pairs, self._run, self._places, _progress.needs_fixed_layout())
+        progress, tensors = _progress.saved(self._pairs, _progress.needs_fixed_layout(self._pairs))
         return progress | {"eta": self._eta}, tensors
 
     def _load(self, progress: Any, tensors: Memory) -> None:
-        progress = _old_formats.upgraded(progress, self._pairs)
+        progress = _old_formats.upgraded(progress, list(self._pairs))
         self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
         for name in set(_progress.KEYWORDS) - set(self._given):
             setattr(self._schedule, name, progress["keywords"][name])
-        _progress.load(self._pairs, self._run, list(parameters_of(self)), progress, tensors)
-        self._versions = {}
-        self._listen()
+        _progress.load(self._pairs, list(parameters_of(self)), progress, tensors)
+        self._pairs.versions = {}
+        self._pairs.listen()

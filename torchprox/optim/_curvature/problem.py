@@ -85,7 +85,7 @@ class Problem:
         count, found = float(self.recorder.total(self.w, "input_count")), []
         pieces = self.plan.site.matrices(full.weight), grams.chunk(self.plan.count), self._output_factors(full.outputs)
         for matrix, gram, outputs in zip(*pieces, strict=True):
-            layout = self.plan.layout
+            layout = replace(self.plan.layout, dtype=self.w.dtype)  # the model may have been cast since
             if self.plan.mixes_outputs:
                 gram, layout = gram.unflatten(0, (layout.groups, -1)).mean(0), replace(layout, groups=1)
             parts = layout.cut(matrix)

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
 
 from torchprox._core.points import transformed, without_autocast
 from torchprox._parameters import patches
@@ -126,7 +127,7 @@ class _Sampled(torch.autograd.Function):
         (x,) = ctx.saved_tensors
         if isinstance(ctx.number, Tensor):
             return _sample_in_graph(gradient, x, ctx.number), None, None
-        if not transformed():
+        if not (transformed() or torch._C._functorch.is_legacy_batchedtensor(gradient)):  # no batch of gradients
             _sample(gradient, x, ctx.number)
         return gradient, None, None
 
@@ -153,16 +154,19 @@ class _Hook:
             return None
         if x.is_nested or x.layout != torch.strided or torch.compiler.is_exporting():
             return None
-        if not compiling and not self._samples(x):
+        if not compiling and not self._samples(output):
             return None
         if not _is_convolution(layer):
             x = x.reshape(-1, x.shape[-1])
         # Under autocast this cast is a copy, as the layer's own is, so the input may still be changed in place.
         return _Sampled.apply(output, x.detach().to(output.dtype), self.tensor if compiling else self.number)
 
-    def _samples(self, x: Tensor) -> bool:
+    def _samples(self, output: Tensor) -> bool:
+        """Whether the tap is active, in an ordinary forward pass."""
         tap = _TAPS.get(self.number)  # type: ignore[arg-type]
-        return tap is not None and tap.active and not (transformed() or torch.jit.is_tracing() or is_sharded(x))
+        if tap is None or not tap.active or transformed() or torch.jit.is_tracing():
+            return False
+        return not is_sharded(output) and unpack_dual(output).tangent is None
 
 
 def _drop_copied_hooks(layer: nn.Module) -> None:

@@ -59,6 +59,8 @@ class ScaledLatentGrid(LatentGrid):
         """A group that lies on a grid keeps that one."""
         groups, top, lowest = self._groups(w, w.detach()), self._shape.levels - 1, self._shape.lowest
         grids = search(groups, top, w.dtype, lowest=lowest)
+        if lowest is None:  # a group that starts at zero may grow either way
+            grids.lowest = grids.lowest.where(groups.any(1, keepdim=True), -(self._shape.levels // 2))
         if self.landed and has_values(w) and not grids.halves:
             exact, found = recover(groups.to(w.dtype), top, lowest)
             found = (found & groups.any(1))[:, None]
