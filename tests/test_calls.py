@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
@@ -40,8 +41,16 @@ def short(name):
         return value(CALLS[name](torch.tensor, max_iter=1))
 
 
+class WithoutMedians(TorchFunctionMode):
+    """On CUDA, `torch.use_deterministic_algorithms(True)` refuses a median along a dim."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        assert not ("median" in getattr(function, "__name__", "") and (args[1:] or kwargs))
+        return function(*args, **kwargs or {})
+
+
 def test_no_tensor_is_made_without_a_device(name):
-    with torch.device("meta"), tp.use_kernels(False):
+    with torch.device("meta"), tp.use_kernels(False), WithoutMedians():
         result = CALLS[name](torch.from_numpy, max_iter=1)
     assert value(result) == pytest.approx(short(name))
 

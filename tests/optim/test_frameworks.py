@@ -116,3 +116,45 @@ def test_sparse_least_squares_under_autocast():
     with torch.autocast("cpu", torch.float16):
         found = (op := tp.losses.LeastSquares(A.to_sparse(), torch.ones(5))).prox(x), op(x)
     assert_close(found, ((op := tp.losses.LeastSquares(A, torch.ones(5))).prox(x), op(x)))
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older torch has one switch for all backends")
+def test_an_inherited_precision_stays_inherited():
+    matmul, conv, model = torch.backends.cuda.matmul, torch.backends.cudnn.conv, nn.Linear(2, 2)
+    try:
+        torch.backends.fp32_precision = "tf32"
+        tp.functional.project_rank(torch.randn(4, 4), 2)
+        tp.compress.shrink(model, torch.ones(2))
+        torch.backends.fp32_precision = "ieee"
+        assert matmul.fp32_precision == conv.fp32_precision == "ieee"
+    finally:
+        for switch in matmul, torch.backends.mkldnn.matmul, torch.backends:
+            switch.fp32_precision = "none"
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older torch has one switch for all backends")
+def test_shrink_does_as_much_where_convolutions_use_tf32():
+    class RoundedConvolutions(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func is torch.ops.aten.convolution.default and torch.backends.cudnn.conv.fp32_precision == "tf32":
+                args = (*((a.view(torch.int32) & -8192).view(a.dtype) for a in args[:2]), *args[2:])
+            return func(*args, **(kwargs or {}))
+
+    model = nn.Sequential(nn.Conv2d(16, 32, 3))
+    model[0].weight.data = tp.sets.Rank(2).project(model[0].weight.data.flatten(1)).view(32, 16, 3, 3)
+    with RoundedConvolutions():
+        smaller = tp.compress.shrink(model, torch.randn(4, 16, 8, 8))
+    assert sum(p.numel() for p in smaller.parameters()) == 2 * (144 + 32) + 32
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32"
+
+
+def test_files_under_another_default_device(tmp_path):
+    model = nn.Sequential(*(nn.Linear(32, 32) for _ in range(4)))
+    spaces = tp.sets.NM(2, 4), tp.sets.Quantized(3), tp.sets.Rank(2), tp.sets.Grid([-0.1, 0.1])
+    for layer, space in zip(model, spaces, strict=True):
+        layer.weight.data = space.project(layer.weight.data)
+    again = nn.Sequential(*(nn.Linear(32, 32) for _ in range(4)))
+    with torch.device("meta"):
+        tp.compress.save(model, tmp_path / "model")
+        tp.compress.load(again, tmp_path / "model")
+    assert_close(again.state_dict(), model.state_dict(), rtol=0, atol=0)

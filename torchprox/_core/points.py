@@ -107,7 +107,28 @@ def exact_products() -> Iterator[None]:
         if old is not None:
             torch.set_float32_matmul_precision(old)
         for backend, precision in zip(_SWITCHES, before, strict=True):
-            backend.fp32_precision = precision
+            backend.fp32_precision = "none"  # a precision that was inherited has to follow later changes above it
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision
+
+
+@contextlib.contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """Turns TF32 off for cuDNN, which uses it by default."""
+    with contextlib.ExitStack() as undo:
+
+        def change(switch: Any, name: str, value: Any) -> None:
+            undo.callback(setattr, switch, name, getattr(switch, name))
+            setattr(switch, name, value)
+
+        cudnn: Any = torch.backends.cudnn
+        if not _SWITCHES:
+            change(cudnn, "allow_tf32", False)
+        # cuDNN's own switches cannot be set back to their default, so they are touched only if the user has set them.
+        for switch in (torch.backends, cudnn, cudnn.conv, cudnn.rnn) if _SWITCHES else ():
+            if switch is torch.backends or switch.fp32_precision == "tf32":
+                change(switch, "fp32_precision", "ieee")
+        yield
 
 
 def _lowers_products() -> bool:

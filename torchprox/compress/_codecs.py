@@ -41,16 +41,20 @@ def _inflate(stream: Tensor, count: int, dtype: torch.dtype = torch.uint8) -> Te
     return planes.T.flatten().view(dtype)
 
 
+def _places(count: int) -> Tensor:
+    return torch.arange(count, dtype=torch.uint8, device="cpu")
+
+
 def _pack(codes: Tensor, bits: int) -> Tensor:
     """Codes of a few bits. Where several fill a byte they share one, and zlib then saves what it can."""
     each = 8 // bits
     rows = torch.nn.functional.pad(codes.flatten().to(torch.uint8), (0, -codes.numel() % each)).view(-1, each)
-    return _deflate((rows << bits * torch.arange(each, dtype=torch.uint8)).sum(1, dtype=torch.uint8))
+    return _deflate((rows << bits * _places(each)).sum(1, dtype=torch.uint8))
 
 
 def _unpack(stream: Tensor, count: int, bits: int) -> Tensor:
     each = 8 // bits
-    rows = _inflate(stream, -(-count // each))[:, None] >> bits * torch.arange(each, dtype=torch.uint8)
+    rows = _inflate(stream, -(-count // each))[:, None] >> bits * _places(each)
     return (rows & 2**bits - 1).flatten()[:count]
 
 
@@ -137,7 +141,7 @@ def decode(entry: dict[str, Any], parts: Parts) -> Tensor:
         case "deflated":
             x = _inflate(parts["bytes"], count, dtype)
         case "sparse":
-            x = torch.zeros(count, dtype=dtype).masked_scatter_(
+            x = torch.zeros(count, dtype=dtype, device="cpu").masked_scatter_(
                 _unpack(parts["positions"], count, 1).bool(), parts["values"]
             )
         case "levels":

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchprox._core.points import exact_convolutions, exact_products
 from torchprox._parameters.layers import named_layers, replace_modules, swap_axes, swapped_groups
 from torchprox.compress._capture.batches import call, check_batch, evaluating
 from torchprox.compress._coupling import Group, coupled, uncoupled
@@ -119,7 +120,8 @@ def shrink(model: nn.Module, batch: Any, *, sparse: bool = True) -> nn.Module:
     smaller, batch = copy.deepcopy(model), check_batch(batch, "batch")
     original = getattr(model, ORIGINAL, None) or state_shapes(model)
     modes = {name: module.training for name, module in model.named_modules()}
-    with evaluating(smaller):
+    # TF32 rounds the inputs of a product, so two forms of one layer would not give the same outputs.
+    with evaluating(smaller), exact_products(), exact_convolutions():
         reference = outputs_of(smaller, batch)
         if not reference or not still_gives(smaller, batch, reference):
             raise ValueError("the model must return tensors, finite and the same for the same batch in eval mode")

@@ -26,6 +26,13 @@ NAMED = 8  # samples in a message
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
 
 
+def _positive_median(rows: Tensor) -> Tensor:
+    """The lower median of each row's positive entries, or NaN. torch's own has no deterministic kernel on CUDA."""
+    is_positive = rows > 0
+    middle = (is_positive.sum(1, keepdim=True) - 1).clamp(min=0) // 2
+    return rows.where(is_positive, math.nan).sort(1).values.gather(1, middle)
+
+
 class Batch:
     """min xᵀQx/2 + qᵀx subject to low ≤ Ax ≤ high, for each row of q, low and high.
 
@@ -63,7 +70,7 @@ class Batch:
         if self.geometry.hessian is None:
             return c.new_ones(len(c), 1)
         ends = torch.cat([low, high], 1).abs().nan_to_num(0.0, 0.0)
-        typical = ends.where(ends > 0, math.nan).nanmedian(1, keepdim=True).values
+        typical = _positive_median(ends)
         unit = self.geometry.hessian.diagonal(0, -2, -1).mean(-1, keepdim=True) + (row_norms(c) / typical).nan_to_num()
         return unit.where(unit > 0, 1.0)
 
