@@ -73,7 +73,9 @@ def test_symmetric_grids_have_a_fixed_zero_point():
         sets.Quantized(1, symmetric=True)
 
 
-@pytest.mark.parametrize("grid", [sets.Quantized(4, 8), sets.Ternary(), sets.Integer(-2, 2)], ids=str)
+@pytest.mark.parametrize(
+    "grid", [sets.Quantized(4, 8), sets.Quantized(8), sets.Ternary(), sets.Integer(-2, 2)], ids=str
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_support_and_a_grid_meet_without_iterating(grid, dtype, monkeypatch):
     monkeypatch.setattr("torchprox.calculus._sums._dykstra", None)

@@ -73,26 +73,36 @@ class CurvatureSupport(Curvature):
         parts, _ = on_support(matrix.fit, lambda v, t: choose(by_output(v, matrix.outputs), t), matrix.layout)
         return matrix.layout.whole(parts)
 
-    def _project(self, tightness: float) -> None:
-        problems = self._problems()
-        counts_entries = self.space.max_nonzeros(entries(self.weights)) is not None
-        is_shared = self.space.joins_parameters and (len(self.weights) > 1 or problems[0].plan.count > 1)
-        masks = self._joint_masks(problems, tightness) if is_shared or counts_entries else {}
-        if counts_entries:
-            counts = [[int(m.sum()) for m in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
-        elif is_shared:  # the set cannot be divided among the layers, so each is fitted within its mask as that is
-            fixed = [p.plan.site.matrices(gathered(masks[p.w])) for p in problems]
+    def _fit_to_counts(self, problems: Sequence[Problem], masks: dict[Tensor, Tensor]) -> None:
+        """The masks say only how many entries each matrix keeps. Its own fit decides which."""
+        counts = [[int(mask.sum()) for mask in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
 
         def solve(i: int, j: int, matrix: Matrix) -> Tensor:
-            if counts_entries:
-                before = int(matrix.fit.dense.count_nonzero())
-                return self._split(matrix, lambda v, t: _largest(v, tightened(counts[i][j], before, t)))
-            if not is_shared:
-                return self._split(matrix, lambda v, _: self._own_mask(v, tightness))
+            before = int(matrix.fit.dense.count_nonzero())
+            return self._split(matrix, lambda v, done: _largest(v, tightened(counts[i][j], before, done)))
+
+        self._refit(problems, solve)
+
+    def _fit_to_masks(self, problems: Sequence[Problem], masks: dict[Tensor, Tensor]) -> None:
+        """For a set that cannot be divided among the layers."""
+        fixed = [p.plan.site.matrices(gathered(masks[p.w])) for p in problems]
+
+        def solve(i: int, j: int, matrix: Matrix) -> Tensor:
             fit, mask = matrix.fit, matrix.layout.cut(fixed[i][j])
             return matrix.layout.whole(on_mask(fit, fit.dense * fit.scale * mask, mask))
 
         self._refit(problems, solve)
+
+    def _project(self, tightness: float) -> None:
+        problems, masks = self._problems(), {}
+        has_several = len(self.weights) > 1 or problems[0].plan.count > 1
+        if self.space.max_nonzeros(entries(self.weights)) is not None:
+            self._fit_to_counts(problems, self._joint_masks(problems, tightness))
+        elif self.space.joins_parameters and has_several:
+            masks = self._joint_masks(problems, tightness)
+            self._fit_to_masks(problems, masks)
+        else:
+            self._refit(problems, lambda i, j, matrix: self._split(matrix, lambda v, _: self._own_mask(v, tightness)))
         self._read_masks()
         self.memory |= {(w, "mask"): mask.contiguous() for w, mask in masks.items() if self._sites[w].is_bias}
         self.settle()

@@ -16,9 +16,7 @@ from torchprox.optim._schemes.latent_grid import LatentGrid
 PERIOD = 5  # steps between two refits of a scale; one that lags behind by more starts to ring
 FIXED_CODES = 0.9  # the share of the run from which only the scales train
 SCALE_GAIN = 3.0  # how many times a scale's own change is added again; see `ScaledLatentGrid._refit`
-LARGEST_GAIN = (
-    0.5  # in steps of the group; a scale that moved faster would ring, since it is refitted only now and then
-)
+LARGEST_GAIN = 0.5  # in steps of the group; a faster scale would ring, since it is refitted only now and then
 LARGEST_STRETCH = 0.1  # of a group in one refit
 
 
