@@ -11,6 +11,7 @@ from torchprox._parameters.fitting import Layout
 from torchprox.optim._curvature.taps import can_tap
 
 STATE_BYTES = 7  # for each weight; its mask takes one more
+WIDEST_OUTPUTS = 768  # a few batches cannot estimate a wider block, and the inputs make better use of the memory
 
 
 def packed(upper: Tensor) -> Tensor:
@@ -86,7 +87,8 @@ class Plan:
     def narrow(self, widest: int) -> None:
         """Cut into blocks no wider than this. A head must not make up for anything in the embedding that it shares."""
         widest = 1 if self.site.is_table else widest
-        self.layout.blocks, self.output_blocks = math.ceil(self.inputs / widest), math.ceil(self.outputs / widest)
+        self.layout.blocks = math.ceil(self.inputs / widest)
+        self.output_blocks = math.ceil(self.outputs / min(widest, WIDEST_OUTPUTS))
 
     def cut(self, tensor: Tensor) -> Tensor:
         """A full tensor of the weight's shape, as (parts, outputs, width)."""

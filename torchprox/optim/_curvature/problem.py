@@ -13,7 +13,7 @@ from torchprox._parameters.shards import gathered
 from torchprox.optim._curvature.recorder import Recorder
 
 EVEN = 0.01  # of a layer's mean sensitivity, which each output gets in addition: a silent one may still matter
-EVEN_MIXED = 0.1  # the same for each direction of the outputs, of which a few batches show only some
+EVEN_MIXED = 0.3  # the same for each direction of the outputs, of which a few batches show only some
 CANCELLED = 1e-4  # of a mean's square, added to the variance, since subtracting the two in float32 leaves that error
 # The power of the sensitivities in a score. The second-order model has 1/2, which trusts their differences too much.
 SENSITIVITY = 0.35

@@ -1,5 +1,6 @@
 """The method "curvature" for each kind of set: supports, ranks and scaled grids."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,9 @@ from torchprox.optim._schemes.masking import Masking, apply_masks, has_left_mask
 from torchprox.optim._schemes.scaled_grid import ScaledLatentGrid
 from torchprox.optim._schemes.shared_rank import SharedRank
 from torchprox.sets._sparse import SupportSet, tightened
+
+# A small rank falls in large jumps, and needs most of the run to recover from the last. A large one can fall gently.
+SMALL_RANK, EARLY_LAND, LAND_PER_DOUBLING = 8, 0.3, 0.125
 
 
 def _largest(scores: Tensor, count: int) -> Tensor:
@@ -117,7 +121,14 @@ class CurvatureRank(Curvature):
 
     home: type[Scheme] = LowRank
     mixes_outputs = True
-    default_anneal = default_land = 0.3  # weights turn freely within a rank, so the steps there are worth more
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        doublings = math.log2(max(self._typical_rank(), 1) / SMALL_RANK)
+        self.default_land = min(EARLY_LAND + LAND_PER_DOUBLING * max(doublings, 0), Curvature.default_land)
+
+    def _typical_rank(self) -> float:
+        return self.space.max_rank or 0
 
     def _ranks(self, problems: Sequence[Problem], tightness: float) -> list[int]:
         sides = (min(p.plan.outputs, p.plan.inputs) for p in problems)
@@ -143,6 +154,10 @@ class CurvatureSharedRank(CurvatureRank):
     """Each layer bids for rank with the loss that dropping each of its singular values would cost."""
 
     home = SharedRank
+
+    def _typical_rank(self) -> float:
+        shells = self.constraint.turned([torch.empty(w.shape, device="meta") for w in self.weights])
+        return (self.space.factor_budget(entries(shells)) or 0) / sum(sum(shell.flatten(1).shape) for shell in shells)
 
     def _ranks(self, problems: Sequence[Problem], tightness: float) -> list[int]:
         shapes = [(p.plan.count, *sorted((p.plan.outputs, p.plan.inputs))) for p in problems]

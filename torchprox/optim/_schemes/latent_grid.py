@@ -15,7 +15,10 @@ from torchprox.optim._inner import innermost
 from torchprox.optim._schemes.base import Scheme
 
 # Runs of short and of long steps want other settings. Each pair has the two, and the reach says where a run lies.
-HARDENING = 0.4, 1.0  # the power of the time by which the share rises; short steps need longer to adapt to the rounding
+HARDENING = (
+    0.15,
+    1.0,
+)  # the power of the time by which the share rises; short steps need longer to adapt to the rounding
 STEP_GAIN = 1.5, 1.0  # a step changes the model only once it crosses to another code, so short ones are lengthened
 LONG_REACH = 4.0
 

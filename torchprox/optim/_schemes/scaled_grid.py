@@ -14,8 +14,8 @@ from torchprox.optim._schemes.base import Gradients
 from torchprox.optim._schemes.latent_grid import LatentGrid
 
 PERIOD = 5  # steps between two refits of a scale; one that lags behind by more starts to ring
-FIXED_CODES = 0.9  # the share of the run from which only the scales train
-SCALE_GAIN = 3.0  # how many times a scale's own change is added again; see `ScaledLatentGrid._refit`
+FIXED_CODES = 0.98  # the share of the run from which only the scales train
+SCALE_GAIN = 3.0, 1.0  # how many times a scale's own change is added again, in runs of short and of long steps
 LARGEST_GAIN = 0.5  # in steps of the group; a faster scale would ring, since it is refitted only now and then
 LARGEST_STRETCH = 0.1  # of a group in one refit
 
@@ -82,7 +82,7 @@ class ScaledLatentGrid(LatentGrid):
             move, rounded = self._groups(w, w) - groups, grids.nearest(groups)
             length, size = (torch.linalg.vector_norm(x, dim=1, keepdim=True) + TINY for x in (move, rounded))
             cosine = (move * rounded).sum(1, keepdim=True) / length / size
-            change = (SCALE_GAIN * cosine).clamp(-LARGEST_GAIN, LARGEST_GAIN) * PERIOD * length / size
+            change = (self._setting(SCALE_GAIN) * cosine).clamp(-LARGEST_GAIN, LARGEST_GAIN) * PERIOD * length / size
             stretch = 1 + change.clamp(-LARGEST_STRETCH, LARGEST_STRETCH)
             for tensor in (w, self.memory[w, "latent"]):
                 tensor.copy_(self._as_weight(w, self._groups(w, tensor) * stretch))
