@@ -39,10 +39,6 @@ def warm_up(step, steps):
     return min(10 * (step + 1) / steps, 1) * cosine(step, steps)
 
 
-def constant(step, steps):
-    return 1.0
-
-
 def ours(space, select=lambda model: model, **keywords):
     """A method takes the model, its optimizer and the number of steps, and gives the optimizer to step."""
     return lambda model, inner, steps: tp.optim.ProximalDistance(inner, [(select(model), space)], steps, **keywords)

@@ -30,7 +30,7 @@ def run(options):
     }
     runs = [(name, make, op) for name, make in plain.items() for op in (sparse, ball, tp.penalties.L1(0.1))]
     runs += [("`ProximalDistance`, by a mask", distance(1e-3), sparse), ("`ProximalDistance`", distance(1e-3), ball)]
-    runs += [("`ProximalDistance`, by a dense copy", distance(0.3), sparse)]
+    runs += [("`ProximalDistance`, by latent weights", distance(0.3), sparse)]
     for name, make, op in runs:
         side = options.pick(256, 32)
         weights = [torch.randn(side, side, device=options.device, requires_grad=True) for _ in range(64)]

@@ -171,13 +171,13 @@ def test_the_state_is_at_most_8_bytes_a_weight(space):
 
 def test_layers_with_one_input_share_a_gram_matrix_while_they_have_it():
     model, x = language_model(), torch.randint(50, (4, 8))
-    pairs = [(layer, sets.NM(2, 4)) for layer in tp.nn.layers(model.model.layers)]
+    pairs = [(layer, sets.NM(1, 4)) for layer in tp.nn.layers(model.model.layers)]
     optimizer = ProximalDistance(torch.optim.Adam(model.parameters(), 1e-4), pairs, 10)
     steps(optimizer, lambda: model(x, labels=x).loss, 1)
     assert sum(name == "input_gram" for _, name in optimizer._pairs.run.recorder.memory) == 4  # of seven layers
 
     layers, x = nn.ModuleList([nn.Linear(4, 4), nn.Linear(4, 4)]), torch.randn(8, 4)
-    optimizer = ProximalDistance(torch.optim.Adam(layers.parameters(), 1e-4), [(layers, sets.NM(2, 4))], 10)
+    optimizer = ProximalDistance(torch.optim.Adam(layers.parameters(), 1e-4), [(layers, sets.NM(1, 4))], 10)
     for shift, grams in (0, 1), (1, 2):
         steps(optimizer, lambda shift=shift: layers[0](x).sum() + layers[1](x + shift).sum(), 1)
         assert sum(name == "input_gram" for _, name in optimizer._pairs.run.recorder.memory) == grams

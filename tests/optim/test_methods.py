@@ -66,6 +66,24 @@ def test_a_warm_up_by_hand_ends_with_latent_weights():
     assert methods(tasks[0].optimizer) == {"latent"}
 
 
+def test_a_scheduler_and_the_same_rates_by_hand_give_the_same_run():
+    def warm_up(step):
+        return min((step + 1) / 10, 1)
+
+    found = []
+    for by_hand in (False, True):
+        task = Digits()
+        optimizer = ProximalDistance(torch.optim.Adam(task.model.parameters(), 0.1), [(task.model, SPARSE)], 60)
+        scheduler = None if by_hand else torch.optim.lr_scheduler.LambdaLR(optimizer, warm_up)
+        for step in range(20):
+            if by_hand:
+                optimizer.param_groups[0]["lr"] = 0.1 * warm_up(step)
+            steps(optimizer, task.loss, 1)
+            scheduler and scheduler.step()
+        found.append(task.model.state_dict())
+    assert_close(*found, rtol=0, atol=0)
+
+
 def test_a_rate_that_collapses_takes_the_choice_back():
     task = trained()
     task.train(200, 1e-1, sets.Sparse(density=0.2), lambda step: 1 if step < 8 else 1e-3)

@@ -55,9 +55,9 @@ class ProximalDistance(Wrapper):
         anneal: The fraction of the run by which a budget has reached its final size. By default 0.8 for "curvature",
             0.5 for "latent" and 0.7 for "mask". Raise it if the loss jumps while the budget falls.
         land: The fraction of the run from which the weights lie in their set, and a support is fixed. For a support
-            it is 0.8 by default, 0.85 with "latent", and otherwise 0.6 if the optimizer mixes the entries of its
-            gradient, as Muon does. For a grid it is 0.6, or 0.7 with "latent". For a rank it rises from 0.3 at rank 8
-            to 0.8 at rank 128, or is 0.15 with "subspace".
+            it is 0.8 by default, 0.7 for 2:4 with "curvature", and 0.85 with "latent". The first two are 0.6 if the
+            optimizer mixes the entries of its gradient, as Muon does. For a grid it is 0.6, or 0.7 with "latent". For
+            a rank it rises from 0.3 at rank 8 to 0.8 at rank 128, or is 0.15 with "subspace".
         refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
             under 150 steps; "curvature" projects some 20 times at most. If given, other sets are also projected on
             only that often before landing.

@@ -17,7 +17,6 @@ from torchprox.optim._schemes.base import Scheme
 
 MOST_PROJECTIONS = 20  # in a run; each costs about as much as `one_shot`'s fit of the layers
 EASE = 2.0  # a set tightens quickly at first, when little is lost, and slowly at the end
-WINDOW = 10  # steps before a projection in which the inputs are sampled
 
 
 class Curvature(Scheme, ABC):
@@ -31,6 +30,8 @@ class Curvature(Scheme, ABC):
     default_anneal = default_land = 0.8
     home: type[Scheme]
     mixes_outputs = False
+    projects_once = False  # only at the landing
+    window = 10  # steps before a projection in which the inputs are sampled
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -46,13 +47,15 @@ class Curvature(Scheme, ABC):
 
     def _wait(self, steps: int) -> int:
         """How many steps lie between this one and the next projection."""
+        if self.projects_once:
+            return self.landing - steps
         period = self.schedule.refresh or max(self.schedule.stride, self.landing // MOST_PROJECTIONS)
         return (self.landing - steps) % period
 
     @property
     def listens(self) -> bool:
         """Whether the next step is one of the last before a projection."""
-        return self._wait(self.schedule.steps + 1) < WINDOW
+        return self._wait(self.schedule.steps + 1) < self.window
 
     def _free_biases(self) -> dict[Tensor, Tensor]:
         """The bias of each weight, if it is trained and has no constraint."""

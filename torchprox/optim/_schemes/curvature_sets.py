@@ -17,7 +17,7 @@ from torchprox.functional._sparse import top_mask
 from torchprox.linalg._decompositions import svd_values
 from torchprox.optim._curvature.problem import Gathered, Matrix, Problem, by_output
 from torchprox.optim._schemes.base import Scheme
-from torchprox.optim._schemes.curvature import WINDOW, Curvature
+from torchprox.optim._schemes.curvature import Curvature
 from torchprox.optim._schemes.latent_grid import LatentGrid
 from torchprox.optim._schemes.low_rank import LowRank
 from torchprox.optim._schemes.masking import Masking, apply_masks, has_left_masks
@@ -27,6 +27,7 @@ from torchprox.sets._sparse import SupportSet, tightened
 
 # A small rank falls in large jumps, and needs most of the run to recover from the last. A large one can fall gently.
 SMALL_RANK, EARLY_LAND, LAND_PER_DOUBLING = 8, 0.3, 0.125
+PATTERN_WINDOW, PATTERN_LAND = 60, 0.7
 
 
 def _largest(scores: Tensor, count: int) -> Tensor:
@@ -39,6 +40,13 @@ class CurvatureSupport(Curvature):
     space: SupportSet
     home = Masking
     latest_land = Masking.latest_land
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        pattern = self.space.pattern
+        # A pattern as mild as 2:4 is best fitted whole. Pruning some of it early only narrows the later choice.
+        if pattern is not None and 2 * pattern[0] >= pattern[1] and self.schedule.refresh is None:
+            self.projects_once, self.window, self.default_land = True, PATTERN_WINDOW, PATTERN_LAND
 
     def blanks(self) -> Memory:
         return {(w, "mask"): torch.ones_like(w, dtype=torch.bool) for w in self.weights}
@@ -177,14 +185,7 @@ class CurvatureGrid(Curvature):
     """The weights train freely, and are then fitted to their grids once. Zeros that a support has made stay."""
 
     home: type[Scheme] = LatentGrid
-    default_land = 0.6
-
-    def _wait(self, steps: int) -> int:
-        return self.landing - steps
-
-    @property
-    def listens(self) -> bool:
-        return self._wait(self.schedule.steps + 1) < 2 * WINDOW  # there are no earlier windows to build on
+    projects_once, window, default_land = True, 20, 0.6
 
     def _project(self, tightness: float) -> None:
         is_sparse = self.run.supported.issuperset(self.matrices)
