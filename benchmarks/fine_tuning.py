@@ -1,16 +1,14 @@
 """Fine-tuning a pretrained model to a budget.
 
 Each run takes 100 AdamW steps at 2e-4 with cosine decay, under bfloat16 autocast and with gradients clipped at 1.
-`ProximalDistance` is at its defaults. The peer is our own `one_shot`, followed by the same run.
-
-DistilGPT2 has its 24 block matrices constrained, frozen embeddings and no dropout. It trains on batches of 4 × 128
-tokens from the start of WikiText-2's validation text, and `one_shot` gets the first 48 × 256 of them. The measure is
-the perplexity of the first 16 × 256 test tokens. ResNet-18 is first trained to Fashion-MNIST at 64 × 64 pixels for 200
-steps. The convolutions of its four stages are then constrained, in batches of 32, and `one_shot` gets 512 images. The
-measure is the accuracy on 4000 test images. No default was chosen on ResNet-18.
-
-The added time is that of our steps less the inner optimizer's, over the rest of the run. It does not grow with the
-batch beyond 2048 rows, so these small batches show it at its worst. State is the most that we held between two steps.
+`ProximalDistance` is at its defaults. The peer is our own `one_shot`, followed by the same run. DistilGPT2 has its 24
+block matrices constrained, frozen embeddings and no dropout. It trains on batches of 4 × 128 tokens from the start of
+WikiText-2's validation text, and `one_shot` gets the first 48 × 256 tokens. The measure is the perplexity of the first
+16 × 256 test tokens, and some defaults were chosen on it. ResNet-18 is first trained to Fashion-MNIST at 64 × 64 pixels
+for 200 steps. The convolutions of its four stages are then constrained, in batches of 32, and `one_shot` gets 512
+images. The measure is the accuracy on 4000 test images, and no default was chosen on it. The added time is that of our
+steps less the inner optimizer's, over the rest of the run. The refits do not grow with the batch, so these small
+batches show them at their worst. State is the most that we held between two steps, sampled every 20.
 """
 
 import copy

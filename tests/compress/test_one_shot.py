@@ -30,7 +30,7 @@ def one_shot(model, batches, space, target=None, **options):
     report = tp.compress.one_shot(
         model, batches, [(target(model) if target else model, space)], progress=False, **options
     )
-    assert all(constraint.holds() for constraint in resolved(target(model) if target else model, space)[1])
+    assert all(constraint.holds() for constraint in resolved(target(model) if target else model, space))
     return report, projected
 
 

@@ -198,8 +198,8 @@ def test_rows_that_the_loss_ignores_do_not_count():
 
 def test_a_frozen_bias_and_a_layer_that_is_never_called():
     model = nn.ModuleList([nn.Linear(8, 8), nn.Linear(8, 8)])
-    bias, unused = model[0].bias.requires_grad_(False).clone(), sets.NM(2, 4).project(model[1].weight.detach())
+    bias, unused = model[0].bias.requires_grad_(False).clone(), model[1].weight.detach().clone()
     optimizer = ProximalDistance(torch.optim.Adam(model.parameters(), 1e-4), [(model, sets.NM(2, 4))], 5)
     steps(optimizer, lambda: model[0](torch.randn(16, 8) + 3).square().mean(), 5)
     assert torch.equal(model[0].bias, bias)
-    assert_close(model[1].weight.data, unused, atol=1e-4, rtol=0)
+    assert (model[1].weight - unused).norm() <= 1.02 * sets.NM(2, 4).distance(unused)

@@ -40,7 +40,8 @@ def test_a_negligible_rate_leaves_quantized_weights_alone(space):
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
 def test_planted_signs_and_their_scales_are_found(inner):
     truth, layer = torch.randn(4, 16).sign() * torch.tensor([[0.2], [0.5], [1.0], [2.0]]), nn.Linear(16, 4, bias=False)
-    optimizer = ProximalDistance(inner(layer.parameters(), 0.1), [(layer, sets.Signs())], 300)
+    # At this rate the scales ring until the codes are fixed, so the run goes on for a while after that.
+    optimizer = ProximalDistance(inner(layer.parameters(), 0.1), [(layer, sets.Signs())], 200)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
     for x in torch.randn(300, 64, 16):
         steps(optimizer, lambda x=x: (layer(x) - x @ truth.T).square().sum(1).mean(), 1)
