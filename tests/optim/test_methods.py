@@ -149,7 +149,7 @@ class OwnSparse(sets.SupportSet):
     def support_masks(self, scores, tightness=1.0):
         return sets.Sparse(density=0.1).support_masks(scores, tightness)
 
-    def max_nonzeros(self, entries):
+    def only_nonzeros(self, entries):
         return round(0.1 * entries)
 
 
@@ -213,3 +213,17 @@ def test_a_checkpoint_brings_its_method_unless_another_is_given(saved, given, us
     second.load_state_dict(state)
     steps(second, task.loss, 35)
     assert methods(second) == {used} and second._constraints[0].holds()
+
+
+def test_a_users_own_attributes_are_not_taken_for_traits():
+    class Own(sets.SupportSet):
+        def __init__(self):
+            self.grid, self.pattern, self.max_rank = 4, torch.eye(4).bool(), 1
+
+        def support_masks(self, scores, tightness=1.0):
+            return [self.pattern for _ in scores]
+
+    layer = nn.Linear(4, 4)
+    optimizer = ProximalDistance(torch.optim.Adam(layer.parameters()), [(layer, Own())], 5)
+    steps(optimizer, lambda: layer(torch.randn(8, 4)).square().mean(), 5)
+    assert torch.equal(layer.weight != 0, torch.eye(4).bool())

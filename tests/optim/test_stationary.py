@@ -71,7 +71,9 @@ def minimized(name, space, shape, seed=0):
     w, steps = nn.Parameter(start.reshape(-1, shape[-1]).clone()), steps_for(name)
     if not all(term.convex for term in (space if isinstance(space, list) else [space])):
         steps *= 3  # most of the run comes before the landing
-    total = steps // 2 if getattr(space, "grid", None) else steps  # scales come to rest only once the codes are fixed
+    total = (
+        steps // 2 if getattr(space, "scaled_grid", None) else steps
+    )  # scales come to rest only once the codes are fixed
     opt = OWN[name]([w], space) if name in OWN else tp.optim.ProximalDistance(INNER[name]([w]), [(w, space)], total)
     rate = opt.param_groups[0]["lr"]
 

@@ -235,9 +235,9 @@ class Set(Operator):
 
     Attributes:
         keeps_members: The projection returns a member bit for bit, so that `contains` needs no tolerance.
-        connected: The set is not convex, but weights can move freely within it, as on a sphere.
-        max_rank: The set is that of all matrices of at most this rank.
-        grid: The set is that of all matrices on scaled grids of this shape: `levels`, `lowest` and `group`.
+        moves_freely: The set is not convex, but weights can move freely within it, as on a sphere.
+        only_rank: The set is that of all matrices of at most this rank.
+        scaled_grid: The set is that of all matrices on scaled grids. It is a tuple as that of `Quantized` is.
 
     Examples:
         >>> class ZeroMean(tp.sets.Set):
@@ -248,14 +248,14 @@ class Set(Operator):
     """
 
     never_negative = True
-    keeps_members = connected = False
+    keeps_members = moves_freely = False
 
     @property
-    def max_rank(self) -> int | None:
+    def only_rank(self) -> int | None:
         return None
 
     @property
-    def grid(self) -> GridShape | None:
+    def scaled_grid(self) -> GridShape | None:
         return None
 
     def factor_budget(self, entries: int) -> int | None:

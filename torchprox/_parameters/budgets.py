@@ -37,7 +37,7 @@ def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iter
     """The masks of the largest scores within the budget, once each layer has its floor."""
     if isinstance(space, sets.GroupSparse):
         return group_supports(space, list(scores), tightness, spare=True)
-    if (k := space.max_nonzeros(entries(scores))) is None:
+    if (k := space.only_nonzeros(entries(scores))) is None:
         return supports(space, scores, tightness)
     unsure = {}
     for i, floor in enumerate(floors(likes(scores), k)):

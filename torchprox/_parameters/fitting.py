@@ -102,7 +102,7 @@ def is_scale_free(terms: list[Set]) -> bool:
     """Whether the sets can be projected on when each input has a scale of its own."""
     supports = [term for term in terms if isinstance(term, sets.SupportSet)]
     others = [term for term in terms if not isinstance(term, sets.SupportSet)]
-    return len(supports) <= 1 and len(others) <= 1 and all(t.separable or t.grid is not None for t in others)
+    return len(supports) <= 1 and len(others) <= 1 and all(t.separable or t.scaled_grid is not None for t in others)
 
 
 def _by_blocks(factors: Tensor, matrix: Tensor) -> Tensor:
@@ -194,8 +194,8 @@ def fitted(fit: Fit, terms: list[Set], layout: Layout, mask: Tensor | None = Non
     weight, mask = fit.dense, torch.ones_like(fit.dense, dtype=torch.bool) if mask is None else mask
     if supports:
         weight, mask = on_support(fit, lambda v, tightness: supports[0].support_masks([v], tightness)[0], layout)
-    if len(others) == 1 and others[0].grid is not None:
-        weight = on_grids(fit, weight, mask, others[0].grid, layout)
+    if len(others) == 1 and others[0].scaled_grid is not None:
+        weight = on_grids(fit, weight, mask, others[0].scaled_grid, layout)
     elif others:
         space = others[0] if len(others) == 1 else Intersection(*others)
 

@@ -27,7 +27,7 @@ class _Ranks(Shards):
 
 def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0) -> Iterable[Tensor]:
     """The masks that a support set keeps."""
-    if (k := space.max_nonzeros(entries(scores))) is not None:
+    if (k := space.only_nonzeros(entries(scores))) is not None:
         return top_masks(scores, tightened(k, entries(scores), tightness))
     scores = list(scores)
     if not any(map(is_sharded, scores)):
@@ -91,7 +91,7 @@ def contains(space: Set, weights: Sequence[Tensor]) -> bool:
     """Whether the parameters lie in a set."""
     if not space.joins_parameters:
         return all([space.contains_parameters([gathered(w)]) for w in weights])  # noqa: C419  every rank must gather each
-    if isinstance(space, SupportSet) and (k := space.max_nonzeros(entries(weights))) is not None:
+    if isinstance(space, SupportSet) and (k := space.only_nonzeros(entries(weights))) is not None:
         return bool(nonzeros(weights) <= k) and not total((local(w).isnan().sum() for w in weights), weights)
     if not any(map(is_sharded, weights)) and not isinstance(space, Transform):
         return space.contains_parameters(weights)

@@ -90,7 +90,7 @@ class Pair:
     def _started_inside(self) -> list[int]:
         """The weights that lie in their set. One that is all zeros does not count, as it has nothing to keep."""
         constraint, space = self.constraint, self.constraint.space
-        comes_gradually = not (space.convex or space.connected or self.run.schedule.paper)
+        comes_gradually = not (space.convex or space.moves_freely or self.run.schedule.paper)
         if not comes_gradually or not all(map(has_values, constraint.weights)):
             return []
         indices = range(len(constraint.weights))

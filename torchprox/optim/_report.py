@@ -30,7 +30,7 @@ class Report(list[dict[str, Any]]):
 
 
 def _distances(constraint: Constraint, quick: bool) -> list[float | None]:
-    if quick and constraint.space.on_matrices and constraint.space.grid is None:
+    if quick and constraint.space.on_matrices and constraint.space.scaled_grid is None:
         return [None] * len(constraint.weights)
     points = [promote(w.detach()) for w in constraint.weights]
     if constraint.space.keeps_members:  # a member of a grid is one in its own dtype

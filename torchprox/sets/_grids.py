@@ -72,7 +72,7 @@ class Quantized(_Scaled):
         return GridShape(2**self.bits, -(2 ** (self.bits - 1)) if self.symmetric else None, self.group)
 
     @property
-    def grid(self) -> GridShape | None:
+    def scaled_grid(self) -> GridShape | None:
         return self._shape if self._projects_as(Quantized) else None
 
     def _nearest(self, groups: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ class Signs(_Scaled):
         self.group = _check_group(group)
 
     @property
-    def grid(self) -> GridShape | None:
+    def scaled_grid(self) -> GridShape | None:
         return GridShape(2, -0.5, self.group) if self._projects_as(Signs) else None
 
     def _nearest(self, groups: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class Ternary(_Scaled):
         self.group = _check_group(group)
 
     @property
-    def grid(self) -> GridShape | None:
+    def scaled_grid(self) -> GridShape | None:
         return GridShape(3, -1, self.group) if self._projects_as(Ternary) else None
 
     def _nearest(self, groups: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ class Stiefel(MatrixSet):
         tensor([ 1.,  1., -1.])
     """
 
-    convex, connected = False, True
+    convex, moves_freely = False, True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_stiefel(x)

@@ -26,7 +26,7 @@ class Sphere(RadiusSet):
         tensor([6., 8.])
     """
 
-    convex, connected = False, True
+    convex, moves_freely = False, True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_sphere(x, self.radius, self.dim)
@@ -44,7 +44,7 @@ class NonnegativeSphere(RadiusSet):
         tensor([6., 0., 8.])
     """
 
-    convex, connected = False, True
+    convex, moves_freely = False, True
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_nonnegative_sphere(x, self.radius, self.dim)

@@ -31,7 +31,7 @@ class Rank(MatrixSet):
         self.rank = checks.integer(rank, "rank")
 
     @property
-    def max_rank(self) -> int | None:
+    def only_rank(self) -> int | None:
         return self.rank if self._projects_as(Rank) else None
 
     def project(self, x: Tensor, *, start: Tensor | None = None) -> Tensor:
@@ -104,7 +104,7 @@ class BoundedRank(MatrixSet):
         tensor([2.5000, 2.0000, 0.0000])
     """
 
-    convex, connected = False, True
+    convex, moves_freely = False, True
 
     def __init__(self, rank: int, bound: Scalar) -> None:
         self.rank, self.bound = checks.integer(rank, "rank"), checks.scalar(bound, "bound")
@@ -125,7 +125,7 @@ class LowRankPSD(MatrixSet):
         tensor([3., 0., 0.])
     """
 
-    convex, connected = False, True
+    convex, moves_freely = False, True
 
     def __init__(self, rank: int, bound: Scalar | None = None) -> None:
         self.rank, self.bound = checks.integer(rank, "rank"), None if bound is None else checks.scalar(bound, "bound")

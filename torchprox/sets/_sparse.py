@@ -18,7 +18,7 @@ class SupportSet(Set):
     """A union of coordinate subspaces: the base class for a sparsity pattern of your own.
 
     A subclass defines `support_masks`. It then has its projection, and `optim.ProximalDistance` trains it as it does
-    the library's patterns. The traits `max_nonzeros` and `pattern` let it use the methods that are made for those two.
+    the library's patterns. The traits `only_nonzeros` and `only_pattern` let it use the methods that are made for those two.
 
     Examples:
         >>> class OnePerRow(tp.sets.SupportSet):
@@ -36,12 +36,12 @@ class SupportSet(Set):
     def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:
         """A mask of the largest magnitudes for each tensor. Below `tightness` 1 it may keep more, and at 0 all."""
 
-    def max_nonzeros(self, entries: int) -> int | None:
+    def only_nonzeros(self, entries: int) -> int | None:
         """If the set only limits the nonzeros in all of its tensors together: that limit, for so many entries."""
         return None
 
     @property
-    def pattern(self) -> tuple[int, int] | None:
+    def only_pattern(self) -> tuple[int, int] | None:
         """(n, m), if the set keeps n of every m consecutive entries along its `dim`."""
         return None
 
@@ -100,7 +100,7 @@ class Sparse(Budget):
 
     prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
 
-    def max_nonzeros(self, entries: int) -> int | None:
+    def only_nonzeros(self, entries: int) -> int | None:
         is_plain = type(self).support_masks is Sparse.support_masks
         return self._count(entries) if self.dim is None and is_plain else None
 
@@ -219,7 +219,7 @@ class NM(PureTorch, SupportSet):
         self.n, self.m, self.dim = checks.integer(n, "n", 0, m), m, checks.integer(dim, "dim", -64)
 
     @property
-    def pattern(self) -> tuple[int, int] | None:
+    def only_pattern(self) -> tuple[int, int] | None:
         return (self.n, self.m) if type(self).support_masks is NM.support_masks else None
 
     def project(self, x: Tensor) -> Tensor:

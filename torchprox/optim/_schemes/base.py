@@ -91,7 +91,7 @@ class Scheme:
     def landing(self) -> int:
         """The step from which the weights lie in the set."""
         schedule = self.schedule
-        at_once = schedule.pull is None and (self.space.convex or self.space.connected)
+        at_once = schedule.pull is None and (self.space.convex or self.space.moves_freely)
         default = 0.0 if at_once else min(self.default_land, self.latest_land)
         return max(1, round((default if schedule.land is None else schedule.land) * schedule.total_steps))
 

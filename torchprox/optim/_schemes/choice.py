@@ -43,7 +43,7 @@ def _is_in_layers(constraint: Constraint) -> bool:
 
 
 def _latent_support(constraint: Constraint, space: SupportSet) -> type[Scheme]:
-    if space.max_nonzeros(entries(constraint.weights)) is not None:
+    if space.only_nonzeros(entries(constraint.weights)) is not None:
         return GlobalShrinkage
     return PatternShrinkage if PatternShrinkage.serves(constraint) else SupportShrinkage
 
@@ -60,12 +60,12 @@ def _all_schemes(constraint: Constraint, run: Run, overlaps: bool) -> list[type[
         return [Masking, CurvatureSupport, _latent_support(constraint, space)]
     if searches_lines(run.optimizer):
         return [Scheme]  # the envelope takes the steps, and needs only the projection
-    if space.max_rank is not None:
+    if space.only_rank is not None:
         return [RankMultiplier] if overlaps else [LowRank, CurvatureRank]
     if space.factor_budget(entries(weights)) is not None and not overlaps:
         return [SharedRank, CurvatureSharedRank]
     if is_grid(space) and not is_simple:
-        return [LatentGrid, CurvatureGrid] if space.grid is None else [ScaledLatentGrid, CurvatureScaledGrid]
+        return [LatentGrid, CurvatureGrid] if space.scaled_grid is None else [ScaledLatentGrid, CurvatureScaledGrid]
     return [Scheme if space.separable and is_entrywise(run.optimizer) and not overlaps else Multiplier]
 
 

@@ -43,7 +43,7 @@ class CurvatureSupport(Curvature):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        pattern = self.space.pattern
+        pattern = self.space.only_pattern
         # A pattern as mild as 2:4 is best fitted whole. Pruning some of it early only narrows the later choice.
         if pattern is not None and 2 * pattern[0] >= pattern[1] and self.schedule.refresh is None:
             self.projects_once, self.window, self.default_land = True, PATTERN_WINDOW, PATTERN_LAND
@@ -75,9 +75,9 @@ class CurvatureSupport(Curvature):
     def _own_mask(self, scores: Tensor, tightness: float) -> Tensor:
         """That of one matrix, under a set of its own. A pattern first keeps the best of its other entries too."""
         mask = self.space.support_masks([scores], tightness)[0]
-        if self.space.pattern is None or tightness == 1:
+        if self.space.only_pattern is None or tightness == 1:
             return mask
-        kept, group = self.space.pattern
+        kept, group = self.space.only_pattern
         count = tightened(scores.numel() * kept // group, scores.numel(), tightness)
         return _largest(scores.masked_fill(mask, torch.inf), count)
 
@@ -108,7 +108,7 @@ class CurvatureSupport(Curvature):
     def _project(self, tightness: float) -> None:
         problems, masks = self._problems(), {}
         has_several = len(self.weights) > 1 or problems[0].plan.count > 1
-        if self.space.max_nonzeros(entries(self.weights)) is not None:
+        if self.space.only_nonzeros(entries(self.weights)) is not None:
             self._fit_to_counts(problems, self._joint_masks(problems, tightness))
         elif self.space.joins_parameters and has_several:
             masks = self._joint_masks(problems, tightness)
@@ -136,11 +136,11 @@ class CurvatureRank(Curvature):
         self.default_land = min(EARLY_LAND + LAND_PER_DOUBLING * max(doublings, 0), Curvature.default_land)
 
     def _typical_rank(self) -> float:
-        return self.space.max_rank or 0
+        return self.space.only_rank or 0
 
     def _ranks(self, problems: Sequence[Problem], tightness: float) -> list[int]:
         sides = (min(p.plan.outputs, p.plan.inputs) for p in problems)
-        return [tightened(min(self.space.max_rank or 0, side), side, tightness) for side in sides]
+        return [tightened(min(self.space.only_rank or 0, side), side, tightness) for side in sides]
 
     def _project(self, tightness: float) -> None:
         problems = self._problems()

@@ -40,7 +40,7 @@ class _Subspaces(Scheme):
         self._sites = dict(zip(self.weights, self.constraint.sites, strict=True))
         self._shapes = {w: s.matrices(torch.empty(w.shape, device="meta"))[0].shape for w, s in self._sites.items()}
         self._sides = {w: sorted((shape[0], shape[1:].numel())) for w, shape in self._shapes.items()}
-        rank = self.space.max_rank
+        rank = self.space.only_rank
         self.ranks = {w: m if rank is None else min(rank, m) for w, (m, _) in self._sides.items()}
 
     def _zeros(self, w: Tensor, *shape: int) -> Tensor:

@@ -30,7 +30,7 @@ def long_reach(space: Set, other: str) -> float:
     """The reach from which "latent" is chosen over the other method."""
     if isinstance(space, SupportSet):
         return OVER_MASK if other == "mask" else OVER_CURVATURE
-    levels = max(OVER_CURVATURE_ON_GRID) if space.grid is None else space.grid.levels
+    levels = max(OVER_CURVATURE_ON_GRID) if space.scaled_grid is None else space.scaled_grid.levels
     return OVER_CURVATURE_ON_GRID.get(levels, OVER_CURVATURE_ON_FINE_GRID)
 
 

@@ -31,8 +31,8 @@ class ScaledLatentGrid(LatentGrid):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        assert self.space.grid is not None
-        self._shape, self._sites = self.space.grid, dict(zip(self.weights, self.constraint.sites, strict=True))
+        assert self.space.scaled_grid is not None
+        self._shape, self._sites = self.space.scaled_grid, dict(zip(self.weights, self.constraint.sites, strict=True))
 
     def _groups(self, w: Tensor, value: Tensor) -> Tensor:
         rows = self._sites[w].rows(promote(gathered(value)))
@@ -102,8 +102,15 @@ class ScaledLatentGrid(LatentGrid):
         super().open()
         if self.hands and not self._is_on_codes:
             for w in self.weights:
-                self.memory[w, "latent"].copy_(self._shown(w))
+                self._fix_codes(w)
         self._is_on_codes = self.hands
+
+    def _fix_codes(self, w: Tensor) -> None:
+        """A group whose codes are all zero just now could never move again, so its largest entry gets a step."""
+        groups, grids = self._groups(w, self.memory[w, "latent"]), self._grids(w)
+        largest = short(groups.abs().amax(1, keepdim=True), w.dtype)
+        self.memory[w, "scale"] = grids.scale.where(grids.steps(groups).any(1, keepdim=True), largest)
+        self.memory[w, "latent"].copy_(self._shown(w))
 
     def hand(self, gradients: Gradients) -> None:
         for w in (w for w in self.weights if w in gradients):

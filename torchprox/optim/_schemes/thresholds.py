@@ -47,7 +47,7 @@ class GlobalShrinkage(Shrinkage):
     def _shrink(self) -> None:
         """A layer's own threshold stays under the entry that its floor reaches down to."""
         entries = sum(w.numel() for w in self.weights)
-        final = self.space.max_nonzeros(entries) or 0
+        final = self.space.only_nonzeros(entries) or 0
         count = round(final + (entries - final) * (1 - self.tightness) ** 3)
         cut = self._copies.kth(dict(enumerate(self._scales)), count + 1, self._cut) if count < entries else 0.0
         self._cut = finite_or(cut, 0.0)  # a NaN must not outlast the weights that it came from
@@ -95,7 +95,7 @@ class PatternShrinkage(Shrinkage):
     @staticmethod
     def serves(constraint: Constraint) -> bool:
         """Whether the set is 2:4, and each rank holds whole groups of four."""
-        if not isinstance(constraint.space, SupportSet) or constraint.space.pattern != (2, 4):
+        if not isinstance(constraint.space, SupportSet) or constraint.space.only_pattern != (2, 4):
             return False
         for w, (swap, dim) in zip(constraint.weights, _axes(constraint), strict=True):
             cuts = [p for p in w.placements if not p.is_replicate()] if is_sharded(w) else []  # type: ignore[attr-defined]
