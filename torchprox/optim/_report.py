@@ -1,6 +1,6 @@
 """The figures of constrained weights."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor
@@ -43,7 +43,7 @@ def _rank(w: Tensor, site: Site) -> int | None:
     return max(numerical_rank(as_matrix(matrix)) for matrix in site.matrices(w)) if w.ndim > 1 else None
 
 
-def rows(parameters: Iterable[Tensor], names: dict[Tensor, str], pairs: Sequence[Pair], quick: bool) -> Report:
+def rows(parameters: Iterable[Tensor], names: dict[Tensor, str], pairs: Iterable[Pair], quick: bool) -> Report:
     """A row for each constrained parameter."""
     sites: dict[Tensor, Site] = {}
     distances: dict[Tensor, list[Any]] = {}

@@ -18,7 +18,7 @@ class SupportSet(Set):
     """A union of coordinate subspaces: the base class for a sparsity pattern of your own.
 
     A subclass defines `support_masks`. It then has its projection, and `optim.ProximalDistance` trains it as it does
-    the library's patterns. The traits `only_nonzeros` and `only_pattern` let it use the methods that are made for those two.
+    the library's patterns. With the trait `only_nonzeros` or `only_pattern` it gets the methods of `Sparse` or `NM`.
 
     Examples:
         >>> class OnePerRow(tp.sets.SupportSet):
