@@ -13,6 +13,7 @@ from torchprox.optim._curvature.plan import Plan, plan_for
 from torchprox.optim._schemes.base import Run, Scheme
 from torchprox.optim._schemes.choice import schemes_for
 from torchprox.optim._schemes.reach import Reach, long_reach
+from torchprox.optim._schemes.thresholds import SupportShrinkage
 
 HYSTERESIS = 3.0  # the reach has to fall by this factor before the choice is taken back
 
@@ -59,6 +60,8 @@ class Pair:
             return self.home, self.home
         # Without a team, ranks would gather different statistics, and their weights would drift apart.
         short = "curvature" if "curvature" in self.kinds and schedule.metric and self.has_team else self.home
+        if short == "mask" and self.kinds.get("latent") is SupportShrinkage:
+            return short, short  # bare tensors often have an exact gradient, under which a mask settles sooner
         return short, "latent" if "latent" in self.kinds else short
 
     def _replace(self, scheme: Scheme | None) -> None:

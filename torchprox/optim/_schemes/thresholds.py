@@ -83,14 +83,28 @@ def _axes(constraint: Constraint) -> list[tuple[int, int]]:
     return [(0, 1 + (dim + view.swap) % 2) if view.stacked else (view.swap, dim) for view in constraint.views]
 
 
-class PatternShrinkage(Shrinkage):
-    """Each four entries have a threshold, which rises as a cubic to their third largest magnitude.
+class _RisingShrinkage(Shrinkage):
+    """Thresholds that rise with a level from 0 to 1.
 
-    The thresholds follow from the copy, so they are not kept between steps. Where the loss steadily wants more than two
-    of the four, as an exact gradient can, they and their threshold race upward. The run then goes on as `Masking`.
+    Where the loss steadily wants more entries than the set allows, as an exact gradient can, the pruned ones race
+    upward and keep displacing the kept ones. The run then goes on as `Masking`.
     """
 
-    _level = 0.0  # the share of that magnitude in the weights as they are shown
+    _level = 0.0  # as the weights are shown
+
+    def advance(self) -> None:
+        due = self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
+        racing = due and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
+        super().advance()
+        if racing and self.successor is None:
+            self.successor = Masking(self.constraint, self.run, self.overlaps)
+
+
+class PatternShrinkage(_RisingShrinkage):
+    """Each four entries have a threshold, which rises as a cubic to their third largest magnitude.
+
+    The thresholds follow from the copy, so they are not kept between steps.
+    """
 
     @staticmethod
     def serves(constraint: Constraint) -> bool:
@@ -114,13 +128,6 @@ class PatternShrinkage(Shrinkage):
         self._set_thirds(hidden=True)
         self._copies.show()
 
-    def advance(self) -> None:
-        due = self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
-        racing = due and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
-        super().advance()
-        if racing and self.successor is None:
-            self.successor = Masking(self.constraint, self.run, self.overlaps)
-
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()
         return figures | {"level": self._level}, tensors
@@ -130,14 +137,15 @@ class PatternShrinkage(Shrinkage):
         self._level = figures["level"]
 
 
-class SupportShrinkage(Shrinkage):
+class SupportShrinkage(_RisingShrinkage):
     """Any other support. An entry outside it has a threshold that rises as a cubic to the entry's own magnitude."""
 
     space: SupportSet
     _tightness = 0.0  # as the weights are shown
 
     def _set_thresholds(self, latents: list[Tensor]) -> None:
-        sizes, level = magnitudes(latents), 1 - (1 - self._tightness) ** 3
+        sizes = magnitudes(latents)
+        self._level = level = 1 - (1 - self._tightness) ** 3
         masks = self.constraint.turned_back(spend(self.space, self.constraint.turned(sizes), self._tightness))
         cuts = [
             local(size).abs().mul_(level).masked_fill_(local(mask), 0) for size, mask in zip(sizes, masks, strict=True)
