@@ -87,14 +87,16 @@ class _RisingShrinkage(Shrinkage):
     """Thresholds that rise with a level from 0 to 1.
 
     Where the loss steadily wants more entries than the set allows, as an exact gradient can, the pruned ones race
-    upward and keep displacing the kept ones. The run then goes on as `Masking`.
+    upward and keep displacing the kept ones. The run then goes on as `Masking`, unless "latent" was forced.
     """
 
     _level = 0.0  # as the weights are shown
 
     def advance(self) -> None:
         due = self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
-        racing = due and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
+        racing = (
+            due and self.schedule.method != "latent" and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
+        )
         super().advance()
         if racing and self.successor is None:
             self.successor = Masking(self.constraint, self.run, self.overlaps)
