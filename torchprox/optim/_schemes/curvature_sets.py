@@ -27,7 +27,7 @@ from torchprox.sets._sparse import SupportSet, tightened
 
 # A small rank falls in large jumps, and needs most of the run to recover from the last. A large one can fall gently.
 SMALL_RANK, EARLY_LAND, LAND_PER_DOUBLING = 8, 0.3, 0.125
-PATTERN_WINDOW, PATTERN_LAND = 60, 0.7
+PATTERN_WINDOW, PATTERN_LAND = 60, 0.7  # for 2:4: the steps that are sampled before its one projection, and its landing
 
 
 def _largest(scores: Tensor, count: int) -> Tensor:

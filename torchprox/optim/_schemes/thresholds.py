@@ -36,9 +36,8 @@ class GlobalShrinkage(Shrinkage):
         super().__init__(*arguments)
         self._scales = [max(w.numel(), 1) ** SIZE_POWER for w in self.weights]
         self._cut: Any = 0.0  # on the scores
-        self._thresholds: list[Any] = [0.0] * len(
-            self.weights
-        )  # like the cut, numbers on the host or tensors on a device
+        # Like the cut, these are numbers on the host or tensors on a device.
+        self._thresholds: list[Any] = [0.0] * len(self.weights)
         self._ceilings: list[Any] = [None] * len(self.weights)
 
     def _recall_thresholds(self) -> None:
@@ -94,9 +93,8 @@ class _RisingShrinkage(Shrinkage):
 
     def advance(self) -> None:
         due = self.schedule.steps % max(1, self.schedule.total_steps // RACE_CHECKS) == 0
-        racing = (
-            due and self.schedule.method != "latent" and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
-        )
+        may_change = self.schedule.method != "latent"
+        racing = due and may_change and self._level > RACE_LEVEL and bool(self._outward > RACE_COSINE)
         super().advance()
         if racing and self.successor is None:
             self.successor = Masking(self.constraint, self.run, self.overlaps)
