@@ -25,6 +25,7 @@ MOVED = {
     "torchprox.problems._matrix_completion": "torchprox.problems._completion.solve",
     "torchprox.problems._sparse_regression": "torchprox.problems._regression.solve",
     "torchprox.compress._quantized": "torchprox.sets",
+    "torchprox.optim._schemes.thresholds": "torchprox.optim._schemes.global_cut torchprox.optim._schemes.rising",
     "torchprox.optim._pulls": "types:SimpleNamespace",  # `optim/_old_formats.py` reads their attributes
 }
 

@@ -65,6 +65,11 @@ def shape(value: Any, name: str) -> tuple[int, ...]:
     return tuple(integer(n, name, 1) for n in (value if isinstance(value, (tuple, list)) else (value,)))
 
 
+def _is_infinite(value: Any) -> bool:
+    """`math.isinf`, which `torch.compile` cannot trace on a number that it keeps symbolic."""
+    return value == math.inf or value == -math.inf
+
+
 def number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *, strict: bool = False) -> float:
     """`value` as a finite float in [low, high], or in (low, high] if `strict`."""
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -72,9 +77,16 @@ def number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *, s
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     value = float(value)
-    if not (low <= value <= high) or math.isinf(value) or (strict and value == low):
+    if not (low <= value <= high) or _is_infinite(value) or (strict and value == low):
         allowed = f"{'(' if strict or math.isinf(low) else '['}{low:g}, {high:g}{')' if math.isinf(high) else ']'}"
         raise ValueError(f"{name} must be a finite number in {allowed}, got {value}")
+    return value
+
+
+def flag(value: Any, name: str) -> bool:
+    """`value`, if it is True or False."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
     return value
 
 
@@ -91,7 +103,7 @@ def scalar(value: Any, name: str, *, signed: bool = False, strict: bool = False)
     A tensor's entries are checked on the CPU alone, since elsewhere that would stall the device.
     """
     if isinstance(value, (int, float, np.number)) and not isinstance(value, bool):
-        if signed and math.isinf(value):
+        if signed and _is_infinite(value):
             return float(value)
         return number(value, name, -math.inf if signed else 0.0, strict=strict)
     values = array(value, name)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
+from torchprox._core.fusion import Pass
 from torchprox._core.operator import flatten, unflatten
 from torchprox._core.points import as_tensor, widen
 from torchprox._parameters import batches
@@ -36,6 +37,7 @@ def _keys(x: Tensor) -> Tensor:
     return x.view(word) & torch.iinfo(word).max
 
 
+@Pass
 def _histogram(x: Tensor, prefix: Tensor, rest: int, bits: int, excess: bool) -> Tensor:
     """Of the magnitudes whose bits begin with `prefix`, how many have each value of the next `bits`, before the `rest`.
 
@@ -97,10 +99,10 @@ def _at(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(0, index[None])[0]
 
 
-def _select(scores: Sequence[Tensor], k: int) -> tuple[_Cut, Tensor]:
+def _select(scores: Sequence[Tensor], k: int | Tensor) -> tuple[_Cut, Tensor]:
     """The cut at the k-th largest magnitude, and how many of the top k equal it."""
     cut = _Cut(scores)
-    wanted = torch.full_like(cut.prefix, k, dtype=torch.long)
+    wanted = torch.zeros_like(cut.prefix, dtype=torch.long) + beside(k, cut.prefix)
     for counts in cut.histograms():
         above = _from_the_top(counts)[1:]
         cut.choose(digit := (above[:-1] >= wanted).sum())
@@ -108,9 +110,9 @@ def _select(scores: Sequence[Tensor], k: int) -> tuple[_Cut, Tensor]:
     return cut, wanted
 
 
-def kth_largest(scores: Sequence[Tensor], k: int) -> Tensor:
+def kth_largest(scores: Sequence[Tensor], k: int | Tensor) -> Tensor:
     """The k-th largest magnitude in all of the tensors."""
-    if is_small(scores):
+    if is_small(scores) and not isinstance(k, Tensor):
         return flatten(list(scores)).abs().topk(k, sorted=False).values.amin()
     return _select(scores, k)[0].value
 
@@ -123,9 +125,9 @@ def _marked(like: Tensor, x: Tensor, cut: Tensor, wanted: Tensor) -> tuple[Tenso
     return (keys > cut) | (tied & (tied.cumsum(0) <= wanted - earlier)), everywhere
 
 
-def top_masks(scores: Sequence[Tensor], k: int) -> Iterator[Tensor]:
+def top_masks(scores: Sequence[Tensor], k: int | Tensor) -> Iterator[Tensor]:
     """`top_mask` over all of the tensors, for one after another."""
-    if is_small(scores):
+    if is_small(scores) and not isinstance(k, Tensor):
         yield from unflatten(top_mask(flatten(list(scores))[None], k)[0], likes(scores))
         return
     cut, wanted = _select(scores, k)

@@ -40,6 +40,16 @@ def eager(step: Any) -> Any:
     return torch._disable_dynamo(step)
 
 
+def is_capturing() -> bool:
+    """Whether a CUDA graph is recording."""
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
+
+
+def capture_refused(name: str, reason: str) -> RuntimeError:
+    """The error for a step whose replays would be wrong."""
+    return RuntimeError(f"a CUDA graph cannot capture this step of {name}: {reason}")
+
+
 def is_probe(optimizer: Optimizer) -> bool:
     """Whether rates and gradients are all zero, as in the step that `torch.distributed.checkpoint` takes first."""
     rates = [rate(group) for group in optimizer.param_groups]

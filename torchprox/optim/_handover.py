@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 from torchprox._parameters.batches import batches
 from torchprox.optim._base import Closure, evaluate
 from torchprox.optim._inner import groups_of, is_plain
-from torchprox.optim._proximal import gradient
+from torchprox.optim._proximal import dense_gradient
 from torchprox.optim._rounding import rounding_at_random
 from torchprox.optim._schemes.base import Gradients, Scheme
 
@@ -22,30 +22,38 @@ class Handover:
     values are ever copied. Any other steps once.
     """
 
-    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme], steps: int) -> None:
+    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme], steps: int | Tensor) -> None:
         self.optimizer, self.schemes, self.steps = optimizer, schemes, steps
         self._groups = groups_of(optimizer)
         self._halves = [p for p in self._groups if p.dtype == torch.bfloat16] if is_plain(optimizer) else []
+        self._weights = list(dict.fromkeys(w for scheme in schemes for w in scheme.weights))
+        self._wanted = {w for scheme in schemes if scheme.hands for w in scheme.weights}
         self._handed: Gradients = {}
         self._own: Gradients = {}
-        self._hidden = False
+        self._hidden: set[Tensor] = set()
 
-    def _hide(self) -> None:
-        for scheme in self.schemes:
-            scheme.hide()
-        self._hidden = True
+    def _parts(self, batch: Iterable[Tensor]) -> list[tuple[Scheme, list[Tensor]]]:
+        """The schemes that have weights in the batch, with those weights."""
+        members = set(batch)
+        parts = [(scheme, [w for w in scheme.weights if w in members]) for scheme in self.schemes]
+        return [(scheme, part) for scheme, part in parts if part]
+
+    def _hide(self, batch: Sequence[Tensor]) -> None:
+        for scheme, part in self._parts(w for w in batch if w not in self._hidden):
+            scheme.hide(part)
+        self._hidden.update(batch)
 
     def _show(self) -> None:
-        for scheme in self.schemes if self._hidden else ():
+        self._hide(self._weights)  # a scheme shows all of its weights at once
+        for scheme in self.schemes:
             scheme.show()
-        self._hidden = False
+        self._hidden = set()
 
     def _descent(self, w: Tensor, g: Tensor) -> Tensor:
         return -g if self._groups[w].get("maximize") else g
 
     def _gradients(self, batch: Sequence[Tensor]) -> Gradients:
-        handed = {w for scheme in self.schemes if scheme.hands for w in scheme.weights}
-        return {w: self._descent(w, gradient(w)) for w in batch if w in handed and w.grad is not None}
+        return {w: self._descent(w, dense_gradient(w)) for w in batch if w in self._wanted and w.grad is not None}
 
     def _survey(self, batch: Sequence[Tensor]) -> None:
         schemes = [scheme for scheme in self.schemes if scheme.surveys]
@@ -54,10 +62,12 @@ class Handover:
             scheme.survey(gradients)
 
     def _hand(self, batch: Sequence[Tensor]) -> None:
+        """Put the schemes' gradients in place, and hide the weights."""
         self._handed = self._gradients(batch)
         for scheme in self.schemes:
             if scheme.hands:
                 scheme.hand(self._handed)
+        self._hide(batch)
         for w, handed in self._handed.items():
             own = self._own[w] = cast(Tensor, w.grad)
             new = self._descent(w, handed).to(own.dtype)
@@ -83,17 +93,16 @@ class Handover:
             self._take_back()
             self._show()
             loss = evaluate(closure)
-            self._hide()
             self._survey(batch)
             self._hand(batch)
             return loss
 
-        members = set(batch)
-        parts = [(scheme, part) for scheme in self.schemes if (part := [w for w in scheme.weights if w in members])]
-        for scheme, part in parts:
-            scheme.mark(part)
         if closure is None:
             self._hand(batch)
+        self._hide(batch)
+        parts = self._parts(batch)
+        for scheme, part in parts:
+            scheme.mark(part)
         with rounding_at_random(self._halves, self._groups, self.steps), torch.enable_grad():
             loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
         self._take_back()
@@ -104,14 +113,13 @@ class Handover:
 
     def step(self, closure: Closure) -> Any:
         """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
-        weights = list(dict.fromkeys(w for scheme in self.schemes for w in scheme.weights))
+        weights = self._weights
         copies = self._halves or any(scheme.hands or scheme.marks for scheme in self.schemes)
         parts = batches(weights) if copies and is_plain(self.optimizer) else [weights]
         loss = None
         if len(parts) > 1 or self._halves:  # the inner optimizer must then not evaluate the model itself
             loss, closure = evaluate(closure), None
         try:
-            self._hide()
             for batch in parts if closure is None else ():
                 self._survey(batch)
             if len(parts) == 1:

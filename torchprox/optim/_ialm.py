@@ -10,7 +10,7 @@ from torchprox._core import checks
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
 from torchprox._parameters.shards import has_ranks
-from torchprox.optim._base import Closure, Wrapper, eager, evaluate, is_probe, parameters_of
+from torchprox.optim._base import Closure, Wrapper, capture_refused, eager, is_capturing, evaluate, is_probe, parameters_of
 from torchprox.optim._inner import forget_last_move, searches_lines
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
 
@@ -184,6 +184,8 @@ class IALM(Wrapper):
     @eager
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, then the multipliers. A constraint value that is not finite is passed over."""
+        if is_capturing():
+            raise capture_refused("IALM", "it counts its periods on the host")
         if (
             closure is None
             and not self._seen

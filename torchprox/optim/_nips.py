@@ -9,14 +9,31 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
+from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
-from torchprox._parameters.batches import assign, batches
+from torchprox._parameters.batches import assign, batches, beside
 from torchprox._parameters.operators import is_uniform
-from torchprox.optim._base import Closure, eager, evaluate
+from torchprox._parameters.rows import ListPass
+from torchprox._parameters.shards import local, shard
+from torchprox.optim._base import Closure, capture_refused, eager, is_capturing
 from torchprox.optim._inner import rate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, apply_prox, gradient, prox_apart, step_together
+from torchprox.optim._proximal import (
+    Prox,
+    ProximalOptimizer,
+    apply_prox,
+    dense_gradient,
+    gradient,
+    prox_apart,
+    step_together,
+)
 from torchprox.solvers._methods.nips_rule import MINOR_STEPS, descended, nips_update
+
+
+@ListPass
+def _step_entries(points: list[Tensor], grads: list[Tensor], op: Operator | None, lr: Scalar) -> None:
+    """The step under an operator that does the same to every entry."""
+    assign(points, prox_apart(op, descended(list(map(promote, points)), list(map(promote, grads)), lr), lr))
 
 
 class NIPS(ProximalOptimizer):
@@ -32,6 +49,7 @@ class NIPS(ProximalOptimizer):
         cycle: The number of terms.
         minor: What the steps within a cycle apply. "prox" is the prox of g and "none" is nothing, the two choices in
             the paper's Table 1. "scaled" is the prox of g / T, which does not count the penalty T times.
+        fused: Compile the passes of a step with `torch.compile`. None does so on every device but the CPU.
 
     Examples:
         >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -46,7 +64,17 @@ class NIPS(ProximalOptimizer):
 
     _saved_as = "NIPS"
 
-    def __init__(self, params: ParamsT, lr: float, prox: Prox = None, cycle: int = 1, *, minor: str = "scaled") -> None:
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float,
+        prox: Prox = None,
+        cycle: int = 1,
+        *,
+        minor: str = "scaled",
+        fused: bool | None = None,
+    ) -> None:
+        self._fused = check_fused(fused)
         super().__init__(params, {"lr": lr, "prox": prox, "cycle": cycle, "minor": minor})
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -63,27 +91,28 @@ class NIPS(ProximalOptimizer):
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Take one step with the current gradients."""
-        loss = evaluate(closure)
-        for group in [] if self._only_prepares() else self.param_groups:
-            if params := self._active(group, all_trainable=group["cycle"] > 1):
-                for parameter in params:
-                    self._prepare(parameter, group)
-                self._step_group(params, group["prox"], rate(group), group["cycle"], group["minor"])
-        return loss
+        if is_capturing() and any(group["cycle"] > 1 for group in self.param_groups):
+            raise capture_refused("NIPS", "it counts the steps of a cycle on the host")
+        return self._step(closure)
 
-    def _step_group(self, params: list[Tensor], op: Operator | None, lr: Scalar, cycle: int, minor: str) -> None:
+    def _step_group(self, group: dict[str, Any]) -> None:
+        op, lr, cycle = group["prox"], rate(group), group["cycle"]
+        params = self._active(group, all_trainable=cycle > 1)
+        if not params:
+            return
+        for parameter in params:
+            self._prepare(parameter, group)
+
         def move(batch: list[Tensor]) -> list[Tensor]:
             return descended(list(map(promote, batch)), list(map(gradient, batch)), lr)
 
         if cycle > 1:
-            points, grads, states = (
-                list(map(promote, params)),
-                list(map(gradient, params)),
-                [self.state[p] for p in params],
-            )
-            assign(params, nips_update(points, grads, states, partial(apply_prox, op), lr, cycle, minor))
+            points, grads = list(map(promote, params)), list(map(gradient, params))
+            states = [self.state[p] for p in params]
+            assign(params, nips_update(points, grads, states, partial(apply_prox, op), lr, cycle, group["minor"]))
         elif op is None or is_uniform(op):
             for batch in batches(params):
-                assign(batch, prox_apart(op, move(batch), lr))
+                grads = [local(shard(dense_gradient(p), p)) for p in batch]
+                _step_entries(list(map(local, batch)), grads, op, beside(lr, batch[0]))
         else:
             step_together(op, params, move, lr)

@@ -1,12 +1,13 @@
 """Reading what `ProximalDistance` stored in formats 1 and 2, as checkpoints and as pickles of the whole optimizer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from torchprox import sets
 from torchprox._parameters.constraint import Constraint, Site
 from torchprox._parameters.saliency import Memory
 from torchprox.optim._pair import Pair
+from torchprox.optim._schemes.shrinkage import Shrinkage
 from torchprox.sets._sparse import SupportSet
 
 LAND, LAND_RANK = 0.8, 0.5  # the default shares of the run in format 1
@@ -113,3 +114,11 @@ def _pickle_of_format_2(state: dict[str, Any]) -> OldPickle:
 def from_pickle(state: dict[str, Any]) -> OldPickle:
     """From the attributes of a pickled optimizer."""
     return _pickle_of_format_1(state) if "_pulls" in state else _pickle_of_format_2(state)
+
+
+def renew_dense_copies(pairs: Iterable[Pair]) -> None:
+    """Early pickles of format 3 have dense copies with the attributes of format 2."""
+    for scheme in [pair.scheme for pair in pairs if isinstance(pair.scheme, Shrinkage)]:
+        figures, memory = _scheme_figures(scheme) | {"tightness": vars(scheme).get("_tightness", 0.0)}, scheme.memory
+        type(scheme).__init__(scheme, scheme.constraint, scheme.run, scheme.overlaps)
+        scheme.load(figures, memory)

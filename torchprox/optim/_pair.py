@@ -13,7 +13,7 @@ from torchprox.optim._curvature.plan import Plan, plan_for
 from torchprox.optim._schemes.base import Run, Scheme
 from torchprox.optim._schemes.choice import schemes_for
 from torchprox.optim._schemes.reach import Reach, long_reach
-from torchprox.optim._schemes.thresholds import SupportShrinkage
+from torchprox.optim._schemes.rising import SupportShrinkage
 
 HYSTERESIS = 3.0  # the reach has to fall by this factor before the choice is taken back
 
@@ -58,6 +58,9 @@ class Pair:
             return schedule.method, schedule.method
         if schedule.pull is not None:
             return self.home, self.home
+        if schedule.capturable:  # a replayed step cannot change its method
+            fixed = "latent" if "latent" in self.kinds and self.kinds["latent"].can_replay else self.home
+            return fixed, fixed
         # Without a team, ranks would gather different statistics, and their weights would drift apart.
         short = "curvature" if "curvature" in self.kinds and schedule.metric and self.has_team else self.home
         if short == "mask" and self.kinds.get("latent") is SupportShrinkage:
@@ -168,12 +171,13 @@ class Pair:
     def save(self) -> tuple[dict[str, Any], Memory]:
         """JSON data, and tensors."""
         figures: dict[str, Any] = {"method": self.method, "begun": self.begun, "decided": self.decided}
-        figures |= {"inside": self.inside, "size": self.reach.size, "has_team": self.has_team}
+        size = None if self.reach.size is None else float(self.reach.size)
+        figures |= {"inside": self.inside, "size": size, "has_team": self.has_team}
         tensors: Memory = {}
         for role, scheme in (("keeper", self.keeper), ("scheme", self.scheme)):
             if scheme is not None:
                 own, held = scheme.save()
-                figures[role] = own | {"kind": scheme.name}
+                figures[role] = {"kind": scheme.name} | own
                 tensors |= held
         return figures, tensors
 

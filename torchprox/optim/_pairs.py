@@ -3,10 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._core.points import widen
 from torchprox._parameters.constraint import Constraint
+from torchprox._parameters.shards import local
 from torchprox.optim._base import parameters_of
 from torchprox.optim._inner import forget_spoiled_state, searches_lines
 from torchprox.optim._pair import Pair
@@ -74,6 +77,14 @@ class Pairs:
             forget_spoiled_state(self.run.optimizer)
             for scheme in self.schemes:
                 scheme.restored()
+
+    def start_clock(self) -> None:
+        """Move the schedule to the weights' device, if the user wants to capture steps and they can be captured."""
+        schedule = self.run.schedule
+        decides_on_host = schedule.paper or searches_lines(self.run.optimizer)
+        if schedule.capturable and schedule.clock is None and not decides_on_host:
+            like = local(next(iter(self.places or parameters_of(self.run.optimizer))))
+            schedule.clock = widen(torch.zeros((), device=like.device)) + schedule.steps
 
     def _listeners(self) -> list[Curvature]:
         return [scheme for scheme in self.schemes if isinstance(scheme, Curvature) and scheme.listens]

@@ -44,7 +44,7 @@ def _without_prefix(prefix: int | str, tensors: Memory) -> Memory:
 def saved(pairs: Pairs, padded: bool) -> tuple[dict[str, Any], Memory]:
     """JSON data, and tensors."""
     schedule, recorder = pairs.run.schedule, pairs.run.recorder
-    progress: dict[str, Any] = {"steps": schedule.steps, "landed": schedule.landed, "pairs": []}
+    progress: dict[str, Any] = {"steps": schedule.read_steps(), "landed": schedule.landed, "pairs": []}
     progress |= {
         "keywords": {name: getattr(schedule, name) for name in KEYWORDS},
         "recorder": recorder.save(pairs.places),

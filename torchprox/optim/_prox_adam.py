@@ -8,14 +8,18 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
+from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
+from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
 from torchprox._parameters.batches import assign, batches, beside, entries
+from torchprox._parameters.operators import is_uniform
+from torchprox._parameters.rows import ListPass
 from torchprox._parameters.shards import gathered, joined, local, shard, total
-from torchprox.optim._base import Closure, eager, evaluate
+from torchprox.optim._base import Closure, capture_refused, eager, is_capturing
 from torchprox.optim._inner import rate
-from torchprox.optim._proximal import Prox, ProximalOptimizer, gradient, prox_apart, step_together
+from torchprox.optim._proximal import Prox, ProximalOptimizer, dense_gradient, prox_apart, step_together
 
 
 def _pooled(op: Operator, second: Tensor) -> Tensor:
@@ -28,6 +32,48 @@ def _pooled(op: Operator, second: Tensor) -> Tensor:
 def _part(step: Tensor, like: Tensor) -> Tensor:
     """A step for each point or entry, in a form that multiplies this rank's part of `like`."""
     return local(shard(step.expand(like.shape), like)) if step.ndim else beside(step, like)
+
+
+@ListPass
+def _update_moments(grads: list[Tensor], firsts: list[Tensor], seconds: list[Tensor], rate1: Any, rate2: Any) -> None:
+    grads = list(map(promote, grads))
+    powers = list(map(squares, grads)) if grads[0].is_complex() else foreach("mul", grads, grads)
+    foreach("lerp_", firsts, grads, rate1)
+    foreach("lerp_", seconds, powers, rate2)
+
+
+def _steps(corrected: list[Tensor], lr: Scalar, eps: Scalar) -> list[Tensor]:
+    """lr / (√v̂ + eps), in the place of v̂."""
+    foreach("sqrt_", corrected)
+    foreach("add_", corrected, eps)
+    foreach("reciprocal_", corrected)
+    foreach("mul_", corrected, lr)
+    return corrected
+
+
+def _moved(points: list[Tensor], firsts: list[Tensor], biases: list[Any], steps: list[Tensor], kept: Any) -> Any:
+    """`kept` x − s m̂, where None keeps all."""
+    points = list(map(promote, points))
+    if kept is not None:
+        points = foreach("mul", points, kept)
+    return foreach("addcmul", points, foreach("div", firsts, biases), steps, value=-1)
+
+
+@ListPass
+def _step_entries(
+    points: list[Tensor],
+    firsts: list[Tensor],
+    seconds: list[Tensor],
+    biases1: list[Any],
+    biases2: list[Any],
+    op: Operator | None,
+    lr: Scalar,
+    eps: Scalar,
+    kept: Scalar | None,
+) -> None:
+    """The step under an operator that does the same to every entry."""
+    steps = _steps(foreach("div", seconds, biases2), lr, eps)
+    assign(points, prox_apart(op, _moved(points, firsts, biases1, steps, kept), steps))
 
 
 class ProxAdam(ProximalOptimizer):
@@ -44,6 +90,7 @@ class ProxAdam(ProximalOptimizer):
         betas: Adam's rates of forgetting.
         eps: Adam's floor under √v̂.
         weight_decay: Decoupled, as in AdamW.
+        fused: Compile the passes of a step with `torch.compile`. None does so on every device but the CPU.
 
     Examples:
         >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -67,7 +114,9 @@ class ProxAdam(ProximalOptimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,
+        fused: bool | None = None,
     ) -> None:
+        self._fused = check_fused(fused)
         super().__init__(params, {"lr": lr, "prox": prox, "betas": betas, "eps": eps, "weight_decay": weight_decay})
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -86,59 +135,58 @@ class ProxAdam(ProximalOptimizer):
         return [local(self.state[p][name]) for p in batch]
 
     def _biases(self, batch: list[Tensor], beta: float) -> list[float]:
-        return [1 - beta ** self.state[p]["step"] for p in batch]
+        return [1.0 - beta ** self.state[p]["step"] for p in batch]
 
-    def _update_moments(self, batch: list[Tensor], betas: tuple[float, float]) -> None:
+    def _count_gradients(self, batch: list[Tensor], betas: tuple[float, float]) -> None:
         for parameter in batch:
             self._prepare(parameter, {})
             self.state[parameter]["step"] += 1
-        grads = [local(shard(gradient(p), p)) for p in batch]
-        powers = list(map(squares, grads)) if batch[0].is_complex() else foreach("mul", grads, grads)
-        foreach("lerp_", self._moments(batch, "exp_avg"), grads, 1 - betas[0])
-        foreach("lerp_", self._moments(batch, "exp_avg_sq"), powers, 1 - betas[1])
+        grads = [local(shard(dense_gradient(p), p)) for p in batch]
+        firsts, seconds = self._moments(batch, "exp_avg"), self._moments(batch, "exp_avg_sq")
+        _update_moments(grads, firsts, seconds, 1.0 - betas[0], 1.0 - betas[1])
 
     @staticmethod
-    def _steps(seconds: Sequence[Tensor], group: dict[str, Any]) -> Sequence[Tensor]:
-        """lr / (√v̂ + eps), in the place of the seconds."""
-        parts = list(map(local, seconds))
-        foreach("sqrt_", parts)
-        foreach("add_", parts, group["eps"])
-        foreach("reciprocal_", parts)
-        foreach("mul_", parts, beside(rate(group), parts[0]))
-        return seconds
+    def _kept(group: dict[str, Any], like: Tensor) -> Scalar | None:
+        """The share of a weight that its decay leaves."""
+        return beside(1 - rate(group) * group["weight_decay"], like) if group["weight_decay"] else None
 
-    def _moved(self, batch: list[Tensor], steps: Sequence[Tensor], group: dict[str, Any]) -> list[Tensor]:
-        """(1 − lr weight_decay) x − s m̂."""
-        points = [promote(local(p)) for p in batch]
-        if group["weight_decay"]:
-            points = foreach("mul", points, beside(1 - rate(group) * group["weight_decay"], batch[0]))
-        first = foreach("div", self._moments(batch, "exp_avg"), self._biases(batch, group["betas"][0]))
-        moved = foreach("addcmul", points, first, list(map(_part, steps, batch)), value=-1)
-        return list(map(joined, moved, batch))
+    def _move(self, batch: list[Tensor], steps: Sequence[Tensor], group: dict[str, Any]) -> list[Tensor]:
+        firsts, biases = self._moments(batch, "exp_avg"), self._biases(batch, group["betas"][0])
+        parts, kept = list(map(_part, steps, batch)), self._kept(group, batch[0])
+        return list(map(joined, _moved(list(map(local, batch)), firsts, biases, parts, kept), batch))
 
     def _step_together(self, params: list[Tensor], group: dict[str, Any]) -> None:
         pairs = zip(self._moments(params, "exp_avg_sq"), self._biases(params, group["betas"][1]), strict=True)
         mean = total((v.sum() / bias for v, bias in pairs), params) / max(entries(params), 1)
-        step = self._steps([mean], group)[0].nan_to_num(0.0)  # a NaN gradient reaches the weight through m
-        step_together(group["prox"], params, lambda batch: self._moved(batch, [step] * len(batch), group), step)
+        step = _steps([mean], beside(rate(group), mean), group["eps"])[0]
+        step = step.nan_to_num(0.0)  # a NaN gradient reaches the weight through m
+        step_together(group["prox"], params, lambda batch: self._move(batch, [step] * len(batch), group), step)
 
     def _step_apart(self, batch: list[Tensor], group: dict[str, Any]) -> None:
-        op, biases = group["prox"], self._biases(batch, group["betas"][1])
-        seconds = list(map(joined, foreach("div", self._moments(batch, "exp_avg_sq"), biases), batch))
-        steps = self._steps(seconds if op is None or op.separable else [_pooled(op, v) for v in seconds], group)
-        assign(batch, prox_apart(op, self._moved(batch, steps, group), steps))
+        op, lr, eps = group["prox"], beside(rate(group), batch[0]), float(group["eps"])
+        firsts, seconds = self._moments(batch, "exp_avg"), self._moments(batch, "exp_avg_sq")
+        biases1, biases2 = (self._biases(batch, beta) for beta in group["betas"])
+        if op is None or is_uniform(op):
+            points, kept = list(map(local, batch)), self._kept(group, batch[0])
+            return _step_entries(points, firsts, seconds, biases1, biases2, op, lr, eps, kept)
+        corrected = list(map(joined, foreach("div", seconds, biases2), batch))
+        steps = corrected if op.separable else [_pooled(op, v) for v in corrected]
+        _steps(list(map(local, steps)), lr, eps)
+        assign(batch, prox_apart(op, self._move(batch, steps, group), steps))
+
+    def _step_group(self, group: dict[str, Any]) -> None:
+        params, together = self._active(group), group["prox"] is not None and group["prox"].joins_parameters
+        for batch in batches(params):
+            self._count_gradients(batch, group["betas"])
+            if not together:
+                self._step_apart(batch, group)
+        if params and together:
+            self._step_together(params, group)
 
     @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Take one step with the current gradients."""
-        loss = evaluate(closure)
-        for group in [] if self._only_prepares() else self.param_groups:
-            params, together = self._active(group), group["prox"] is not None and group["prox"].joins_parameters
-            for batch in batches(params):
-                self._update_moments(batch, group["betas"])
-                if not together:
-                    self._step_apart(batch, group)
-            if params and together:
-                self._step_together(params, group)
-        return loss
+        if is_capturing():
+            raise capture_refused("ProxAdam", "it counts its steps on the host")
+        return self._step(closure)

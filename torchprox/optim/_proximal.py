@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
+from torchprox._core.fusion import fusing
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import promote, row_norms, work_dtype
 from torchprox._kernels import on_host
@@ -18,15 +19,30 @@ from torchprox._parameters.frameworks import refuse_dealt_out, refuse_flattened,
 from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
 from torchprox._parameters.shards import gathered, is_sharded
 from torchprox.calculus import Sum
-from torchprox.optim._base import header, is_probe, parameters_of, read_header, saved_headers, saved_ids, with_headers
+from torchprox.optim._base import (
+    Closure,
+    evaluate,
+    header,
+    is_probe,
+    parameters_of,
+    read_header,
+    saved_headers,
+    saved_ids,
+    with_headers,
+)
 
 Prox = Operator | Sequence[Operator] | None
 
 
-def gradient(parameter: Tensor) -> Tensor:
-    """The dense gradient in the type that it computes in, and zeros if there is none."""
+def dense_gradient(parameter: Tensor) -> Tensor:
+    """The dense gradient, and zeros if there is none."""
     grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
-    return promote(grad.to_dense() if grad.is_sparse else grad)
+    return grad.to_dense() if grad.is_sparse else grad
+
+
+def gradient(parameter: Tensor) -> Tensor:
+    """`dense_gradient`, in the type that it computes in."""
+    return promote(dense_gradient(parameter))
 
 
 def apply_prox(op: Operator | None, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
@@ -71,6 +87,10 @@ class ProximalOptimizer(Optimizer):
     """Checks the groups, reports the residual, and keeps operators out of checkpoints."""
 
     _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
+    _fused: bool | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_fused": self._fused}
 
     def _check_group(self, group: dict[str, Any]) -> None:
         if not (isinstance(lr := group["lr"], Tensor) and lr.numel() == 1 and not on_host(lr)):
@@ -100,6 +120,16 @@ class ProximalOptimizer(Optimizer):
 
     def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
         """Give a parameter the state that it has before its first step."""
+
+    def _step_group(self, group: dict[str, Any]) -> None:
+        """Step the parameters of one group."""
+
+    def _step(self, closure: Closure) -> Any:
+        loss = evaluate(closure)
+        with fusing(self._fused):
+            for group in [] if self._only_prepares() else self.param_groups:
+                self._step_group(group)
+        return loss
 
     def _only_prepares(self) -> bool:
         self._check_parameters()

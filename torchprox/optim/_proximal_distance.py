@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
+from torchprox._core.fusion import check_fused, fusing
 from torchprox._core.operator import Set
 from torchprox._core.points import promote
 from torchprox._parameters.batches import beside
@@ -21,6 +22,7 @@ from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered
 from torchprox.optim import _old_formats, _progress
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of, saved_setup
+from torchprox.optim._capture import check_capture
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._handover import Handover
 from torchprox.optim._inner import flush_momenta, groups_of, innermost, rate, searches_lines
@@ -64,6 +66,9 @@ class ProximalDistance(Wrapper):
         metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
+        fused: Compile the passes of a step with `torch.compile`. None does so on every device but the CPU.
+        capturable: Keep the schedule on the device, so that a CUDA graph can replay the step. "auto" then takes
+            "latent" where it can. The inner optimizer has to be capturable as well.
 
     Examples:
         >>> layer = torch.nn.Linear(20, 10)
@@ -91,6 +96,8 @@ class ProximalDistance(Wrapper):
         refresh: int | None = None,
         metric: bool = True,
         rho: Callable[[int], float] | None = None,
+        fused: bool | None = None,
+        capturable: bool = False,
     ) -> None:
         super().__init__(optimizer)
         if rho is not None and not callable(rho):
@@ -104,11 +111,12 @@ class ProximalDistance(Wrapper):
             metric,
             paper=rho is not None,
             method=checks.choice(method, "method", METHODS),
+            capturable=checks.flag(capturable, "capturable"),
         )
         if rho is not None and method != "auto":
             raise ValueError(f'rho selects the rule of the paper, so method must be "auto", got {method!r}')
         self._given = [name for name in _progress.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
-        self._rho, self._eta = rho, 1.0
+        self._rho, self._eta, self._fused = rho, 1.0, check_fused(fused)
         self._pairs = Pairs(schedule, optimizer)
         self._pairs.add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
         self._check_method()
@@ -130,6 +138,9 @@ class ProximalDistance(Wrapper):
             self._pairs.add(old.constraints)
             return self._load(old.progress, old.tensors)
         super().__setstate__(state)
+        if "_pairs" in state and "_fused" not in state:
+            self._fused = None
+            _old_formats.renew_dense_copies(self._pairs)
         if "_pairs" in state:
             self._follow_modes()
             self._pairs.listen()
@@ -137,11 +148,13 @@ class ProximalDistance(Wrapper):
     @property
     def steps(self) -> int:
         """The number of steps taken."""
-        return self._schedule.steps
+        return self._schedule.read_steps()
 
     @steps.setter
     def steps(self, steps: int) -> None:
         self._schedule.steps = steps
+        if self._schedule.clock is not None:
+            self._schedule.clock.fill_(steps)
 
     @property
     def total_steps(self) -> int:
@@ -167,7 +180,17 @@ class ProximalDistance(Wrapper):
     def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
         self._follow_parameters()
-        self._pairs.add(self._resolve(weights, space))
+        constraints = self._resolve(weights, space)
+        self._leave_device()
+        self._pairs.add(constraints)
+
+    def _leave_device(self) -> None:
+        """Bring the schedule and the schemes' figures back to the host. The next step takes them there again."""
+        if self._schedule.clock is not None:
+            progress, tensors = _progress.saved(self._pairs, padded=False)
+            versions = self._pairs.versions
+            self._load(progress | {"eta": self._eta}, tensors)
+            self._pairs.versions = versions
 
     def _rebuild(self, constraints: list[Constraint]) -> None:
         """Start again with these constraints in place of the present ones."""
@@ -202,7 +225,7 @@ class ProximalDistance(Wrapper):
         for scheme in schemes:
             scheme.open()
         for scheme in schemes:
-            scheme.hide()
+            scheme.hide(scheme.weights)
         try:
             switch()
         finally:
@@ -222,7 +245,7 @@ class ProximalDistance(Wrapper):
         anchors = {weight: sum(found[1:], found[0]) / len(found) for weight, found in targets.items()}
         with torch.enable_grad():
             loss = self._inner_step(closure)
-        self.steps += 1
+        self._schedule.tick()
         groups = groups_of(self)
         for weight, anchor in anchors.items():
             weight.copy_(penalized_step(promote(weight), anchor, beside(rate(groups[weight]), weight), rho))
@@ -230,7 +253,7 @@ class ProximalDistance(Wrapper):
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
         envelope = Envelope(self.optimizer, self._pairs.schemes, closure, self._eta)
-        self.steps += 1
+        self._schedule.tick()
         loss, self._eta = envelope.step(), envelope.eta
         for scheme in self._pairs.schemes:
             scheme.landed = scheme.should_land
@@ -243,9 +266,9 @@ class ProximalDistance(Wrapper):
         for scheme in schemes:
             scheme.open()
         probes = [pair.reach for pair in self._pairs if pair.measures]
-        loss = Handover(self.optimizer, [*schemes, *probes], self.steps).step(closure)
+        loss = Handover(self.optimizer, [*schemes, *probes], self._schedule.now).step(closure)
         self._pairs.record()
-        self.steps += 1
+        self._schedule.tick()
         for scheme in schemes:
             scheme.advance()
         return loss
@@ -254,21 +277,27 @@ class ProximalDistance(Wrapper):
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, and move the weights toward their sets. Returns the closure's loss."""
+        check_capture(self._pairs)
         self._follow_parameters()
         if closure is None and is_probe(self):
             return self._inner_step(None)
+        with fusing(self._fused):
+            return self._step(closure)
+
+    def _step(self, closure: Closure) -> Any:
         self._pairs.notice_edits()
         for pair in self._pairs:
             pair.find_team()
             if not pair.begun:
                 pair.begin()
+        self._pairs.start_clock()
         if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
             loss = self._paper_step(closure, checks.number(self._rho(self.steps), "rho"))
         elif closure is not None and searches_lines(self.optimizer):
             loss = self._envelope_step(closure)
         else:
             loss = self._scheme_step(closure)
-        if self.steps % FLUSH_PERIOD == 0:
+        if self._schedule.clock is None and self.steps % FLUSH_PERIOD == 0:
             flush_momenta(self, list(self._pairs.places))
         self._pairs.finish()
         self._pairs.listen()
@@ -283,6 +312,7 @@ class ProximalDistance(Wrapper):
     def land(self) -> None:
         """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
         self._follow_parameters()
+        self._leave_device()
         self._pairs.notice_edits()
         self._schedule.landed = True
         for pair in self._pairs:
@@ -332,6 +362,7 @@ class ProximalDistance(Wrapper):
 
     def _load(self, progress: Any, tensors: Memory) -> None:
         progress = _old_formats.upgraded(progress, list(self._pairs))
+        self._schedule.clock = None
         self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
         for name in set(_progress.KEYWORDS) - set(self._given):
             setattr(self._schedule, name, progress["keywords"][name])

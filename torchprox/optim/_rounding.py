@@ -11,7 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.foreach import foreach
+from torchprox._core.fusion import Pass
 from torchprox._parameters.batches import beside
+from torchprox._parameters.rows import as_rows, rows_of
 from torchprox._parameters.shards import local
 from torchprox.optim._inner import rate
 
@@ -21,29 +24,42 @@ DROPPED = 1 << 16  # the range of the bits of a float32 that bfloat16 does not h
 BY_ENTRY, BY_STEP = 27145, 40503
 
 
-def _rounded(x: Tensor, steps: int) -> Tensor:
-    """float32 values, moved to one of their two neighbours in bfloat16."""
-    places = torch.arange(x.numel(), dtype=torch.int32, device=x.device).view(x.shape) & DROPPED - 1
-    dither = (places * BY_ENTRY + steps * BY_STEP % DROPPED) & DROPPED - 1
-    return ((x.view(torch.int32) + dither) & -DROPPED).view(torch.float32).where(x.isfinite(), x)
+@Pass
+def _add_and_round(step: Tensor, old: Tensor, kept: Tensor | None, offset: Tensor) -> None:
+    """step ← `kept` times `old` plus `step`, moved to one of its two neighbours in bfloat16."""
+    exact = old.float() if kept is None else old.float().mul_(kept)
+    exact.add_(step)
+    # A table for each axis, as an index for each entry would take three more passes.
+    rows, columns = (torch.arange(size, dtype=torch.int32, device=step.device) for size in step.shape)
+    by_row = (rows * step.shape[1] & DROPPED - 1) * BY_ENTRY + offset.int() & DROPPED - 1
+    by_column = (columns & DROPPED - 1) * BY_ENTRY & DROPPED - 1
+    dither = (by_row[:, None] + by_column).bitwise_and_(DROPPED - 1)
+    # An infinity stays one, and a NaN with all bits set would wrap around to zero.
+    rounded = dither.add_(exact.view(torch.int32)).bitwise_and_(-DROPPED).view(torch.float32)
+    step.copy_(rounded.masked_fill_(exact.isnan(), torch.nan))
 
 
 @contextmanager
-def rounding_at_random(weights: Sequence[Tensor], groups: dict[Tensor, dict[str, Any]], steps: int) -> Iterator[None]:
+def rounding_at_random(
+    weights: Sequence[Tensor], groups: dict[Tensor, dict[str, Any]], steps: int | Tensor
+) -> Iterator[None]:
     """Wraps a step of one of torch's entrywise optimizers. They read a weight only to decay it, which is done here."""
     stepping = [w for w in weights if w.grad is not None and not w.grad.is_sparse]
-    before = {w: (local(w).clone(), w.grad) for w in stepping}
+    gradients, parts = [w.grad for w in stepping], list(map(local, stepping))
+    before = foreach("mul", parts, 1)  # copies, in one launch
     for w in stepping:
         group = groups[w]
         if group.get("weight_decay") and not group.get("decoupled_weight_decay"):
             sign = -1 if group.get("maximize") else 1
             w.grad = w.grad.add(w, alpha=sign * group["weight_decay"])  # type: ignore[union-attr]
-        w.zero_()
+    foreach("zero_", parts)
     try:
         yield
     finally:
-        for w, (old, gradient) in before.items():
-            value, group, w.grad = old.float(), groups[w], gradient
-            if group.get("decoupled_weight_decay"):
-                value *= 1 - beside(rate(group), value) * group["weight_decay"]
-            local(w).copy_(_rounded(value.add_(local(w)), steps))
+        offset = steps * BY_STEP % DROPPED * 1.0 if stepping else 0.0
+        for w, old, gradient in zip(stepping, before, gradients, strict=True):
+            group, w.grad = groups[w], gradient
+            kept = 1 - rate(group) * group["weight_decay"] if group.get("decoupled_weight_decay") else None
+            if old.numel():
+                with rows_of(w) as rows:
+                    _add_and_round(rows, as_rows(old), beside(kept, rows), beside(offset, rows))

@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
+from torchprox._core.branchless import at_least, rounded, select
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch, Set, flatten, unflatten
 from torchprox._core.points import Dim, Points, check_dim, spread_nan
@@ -60,9 +62,10 @@ class SupportSet(Set):
         return all(map(torch.equal, parameters, self._masked(parameters)))
 
 
-def tightened(k: int, items: int, tightness: float) -> int:
+def tightened(k: int, items: int, tightness: Any) -> Any:
     """A budget on its way from all items to k, which falls geometrically as `tightness` goes from 0 to 1."""
-    return k if tightness >= 1 else max(k, round(items ** (1 - tightness) * max(k, 1) ** tightness))
+    on_the_way = rounded(items ** (1 - tightness) * max(k, 1) ** tightness)
+    return select(tightness >= 1, k, at_least(on_the_way, k))
 
 
 class Budget(PureTorch, SupportSet):

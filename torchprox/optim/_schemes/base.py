@@ -7,6 +7,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._core.branchless import at_most, select
+from torchprox._core.iterate import has_values
 from torchprox._core.points import promote
 from torchprox._parameters.batches import Lazy
 from torchprox._parameters.constraint import Constraint
@@ -34,6 +36,25 @@ class Schedule:
     method: str = "auto"
     steps: int = 0
     landed: bool = False  # by a call of `land()`
+    capturable: bool = False
+    clock: Tensor | None = None  # the steps on the device, where replays count them too; `steps` then falls behind
+
+    @property
+    def now(self) -> Any:
+        """The number of steps taken, which may be a tensor."""
+        return self.steps if self.clock is None else self.clock
+
+    def read_steps(self) -> int:
+        """The number of steps taken, replays included."""
+        if self.clock is not None and has_values(self.clock):
+            self.steps = int(self.clock)
+        return self.steps
+
+    def tick(self) -> None:
+        """Count a step."""
+        self.steps += 1
+        if self.clock is not None:
+            self.clock += 1
 
     @property
     def stride(self) -> int:
@@ -57,16 +78,21 @@ class Scheme:
     """Takes the weights of one constraint into their set: w ← w + share (P(w) − w) after each step.
 
     That alone is right only where the set and the optimizer both treat each entry apart. The subclasses serve the
-    rest. A step calls `open`, `hide` and `survey`. For each batch of the weights it then calls `mark`, `hand`, the
+    rest. A step calls `open` and `survey`. For each batch of the weights it then calls `hand`, `hide`, `mark`, the
     inner optimizer and `measure`, and at the end `advance`.
     `memory` holds the tensors that outlast a step, by parameter and name.
 
     A scheme is one method. One that only brings the weights to their set has a `successor`, which keeps them there.
+
+    A scheme that `replays` launches the same kernels on the same memory at every step, so that a CUDA graph can repeat
+    one step for the whole run. The figures of its schedule are then tensors.
     """
 
     name = "projection"
     first_share = 0.03
     wants_reach = False
+    can_replay = False  # whether it can follow the schedule on the device
+    is_steady = True  # whether all steps after its landing are alike, and keep their state in place
     default_anneal, default_land = 0.7, 0.8
 
     def __init__(self, constraint: Constraint, run: Run, overlaps: bool) -> None:
@@ -83,6 +109,16 @@ class Scheme:
         """Undo `start`, when another scheme takes over."""
 
     @property
+    def replays(self) -> bool:
+        """Whether it follows the schedule on the device."""
+        return self.schedule.clock is not None and self.can_replay
+
+    @property
+    def now(self) -> Any:
+        """The number of steps taken."""
+        return self.schedule.clock if self.replays else self.schedule.steps
+
+    @property
     def latest_land(self) -> float:
         """A limit on `default_land`."""
         return 1.0
@@ -96,24 +132,23 @@ class Scheme:
         return max(1, round((default if schedule.land is None else schedule.land) * schedule.total_steps))
 
     @property
-    def should_land(self) -> bool:
+    def should_land(self) -> Any:
         """Whether the schedule has come to the landing."""
-        return self.landed or self.schedule.landed or self.schedule.steps >= self.landing
+        return self.landed or self.schedule.landed or self.now >= self.landing
 
     @property
-    def tightness(self) -> float:
+    def tightness(self) -> Any:
         """How far a budget has come to its final size, from 0 to 1."""
         schedule = self.schedule
         anneal = self.default_anneal if schedule.anneal is None else schedule.anneal
         span = max(1, min(round(anneal * schedule.total_steps), self.landing))
-        return 1.0 if self.should_land else min(1.0, schedule.steps / span)
+        return select(self.should_land, 1.0, at_most(self.now / span, 1.0))
 
-    def share(self, stride: int = 1) -> float:
+    def share(self, stride: int = 1) -> Any:
         """The share of the way to move now. With a stride, that many steps' worth is taken at once."""
-        if self.should_land:
-            return 1.0
-        share = (self.schedule.pull or self.first_share) ** (1 - self.schedule.steps / self.landing)
-        return 0.0 if self.schedule.steps % stride else 1 - (1 - share) ** stride
+        share = (self.schedule.pull or self.first_share) ** (1 - at_most(self.now / self.landing, 1.0))
+        before_landing = select(self.now % stride == 0, 1 - (1 - share) ** stride, 0.0)
+        return select(self.should_land, 1.0, before_landing)
 
     def points(self) -> Sequence[Tensor]:
         """The weights, in the type that they compute in."""
@@ -153,14 +188,14 @@ class Scheme:
     def open(self) -> None:
         """Take note of the weights before a step, and of what the user has done to them since the last."""
 
-    def hide(self) -> None:
-        """Put in the weights' place what the inner optimizer is to move."""
+    def hide(self, batch: Sequence[Tensor]) -> None:
+        """Put in these weights' place what the inner optimizer is to move."""
 
     def show(self) -> None:
         """Undo `hide`, so that the model can be evaluated."""
 
     def survey(self, gradients: Gradients) -> None:
-        """Take note of one batch of the gradients, before any is handed."""
+        """Take note of one batch of the gradients, before any is handed. They come in the weights' own dtypes."""
 
     def mark(self, batch: Sequence[Tensor]) -> None:
         """Take note of these hidden weights before their inner step."""

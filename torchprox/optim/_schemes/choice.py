@@ -15,13 +15,14 @@ from torchprox.optim._schemes.curvature_sets import (
     CurvatureSharedRank,
     CurvatureSupport,
 )
+from torchprox.optim._schemes.global_cut import GlobalShrinkage
 from torchprox.optim._schemes.latent_grid import LatentGrid
 from torchprox.optim._schemes.low_rank import LowRank, RankMultiplier
 from torchprox.optim._schemes.masking import Masking
 from torchprox.optim._schemes.multiplier import Multiplier
+from torchprox.optim._schemes.rising import PatternShrinkage, SupportShrinkage
 from torchprox.optim._schemes.scaled_grid import ScaledLatentGrid
 from torchprox.optim._schemes.shared_rank import SharedRank
-from torchprox.optim._schemes.thresholds import GlobalShrinkage, PatternShrinkage, SupportShrinkage
 from torchprox.sets._sparse import SupportSet
 
 METHODS = "auto", "latent", "curvature", "mask", "subspace"

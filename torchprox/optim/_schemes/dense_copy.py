@@ -1,10 +1,6 @@
-"""The passes over weights w = S(z) and their dense copies z.
+"""Weights, their latent weights and their thresholds, for the length of one step. `shrink_passes` has the formulas."""
 
-S(z) = z √(1 − (T/|z|)³) above the threshold T, and 0 below. It is continuous, so a weight enters and leaves the model
-without a jolt, and it soon meets z, so large weights are not biased as by soft thresholding.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -12,152 +8,190 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
-from torchprox._core.foreach import foreach
+from torchprox._core.fusion import fuses
 from torchprox._core.points import as_tensor, promote, work_dtype
+from torchprox._kernels import on_host
 from torchprox._parameters.batches import Lazy, assign, beside
-from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.rows import as_rows, row_length, row_total, rows_of
 from torchprox._parameters.selection import kth_largest
-from torchprox._parameters.shards import joined, local, total
-
-NEWTON_STEPS = 4  # for the inverse of S, whose start is within 7% of the root
-
-Axes = Sequence[tuple[int, int]]  # for each weight, the argument of `swap_axes` and then the dim of its fours
+from torchprox._parameters.shards import joined, local
+from torchprox.optim._schemes import shrink_passes as passes
 
 
-def _shrunk(z: Tensor, threshold: Scalar) -> Tensor:
-    size = promote(z).abs()
-    ratio = threshold / size
-    return torch.where(size <= threshold, 0.0, z * (1 - ratio * ratio * ratio).sqrt()).to(z.dtype)
-
-
-def _unshrunk(w: Tensor, threshold: Scalar) -> Tensor:
-    """The z with S(z) = w, and 0 for 0. With r = √(w² + T²), u = |z| / r solves u³ − (w/r)² u − (T/r)³ = 0."""
-    radius = promote(w).hypot(torch.zeros_like(promote(w)) + threshold)
-    linear, constant, u = (w / radius) ** 2, (threshold / radius) ** 3, torch.ones_like(radius)
-    for _ in range(NEWTON_STEPS):
-        u = (2 * u**3 + constant) / (3 * u**2 - linear)
-    return torch.where(w == 0, 0.0, w.sign() * radius * u).to(w.dtype)
-
-
-def _thirds(z: Tensor, swap: int, dim: int) -> Tensor:
-    """For each entry, the third largest magnitude of its four. The dim −1 of a kernel is that of its matrix."""
-    turned = swap_axes(promote(z.detach()).abs(), swap)
-    sizes = turned.flatten(1) if dim == -1 and z.ndim > 2 else turned
-    dim %= sizes.ndim
-    fours = sizes.unflatten(dim, (-1, 4))
-    a, b, c, d = (fours.narrow(dim + 1, i, 1) for i in range(4))
-    third = torch.minimum(a.minimum(b).maximum(c.minimum(d)), a.maximum(b).minimum(c.maximum(d)))
-    return swap_axes(third.expand(fours.shape).reshape(turned.shape), swap).contiguous()
+def _placed(value: Any, x: Tensor) -> Any:
+    return beside(value, x) if value is None or isinstance(value, Tensor) else float(value)
 
 
 class Copies:
-    """Weights, their copies and their thresholds for the length of one step, in plain torch on any device."""
+    """By torch, on any device. Weights go by their index, and `cuts` has the threshold of each.
 
-    def __init__(self, weights: list[Tensor], copies: list[Tensor]) -> None:
-        self.weights, self.copies = weights, list(map(local, copies))
-        self.thresholds: list[Any] = []
+    Under 2:4, `strides` has the distance between two entries of a four in each weight.
+    """
 
-    def _parts(self) -> Iterator[tuple[Tensor, Tensor, Any]]:
-        return zip(map(local, self.weights), self.copies, self.thresholds, strict=True)
+    is_exact = False  # whether `kth` is cheap enough for every step of a large model
 
-    def set_thresholds(self, thresholds: list[Any]) -> None:
-        """One for each weight: a number, or a tensor that broadcasts."""
-        # torch divides a number by a tensor in another way than two tensors, and a checkpoint holds numbers.
-        pairs = zip(thresholds, self.copies, strict=True)
-        self.thresholds = [as_tensor(cut, z.new_empty(0, dtype=work_dtype(z.dtype))) for cut, z in pairs]
+    def __init__(self, weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None) -> None:
+        self.weights, self.latents = weights, latents
+        self.cuts: list[Any] = []
+        self._filled = [i for i, w in enumerate(weights) if local(w).numel()]  # a rank's shard may be empty
+        self._lengths = list(map(row_length, weights))
+        self._fours: list[str | None] = [None] * len(weights)
+        for i, stride in enumerate(strides or ()):
+            self._fours[i] = "adjacent" if stride == 1 else "apart"
+            self._lengths[i] = self._lengths[i] if stride == 1 else 4 * stride
+        self._hidden: set[int] = set()
+        self._back: Any = None  # of a lengthening that the next passes still have to apply
 
-    def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
-        """Make each threshold `factor` times the third largest of four entries of z, which may be in w's place."""
-        sources = map(local, self.weights) if hidden else self.copies
-        self.set_thresholds([factor * _thirds(z, *pair) for z, pair in zip(sources, axes, strict=True)])
+    def _rows(self, i: int, x: Tensor) -> Tensor:
+        return as_rows(x, self._lengths[i])
 
-    def adopt_edits(self) -> None:
-        """Where the user has changed w, change z to match."""
-        for w, z, cut in self._parts():
-            edited = _unshrunk(w, cut)
-            edited = edited.where(edited.isfinite(), w)  # the threshold may stem from a copy that a NaN has spoiled
-            z.copy_(torch.where(w == _shrunk(z, cut), z, edited))
+    def _state(self, i: int) -> tuple[Tensor, Tensor, str | None]:
+        """z, cut and fours, as a pass takes them."""
+        z, cut = self._rows(i, self.latents[i]), self.cuts[i]
+        cut = beside(cut, z) if cut.ndim == 0 else cut.view(len(z), -1)
+        return z, cut, self._fours[i]
 
-    def hide(self) -> None:
+    def set_cuts(self, cuts: Tensor) -> None:
+        """One threshold for each weight."""
+        # A compiled kernel first copies any input that does not start on a multiple of 16 bytes.
+        self.cuts = list(cuts[:, None].repeat(1, 4)[:, 0].unbind())
+
+    def blank_thirds(self) -> list[Tensor]:
+        """Places for one threshold for each four."""
+        return [z.new_empty(z.numel() // 4, dtype=work_dtype(z.dtype)) for z in map(local, self.latents)]
+
+    def find_thirds(self, sources: list[Tensor], level: Scalar) -> None:
+        """Overwrite `cuts` with `level` times the third largest of each four in the latent or the hidden weights."""
+        for i in self._filled:
+            z, cut, fours = self._state(i)
+            passes.find_thirds(self._rows(i, sources[i]), z, _placed(self._back, z), cut, fours, _placed(level, z))
+
+    def adopt_edits(self, indices: Iterable[int]) -> None:
+        """Where the user has changed these weights, change the latent ones to match."""
+        for i in set(indices).intersection(self._filled):
+            passes.adopt(self._rows(i, self.weights[i]), *self._state(i))
+
+    @staticmethod
+    def _adopts(w: Tensor) -> bool:
+        """On a device nobody can look for a change made through `.data`, but a fused pass checks for free."""
+        return fuses(w) and not on_host(w)
+
+    def sums(self, i: int, gradient: Tensor, with_latent: bool) -> Any:
+        """The part that this weight has in `total`."""
+        if i not in self._filled:
+            return local(gradient).new_zeros(4 if with_latent else 2, 0, dtype=work_dtype(gradient.dtype))
+        return passes.survey(self._rows(i, self.weights[i]), *self._state(i), self._rows(i, gradient), with_latent)
+
+    def total(self, sums: dict[int, Any]) -> Any:
+        """‖g‖², then ‖g‖² over the pruned entries, and perhaps ⟨g, z⟩ and ‖z‖² over those."""
+        return row_total(list(sums.values()), [self.weights[i] for i in sums])
+
+    def weigh(self, i: int, gradient: Tensor, kept: Scalar, pruned: Scalar) -> Tensor:
+        """The gradient times `kept` or `pruned`, entry by entry. It may hide the weight in the same pass."""
+        if i not in self._filled:
+            return gradient
+        g = self._rows(i, gradient)
+        with rows_of(self.weights[i], self._lengths[i]) as w:
+            adopts = self._adopts(w)
+            weighed = passes.weigh(w, *self._state(i), g, _placed(kept, w), _placed(pruned, w), adopts)
+        if adopts:
+            self._hidden.add(i)
+        return joined(weighed.view(local(gradient).shape), gradient)
+
+    def hide(self, indices: Iterable[int]) -> None:
         """w ← z."""
-        assign(list(map(local, self.weights)), self.copies)
+        shown = [i for i in indices if i not in self._hidden and local(self.weights[i]).numel()]
+        for i in (i for i in shown if self._adopts(local(self.weights[i]))):
+            passes.adopt(self._rows(i, self.weights[i]), *self._state(i))
+        assign([local(self.weights[i]) for i in shown], [local(self.latents[i]) for i in shown])
+        self._hidden.update(shown)
 
     def lengthen(self, factor: Scalar) -> None:
-        """Make the step from z to the hidden w `factor` times as long."""
-        weights, back = list(map(local, self.weights)), 1 - factor
-        shares: Any = [back.to(w) for w in weights] if isinstance(back, Tensor) else back
-        foreach("lerp_", weights, self.copies, shares)
+        """Make the step from z to the hidden w `factor` times as long. The passes that follow do so on their way."""
+        self._back = 1 - factor
 
-    def show(self, factor: Scalar = 1.0) -> None:
-        """z ← w, times `factor` where it is pruned, and w ← S(w)."""
-        for w, z, cut in self._parts():
-            z.copy_(torch.where(promote(w).abs() <= cut, w * beside(factor, w), w))
-            w.copy_(_shrunk(w, cut))
+    def moved(self) -> list[Tensor]:
+        """The hidden weights, with their steps lengthened."""
+        for i in self._filled if self._back is not None else ():
+            w, z = local(self.weights[i]), local(self.latents[i])
+            w.copy_(passes.lengthened(w, z, as_tensor(self._back, promote(w.new_empty(0)))))
+        self._back = None
+        return self.weights
 
-    def _pruned(self, i: int) -> Tensor:
-        return promote(self.copies[i]).abs() <= self.thresholds[i]
+    def counts(self, i: int, probes: Tensor, scale: float) -> Tensor:
+        """For each row, how many scores `scale` |w| of a hidden weight exceed each of four probes."""
+        if i not in self._filled:
+            return local(self.weights[i]).new_zeros(4, 0, dtype=work_dtype(self.weights[i].dtype))
+        w, z = self._rows(i, self.weights[i]), self._rows(i, self.latents[i])
+        return passes.count_above(w, z, _placed(self._back, w), beside(probes, w), scale)
 
-    def sums(self, gradients: dict[int, Tensor]) -> Sequence[Any]:
-        """‖g‖² over the kept entries, then ‖g‖², ⟨g, z⟩ and ‖z‖² over the pruned ones."""
-        found = []
-        for i, g in gradients.items():
-            pruned = self._pruned(i)
-            outside, small = local(g) * pruned, promote(self.copies[i]) * pruned
-            terms = (local(g) - outside).square(), outside.square(), outside * small, small.square()
-            found.append(torch.stack([term.sum() for term in terms]))
-        return total(found, list(gradients.values())).unbind()
-
-    def weigh(self, gradients: dict[int, Tensor], kept: Any, pruned: Any) -> Sequence[Tensor]:
-        """Each gradient, times `kept` or `pruned` entry by entry."""
-        return [
-            joined(local(g) * torch.where(self._pruned(i), beside(pruned, g), beside(kept, g)), g)
-            for i, g in gradients.items()
-        ]
-
-    def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
-        """The k-th largest scale |w| in the weights with these indices."""
-        weights, factors = [self.weights[i] for i in scales], list(scales.values())
+    def kth(self, scales: dict[int, float], k: Any, guess: Tensor) -> Any:
+        """The k-th largest score scale |w| in the hidden weights with these indices."""
+        moved, factors = self.moved(), list(scales.values())
+        weights = [moved[i] for i in scales]
         return kth_largest(Lazy(lambda i: promote(weights[i].detach()) * factors[i], weights), k)
 
+    def show(self, decay: Scalar | None = None) -> None:
+        """z ← w, times `decay` where it is pruned, and w ← S(w)."""
+        for i in self._filled:
+            with rows_of(self.weights[i], self._lengths[i]) as w:
+                passes.show(w, *self._state(i), _placed(self._back, w), _placed(decay, w))
+        self._hidden, self._back = set(), None
 
-class _Fused(Copies):
-    """The same by kernels, with numbers in place of small tensors."""
 
-    def __init__(self, weights: list[Tensor], copies: list[Tensor]) -> None:
-        super().__init__(weights, copies)
-        self._arrays = _kernels.run("shrink.Copies", *weights, *copies)
+class _KernelCopies(Copies):
+    """The same by Numba kernels, with numbers in place of small tensors."""
 
-    def set_thresholds(self, thresholds: list[Any]) -> None:
-        self._arrays.set_thresholds(thresholds)
+    is_exact = True
 
-    def set_thirds(self, hidden: bool, axes: Axes, factor: float) -> None:
-        if all(not swap and dim in (-1, w.ndim - 1) for w, (swap, dim) in zip(self.weights, axes, strict=True)):
-            self._arrays.set_thirds(hidden, factor)
-        else:
-            super().set_thirds(hidden, axes, factor)
+    def __init__(self, weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None) -> None:
+        super().__init__(weights, latents, strides)
+        self._arrays = _kernels.run("shrink.Copies", *weights, *latents)
 
-    def adopt_edits(self) -> None:
-        if self._arrays.edited():
-            pairs = zip(self._arrays.thresholds, self.weights, strict=True)
-            self.thresholds = [torch.as_tensor(t, device="cpu").view(w.shape if t.ndim else ()) for t, w in pairs]
-            super().adopt_edits()
+    def set_cuts(self, cuts: Tensor) -> None:
+        self.cuts = cuts.tolist()
 
-    def show(self, factor: Scalar = 1.0) -> None:
-        self._arrays.show(factor)
-        torch.autograd.graph.increment_version(self.weights)
+    def find_thirds(self, sources: list[Tensor], level: Scalar) -> None:
+        self.moved()
+        _kernels.call(self._arrays.find_thirds, sources is self.weights, level, *self.cuts)
 
-    def sums(self, gradients: dict[int, Tensor]) -> Sequence[Any]:
-        return _kernels.call(self._arrays.sums, list(gradients), *gradients.values())
+    def adopt_edits(self, indices: Iterable[int]) -> None:
+        cuts = self.cuts
+        self.cuts = [torch.as_tensor(cut, dtype=self.weights[0].dtype, device="cpu") for cut in cuts]
+        super().adopt_edits(indices)
+        self.cuts = cuts
 
-    def weigh(self, gradients: dict[int, Tensor], kept: Any, pruned: Any) -> Sequence[Tensor]:
-        return _kernels.call(self._arrays.weigh, list(gradients), kept, pruned, *gradients.values())
+    def sums(self, i: int, gradient: Tensor, with_latent: bool) -> Any:
+        return _kernels.call(self._arrays.sums, i, gradient)
 
-    def kth(self, scales: dict[int, float], k: int, guess: Any) -> Any:
-        near = self._arrays.kth(scales, k, float(guess or 0.0))
+    def total(self, sums: dict[int, Any]) -> Any:
+        return list(map(sum, zip(*sums.values(), strict=True)))
+
+    def weigh(self, i: int, gradient: Tensor, kept: Scalar, pruned: Scalar) -> Tensor:
+        self._hidden.add(i)
+        return _kernels.call(self._arrays.weigh_and_hide, i, gradient, kept, pruned)
+
+    def moved(self) -> list[Tensor]:
+        if self._back is not None:
+            self._arrays.lengthen(self._back)
+        self._back = None
+        return self.weights
+
+    def kth(self, scales: dict[int, float], k: Any, guess: Tensor) -> Any:
+        self.moved()
+        near = self._arrays.kth(scales, k, float(guess))
         return float(super().kth(scales, k, guess)) if near is None else near
 
+    def show(self, decay: Scalar | None = None) -> None:
+        self.moved()
+        _kernels.call(self._arrays.show, 1.0 if decay is None else decay, *self.cuts)
+        torch.autograd.graph.increment_version(self.weights)
+        self._hidden = set()
 
-def copies_of(weights: list[Tensor], copies: list[Tensor]) -> Copies:
-    """By kernels if they apply to all of the weights."""
-    fused = all(_kernels.accepts(w) and w.is_contiguous() and w.dtype == weights[0].dtype for w in weights)
-    return (_Fused if fused else Copies)(weights, copies)
+
+def copies_of(weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None, reads: bool) -> Copies:
+    """By kernels if the step `reads` values back, they apply to all of the weights, and nobody has asked for fusion."""
+    is_alike = all(w.is_contiguous() and w.dtype == weights[0].dtype for w in weights)
+    is_adjacent = all(stride == 1 for stride in strides or ())
+    by_kernels = reads and is_alike and is_adjacent and all(map(_kernels.accepts, weights)) and not fuses(weights[0])
+    return (_KernelCopies if by_kernels else Copies)(weights, latents, strides)

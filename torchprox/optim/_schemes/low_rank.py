@@ -34,6 +34,7 @@ class _Subspaces(Scheme):
     """
 
     name = "subspace"
+    is_steady = False
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

@@ -7,10 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.branchless import at_most, overwritten, select
+from torchprox._core.foreach import foreach
+from torchprox._core.fusion import Pass
 from torchprox._core.iterate import has_values
 from torchprox._core.operator import Set
-from torchprox._core.points import squares, work_dtype
-from torchprox._parameters.shards import local, total
+from torchprox._core.points import TINY, promote, squares
+from torchprox._parameters.rows import as_rows, row_total
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.sets._sparse import SupportSet
 
@@ -34,41 +37,53 @@ def long_reach(space: Set, other: str) -> float:
     return OVER_CURVATURE_ON_GRID.get(levels, OVER_CURVATURE_ON_FINE_GRID)
 
 
+@Pass
+def _row_squares(new: Tensor, old: Tensor) -> Tensor:
+    return torch.stack([squares(promote(new) - old).sum(1), squares(promote(old)).sum(1)])
+
+
 class Reach(Scheme):
     """Only watches: the reach is the length of the latest step, times the steps in the run, over the weights' norm.
 
     That norm is the one at the first look, since pruning lowers it.
     """
 
+    can_replay = True
+
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.size: float | None = None
+        self.size: Any = None
         self._before: dict[Tensor, Tensor] = {}
-        self._squares: dict[Tensor, Tensor] = {}  # for each weight, those of its step and of itself
+        self._squares: dict[Tensor, Tensor] = {}  # for each weight and row, those of its step and of itself
+
+    def _is_due(self, step: Any) -> Any:
+        last = max(FIRST_LOOK, round(UNDECIDED * self.schedule.total_steps))
+        period = max(2, math.ceil(last / LOOKS))
+        return (step >= FIRST_LOOK) & (step <= last) & ((step - FIRST_LOOK) % period == 0)
 
     @property
     def marks(self) -> bool:
         """Whether the step that is under way gets measured."""
-        step, last = self.schedule.steps + 1, max(FIRST_LOOK, round(UNDECIDED * self.schedule.total_steps))
-        period = max(2, math.ceil(last / LOOKS))
-        return FIRST_LOOK <= step <= last and (step - FIRST_LOOK) % period == 0
+        return self.replays or self._is_due(self.schedule.steps + 1)
 
     def mark(self, batch: Sequence[Tensor]) -> None:
-        self._before = {w: local(w).to(work_dtype(w.dtype), copy=True) for w in batch}
+        self._before = dict(zip(batch, foreach("mul", list(map(as_rows, batch)), 1), strict=True))
 
     def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
         for w in batch:
-            old = self._before.pop(w)
-            self._squares[w] = torch.stack([squares(local(w) - old).sum(), squares(old).sum()])
+            self._squares[w] = _row_squares(as_rows(w), self._before.pop(w))
 
-    def read(self) -> float | None:
-        """The reach by the step just taken, or None if that says nothing."""
+    def read(self) -> Any:
+        """The reach by the step just taken, or None if that says nothing. A replayed step has 0 for None."""
         found, self._squares = self._squares, {}
         if not found or not has_values(self.weights[0]):
             return None
-        step, size = total(found.values(), list(found)).sqrt().tolist()
-        if not 0 < step < math.inf:
+        norms = row_total(list(found.values()), list(found)).sqrt()
+        step, size = norms.unbind() if self.replays else norms.tolist()
+        counts = self._is_due(self.now) & (step > 0) & (step < math.inf)
+        known = 0.0 if self.size is None else self.size
+        self.size = overwritten(self.size, select(counts & (known == 0), size, known))
+        if counts is False:
             return None
-        self.size = self.size or size
-        steady = step * math.sqrt(min(self.schedule.steps / TRANSIENT, 1))
-        return (self.schedule.total_steps + TRANSIENT) * steady / self.size if self.size else math.inf
+        steady = step * at_most(self.now / TRANSIENT, 1.0) ** 0.5
+        return select(counts, (self.schedule.total_steps + TRANSIENT) * steady / (self.size + TINY), 0.0)

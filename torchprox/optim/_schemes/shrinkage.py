@@ -4,7 +4,6 @@ It builds on Glentis Georgoulakis, Retsinas and Maragos, "Feather: an elegant so
 sparsification", which has the dense copy, the halved gradient and the cubic budget.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY
-from torchprox._parameters.batches import beside
+from torchprox._core.branchless import at_most, select
+from torchprox._core.fusion import Pass
+from torchprox._core.points import TINY, work_dtype
+from torchprox._kernels import on_host
 from torchprox._parameters.saliency import Memory, magnitudes
+from torchprox._parameters.shards import local
+from torchprox.optim._inner import is_entrywise
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.optim._schemes.dense_copy import copies_of
 from torchprox.optim._schemes.masking import Masking
@@ -23,24 +26,51 @@ PRUNED_GRADIENT = 0.5  # damps the traffic of weights across the threshold
 LARGEST_GAIN = 2.0  # of the gradient and of the step; twice as long a step lost accuracy on the sparsest networks
 
 
+@Pass
+def _gains(sums: Any) -> tuple[Any, Any, Any]:
+    """The factors on the kept and the pruned gradient, and the cosine between pruned entries and their descent.
+
+    The sums are those of `Copies.total`. A negative cosine counts as zero.
+    """
+    whole, pruned = sums[0], sums[1]
+    kept = whole - at_most(pruned, whole)
+    gain = at_most(((whole + TINY) / (kept + TINY)) ** 0.25, LARGEST_GAIN)
+    if len(sums) == 2:
+        return gain, PRUNED_GRADIENT * gain, 0 * gain
+    outward = -at_most(sums[2], 0.0) / (pruned**0.5 * sums[3] ** 0.5 + TINY)
+    return gain, PRUNED_GRADIENT * gain, outward
+
+
+def _checksum(w: Tensor) -> float:
+    return float(local(w).sum(dtype=work_dtype(w.dtype)))
+
+
 class Shrinkage(Scheme, ABC):
-    """The model has S(z) for latent weights z, and its gradient goes straight through to z. See `dense_copy` for S.
+    """The model has S(z) for latent weights z, and its gradient goes straight through to z. `shrink_passes` has S.
 
     Beyond Feather, the steps grow as the network thins out, by the norm of the whole gradient over that of its kept
     part. Half of that gain goes on the gradient and half on the step, so that Adam, which ignores the gradient's size,
     gets the one half and SGD both. Subclasses find the thresholds. At the landing, `Masking` takes over.
+
+    A replayed step cannot change its scheme. There the thresholds go to zero at the landing, and a mask applies on top.
     """
 
     name = "latent"
     # The latent weights need a long time at the final budget, and the support little time once it is fixed.
     default_anneal, default_land = 0.5, 0.85
+    strides: Sequence[int] | None = None  # as `Copies` takes them
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        self._indices = {w: i for i, w in enumerate(self.weights)}
+        self._checksums: dict[int, float] = {}  # of the weights as they were shown
+        self._landing: Masking | None = None
+        # These last for one step.
+        self._copies: Any = None
+        self._sums: dict[int, Any] = {}
         self._gain: Any = 1.0
-        self._outward: Any = 0.0  # the cosine between the pruned entries and their descent, if it is positive
-        self._sums: list[Any] = []  # those of `Copies.sums`, over the gradients surveyed so far
-        self._copies: Any = None  # a `Copies`, within a step
+        self._pruned_gain: Any = PRUNED_GRADIENT
+        self._outward: Any = 0.0
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_copies": None}
@@ -48,16 +78,33 @@ class Shrinkage(Scheme, ABC):
     def blanks(self) -> Memory:
         return {(w, "latent"): torch.ones_like(w) for w in self.weights}
 
-    def open(self) -> None:
-        if not self.memory:
-            self.memory = {(w, "latent"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
-        self._copies = copies_of(self.weights, [self.memory[w, "latent"] for w in self.weights])
-        self._recall_thresholds()
-        self._copies.adopt_edits()
+    def _latents(self) -> list[Tensor]:
+        return [self.memory[w, "latent"] for w in self.weights]
 
-    def hide(self) -> None:
-        self._copies.hide()
-        self._sums = []
+    def _looks(self, w: Tensor) -> bool:
+        """Whether a checksum is read, which also shows changes through `.data`."""
+        return not self.replays and on_host(local(w))
+
+    def _may_be_edited(self, i: int) -> bool:
+        w = self.weights[i]
+        if i not in self._checksums or w in self.run.edited:
+            return True
+        return self._looks(w) and self._checksums[i] != _checksum(w)
+
+    def open(self) -> None:
+        is_new = not self.memory
+        if is_new:
+            self.memory = {(w, "latent"): w.detach().clone(memory_format=torch.contiguous_format) for w in self.weights}
+        if self.replays and self._landing is None:
+            self._landing = Masking(self.constraint, self.run, self.overlaps)
+            self._landing.prepare_replay()
+        self._copies = copies_of(self.weights, self._latents(), self.strides, reads=not self.replays)
+        self._recall_thresholds()
+        if not is_new and (edited := list(filter(self._may_be_edited, self._indices.values()))):
+            self._copies.adopt_edits(edited)
+
+    def hide(self, batch: Sequence[Tensor]) -> None:
+        self._copies.hide([self._indices[w] for w in batch])
 
     def show(self) -> None:
         self._copies.show()
@@ -70,22 +117,31 @@ class Shrinkage(Scheme, ABC):
     def surveys(self) -> bool:
         return True
 
-    def _own(self, gradients: Gradients) -> dict[int, Tensor]:
-        return {i: gradients[w] for i, w in enumerate(self.weights) if w in gradients}
+    @property
+    def _wants_outward(self) -> bool:
+        """Whether the step under way needs the cosine of `_gains`."""
+        return True
 
     def survey(self, gradients: Gradients) -> None:
-        if not (own := self._own(gradients)):
-            return
-        sums = [beside(value, self.weights[0]) for value in self._copies.sums(own)]
-        self._sums = [a + b for a, b in zip(self._sums, sums, strict=True)] if self._sums else sums
-        kept, pruned, cross, copy = self._sums
-        self._gain = at_most(((kept + pruned + TINY) / (kept + TINY)) ** 0.25, LARGEST_GAIN)
-        self._outward = -at_most(cross, 0.0) / (pruned**0.5 * copy**0.5 + TINY)
+        for w, gradient in gradients.items():
+            if (i := self._indices.get(w)) is not None:
+                self._sums[i] = self._copies.sums(i, gradient, self._wants_outward)
+
+    def _find_gains(self) -> None:
+        sums, self._sums = self._copies.total(self._sums), {}
+        find = _gains if isinstance(sums, Tensor) else _gains.function
+        self._gain, self._pruned_gain, self._outward = find(sums)
+        if self._landing is not None:  # from the landing on, the gradient is what `Masking` would hand
+            has_landed = self._landing.has_landed
+            self._gain = select(has_landed, 1.0, self._gain)
+            self._pruned_gain = select(has_landed, float(is_entrywise(self.optimizer)), self._pruned_gain)
 
     def hand(self, gradients: Gradients) -> None:
-        if own := self._own(gradients):
-            for i, weighed in zip(own, self._copies.weigh(own, self._gain, PRUNED_GRADIENT * self._gain), strict=True):
-                gradients[self.weights[i]] = weighed
+        if self._sums:
+            self._find_gains()
+        for w in gradients:
+            if (i := self._indices.get(w)) is not None:
+                gradients[w] = self._copies.weigh(i, gradients[w], self._gain, self._pruned_gain)
 
     @abstractmethod
     def _recall_thresholds(self) -> None:
@@ -95,40 +151,54 @@ class Shrinkage(Scheme, ABC):
     def _shrink(self) -> None:
         """Find the thresholds of the hidden weights, and show them."""
 
+    def _unless_landed(self, threshold: Any) -> Any:
+        return threshold if self._landing is None else select(self._landing.has_landed, 0.0, threshold)
+
     def _final_scores(self) -> Sequence[Tensor]:
         return magnitudes(self.weights)
 
     def advance(self) -> None:
         self._copies.lengthen(self._gain)
-        self.settle()
+        self._shrink()
+        if self._landing is not None:
+            self._replay_landing(self._landing)
+        self._close()
         self._gain, self._outward = 1.0, 0.0
-        if self.should_land:
+        if self._landing is None and self.should_land:
             self.land()
+
+    def _replay_landing(self, masking: Masking) -> None:
+        masking.choose_if(~masking.has_landed & self.should_land, self._final_scores(), 1.0)
+        masking.has_landed |= self.should_land
+        masking.pull(1.0)
+        for w, latent in zip(self.weights, self._latents(), strict=True):
+            local(latent).copy_(select(masking.has_landed, local(w), local(latent)))
 
     def settle(self) -> None:
         self._shrink()
+        if self._landing is not None:
+            self._landing.pull(1.0)
+        self._close()
+
+    def _close(self) -> None:
         self._copies = None
+        self._checksums = {i: _checksum(w) if self._looks(w) else 0.0 for w, i in self._indices.items()}
 
     def land(self) -> None:
         self.successor = masking = Masking(self.constraint, self.run, self.overlaps)
         masking.land_by(self._final_scores())
 
+    @abstractmethod
+    def _figures(self) -> dict[str, Any]:
+        """What the thresholds follow from, as JSON data."""
+
+    def save(self) -> tuple[dict[str, Any], Memory]:
+        if self._landing is not None and self._landing.has_landed:
+            figures, tensors = self._landing.save()
+            return figures | {"kind": self._landing.name}, tensors
+        figures, tensors = super().save()
+        return figures | self._figures(), tensors
+
     def load(self, figures: dict[str, Any], tensors: Memory) -> None:
         super().load(figures, tensors)
         self.memory = {key: latent.contiguous() for key, latent in self.memory.items()}
-
-
-def finite_or(value: Any, fallback: Any) -> Any:
-    """A number or a tensor, unless it is not finite."""
-    if isinstance(value, Tensor):
-        return torch.where(value.isfinite(), value, fallback)
-    return value if math.isfinite(value) else fallback
-
-
-def at_most(value: Any, limit: Any) -> Any:
-    """The smaller of two numbers or tensors, without reading a tensor back. None is no limit."""
-    if limit is None:
-        return value
-    if isinstance(value, Tensor):
-        return value.clamp(max=beside(limit, value))
-    return limit.clamp(max=value) if isinstance(limit, Tensor) else min(value, limit)

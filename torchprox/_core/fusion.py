@@ -1,0 +1,157 @@
+"""Passes over a tensor that `torch.compile` fuses into one kernel each, with plain torch to fall back on.
+
+A pass is a function of tensors alone. It may write into them, and it reads no value back. Whatever changes from step to
+step comes in as a tensor, and sizes are compiled as symbols, so neither a new rate nor another layer compiles anything.
+"""
+
+import types
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from functools import update_wrapper
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from torchprox._core.points import work_dtype
+
+OPTIONS: dict[str, Any] = {
+    "emulate_precision_casts": True,  # round to half precision wherever plain torch does
+    "cpp.enable_tiling_heuristics": False,  # they leave 2:4 in scalar code on the CPU, which is five times slower
+}
+NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
+ROUNDING = 64  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
+HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
+OUTLIERS = 0.002  # the share of the entries that may fall on the other side of a tie
+
+
+@dataclass
+class _Step:
+    """The choice of one optimizer for one step, and the tensors that stand for its numbers."""
+
+    fused: bool | None
+    numbers: dict[tuple[float, torch.dtype, torch.device], Tensor] = field(default_factory=dict)
+
+
+_step: ContextVar[_Step | None] = ContextVar("step", default=None)
+_failed: set[torch.device] = set()
+
+
+def check_fused(fused: Any) -> bool | None:
+    """An optimizer's argument `fused`, if it is one."""
+    if fused is not None and not isinstance(fused, bool):
+        raise TypeError(f"fused must be True, False or None, got {fused!r}")
+    return fused
+
+
+@contextmanager
+def fusing(fused: bool | None) -> Iterator[None]:
+    """Compile the passes that run within: on any device, on none, or with None on all but the CPU."""
+    token = _step.set(_Step(fused))
+    try:
+        yield
+    finally:
+        _step.reset(token)
+
+
+def fuses(x: Tensor) -> bool:
+    """Whether a pass over `x` would now be compiled."""
+    if torch.compiler.is_compiling() or (step := _step.get()) is None:
+        return False
+    if not (step.fused or (step.fused is None and not x.is_cpu)):
+        return False
+    is_plain = type(x) in (Tensor, torch.nn.Parameter) and not x.is_complex() and x.numel() > 0
+    return is_plain and x.device.type not in NOT_COMPILED and x.device not in _failed
+
+
+def _as_tensor(number: float, like: Tensor) -> Tensor:
+    """Making one is a launch, so a step makes each only once."""
+    dtype, step = work_dtype(like.dtype.to_real()), _step.get()
+    known = {} if step is None else step.numbers
+    key = number, dtype, like.device
+    if key not in known:
+        known[key] = torch.full((), number, dtype=dtype, device=like.device)
+    return known[key]
+
+
+def _kind(argument: Any) -> Any:
+    """What the compiler specializes on. It takes a size of 1 for a constant."""
+    if isinstance(argument, Tensor):
+        return argument.dtype, argument.device, argument.is_contiguous(), *(size == 1 for size in argument.shape)
+    return argument if isinstance(argument, (int, str, torch.dtype)) else type(argument)
+
+
+def _agree(found: Tensor, expected: Tensor) -> bool:
+    if found.shape != expected.shape or found.dtype != expected.dtype:
+        return False
+    differs = found != expected
+    if expected.is_floating_point() and expected.numel():
+        units = HALF_ROUNDING if expected.element_size() <= 2 else ROUNDING
+        allowed = units * torch.finfo(expected.dtype).eps * expected.nan_to_num(0.0, 0.0, 0.0).abs().max()
+        is_near = (found - expected).abs() <= allowed
+        differs &= ~is_near & ~(found.isnan() & expected.isnan())
+    return bool(differs.sum() <= OUTLIERS * differs.numel())
+
+
+def _outcome(function: Callable[..., Any], arguments: list[Any]) -> list[Tensor]:
+    """The results of a call on copies of the arguments, and those copies after it."""
+    copies = [a.clone() if isinstance(a, Tensor) else a for a in arguments]
+    return [leaf for leaf in tree_leaves((function(*copies), copies)) if isinstance(leaf, Tensor)]
+
+
+class Pass:
+    """A decorator for a pass, whose first argument is a tensor. The function gets each float as a tensor like that."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self._compiled: dict[Any, Callable[..., Any]] = {}
+        update_wrapper(self, function)
+
+    def __call__(self, first: Tensor, *rest: Any) -> Any:
+        arguments = [first, *(_as_tensor(a, first) if isinstance(a, float) else a for a in rest)]
+        if not fuses(first):
+            return self.function(*arguments)
+        # The compiler would also specialize on the tensor that an argument is a view of, and on being a parameter.
+        arguments = [a.detach() if isinstance(a, Tensor) else a for a in arguments]
+        kinds = tuple(map(_kind, arguments))
+        try:
+            if kinds not in self._compiled:
+                self._compiled[kinds] = self._compile(arguments)
+        except Exception as error:  # a missing compiler shows as any kind of error
+            return self._fall_back(error, arguments)
+        try:
+            return self._compiled[kinds](*arguments)
+        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+            return self._fall_back(error, arguments)  # it had to compile again, and has not touched the arguments
+
+    def _compile(self, arguments: list[Any]) -> Callable[..., Any]:
+        """The compiled pass, once it has given what the plain one gives."""
+        from torch.fx.experimental import _config
+
+        # torch limits the compilations of one code object, so each kind of call gets its own.
+        function = self.function
+        own = types.FunctionType(function.__code__.replace(), function.__globals__, closure=function.__closure__)
+        compiled = torch.compile(own, fullgraph=True, dynamic=True, options=OPTIONS)
+        with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]  # a square layer stands for all
+            found = _outcome(compiled, arguments)
+        with fusing(False):
+            expected = _outcome(self.function, arguments)
+        if len(found) != len(expected) or not all(map(_agree, found, expected)):
+            raise ArithmeticError("its result differs from that of plain torch")
+        return compiled
+
+    def _fall_back(self, error: Exception, arguments: list[Any]) -> Any:
+        with fusing(False):
+            result = self.function(*arguments)  # if this raises too, the fault is not the compiler's
+        device, cause = arguments[0].device, str(error).strip().partition("\n")[0]
+        _failed.add(device)
+        warnings.warn(
+            f"the compiled step failed on {device} ({type(error).__name__}: {cause}), so the optimizers go on in plain "
+            "torch there; fused=False does so from the start",
+            stacklevel=2,
+        )
+        return result
