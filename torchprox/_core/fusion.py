@@ -78,7 +78,7 @@ def _as_tensor(number: float, like: Tensor) -> Tensor:
     return known[key]
 
 
-def _kind(argument: Any) -> Any:
+def kind_of(argument: Any) -> Any:
     """What the compiler specializes on. It takes a size of 1 for a constant."""
     if isinstance(argument, Tensor):
         return argument.dtype, argument.device, argument.is_contiguous(), *(size == 1 for size in argument.shape)
@@ -103,6 +103,11 @@ def _outcome(function: Callable[..., Any], arguments: list[Any]) -> list[Tensor]
     return [leaf for leaf in tree_leaves((function(*copies), copies)) if isinstance(leaf, Tensor)]
 
 
+def own_copy(function: Callable[..., Any]) -> Callable[..., Any]:
+    """torch limits how often it compiles one code object, so each kind of call gets its own."""
+    return types.FunctionType(function.__code__.replace(), function.__globals__, closure=function.__closure__)
+
+
 class Pass:
     """A decorator for a pass, whose first argument is a tensor. The function gets each float as a tensor like that."""
 
@@ -116,8 +121,14 @@ class Pass:
         if not fuses(first):
             return self.function(*arguments)
         # The compiler would also specialize on the tensor that an argument is a view of, and on being a parameter.
-        arguments = [a.detach() if isinstance(a, Tensor) else a for a in arguments]
-        kinds = tuple(map(_kind, arguments))
+        return self._run_compiled([a.detach() if isinstance(a, Tensor) else a for a in arguments])
+
+    def with_numbers(self, first: Any, *rest: Any) -> Any:
+        """A call in which floats stay floats, unless it is compiled."""
+        return self(first, *rest) if isinstance(first, Tensor) and fuses(first) else self.function(first, *rest)
+
+    def _run_compiled(self, arguments: list[Any]) -> Any:
+        kinds = tuple(map(kind_of, arguments))
         try:
             if kinds not in self._compiled:
                 self._compiled[kinds] = self._compile(arguments)
@@ -132,10 +143,7 @@ class Pass:
         """The compiled pass, once it has given what the plain one gives."""
         from torch.fx.experimental import _config
 
-        # torch limits the compilations of one code object, so each kind of call gets its own.
-        function = self.function
-        own = types.FunctionType(function.__code__.replace(), function.__globals__, closure=function.__closure__)
-        compiled = torch.compile(own, fullgraph=True, dynamic=True, options=OPTIONS)
+        compiled = torch.compile(own_copy(self.function), fullgraph=True, dynamic=True, options=OPTIONS)
         with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]  # a square layer stands for all
             found = _outcome(compiled, arguments)
         with fusing(False):

@@ -22,10 +22,12 @@ WITHOUT_DOUBLE = ("mps",)
 TINY = 1e-30  # a positive stand-in for zero that float32 holds: a divisor's floor, or a step that only projects
 TINY_DOUBLE = 1e-300  # the same for Python's numbers and float64
 
+_WORK_DTYPES = {torch.complex32: torch.complex64, torch.complex64: torch.complex64, torch.complex128: torch.complex128}
+
 
 def work_dtype(dtype: torch.dtype) -> torch.dtype:
     """The type that `dtype` computes in: float32 for the half types."""
-    return torch.promote_types(dtype, torch.float32)
+    return dtype if dtype in (torch.float32, torch.float64) else _WORK_DTYPES.get(dtype, torch.float32)
 
 
 def promote(x: Tensor) -> Tensor:
@@ -48,7 +50,9 @@ def require_double(name: str, *inputs: Any) -> None:
 
 def widen(x: Tensor) -> Tensor:
     """`x` in the widest type of its device, for sums whose rounding would show."""
-    return x.to(torch.promote_types(x.dtype, torch.float64 if has_double(x.device) else torch.float32))
+    if not has_double(x.device):
+        return promote(x)
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def doubled(x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from torch import Tensor
 
 from torchprox import sets
+from torchprox._core.fusion import Pass, fuses
 from torchprox._parameters.batches import Lazy, entries, likes
 from torchprox._parameters.joint_maps import group_supports
 from torchprox._parameters.operators import supports
@@ -33,6 +34,11 @@ def floors(tensors: Sequence[Tensor], k: int) -> list[int]:
     return found if sum(found) <= k else [min(n, 1) for n in sizes]
 
 
+@Pass
+def _raised(score: Tensor, unsure: Tensor) -> Tensor:
+    return score.where(unsure, math.inf)
+
+
 def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iterable[Tensor]:
     """The masks of the largest scores within the budget, once each layer has its floor."""
     if isinstance(space, sets.GroupSparse):
@@ -47,7 +53,12 @@ def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iter
 
     def raised(i: int) -> Tensor:
         score = scores[i]
-        return joined(keep_marked(local(score), unsure[i], math.inf), score) if i in unsure else score
+        if i not in unsure:
+            return score
+        part = local(score)
+        if not fuses(part):
+            return joined(keep_marked(part, unsure[i], math.inf), score)
+        return joined(_raised(part.reshape(-1), unsure[i].reshape(-1)).view(part.shape), score)
 
     return supports(space, Lazy(raised, scores), tightness)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._core.fusion import Pass
 from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY, promote, squares, work_dtype
 from torchprox._parameters.batches import Lazy
@@ -66,6 +67,11 @@ def magnitudes(weights: Sequence[Tensor]) -> Lazy:
     return Lazy(lambda i: promote(w.abs() if (w := weights[i]).is_complex() else w.detach()), weights)
 
 
+@Pass
+def _score(size: Tensor, second: Tensor, damping: Tensor) -> Tensor:
+    return (second + damping).rsqrt_().rsqrt_().mul_(size)
+
+
 def saliency(weights: Sequence[Tensor], optimizer: Optimizer, memory: Memory) -> Lazy:
     """The scores, up to sign. They are the magnitudes while some weight has had no gradient."""
     sizes, dampings = magnitudes(weights), []
@@ -81,7 +87,8 @@ def saliency(weights: Sequence[Tensor], optimizer: Optimizer, memory: Memory) ->
         dampings.append(DAMPING / max(weight.numel(), 1) * mass + TINY)
 
     def score(i: int) -> Tensor:
-        second = _second_moment(weights[i], optimizer, memory) + dampings[i]
-        return joined(second.rsqrt_().rsqrt_().mul_(local(sizes[i])), weights[i])
+        size, second = local(sizes[i]), _second_moment(weights[i], optimizer, memory)
+        found = _score(size.reshape(-1), second.reshape(-1), dampings[i])
+        return joined(found.view(size.shape), weights[i])
 
     return Lazy(score, weights)

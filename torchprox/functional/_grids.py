@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprox._core.checks import Scalar
+from torchprox._core.fusion import Pass
 from torchprox._core.points import TINY, descending, promote
 
 CLIPS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # the shares of a group's range that a grid may span
@@ -60,13 +62,33 @@ def has_halves(lowest: float | None) -> bool:
     return lowest is not None and lowest % 1 != 0
 
 
-def _spanning(low: Tensor, high: Tensor, top: int, lowest: float | None, clip: float) -> Grids:
+def _spanning(low: Tensor, high: Tensor, top: int, lowest: Scalar | None, halves: bool, clip: Scalar) -> Grids:
     """The grids that cover the share `clip` of each range."""
     if lowest is None:
         scale = (clip / top * (high - low)).clamp(min=TINY)
         return Grids(scale, (clip * low / scale).round().clamp(-top, 0), top)
     scale = clip * torch.maximum(low / lowest, high / (lowest + top))
-    return Grids(scale.clamp(min=TINY), torch.full_like(low, lowest), top, has_halves(lowest))
+    return Grids(scale.clamp(min=TINY), torch.zeros_like(low) + lowest, top, halves)
+
+
+@Pass
+def _better(
+    groups: Tensor,
+    low: Tensor,
+    high: Tensor,
+    best: Tensor,
+    top: int,
+    dtype: torch.dtype,
+    importance: Scalar,
+    lowest: Scalar | None,
+    halves: bool,
+    clip: Scalar,
+) -> Tensor:
+    """`best` has a scale, a lowest point and their error for each group. Returns those of this clip where they win."""
+    grids = _spanning(low, high, top, lowest, halves, clip)
+    grids.scale = short(grids.best_scale(groups, importance), dtype)
+    error = ((grids.nearest(groups) - groups).square_() * importance).sum(-1, keepdim=True)
+    return torch.cat([grids.scale, grids.lowest, error], -1).where(error < best[..., 2:], best)
 
 
 def search(
@@ -77,15 +99,12 @@ def search(
     Without `lowest`, each group also gets its own zero point.
     """
     low, high = _range(groups)
-    best = Grids(torch.ones_like(low), torch.zeros_like(low), top, has_halves(lowest))
-    least = torch.full_like(low, math.inf)
+    halves = has_halves(lowest)
+    lowest = None if lowest is None else float(lowest)
+    found = torch.cat([torch.full_like(low, value) for value in (1.0, 0.0, math.inf)], -1)
     for clip in CLIPS:
-        grids = _spanning(low, high, top, lowest, clip)
-        grids.scale = short(grids.best_scale(groups, importance), dtype)
-        error = ((grids.nearest(groups) - groups).square_() * importance).sum(-1, keepdim=True)
-        best.scale = grids.scale.where(error < least, best.scale)
-        best.lowest = grids.lowest.where(error < least, best.lowest)
-        least = least.minimum(error)
+        found = _better.with_numbers(groups, low, high, found, top, dtype, importance, lowest, halves, clip)
+    best = Grids(found[..., :1].contiguous(), found[..., 1:2].contiguous(), top, halves)
     for _ in range(0 if lowest is None else LLOYD_STEPS):
         best.scale = short(best.best_scale(groups, importance), dtype)
     return best

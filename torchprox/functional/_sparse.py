@@ -7,9 +7,23 @@ from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.points import Dim, Points, needs_grad, row_norms, spread_nan
 
+SHORT_ROW = 16  # up to this length, comparisons beat `topk` and `cumsum`, which give each row a block of a GPU's threads
+
+
+def _top_mask_by_comparisons(size: Tensor, k: int) -> Tensor:
+    """An entry stays if fewer than k others are larger, or as large and earlier."""
+    places = torch.arange(size.shape[-1], device=size.device)
+    ahead = torch.zeros_like(size, dtype=torch.uint8)
+    for j in range(size.shape[-1]):
+        other = size[..., j : j + 1]
+        ahead = ahead + torch.where(places > j, other >= size, other > size)
+    return ahead < k
+
 
 def _top_mask(rows: Tensor, k: int) -> Tensor:
     size = rows.abs().nan_to_num(torch.inf, torch.inf)
+    if rows.shape[-1] <= SHORT_ROW:
+        return _top_mask_by_comparisons(size, k)
     cut = size.topk(k, sorted=False).values.amin(-1, keepdim=True)
     above, tied = size > cut, size == cut
     return above | (tied & (tied.cumsum(-1) <= k - above.sum(-1, keepdim=True)))

@@ -26,8 +26,10 @@ def _spread(cut: Tensor, z: Tensor, fours: str | None) -> Tensor:
 
 
 def _is_pruned(w: Tensor, z: Tensor, cut: Tensor, fours: str | None) -> Tensor:
-    """The two tests agree. The first spares spreading the thresholds, and the second reading w."""
-    return w == 0 if fours else promote(z).abs() <= _spread(cut, z, None)
+    """The two tests agree. The first takes the least arithmetic, and the second spares a fused pass reading w."""
+    if fours or not torch.compiler.is_compiling():
+        return w == 0
+    return promote(z).abs() <= _spread(cut, z, None)
 
 
 def _unshrunk(w: Tensor, cut: Tensor) -> Tensor:
@@ -90,25 +92,30 @@ def weigh(
 
 def lengthened(w: Tensor, z: Tensor, back: Tensor | None) -> Tensor:
     """The hidden w, moved the share `back` of the way to where its step began. A negative share lengthens the step."""
-    return w if back is None else promote(w).lerp(promote(z), _spread(back, z, None)).to(w.dtype)
+    return w if back is None else w.lerp(z, back.to(w.dtype))
 
 
 @Pass
 def count_above(w: Tensor, z: Tensor, back: Tensor | None, probes: Tensor, scale: Tensor) -> Tensor:
     """For each of four probes and each row, how many of the scores `scale` |z| exceed it after the step."""
     sizes = promote(lengthened(w, z, back)).abs()
-    limits = _spread(probes / scale, z, None)
-    return torch.stack([(sizes > limits[i]).sum(1, dtype=sizes.dtype) for i in range(4)])
+    limits = [_spread(probes[i] / scale, z, None) for i in range(4)]
+    return torch.stack([(sizes > limit).sum(1, dtype=sizes.dtype) for limit in limits])
+
+
+def _quarters(x: Tensor, fours: str) -> tuple[Tensor, ...]:
+    """The first entries of the fours, the second, and so on."""
+    return x.unflatten(1, (-1, 4)).unbind(2) if fours == "adjacent" else x.unflatten(1, (4, -1)).unbind(1)
 
 
 @Pass
 def find_thirds(w: Tensor, z: Tensor, back: Tensor | None, cut: Tensor, fours: str, level: Tensor) -> None:
     """cut ← `level` times the third largest magnitude of each four after the step."""
-    sizes = promote(lengthened(w, z, back)).abs()
-    a, b, c, d = sizes.unflatten(1, (-1, 4)).unbind(2) if fours == "adjacent" else sizes.unflatten(1, (4, -1)).unbind(1)
+    quarters = zip(_quarters(w, fours), _quarters(z, fours), strict=True)
+    a, b, c, d = (lengthened(hidden, latent, back).abs() for hidden, latent in quarters)
     larger_loser = torch.maximum(a.minimum(b), c.minimum(d))
     smaller_winner = torch.minimum(a.maximum(b), c.maximum(d))
-    cut.copy_(larger_loser.minimum(smaller_winner).mul_(_spread(level, z, None)))
+    cut.copy_(promote(larger_loser.minimum(smaller_winner)) * _spread(level, z, None))
 
 
 @Pass

@@ -129,8 +129,7 @@ class Shrinkage(Scheme, ABC):
 
     def _find_gains(self) -> None:
         sums, self._sums = self._copies.total(self._sums), {}
-        find = _gains if isinstance(sums, Tensor) else _gains.function
-        self._gain, self._pruned_gain, self._outward = find(sums)
+        self._gain, self._pruned_gain, self._outward = _gains.with_numbers(sums)
         if self._landing is not None:  # from the landing on, the gradient is what `Masking` would hand
             has_landed = self._landing.has_landed
             self._gain = select(has_landed, 1.0, self._gain)
