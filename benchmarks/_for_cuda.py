@@ -13,7 +13,7 @@ from torch._inductor.compile_fx import compile_fx
 from torch._inductor.graph import GraphLowering
 from torch._subclasses import FakeTensorMode
 
-from torchprox._core.fusion import OPTIONS, own_copy
+from torchprox._core.fusion import GPU_OPTIONS, own_copy
 
 H100 = types.SimpleNamespace(
     name="H100",
@@ -74,7 +74,7 @@ def schedule_for_cuda(function, arguments):
         return torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="cuda:0") if torch.is_tensor(x) else x
 
     def backend(graph, inputs):
-        return compile_fx(graph, inputs, config_patches=OPTIONS | WITHOUT_DEVICE)
+        return compile_fx(graph, inputs, config_patches=GPU_OPTIONS | WITHOUT_DEVICE)
 
     with _an_h100():
         with FakeTensorMode():

@@ -19,10 +19,11 @@ from torch.utils._pytree import tree_leaves
 
 from torchprox._core.points import work_dtype
 
-OPTIONS: dict[str, Any] = {
-    "emulate_precision_casts": True,  # round to half precision wherever plain torch does
-    "cpp.enable_tiling_heuristics": False,  # they leave 2:4 in scalar code on the CPU, which is five times slower
-}
+OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
+# The compiler's own choice leaves 2:4 in scalar code, which is five times slower.
+CPU_OPTIONS = OPTIONS | {"cpp.enable_tiling_heuristics": False}
+# A GPU waits for its memory, so it should compute a value twice rather than store it in between.
+GPU_OPTIONS = OPTIONS | {"realize_opcount_threshold": 200, "realize_reads_threshold": 32, "realize_acc_reads_threshold": 32}
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
 ROUNDING = 64  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
 HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
@@ -143,7 +144,8 @@ class Pass:
         """The compiled pass, once it has given what the plain one gives."""
         from torch.fx.experimental import _config
 
-        compiled = torch.compile(own_copy(self.function), fullgraph=True, dynamic=True, options=OPTIONS)
+        options = CPU_OPTIONS if arguments[0].is_cpu else GPU_OPTIONS
+        compiled = torch.compile(own_copy(self.function), fullgraph=True, dynamic=True, options=options)
         with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]  # a square layer stands for all
             found = _outcome(compiled, arguments)
         with fusing(False):

@@ -111,8 +111,7 @@ def _quarters(x: Tensor, fours: str) -> tuple[Tensor, ...]:
 @Pass
 def find_thirds(w: Tensor, z: Tensor, back: Tensor | None, cut: Tensor, fours: str, level: Tensor) -> None:
     """cut ← `level` times the third largest magnitude of each four after the step."""
-    quarters = zip(_quarters(w, fours), _quarters(z, fours), strict=True)
-    a, b, c, d = (lengthened(hidden, latent, back).abs() for hidden, latent in quarters)
+    a, b, c, d = _quarters(lengthened(w, z, back).abs(), fours)
     larger_loser = torch.maximum(a.minimum(b), c.minimum(d))
     smaller_winner = torch.minimum(a.maximum(b), c.maximum(d))
     cut.copy_(promote(larger_loser.minimum(smaller_winner)) * _spread(level, z, None))
