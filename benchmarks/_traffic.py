@@ -56,8 +56,9 @@ class Traffic(TorchDispatchMode):
     def counting(self, optimizer):
         """Counts what a wrapper does around the steps of its inner optimizer, or all that another optimizer does."""
         inner = type(getattr(optimizer, "optimizer", mock.Mock()))
+        step = getattr(inner, "step", None)
 
-        def uncounted(*args, step=getattr(inner, "step", None), **kwargs):
+        def uncounted(*args, **kwargs):
             with _disable_current_modes():
                 return step(*args, **kwargs)
 

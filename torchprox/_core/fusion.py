@@ -23,7 +23,11 @@ OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half pre
 # The compiler's own choice leaves 2:4 in scalar code, which is five times slower.
 CPU_OPTIONS = OPTIONS | {"cpp.enable_tiling_heuristics": False}
 # A GPU waits for its memory, so it should compute a value twice rather than store it in between.
-GPU_OPTIONS = OPTIONS | {"realize_opcount_threshold": 200, "realize_reads_threshold": 32, "realize_acc_reads_threshold": 32}
+GPU_OPTIONS = OPTIONS | {
+    "realize_opcount_threshold": 200,
+    "realize_reads_threshold": 32,
+    "realize_acc_reads_threshold": 32,
+}
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
 ROUNDING = 64  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
 HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision

@@ -1,6 +1,7 @@
 """What training frameworks do to an optimizer's tensors, where that would let a constraint lapse."""
 
 import inspect
+import sys
 from collections.abc import Collection, Sequence
 
 from torch import Tensor
@@ -29,6 +30,14 @@ def is_called_from(package: str) -> bool:
     while frame is not None and not frame.f_globals.get("__name__", "").startswith(package):
         frame = frame.f_back
     return frame is not None
+
+
+def is_unflattening() -> bool:
+    """Whether the property that asks was read in order to rebuild a flattened distributed checkpoint."""
+    reader = sys._getframe(2)
+    if reader.f_code.co_name in ("param_groups", "state") and not reader.f_globals["__name__"].startswith("torchprox"):
+        reader = reader.f_back or reader  # it was read through another library's wrapper
+    return reader.f_code.co_name == "_unflatten_optim_state_dict"
 
 
 def refuse_dealt_out(op: Operator | None) -> None:

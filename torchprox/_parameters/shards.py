@@ -45,6 +45,12 @@ def joined(part: Tensor, like: Any) -> Tensor:
     return kind.from_local(part, like.device_mesh, like.placements, shape=like.shape, stride=like.stride())
 
 
+def constant_like(x: Tensor, value: float, dtype: torch.dtype | None = None) -> Tensor:
+    """`torch.full_like` that takes no memory, since all entries are one. `clone` gives each its own."""
+    part = local(x)
+    return joined(part.new_full((), value, dtype=dtype).expand(part.shape), x)
+
+
 def _groups(x: Any) -> tuple[Any, ...]:
     """The process groups across which the parts of `x` differ."""
     dims = enumerate(x.placements) if is_sharded(x) else ()

@@ -58,10 +58,17 @@ class Team:
                 yield self.total(solved if solved is not None and i == start + self.rank else blank(i))
 
 
+def mesh_team(weights: Sequence[Tensor]) -> Team:
+    """The ranks over which all of the weights are sharded, and otherwise this one alone."""
+    meshes = {w.device_mesh if is_sharded(w) else None for w in weights}  # type: ignore[attr-defined]
+    mesh = meshes.pop() if len(meshes) == 1 else None
+    return Team() if mesh is None else Team(mesh.get_all_groups(), mesh_device(weights[0]))
+
+
 def team_of(weight: Tensor, or_all: bool) -> Team | None:
     """The team that FSDP2 or DDP has given a weight. Where there are ranks but neither, all of them or None."""
     if is_sharded(weight):
-        return Team(weight.device_mesh.get_all_groups(), mesh_device(weight))  # type: ignore[attr-defined]
+        return mesh_team([weight])
     if not has_ranks() or torch.distributed.get_world_size() == 1:
         return Team()
     # A parameter does not know its wrapper, so this looks through all objects, once in a run.

@@ -3,13 +3,49 @@
 import torch
 from torch import Tensor
 
-from torchprox._core.points import widen
+from torchprox._core.iterate import has_values
+from torchprox._core.points import TINY, TINY_DOUBLE, has_double, spectral_roundoff, transformed, widen
+
+JACOBI_SIDE = 32  # up to this side, CUDA decomposes a whole batch in one kernel
+SHIFT = 1e-13  # of a Gram matrix's diagonal; above the rounding of float64, and below the square of that of float32
 
 
-def _driver(x: Tensor) -> str | None:
-    """CUDA's default is Jacobi's method, whose float32 vectors are too far from orthogonal for a membership test."""
-    cusolver = x.is_cuda and torch.version.cuda and "Magma" not in str(torch.backends.cuda.preferred_linalg_library())
-    return "gesvd" if cusolver else None
+def _has_drivers(x: Tensor) -> bool:
+    return bool(x.is_cuda and torch.version.cuda) and "Magma" not in str(torch.backends.cuda.preferred_linalg_library())
+
+
+def _is_batch_of_small(x: Tensor) -> bool:
+    return max(x.shape[-2:]) <= JACOBI_SIDE and x.shape[:-2].numel() > 1
+
+
+def _svd(x: Tensor, driver: str | None) -> tuple[Tensor, Tensor, Tensor]:
+    left, values, right = torch.linalg.svd(x, full_matrices=False, driver=driver)
+    return left, values, right.mH
+
+
+def _straightened(vectors: Tensor) -> Tensor:
+    """A step of Newton and Schulz, which squares the distance of the columns from being orthonormal."""
+    return vectors + (vectors - vectors @ (vectors.mH @ vectors)) / 2
+
+
+def _jacobi_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Jacobi's method leaves float32 vectors too far from orthogonal for a membership test, so they are mended.
+
+    A matrix whose factors are still not accurate is decomposed again by the slow driver.
+    """
+    left, values, right = _svd(x, "gesvdj")
+    left, right = _straightened(left), _straightened(right)
+    identity = torch.eye(values.shape[-1], dtype=x.dtype, device=x.device)
+    misfit = (left * values[..., None, :] @ right.mH - x) / values[..., :1, None].clamp(min=TINY)
+    errors = [e.abs().amax((-2, -1)) for e in (misfit, left.mH @ left - identity, right.mH @ right - identity)]
+    is_poor = ~(torch.stack(errors).amax(0) <= spectral_roundoff(x.dtype, x.shape[-2:].numel()) / 4)
+    if not is_poor.any():
+        return left, values, right
+    again = _svd(x[is_poor], "gesvd")
+    left, values, right = (
+        old.index_put((is_poor,), new) for old, new in zip((left, values, right), again, strict=True)
+    )
+    return left, values, right
 
 
 def thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -17,13 +53,36 @@ def thin_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if x.shape[-2] < x.shape[-1]:
         right, values, left = thin_svd(x.mH)
         return left, values, right
-    left, values, right = torch.linalg.svd(x, full_matrices=False, driver=_driver(x))
-    return left, values, right.mH
+    if not _has_drivers(x):
+        return _svd(x, None)
+    can_check = not torch.compiler.is_compiling() and not transformed() and has_values(x) and x.numel() > 0
+    return _jacobi_svd(x) if can_check and _is_batch_of_small(x) else _svd(x, "gesvd")
 
 
 def svd_values(x: Tensor) -> Tensor:
-    """s alone."""
-    return torch.linalg.svdvals(x, driver=_driver(x))
+    """s alone, which Jacobi's method finds accurately."""
+    if not _has_drivers(x):
+        return torch.linalg.svdvals(x)
+    return torch.linalg.svdvals(x, driver="gesvdj" if _is_batch_of_small(x) else "gesvd")
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """An orthonormal basis of their span. Where they are dependent, it is filled up with other directions."""
+    return torch.linalg.qr(columns).Q
+
+
+def orthonormal_by_gram(columns: Tensor) -> Tensor:
+    """The same from Cholesky's factor of the Gram matrix, which a GPU finds far sooner. Nothing is filled up.
+
+    The Gram matrix squares the condition number, so this needs a wider type, and takes a QR decomposition without one.
+    """
+    if columns.dtype != torch.float32 or not has_double(columns.device):
+        return orthonormal(columns)
+    wide = widen(columns)
+    gram = wide.mH @ wide
+    gram = gram + torch.diag_embed(SHIFT * gram.diagonal(dim1=-2, dim2=-1) + TINY_DOUBLE)
+    factor = torch.linalg.cholesky_ex(gram).L
+    return torch.linalg.solve_triangular(factor.mH, wide, upper=True, left=False).to(columns.dtype)
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The leading singular triplets of a dense matrix, from cold or from a nearby subspace."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.points import TINY, full_precision, promote
 from torchprox._kernels import on_host
-from torchprox.linalg._decompositions import eigh, thin_svd
+from torchprox.linalg._decompositions import eigh, orthonormal, thin_svd
 from torchprox.linalg._spectral import finite_part
 
 Triplets = tuple[Tensor, Tensor, Tensor]
@@ -42,15 +43,15 @@ def _cold(x: Tensor, rank: int) -> Triplets:
     return left[..., :rank], values[..., :rank], right[..., :rank]
 
 
-def power_step(x: Tensor, basis: Tensor) -> Tensor:
+def power_step(x: Tensor, basis: Tensor, orthonormalize: Callable[[Tensor], Tensor] = orthonormal) -> Tensor:
     """An orthonormal basis of xᴴx @ basis: one step toward the leading right singular subspace."""
     image = basis.mH @ x.mH  # BLAS is quicker with the thin factor on the left
-    return torch.linalg.qr((image / image.abs().amax(-1, keepdim=True).clamp(min=TINY) @ x).mH).Q
+    return orthonormalize((image / image.abs().amax(-1, keepdim=True).clamp(min=TINY) @ x).mH)
 
 
 def _warm(x: Tensor, rank: int, start: Tensor, iterations: int) -> Triplets:
     for _ in range(iterations):
-        basis = torch.linalg.qr(torch.cat([start, power_step(x, start)], -1)).Q
+        basis = orthonormal(torch.cat([start, power_step(x, start)], -1))
         left, values, start = _ritz(basis, x @ basis, start.shape[-1])
     return left[..., :rank], values[..., :rank], start[..., :rank]
 

@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._parameters.frameworks import is_called_from, is_unflattening
 from torchprox._parameters.shards import local, total
 from torchprox.optim._inner import rate
 
 FORMAT = 3
 HEADER = "torchprox"
 PREFIX = "torchprox_"
+DISTRIBUTED = "torch.distributed.checkpoint"
 
 Closure = Callable[[], Any] | None
 
@@ -105,6 +107,22 @@ def saved_ids(state_dict: dict[str, Any]) -> list[Any]:
     return [key for group in state_dict["param_groups"] for key in group["params"]]
 
 
+def saved_groups(optimizer: Any) -> list[dict[str, Any]]:
+    """The groups with the keys that they have in a checkpoint. It also notes the result for `saved_names`.
+
+    A flattened distributed checkpoint is rebuilt from the keys of the live groups and state, which lack ours.
+    """
+    saved, parameters = optimizer.state_dict(), list(parameters_of(optimizer))
+    optimizer._optimizer_saved_names = [list(saved["state"].get(key, ())) for key in saved_ids(saved)]
+    rest = iter(parameters)
+    return [group | {"params": [next(rest) for _ in group["params"]]} for group in saved["param_groups"]]
+
+
+def saved_names(optimizer: Any) -> dict[Tensor, list[str]]:
+    """The names in each parameter's state in a checkpoint."""
+    return dict(zip(parameters_of(optimizer), optimizer._optimizer_saved_names, strict=True))
+
+
 class Wrapper(Optimizer):
     """An optimizer around another one, whose groups, state and defaults it shares."""
 
@@ -116,7 +134,7 @@ class Wrapper(Optimizer):
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:
-        return self.optimizer.param_groups
+        return saved_groups(self) if is_unflattening() else self.optimizer.param_groups
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
@@ -124,7 +142,7 @@ class Wrapper(Optimizer):
 
     @property
     def state(self) -> Any:
-        return self.optimizer.state
+        return saved_names(self) if is_unflattening() else self.optimizer.state
 
     @state.setter
     def state(self, state: Any) -> None:
@@ -180,7 +198,10 @@ class Wrapper(Optimizer):
         """The inverse of `_save`."""
 
     def state_dict(self) -> dict[str, Any]:
-        """The inner optimizer's checkpoint with ours added. It loads with `torch.load(weights_only=True)`."""
+        """The inner optimizer's checkpoint with ours added. It loads with `torch.load(weights_only=True)`.
+
+        As in torch's own, the tensors are the live ones.
+        """
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         inner = self.optimizer.state_dict()
@@ -189,7 +210,9 @@ class Wrapper(Optimizer):
         result = with_headers(inner, [*headers, header(self, setup, progress)])
         keys = dict(zip(parameters_of(self), saved_ids(result), strict=True))
         for (parameter, name), value in tensors.items():
-            result["state"].setdefault(keys[parameter], {})[f"{PREFIX}{len(headers)}_{name}"] = value.clone()
+            result["state"].setdefault(keys[parameter], {})[f"{PREFIX}{len(headers)}_{name}"] = value
+        for key in keys.values() if is_called_from(DISTRIBUTED) else ():
+            result["state"].setdefault(key, {})  # it demands an entry for each parameter, and plain SGD makes none
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result
@@ -205,6 +228,8 @@ class Wrapper(Optimizer):
         tensors = {}
         for parameter, key in zip(parameters_of(self), saved_ids(inner), strict=True):
             entries = inner["state"].get(key, {})
+            for name in [name for name, value in entries.items() if isinstance(value, dict) and not value]:
+                del entries[name]  # what a flattened checkpoint has for a name that it lacks
             for name in [name for name in entries if name.startswith(prefix)]:
                 tensors[parameter, name.removeprefix(prefix)] = entries.pop(name).to(parameter.device, copy=True)
             if not entries:

@@ -10,7 +10,16 @@ from torchprox._core import checks
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
 from torchprox._parameters.shards import has_ranks
-from torchprox.optim._base import Closure, Wrapper, capture_refused, eager, is_capturing, evaluate, is_probe, parameters_of
+from torchprox.optim._base import (
+    Closure,
+    Wrapper,
+    capture_refused,
+    eager,
+    evaluate,
+    is_capturing,
+    is_probe,
+    parameters_of,
+)
 from torchprox.optim._inner import forget_last_move, searches_lines
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
 

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from torchprox._parameters.frameworks import is_called_from
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import is_sharded
+from torchprox._parameters.shards import is_sharded, local
+from torchprox.optim._base import DISTRIBUTED
 from torchprox.optim._pair import Pair
 from torchprox.optim._pairs import Pairs
 from torchprox.sets._sparse import SupportSet
@@ -17,7 +18,7 @@ RECORDER = "curvature"  # the prefix of the recorder's tensors; that of a pair's
 
 def needs_fixed_layout(pairs: Pairs) -> bool:
     """A distributed checkpoint loads into a new optimizer's `state_dict()`, so all must have the same tensors."""
-    return any(map(is_sharded, pairs.places)) or is_called_from("torch.distributed.checkpoint")
+    return any(map(is_sharded, pairs.places)) or is_called_from(DISTRIBUTED)
 
 
 def _padded(pair: Pair, held: Memory) -> Memory:
@@ -29,7 +30,7 @@ def _padded(pair: Pair, held: Memory) -> Memory:
     for w in pair.constraint.weights if isinstance(pair.constraint.space, SupportSet) else ():
         if (latent := tensors.pop((w, "latent"), None)) is not None:
             tensors[w, "mask"] = latent if (w, "latent") in held else tensors[w, "mask"].to(latent.dtype)
-    return tensors
+    return {key: value if local(value).is_contiguous() else value.clone() for key, value in tensors.items()}
 
 
 def _with_prefix(prefix: int | str, tensors: Memory) -> Memory:

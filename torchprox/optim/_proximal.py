@@ -15,7 +15,7 @@ from torchprox._core.operator import Operator, check_operator, flatten, unflatte
 from torchprox._core.points import promote, row_norms, work_dtype
 from torchprox._kernels import on_host
 from torchprox._parameters.batches import FEW, Lazy, assign, batches, beside, entries
-from torchprox._parameters.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
+from torchprox._parameters.frameworks import is_unflattening, refuse_dealt_out, refuse_flattened, replaced, sees_shapes
 from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
 from torchprox._parameters.shards import gathered, is_sharded
 from torchprox.calculus import Sum
@@ -26,6 +26,7 @@ from torchprox.optim._base import (
     is_probe,
     parameters_of,
     read_header,
+    saved_groups,
     saved_headers,
     saved_ids,
     with_headers,
@@ -88,6 +89,14 @@ class ProximalOptimizer(Optimizer):
 
     _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
     _fused: bool | None = None
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return saved_groups(self) if is_unflattening() else vars(self)["param_groups"]
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        vars(self)["param_groups"] = groups
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_fused": self._fused}

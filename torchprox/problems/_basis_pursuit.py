@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE, require_double, split
 from torchprox._core.result import Result, Status
+from torchprox.linalg._decompositions import thin_svd
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
 from torchprox.linalg._lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
@@ -72,9 +73,9 @@ def _whitened(matrix: LinearMap) -> tuple[LinearMap, LinearMap]:
     rows = matrix.row_norms()
     if matrix.dense is None:
         return matrix.scaled(1 / rows), LinearMap((len(rows),) * 2, lambda v: v / rows, lambda v: v / rows)
-    left, values, right = torch.linalg.svd(matrix.dense / rows[:, None], full_matrices=False)
+    left, values, right = thin_svd(matrix.dense / rows[:, None])
     rank = max(1, int((values > DEPENDENT * values[0]).sum()))
-    return as_map(right[:rank]), as_map(left[:, :rank].T / rows / values[:rank, None].clamp(min=TINY_DOUBLE))
+    return as_map(right[:, :rank].T), as_map(left[:, :rank].T / rows / values[:rank, None].clamp(min=TINY_DOUBLE))
 
 
 def _by_squares(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: torch.Generator) -> Triples:

@@ -101,8 +101,9 @@ class Recorder:
             tap.clear()
 
     def blanks(self) -> Memory:
-        """All that may be kept, as zeros."""
-        return {(w, name): self._blank(w, name) for w, plan in self.plans.items() for name in plan.shapes()}
+        """Zeros for all that may be kept and is not."""
+        keys = [(w, name) for w, plan in self.plans.items() for name in plan.shapes()]
+        return {key: self._blank(*key) for key in keys if key not in self.memory}
 
     def _blank(self, w: Tensor, name: str) -> Tensor:
         zeros = torch.zeros(self.plans[w].shapes()[name], dtype=work_dtype(w.dtype), device=w.device)

@@ -227,7 +227,7 @@ class Scheme:
         self.landed = True
 
     def blanks(self) -> Memory:
-        """Everything that `memory` may come to hold, in its shape and dtype."""
+        """Everything that `memory` may come to hold, in its shape and dtype. Clone one before writing into it."""
         return {}
 
     def save(self) -> tuple[dict[str, Any], Memory]:

@@ -12,7 +12,7 @@ from torchprox._parameters.batches import Lazy, entries
 from torchprox._parameters.budgets import share_ranks, spend
 from torchprox._parameters.fitting import fitted, low_rank_factors, on_mask, on_support, whitened
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import gathered, shard
+from torchprox._parameters.shards import constant_like, gathered, shard
 from torchprox.functional._sparse import top_mask
 from torchprox.linalg._decompositions import svd_values
 from torchprox.optim._curvature.problem import Gathered, Matrix, Problem, by_output
@@ -49,7 +49,7 @@ class CurvatureSupport(Curvature):
             self.projects_once, self.window, self.default_land = True, PATTERN_WINDOW, PATTERN_LAND
 
     def blanks(self) -> Memory:
-        return {(w, "mask"): torch.ones_like(w, dtype=torch.bool) for w in self.weights}
+        return {(w, "mask"): constant_like(w, 1, torch.bool) for w in self.weights}
 
     def _read_masks(self) -> None:
         self.memory = {(w, "mask"): (w != 0).contiguous() for w in self.weights}

@@ -16,7 +16,7 @@ from torchprox._parameters.batches import assign, beside
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import as_rows, rows_of
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import gathered, local, shard
+from torchprox._parameters.shards import constant_like, gathered, local, shard
 from torchprox.optim._inner import innermost
 from torchprox.optim._schemes.base import Scheme
 
@@ -62,7 +62,7 @@ class LatentGrid(Scheme):
         self._checksums: dict[Tensor, float] = {}
 
     def blanks(self) -> Memory:
-        return {(w, "latent"): torch.zeros_like(w) for w in self.weights}
+        return {(w, "latent"): constant_like(w, 0) for w in self.weights}
 
     @property
     def _normalizes(self) -> bool:

@@ -1,25 +1,22 @@
 """Ranks, by following each weight's leading subspace with thin products in place of an SVD."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY, full_precision, promote, work_dtype
+from torchprox._core.points import TINY, full_precision, promote, split, work_dtype
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, shard
+from torchprox._parameters.team import mesh_team
+from torchprox.linalg._decompositions import orthonormal, orthonormal_by_gram
 from torchprox.linalg._partial_svd import partial_svd, power_step
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.optim._schemes.multiplier import Multiplier
 
 FORGETTING = 0.1  # of the sketch, so that it averages the gradients of some ten batches
 DAMPING = 0.1  # the weight of the plain singular values in the sketch, for directions that few batches excite
-
-
-def orthonormal(columns: Tensor) -> Tensor:
-    """An orthonormal basis of their span."""
-    return torch.linalg.qr(columns).Q
 
 
 def unit(x: Tensor) -> Tensor:
@@ -77,28 +74,63 @@ class _Subspaces(Scheme):
         self.memory[w, "basis"] = torch.where(basis.sum().isfinite(), basis, before).contiguous()
         return self.memory[w, "basis"]
 
-    def _follow(self, w: Tensor, matrix: Tensor) -> Tensor:
-        """An orthonormal basis for the weight's new value, which is also stored."""
+    def _orthonormal(self, columns: Tensor) -> Tensor:
+        """Only a QR decomposition brings back a direction that has vanished, and that can wait a few steps."""
+        is_due = self.schedule.steps % self.schedule.stride == 0
+        return orthonormal(columns) if is_due else orthonormal_by_gram(columns)
+
+    def _next_basis(self, w: Tensor, matrix: Tensor) -> Tensor:
+        """An orthonormal basis for the weight's new value."""
         basis = self.memory.get((w, "basis"))
         if basis is None or not self.ranks[w]:
-            return self._store(w, self._leading(w, matrix))
-        return self._store(w, power_step(matrix.mH, basis))
+            return self._leading(w, matrix)
+        return power_step(matrix.mH, basis, self._orthonormal)
+
+    def _keep_basis(self, w: Tensor, basis: Tensor) -> Tensor:
+        """Take a result of `_next_basis` as the weight's own."""
+        return self._store(w, basis)
+
+    def _shared_out(
+        self, values: dict[Tensor, list[Tensor]], solve: Callable[..., list[Tensor]], sides: str
+    ) -> Iterator[tuple[Tensor, Sequence[Tensor]]]:
+        """Each weight with solve(w, *its values as matrices). The ranks that shard the weights take turns.
+
+        The results are thin matrices, as high as the short side "m" or the long side "n" for each letter of `sides`.
+        """
+        weights = list(values)
+        team = mesh_team(weights)
+
+        def heights(w: Tensor) -> list[int]:
+            return [self._sides[w]["mn".index(side)] for side in sides]
+
+        def gather(i: int) -> list[Tensor]:
+            return [weights[i], *(self._matrix(weights[i], value) for value in values[weights[i]])]
+
+        def blank(i: int) -> Tensor:
+            return self._zeros(weights[i], sum(heights(weights[i])), self.ranks[weights[i]])
+
+        results = team.share(len(weights), gather, lambda job: torch.cat(solve(*job), -2), blank)
+        return ((w, split(result, heights(w), -2)) for w, result in zip(weights, results, strict=True))
 
     def nearest(self, points: Sequence[Tensor]) -> list[Tensor]:
-        found = list(points)
-        for i, w in enumerate(self.weights):
-            if self._is_bound(w):
-                with full_precision(w):
-                    basis = self._follow(w, matrix := self._matrix(w, points[i]))
-                    found[i] = self._product(w, basis, basis.mH @ matrix)
-        return found
+        def factors(w: Tensor, matrix: Tensor) -> list[Tensor]:
+            basis = self._next_basis(w, matrix)
+            return [basis, (basis.mH @ matrix).mH]
+
+        found = dict(zip(self.weights, points, strict=True))
+        bound = {w: [point] for w, point in found.items() if self._is_bound(w)}
+        with full_precision(self.weights[0]):
+            for w, (basis, image) in self._shared_out(bound, factors, "mn"):
+                found[w] = self._product(w, self._keep_basis(w, basis), image.mH)
+        return list(found.values())
 
     def pull(self, share: float) -> None:
         if share < 1 or not all(map(self._is_plain, self.weights)):
             return super().pull(share)
         for w in filter(self._is_bound, self.weights):  # without a temporary as large as the weight
             with full_precision(w):
-                basis = self._follow(w, matrix := self._matrix(w, w))
+                matrix = self._matrix(w, w)
+                basis = self._keep_basis(w, self._next_basis(w, matrix))
                 torch.mm(basis, basis.mH @ matrix, out=matrix)
 
     def _is_plain(self, w: Tensor) -> bool:
@@ -136,45 +168,60 @@ class LowRank(_Subspaces):
     def hands(self) -> bool:
         return self.landed or self.schedule.metric
 
-    def _sketch(self, w: Tensor, gradient: Tensor | None) -> None:
+    def _sketch(self, w: Tensor, matrix: Tensor, gradient: Tensor | None = None) -> list[Tensor]:
         """One power step, added to the earlier ones."""
-        matrix, before = self._matrix(w, w), self.memory.get((w, "basis"))
-        basis = self._leading(w, matrix) if before is None else orthonormal(before)
+        before = self.memory.get((w, "basis"))
+        basis = self._leading(w, matrix) if before is None else self._orthonormal(before)
         image = basis.mH @ matrix
         latest = unit(image @ matrix.mH)
         if gradient is not None:
-            g = unit(self._matrix(w, gradient)).nan_to_num(0.0)
+            g = unit(gradient).nan_to_num(0.0)
             latest = DAMPING * latest + unit(unit(image @ g.mH) @ g @ matrix.mH)
         # QR may flip a column, and the new term must not cancel the old.
         signs = 1.0 if before is None else (basis.conj() * before).sum(-2, keepdim=True).sgn()
         latest = latest.mH * signs
-        self._store(w, latest if before is None else unit(before).lerp(latest, FORGETTING))
+        return [latest if before is None else unit(before).lerp(latest, FORGETTING)]
+
+    def _tangent(self, w: Tensor, matrix: Tensor, g: Tensor) -> list[Tensor]:
+        """B, (I − BBᴴ) G V, GᴴB and V."""
+        basis = self.memory[w, "basis"] if (w, "basis") in self.memory else self._leading(w, matrix)
+        rows = self._orthonormal((basis.mH @ matrix).mH)
+        along = basis.mH @ g
+        across = (rows.mH @ g.mH).mH - basis @ (along @ rows)
+        return [basis, across, along.mH, rows]
+
+    def _moves(self, w: Tensor) -> bool:
+        return self._is_bound(w) and self.ranks[w] > 0
 
     def hand(self, gradients: Gradients) -> None:
-        for w in self.weights:
-            if w not in gradients or not self._is_bound(w) or not self.ranks[w] or not self.landed:
-                continue
-            with full_precision(w):
-                matrix, g = self._matrix(w, w), self._matrix(w, gradients[w])
-                basis = self.memory[w, "basis"] if (w, "basis") in self.memory else self._follow(w, matrix)
-                self._rows[w] = rows = orthonormal((basis.mH @ matrix).mH)
-                along = basis.mH @ g
-                across = (rows.mH @ g.mH).mH - basis @ (along @ rows)
-                gradients[w] = self._product(w, torch.cat([basis, across], -1), torch.cat([along, rows.mH], -2))
+        values = {w: [w, gradients[w]] for w in self.weights if self.landed and w in gradients and self._moves(w)}
+        with full_precision(self.weights[0]):
+            for w, (basis, across, along, rows) in self._shared_out(values, self._tangent, "mmnn"):
+                if (w, "basis") not in self.memory:
+                    self._store(w, basis)
+                self._rows[w] = rows
+                gradients[w] = self._product(w, torch.cat([basis, across], -1), torch.cat([along.mH, rows.mH], -2))
 
     def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
-        for w in batch if not self.landed else ():
-            if self._is_bound(w) and self.ranks[w]:
-                with full_precision(w):
-                    self._sketch(w, gradients.get(w))
+        moving = [w for w in batch if not self.landed and self._moves(w)]
+        values = {w: [w, gradients[w]] if w in gradients else [w] for w in moving}
+        with full_precision(self.weights[0]):
+            for w, (sketch,) in self._shared_out(values, self._sketch, "m"):
+                self._store(w, sketch)
 
-    def _follow(self, w: Tensor, matrix: Tensor) -> Tensor:
-        rows, sketch = self._rows.pop(w, None), self.memory.get((w, "basis"))
-        if not self.landed and sketch is not None:
-            return orthonormal(sketch)
-        if rows is None:
-            return super()._follow(w, matrix)
-        return self._store(w, orthonormal((rows.mH @ matrix.mH).mH))
+    def _holds_sketch(self, w: Tensor) -> bool:
+        return not self.landed and (w, "basis") in self.memory
+
+    def _next_basis(self, w: Tensor, matrix: Tensor) -> Tensor:
+        if self._holds_sketch(w):
+            return orthonormal(self.memory[w, "basis"])
+        if w not in self._rows:
+            return super()._next_basis(w, matrix)
+        return self._orthonormal((self._rows[w].mH @ matrix.mH).mH)
+
+    def _keep_basis(self, w: Tensor, basis: Tensor) -> Tensor:
+        self._rows.pop(w, None)
+        return basis if self._holds_sketch(w) else self._store(w, basis)
 
     def advance(self) -> None:
         if share := self.share(self.schedule.stride):

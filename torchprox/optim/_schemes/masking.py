@@ -15,7 +15,7 @@ from torchprox._parameters.budgets import spend
 from torchprox._parameters.operators import supports
 from torchprox._parameters.rows import as_rows, rows_of
 from torchprox._parameters.saliency import Memory, blank_moments, magnitudes, saliency
-from torchprox._parameters.shards import joined, local
+from torchprox._parameters.shards import constant_like, joined, local
 from torchprox.functional._sparse import keep_marked, scale_unmarked_
 from torchprox.optim._inner import is_entrywise
 from torchprox.optim._proximal import gradient
@@ -82,7 +82,7 @@ class Masking(Scheme):
     def blanks(self) -> Memory:
         found: Memory = {}
         for w in self.weights:
-            found |= {(w, "mask"): torch.ones_like(w, dtype=torch.bool), **blank_moments(w)}
+            found |= {(w, "mask"): constant_like(w, 1, torch.bool), **blank_moments(w)}
         return found
 
     def masks_for(self, scores: Sequence[Tensor], tightness: float) -> Iterator[Tensor]:

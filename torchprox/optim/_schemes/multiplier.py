@@ -8,7 +8,7 @@ from torch import Tensor
 from torchprox._core.points import TINY, promote, squares, work_dtype
 from torchprox._parameters.batches import Lazy, beside, stacked
 from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import joined, local, total
+from torchprox._parameters.shards import constant_like, joined, local, total
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._schemes.base import Gradients, Scheme
 
@@ -40,7 +40,7 @@ class Multiplier(Scheme):
     def blanks(self) -> Memory:
         found = {}
         for w in self.weights:
-            found[w, "multiplier"] = torch.zeros_like(w, dtype=work_dtype(w.dtype))
+            found[w, "multiplier"] = constant_like(w, 0, work_dtype(w.dtype))
             found[w, "pace"] = torch.zeros(2, dtype=work_dtype(w.dtype.to_real()), device=w.device)
         return found
 
@@ -50,7 +50,7 @@ class Multiplier(Scheme):
 
     def open(self) -> None:
         if (self.weights[0], "multiplier") not in self.memory:
-            self.memory = {**Multiplier.blanks(self), **self.memory}
+            self.memory = {key: blank.clone() for key, blank in Multiplier.blanks(self).items()} | self.memory
         self._figures, self._lengths = {}, {}
         for w, point in zip(self.weights, self.points(), strict=True):
             sizes = torch.stack([_norm(local(point), w), _norm(local(self.memory[w, "multiplier"]), w)])

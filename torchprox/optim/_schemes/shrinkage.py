@@ -16,7 +16,7 @@ from torchprox._core.fusion import Pass
 from torchprox._core.points import TINY, work_dtype
 from torchprox._kernels import on_host
 from torchprox._parameters.saliency import Memory, magnitudes
-from torchprox._parameters.shards import local
+from torchprox._parameters.shards import constant_like, local
 from torchprox.optim._inner import is_entrywise
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.optim._schemes.dense_copy import copies_of
@@ -76,7 +76,7 @@ class Shrinkage(Scheme, ABC):
         return {**vars(self), "_copies": None}
 
     def blanks(self) -> Memory:
-        return {(w, "latent"): torch.ones_like(w) for w in self.weights}
+        return {(w, "latent"): constant_like(w, 1) for w in self.weights}
 
     def _latents(self) -> list[Tensor]:
         return [self.memory[w, "latent"] for w in self.weights]

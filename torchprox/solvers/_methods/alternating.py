@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.points import TINY_DOUBLE
-from torchprox.linalg._decompositions import eigh
+from torchprox.linalg._decompositions import eigh, thin_svd
 from torchprox.solvers._run.loop import Iterate
 
 PRODUCTS = 4_000_000  # entries of the Gram matrices' terms that are held at a time
@@ -52,8 +52,8 @@ def _balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The factors of the same product with the least total square, and its singular values."""
     (a, p), (b, q) = eigh(left.T @ left), eigh(right.T @ right)
     a, b = (v.clamp(min=ROUNDING * float(v[-1]) + LEAST_ENERGY).sqrt() for v in (a, b))
-    turn, values, back = torch.linalg.svd((p * a).T @ (q * b))
-    return left @ (p / a @ turn * values.sqrt()), right @ (q / b @ back.T * values.sqrt()), values
+    turn, values, back = thin_svd((p * a).T @ (q * b))
+    return left @ (p / a @ turn * values.sqrt()), right @ (q / b @ back * values.sqrt()), values
 
 
 @dataclass
