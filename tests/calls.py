@@ -1,9 +1,12 @@
 """A small call of every solver and problem. `put` turns an array into the input to try."""
 
+import contextlib
 import functools
+import re
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchprox import losses, penalties, problems, sets, solvers
 
@@ -18,6 +21,34 @@ def lazy():
 
     torch._lazy.ts_backend.init()
     return lambda a: torch.tensor(a).to("lazy")
+
+
+class _AsOnCuda(TorchDispatchMode):
+    """Refuses what `torch.use_deterministic_algorithms(True)` refuses on CUDA alone."""
+
+    NEVER = re.compile(
+        r"histc|put_?$|(nan)?median\.dim|(adaptive|fractional|avg_pool3d|grid_sampler|reflection).*backward"
+    )
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.__name__.removesuffix(".default")
+        is_weighted = name == "bincount" and len(args) > 1 and args[1] is not None
+        is_product = name.startswith("scatter_reduce") and "prod" in args[4:5]
+        assert not (self.NEVER.match(name) or is_weighted or is_product), f"on CUDA, {name} is not deterministic"
+        return function(*args, **kwargs or {})
+
+
+@contextlib.contextmanager
+def under_global_switches():
+    """Another default device, on which a tensor made without one has no values, and deterministic algorithms."""
+    torch.set_default_device("meta")
+    torch.use_deterministic_algorithms(True)  # it also fills new tensors with NaN
+    try:
+        with _AsOnCuda():
+            yield
+    finally:
+        torch.set_default_device(None)
+        torch.use_deterministic_algorithms(False)
 
 
 def fit(put):

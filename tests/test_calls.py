@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import sparse
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 import torchprox as tp
-from tests.calls import CALLS, lazy
+from tests.calls import CALLS, lazy, under_global_switches
 from torchprox.solvers._run.loop import Loop
 
 pytestmark = [
@@ -41,18 +40,18 @@ def short(name):
         return value(CALLS[name](torch.tensor, max_iter=1))
 
 
-class WithoutMedians(TorchFunctionMode):
-    """On CUDA, `torch.use_deterministic_algorithms(True)` refuses a median along a dim."""
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        assert not ("median" in getattr(function, "__name__", "") and (args[1:] or kwargs))
-        return function(*args, **kwargs or {})
-
-
-def test_no_tensor_is_made_without_a_device(name):
-    with torch.device("meta"), tp.use_kernels(False), WithoutMedians():
+def test_another_default_device_and_deterministic_algorithms(name):
+    with under_global_switches(), tp.use_kernels(False):
         result = CALLS[name](torch.from_numpy, max_iter=1)
     assert value(result) == pytest.approx(short(name))
+
+
+@pytest.mark.further
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_whole_run_under_those_switches(name, dtype):
+    with under_global_switches():
+        result = CALLS[name](lambda a: torch.from_numpy(a).to(dtype))
+    assert value(result) == pytest.approx(value(expected(name)), rel=2e-3, abs=1e-4)
 
 
 def test_a_short_run_on_the_lazy_device(name):

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import tests.nn.test_layers as layers
 import torchprox as tp
-from tests.calls import lazy
+from tests.calls import lazy, under_global_switches
 from tests.operators.test_registry import draw, over, over_both_paths
 
 
@@ -35,11 +35,12 @@ def test_the_inner_solve_of_smooth_on_the_lazy_device():
 
 
 @over_both_paths()
-def test_no_tensor_is_made_without_a_device(case, both_paths):
-    x = draw(case)
-    with torch.device("meta"):
+def test_another_default_device_and_deterministic_algorithms(case, both_paths):
+    x = draw(case).requires_grad_()
+    with under_global_switches():
         found = case.op.prox(x, 0.7)
         value = case.op(found)
+        assert not found.requires_grad or torch.autograd.grad(found, x, torch.ones_like(found))[0].isfinite().all()
     assert_close((found, value), (case.op.prox(x, 0.7), case.op(found)))
 
 

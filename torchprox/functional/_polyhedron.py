@@ -101,7 +101,8 @@ class Inequalities:
             return composed_prox(
                 points, matrix, size, lambda v: clamp(v, low, high), "project_polyhedron", tol, max_iter
             )
-        run = Batch(None, -rows, stacked(matrix.to_dense(), points.batch_shape).to(rows), low, high, tol)
+        dense = stacked(matrix.to_dense(), points.batch_shape).to(rows)
+        run = Batch(None, -rows, dense, low, high, tol, single=points.rows.dtype == torch.float32)
         for _ in zip(range(min(max_iter, MOST_STEPS) + 1), run.steps(), strict=False):
             check_deadline()
         if failures := run.failures(points.batch_shape):

@@ -7,9 +7,7 @@ from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.points import Dim, Points, needs_grad, row_norms, spread_nan
 
-SHORT_ROW = (
-    16  # up to this length, comparisons beat `topk` and `cumsum`, which give each row a block of a GPU's threads
-)
+SHORT_ROW = 16  # rows up to this length go by comparisons; `topk` would give each a whole block of a GPU's threads
 
 
 def _top_mask_by_comparisons(size: Tensor, k: int) -> Tensor:

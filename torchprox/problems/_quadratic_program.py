@@ -88,8 +88,8 @@ def quadratic_program(
     if not len(rows):
         raise ValueError(f"the batch must not be empty, got the shape {batch}")
     loop.default_tol(dtype, default_tol(work_dtype(dtype)))
-    bounds = (bound_rows(bound, batch, rows, A.shape[-2]) for bound in (low, high))
-    run = Batch(stacked(Q, batch), rows, stacked(A, batch), *bounds, loop.tol)  # type: ignore[call-arg, arg-type]
+    lows, highs = (bound_rows(bound, batch, rows, A.shape[-2]) for bound in (low, high))
+    run = Batch(stacked(Q, batch), rows, stacked(A, batch), lows, highs, loop.tol, work_dtype(dtype) == torch.float32)
 
     def values(x: Tensor) -> Tensor:
         return (x * (times(widen(stacked(Q, batch)), x) / 2 + rows)).sum(1)

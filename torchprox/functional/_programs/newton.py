@@ -7,7 +7,7 @@ quadratic programs").
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ OPEN, SOLVED, INFEASIBLE, UNBOUNDED, NONFINITE = range(5)  # the states of a sam
 STIFF, STIFFEST = 1e8, 1e12
 SINGULAR_STIFF, PROXIMAL = 1e5, 1e-7
 REFINEMENTS = 3  # each shrinks the error by σ times the least eigenvalue of the active rows' Gram matrix
+SINGLE_STIFF, SINGLE_ROUNDS = 1e4, 2  # a penalty that float32 can factor, and its solves for float64 residuals
 ROUNDING = 1e-14  # of a sum, beside its terms; no smaller error is asked
 PROOF = 1e-7  # the relative accuracy of a proof that there is no point, or no least value
 
@@ -82,6 +83,28 @@ class Programs:
             w, y = w - move, y + weights * (miss - times(self.rows, move))
         return w, y
 
+    def single_factor(self, active: Tensor) -> Tensor:
+        """`factor` in float32, for the penalty `SINGLE_STIFF` on the `active` rows."""
+        return self._in_single().factor(SINGLE_STIFF * active.float())
+
+    def _in_single(self) -> "Programs":
+        return replace(self, rows=self.rows.float())
+
+    def on_rows_by_single(
+        self, factor: Tensor, active: Tensor, c: Tensor, goal: Tensor, w: Tensor, y: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`on_rows` with a `single_factor`, which solves for corrections. The caller has to check the result."""
+        single, weights, y = self._in_single(), SINGLE_STIFF * active.float(), y.where(active, 0.0)
+        for _ in range(SINGLE_ROUNDS):
+            slope, miss = (part.float() for part in self.residuals(active, c, goal, w, y))
+            move, rise = single.on_rows(factor, weights, slope, miss, torch.zeros_like(slope), torch.zeros_like(miss))
+            w, y = w + move, y + rise
+        return w, y
+
+    def residuals(self, active: Tensor, c: Tensor, goal: Tensor, w: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Hw + c + Bᵀy, and goal − Bw on the active rows."""
+        return self.curved(w) + c + times(self.rows.mT, y), (goal - times(self.rows, w)).where(active, 0.0)
+
     def errors(self, w: Tensor, y: Tensor, tol: float) -> Tensor:
         """Two columns: the relative violation, and the relative residual of stationarity and complementarity."""
         values, curved, slope = times(self.rows, w), self.curved(w), row_norms(self.c)
@@ -93,13 +116,23 @@ class Programs:
         left = row_norms(curved + self.c + times(self.rows.mT, y)) / (terms + floor * row_norms(y))
         return torch.cat([outside, slack.maximum(left)], 1).nan_to_num(math.inf)
 
-    def descend(self, w: Tensor, y: Tensor, centre: Tensor, penalty: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _newton_move(self, slope: Tensor, weights: Tensor, proximal: Tensor | float, single: bool) -> Tensor:
+        if not single:
+            return -_solve(self.factor(weights, proximal), slope)
+        factor = self._in_single().factor(weights.float())
+        move = -_solve(factor, slope.float()).to(slope)
+        left = slope + move + times(self.rows.mT, weights * times(self.rows, move))
+        return (move - _solve(factor, left.float())).nan_to_num(0.0, 0.0, 0.0)
+
+    def descend(
+        self, w: Tensor, y: Tensor, centre: Tensor, penalty: Tensor, single: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """A Newton step on the augmented Lagrangian: the new w, its multipliers, and whether it is the minimum."""
         values = times(self.rows, w) + y / penalty
         sides, proximal = self.sides(values), 0.0 if self.hessian is None else PROXIMAL * SINGULAR_STIFF / penalty
         smooth = self.curved(w) + self.c + proximal * (w - centre)
         slope = smooth + times(self.rows.mT, penalty * (values - values.clamp(self.low, self.high)))
-        move = -_solve(self.factor(penalty * (sides != 0), proximal), slope)
+        move = self._newton_move(slope, penalty * (sides != 0), proximal, single)
         turn = times(self.rows, move)
         settled = (self.sides(values + turn) * (self.low < self.high) == sides * (self.low < self.high)).all(1, True)
         # Along the move the slope is a sum of clipped lines: two for each row, and a free one that gives the length.

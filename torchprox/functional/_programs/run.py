@@ -8,8 +8,18 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE, needs_grad, row_norms, widen
+from torchprox._kernels import on_host
 from torchprox.functional._programs.geometry import Geometry
-from torchprox.functional._programs.newton import INFEASIBLE, NONFINITE, OPEN, SOLVED, STIFFEST, UNBOUNDED, Programs
+from torchprox.functional._programs.newton import (
+    INFEASIBLE,
+    NONFINITE,
+    OPEN,
+    SINGLE_STIFF,
+    SOLVED,
+    STIFFEST,
+    UNBOUNDED,
+    Programs,
+)
 from torchprox.linalg._implicit import implicit
 from torchprox.linalg._live import Memo, times
 
@@ -21,6 +31,8 @@ CHUNK_ENTRIES = 2**19  # of the Newton matrices that are held at once, which the
 CHUNK_ENTRIES_OFF_CPU = 2**25  # where each operation costs a launch
 MOST_STEPS = 1000  # of Newton's method, many times what a program needs that float64 can solve
 KEPT_ENTRIES = 2**22  # of the final factors, up to which the backward pass reuses them
+SINGLE_ERROR = 1e-9  # a solution from a float32 factor has to be this good, so that it is exact in float32
+SINGLE_COLUMNS = 100  # from here on, the quicker factors make up for the further solves on a CPU too
 NAMED = 8  # samples in a message
 
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
@@ -37,15 +49,22 @@ class Batch:
     """min xᵀQx/2 + qᵀx subject to low ≤ Ax ≤ high, for each row of q, low and high.
 
     Q and A are shared or have a first dim for the samples, and Q is None for the identity.
+
+    If `single`, a definite program is factored in float32 first. The residuals are still computed in float64, and a
+    sample is factored again in float64 if they stay large.
     """
 
-    def __init__(self, Q: Tensor | None, q: Tensor, A: Tensor, low: Tensor, high: Tensor, tol: float) -> None:
+    def __init__(
+        self, Q: Tensor | None, q: Tensor, A: Tensor, low: Tensor, high: Tensor, tol: float, single: bool
+    ) -> None:
         eps = torch.finfo(q.dtype if Q is None else Q.dtype).eps
         self.given: list[Any] = [v if v is None else widen(v) for v in (Q, q, A, low, high)]
         self.tol = tol
         Q, (q, A, low, high) = None if Q is None else self.given[0].detach(), (v.detach() for v in self.given[1:])
         self.matrices = [A] if Q is None else [A, Q]
         self.geometry: Geometry = self._kept(lambda: Geometry.of(Q, A, eps))
+        pays = not on_host(q) or self.geometry.rows.shape[-1] >= SINGLE_COLUMNS
+        self.single = single and pays and self.geometry.hessian is None
         lost = ~(q.isfinite().all(1) & ~(low.isnan() | high.isnan()).any(1))
         crossed = ((low > high) | (low == math.inf) | (high == -math.inf)).any(1)
         self.states = torch.where(lost, NONFINITE, torch.where(crossed, INFEASIBLE, OPEN))
@@ -80,12 +99,19 @@ class Batch:
         samples, size = chosen.nonzero()[:, 0], max(entries // (max(rows, columns) * columns), 1)
         return (samples[i : i + size] for i in range(0, len(samples), size))
 
-    def _try(self, at: Tensor, part: Programs, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor) -> Any:
+    def _try(
+        self, at: Tensor, part: Programs, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor, single: bool = False
+    ) -> Any:
         """Solve on these active sets, keep what meets the tolerance, and return the points."""
-        factor = part.factor(weights := penalty * (sides != 0))
-        w, y = part.on_rows(factor, weights, part.c, part.high.where(sides > 0, part.low), w, y)
+        active, goal = sides != 0, part.high.where(sides > 0, part.low)
+        if single:
+            factor = part.single_factor(active)
+            w, y = part.on_rows_by_single(factor, active, part.c, goal, w, y)
+        else:
+            factor = part.factor(penalty * active)
+            w, y = part.on_rows(factor, penalty * active, part.c, goal, w, y)
         errors = part.errors(w, y, self.tol)
-        good = errors.amax(1) <= self.tol
+        good = errors.amax(1) <= (min(self.tol, SINGLE_ERROR) if single else self.tol)
         self._store(at[good], w[good], y[good], errors[good])
         self.states[at[good]], self.sides[at[good]], self.penalty[at[good]] = SOLVED, sides[good], penalty[good]
         if self.factors is not None and good.any():
@@ -117,11 +143,11 @@ class Batch:
         """Try the active set of the multipliers. Then drop the rows that pull, add the violated ones, and so on."""
         part, w, y = self.all[at], self.w[at], self.y[at]
         sides = part.held(y)
-        for _ in range(GUESSES):
-            w, y, left = self._try(at, part, sides, self.penalty[at], w, y)
+        for single in [self.single] * GUESSES + [False] * self.single:
+            w, y, left = self._try(at, part, sides, self.penalty[at], w, y, single)
             if not left.any():
                 return
-            at, part, w, y = at[left], part[left], w[left], y[left]
+            at, part, w, y = at[left], part[left], w[left].nan_to_num(0.0, 0.0, 0.0), y[left].nan_to_num(0.0, 0.0, 0.0)
             sides = part.sides(times(part.rows, w) + y)
 
     def _multipliers(self) -> Iterator[None]:
@@ -131,7 +157,8 @@ class Batch:
         while (self.states == OPEN).any():
             for at in self._chunks(self.states == OPEN):
                 part = self.all[at]
-                w, y, settled = part.descend(self.w[at], self.y[at], centre[at], penalty[at])
+                single = self.single and bool(penalty[at].max() <= SINGLE_STIFF)
+                w, y, settled = part.descend(self.w[at], self.y[at], centre[at], penalty[at], single)
                 self.w[at], done = w, settled[:, 0]
                 if not done.any():
                     continue
@@ -142,7 +169,7 @@ class Batch:
                 self.states[at], self.sides[at] = verdicts[:, 0], sides
                 self.states[at[errors.amax(1) <= self.tol]] = SOLVED
                 self._store(at, w, y, errors)
-                self._try(at, part, sides, penalty[at].clamp(min=part.stiff), w, y)
+                self._try(at, part, sides, penalty[at].clamp(min=part.stiff), w, y, single)
                 centre[at], penalty[at] = w, (GROWTH * penalty[at]).clamp(max=most)
             yield
 
@@ -189,7 +216,23 @@ class Batch:
             solved = solved.index_fill(0, at, False)
             yield at, factor
         for at in self._chunks(solved):
-            yield at, self.all[at].factor(weights[at])
+            part = self.all[at]
+            yield at, part.single_factor(weights[at] > 0) if self.single else part.factor(weights[at])
+
+    def _on_active_rows(
+        self, at: Tensor, factor: Tensor, weights: Tensor, c: Tensor, goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`Programs.on_rows` from zero. A sample whose float32 factor does not do is factored again in float64."""
+        part, active, w, y = self.all[at], weights > 0, torch.zeros_like(c), torch.zeros_like(goal)
+        if factor.dtype == c.dtype:
+            return part.on_rows(factor, weights, c, goal, w, y)
+        w, y = part.on_rows_by_single(factor, active, c, goal, w, y)
+        left = sum(map(row_norms, part.residuals(active, c, goal, w, y)))
+        is_poor = ~(left <= SINGLE_ERROR * (row_norms(c) + row_norms(goal.where(active, 0.0))))[:, 0]
+        if is_poor.any():
+            exact = part[is_poor].factor(weights[is_poor])
+            w[is_poor], y[is_poor] = self._on_active_rows(at[is_poor], exact, *(v[is_poor] for v in (weights, c, goal)))
+        return w, y
 
     def with_gradients(self, name: str) -> Tensor:
         """`point`, with gradients from the KKT conditions on the active rows. An unsolved sample passes on none."""
@@ -207,8 +250,7 @@ class Batch:
             c, whole = self.geometry.inward(-rows[:, :size].where(solved, 0.0))
             goal, w, y = rows[:, size:] * self.geometry.scale, torch.zeros_like(c), torch.zeros_like(self.y)
             for at, factor in self._final_factors(weights, solved[:, 0]):
-                part = self.all[at]
-                w[at], y[at] = part.on_rows(factor, weights[at], c[at] / part.unit, goal[at], w[at], y[at])
+                w[at], y[at] = self._on_active_rows(at, factor, weights[at], c[at] / self.all.unit[at], goal[at])
             return torch.cat([self.geometry.outward(w, c, whole), y * self.geometry.scale * self.all.unit], 1)
 
         z = torch.cat([x, self.multipliers()], 1).where(solved, 0.0)

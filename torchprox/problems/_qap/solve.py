@@ -100,7 +100,8 @@ def qap(
         ([1, 0, 2], 14.0)
     """
     require_double("qap", F, D)
-    flows = data(F, "F", 2).double()
+    given = data(F, "F", 2)
+    flows = given.double()
     max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter
     loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)
     distances, n = data(D, "D", 2).to(flows.device, torch.float64), len(flows)
@@ -136,6 +137,8 @@ def qap(
     run = SdpRun(
         model, loop, source, float(n), n, lbfgs_steps=100, newton_steps=0, thrift=2, floor=spread / model.worth
     )
+
+    run.single = given.dtype == torch.float32
 
     def steps() -> Iterator[Iterate]:
         for point in run.steps(random_factor(model, rank or min(model.max_rank, 30), source)):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox.linalg._reductions import largest
 from torchprox.problems._sdp.data import SDP
-from torchprox.problems._sdp.models import ScaledModel
+from torchprox.problems._sdp.models import ScaledModel, SparseModel
 from torchprox.problems._sdp.structure import Answer
 from torchprox.solvers._factored.outer import SdpRun, random_factor
 from torchprox.solvers._run.loop import Iterate, Loop
@@ -24,6 +24,7 @@ def by_factor(
         row_units[-1] = model.unit / abs(model.factors[-1]) / problem.trace_bound
     run = SdpRun(model, loop, source, row_units.clamp(min=1), lbfgs_steps=max(300, min(len(model.b) ** 2 // 600, 5000)))
     run.manifold, start = model.manifold, random_factor(model, rank, source)
+    run.single = problem._rounded and isinstance(model, SparseModel)  # the user's own products take float64
     if run.manifold is not None and start.shape[1] < (
         least := max((rows.shape[1] for rows in run.manifold.blocks), default=1)
     ):

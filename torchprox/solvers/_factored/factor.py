@@ -1,5 +1,6 @@
 """The inner solvers of iALM on a factor U of X = UUᵀ: L-BFGS, then Newton-CG, both with the exact line search."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -60,6 +61,12 @@ class Factor:
         self.u, self.image = u, self.model.image(u)
         self._set_values(self.model.measure(u, self.image, u))
 
+    def on_model(self, single: QuadraticModel) -> "Factor":
+        """A copy that steps on this float32 twin of the model. Its values and multipliers stay in float64."""
+        twin = copy.copy(self)
+        twin.model, twin.u, twin.image = single, self.u.float(), self.image.float()
+        return twin
+
     def _set_values(self, values: Tensor) -> None:
         """`values` holds the cost, then A(UUᵀ). `c` holds the constraints' values."""
         self.values, self.c = values, values[1:] - self.model.b
@@ -70,7 +77,7 @@ class Factor:
 
     def gradient(self, weights: Tensor) -> Tensor:
         """Half of the gradient: SU, with S the dual matrix."""
-        product = self.model.combine(weights, self.u, self.image)
+        product = self.model.combine(weights.to(self.u.dtype), self.u, self.image)
         return product.add(self.u, alpha=-self.tilt) if self.tilt else product
 
     def _priced(self, rows: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from torchprox._core.points import TINY_DOUBLE
 from torchprox.linalg._decompositions import thin_svd
 from torchprox.solvers._factored.factor import Factor, Line
 from torchprox.solvers._factored.line_search import exact_step
-from torchprox.solvers._factored.model import QuadraticModel
+from torchprox.solvers._factored.model import QuadraticModel, in_single
 from torchprox.solvers._methods.ialm_rule import with_slack
 
 HALVINGS = 20  # of a step that the way back to the manifold has turned uphill
-LEVEL = 1e-13  # a relative rise of the Lagrangian that is rounding
+LEVEL = {torch.float64: 1e-13, torch.float32: 1e-6}  # a relative rise of the Lagrangian that is rounding
 
 
 @dataclass
@@ -64,6 +64,12 @@ class OnManifold(Factor):
         super().move_to(self.manifold.retract(u))
         self.c = self.c.where(self._free, 0.0)
 
+    def on_model(self, single: QuadraticModel) -> Factor:
+        twin: Any = super().on_model(single)
+        twin.manifold = in_single(self.manifold)
+        twin.move_to(twin.u)  # its values are computed afresh at each step, and have to be rounded alike
+        return twin
+
     def weights(self) -> Tensor:
         gradient, shares = self.manifold.tangent(self.u, super().gradient(super().weights()))
         self.y = self.y - shares
@@ -97,7 +103,7 @@ class OnManifold(Factor):
         self.steps += t > 0
         for _ in range(HALVINGS if t > 0 else 0):
             self.move_to(start.add(line.direction, alpha=t))
-            if self._value() <= before + LEVEL * abs(before):
+            if self._value() <= before + LEVEL[start.dtype] * abs(before):
                 return t
             t /= 2
         self.move_to(start)

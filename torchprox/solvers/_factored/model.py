@@ -1,11 +1,14 @@
 """Problems whose cost and constraints are linear in X = UUᵀ, as the Burer-Monteiro solver sees them."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchprox._core.points import split
 from torchprox.linalg._decompositions import eigh
@@ -15,6 +18,15 @@ from torchprox.linalg._ridge import cholesky_solve
 
 DENSE = 500
 """Up to this many rows, the matrix Σ wᵢAᵢ is formed and decomposed. Above it, only products are used."""
+
+Holder = TypeVar("Holder")
+
+
+def in_single(holder: Holder) -> Holder:
+    """A copy of a model or a manifold, with float32 in place of its float64 tensors."""
+    twin = copy.copy(holder)
+    vars(twin).update(tree_map_only(Tensor, lambda x: x.float() if x.is_floating_point() else x, vars(holder)))
+    return twin
 
 
 class QuadraticModel(ABC):
@@ -45,6 +57,12 @@ class QuadraticModel(ABC):
     def preconditioner(self, u: Tensor, image: Tensor, weights: Tensor, beta: Tensor, shift: float) -> Map | None:
         """Near the inverse of 2(|S| + shift) + Jᵀ diag(β) J, with S = Σ weightsᵢAᵢ and J the Jacobian. Or None."""
         return None
+
+    def in_single(self) -> "QuadraticModel":
+        """A twin whose products are in float32. The constraints' values stay differences in float64."""
+        twin = in_single(self)
+        twin.b = self.b
+        return twin
 
     def apply(self, weights: Tensor, u: Tensor) -> Tensor:
         """`combine`, for a factor whose image is not at hand."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
@@ -31,6 +32,7 @@ FIRST_ACCURACY = 0.03  # ‖SU‖ for the first inner solve
 DUAL_SHARE, ERROR_SHARE = 0.1, 0.03  # later ones aim under these shares of the dual step's effect and of the error
 TIGHTENING = 0.7, 0.1  # each aim lies between these shares of the last
 FINEST = 1e-14  # float64 resolves no smaller gradient of a unit problem
+SINGLE_FINEST = 1e-6  # of the gradient's terms, which cancel; float32 resolves no smaller share
 
 
 def random_factor(model: QuadraticModel, rank: int | None, source: torch.Generator) -> Tensor:
@@ -64,6 +66,7 @@ class SdpRun:
     floor: float = 0.0  # an objective smaller than this is judged against this
     bound: float = -math.inf
     manifold: Manifold | None = None  # of constraints that are kept exactly
+    single: bool = False  # whether L-BFGS runs in float32, as far as that gets
 
     def _yardstick(self, factor: Factor) -> float:
         """What errors in the objective are relative to. An optimum near zero is judged by the size of the data."""
@@ -114,17 +117,31 @@ class SdpRun:
             noise = normal(factor.u[:, :spare], self.source)
             factor.move_to(torch.cat([factor.u, noise * (NOISE * norm(factor.u) / norm(noise))], 1))
 
+    def _lbfgs(self, factor: Factor, single: QuadraticModel | None, accuracy: float) -> bool:
+        """L-BFGS on the float32 twin of the model, if there is one, and then in float64. They share the steps."""
+        first = factor.steps
+        if single is not None:
+            rough = factor.on_model(single)
+            cost = pad(torch.zeros_like(factor.y), (1, 0), value=1.0)
+            finest = SINGLE_FINEST * norm(self.model.combine(cost, factor.u, factor.image))
+            rough.lbfgs(max(accuracy, finest), self.lbfgs_steps)
+            if rough.u.isfinite().all():
+                factor.steps = rough.steps
+                factor.move_to(rough.u.double())
+        return factor.lbfgs(accuracy, self.lbfgs_steps - (factor.steps - first))
+
     def steps(self, u: Tensor) -> Iterator[Iterate]:
         """The start, then one iterate for each inner solve."""
         model, tol = self.model, self.loop.tol
         start, plan = (model, u, self.beta, self.loop.expired), Schedule(self.beta, GROWTH, 0.0, progress=0.5)
         factor = Factor(*start) if self.manifold is None else OnManifold(*start, self.manifold)
         yield self._report(factor, math.inf)[0]
+        single = model.in_single() if self.single else None
         newton, accuracy, idle, best = False, FIRST_ACCURACY, 0, math.inf
         while True:
             # The inner solve. Once L-BFGS has failed, the problem is taken to be ill-conditioned for good.
             factor.beta, steps = plan.beta, factor.steps
-            solved = not newton and factor.lbfgs(accuracy, self.lbfgs_steps)
+            solved = not newton and self._lbfgs(factor, single, accuracy)
             if not solved and self.newton_steps:
                 newton, solved = True, factor.newton(accuracy, self.newton_steps)
             factor.move_to(factor.u)  # drops the rounding that the updates along lines have gathered
