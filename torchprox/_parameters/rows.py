@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.fusion import Pass, fuses
-from torchprox._core.points import widen
+from torchprox._core.points import has_double
 from torchprox._parameters.shards import is_sharded, local, total
 
 LONGEST_ROW, SHORTEST_ROW = 1024, 64
@@ -49,7 +49,9 @@ def row_total(sums: Sequence[Tensor], tensors: Sequence[Tensor]) -> Tensor:
     for i, x in enumerate(tensors):
         layout = (x.device_mesh, x.placements) if is_sharded(x) else x.device  # type: ignore[attr-defined]
         by_layout.setdefault(layout, []).append(i)
-    totals = [widen(torch.cat([sums[i] for i in alike], 1)).sum(1) for alike in by_layout.values()]
+    dtype = torch.float64 if has_double(sums[0].device) else torch.float32
+    tables = [torch.cat([sums[i] for i in alike], 1) if len(alike) > 1 else sums[alike[0]] for alike in by_layout.values()]
+    totals = [table.sum(1, dtype=dtype) for table in tables]
     likes = [tensors[alike[0]] for alike in by_layout.values()]
     return totals[0] if len(likes) == 1 and not is_sharded(likes[0]) else total(totals, likes)
 

@@ -85,7 +85,7 @@ class GlobalShrinkage(Shrinkage):
         found = [self._copies.kth({i: 1.0}, self._floors[i] + 1, ceilings[i]) for i in self._floored]
         return torch.stack([as_tensor(value, ceilings) for value in found]).nan_to_num(math.inf, math.inf)
 
-    def _set_ceilings(self, values: Tensor, is_due: Any = True) -> None:
+    def _set_ceilings(self, values: Tensor, is_due: Any) -> None:
         ceilings, floored = self._vectors["ceilings"], self._vectors["floored"]
         ceilings.copy_(select(is_due, ceilings.index_copy(0, floored, values), ceilings))
 
@@ -94,32 +94,34 @@ class GlobalShrinkage(Shrinkage):
         if self._floored and is_due is not False:
             self._set_ceilings(self._exact_ceilings(), is_due)
 
-    def _start_tracking(self, count: Any) -> None:
-        self._select(count, True)
+    def _start_tracking(self, count: Any, is_due: Any) -> None:
         vectors = self._vectors
+        vectors["cut"].copy_(self._exact_cut(count))
         norms = foreach("norm", [local(w) for w in self._copies.moved()])
         squares = stacked(total([widen(norm) ** 2], [w]) for norm, w in zip(norms, self.weights, strict=True))
         sizes = (squares / self._vector([max(w.numel(), 1) for w in self.weights])).sqrt()
-        vectors["cut track"] = tracking.started(vectors["cut"], (sizes * vectors["scales"]).mean())
-        ceilings = vectors["ceilings"][vectors["floored"]].nan_to_num(0.0, 0.0)
-        vectors["ceiling track"] = tracking.started(ceilings, sizes[vectors["floored"]])
+        spacing = 1 / (1 + self.schedule.steps)  # the cut rises about in proportion to the time
+        typical = (sizes * vectors["scales"]).mean()
+        vectors["cut track"] = tracking.started(vectors["cut"], typical, spacing)
+        if self._floored:
+            ceilings = self._exact_ceilings()
+            self._set_ceilings(ceilings, is_due)
+            vectors["ceiling track"] = tracking.started(ceilings.nan_to_num(0.0, 0.0), sizes.mean(), spacing)
 
-    def _track(self, count: Any, is_due: Any) -> None:
+    def _track_cut(self, count: Any) -> None:
         state = self._vectors["cut track"]
         probes = tracking.probes_of(state)
         counts = [self._copies.counts(i, probes[0], scale) for i, scale in enumerate(self._scales)]
         wanted = count.to(state) if isinstance(count, Tensor) else float(count)
-        tracking.correct(state, probes, row_total(counts, self.weights)[None], wanted)
-        self._vectors["cut"].copy_(state[0])
-        if not self._floored or is_due is False:
-            return
+        self._vectors["cut"].copy_(tracking.correct(state, probes, row_total(counts, self.weights)[None], wanted))
+
+    def _track_ceilings(self, is_due: Any) -> None:
         state = self._vectors["ceiling track"]
         corrected, probes = state.clone(), tracking.probes_of(state)
-        counts = [self._copies.counts(i, own, 1.0) for i, own in zip(self._floored, probes, strict=True)]
+        counts = [self._copies.counts(i, probes[j], 1.0) for j, i in enumerate(self._floored)]
         totals = stacked(row_total([own], [self.weights[i]]) for i, own in zip(self._floored, counts, strict=True))
-        tracking.correct(corrected, probes, beside(totals, state), self._vectors["floors"])
+        self._set_ceilings(tracking.correct(corrected, probes, beside(totals, state), self._vectors["floors"]), is_due)
         state.copy_(select(is_due, corrected, state))
-        self._set_ceilings(state[0])
 
     def _shrink(self) -> None:
         count = rounded(self._final + (self._entries - self._final) * (1 - self.tightness) ** 3)
@@ -128,9 +130,11 @@ class GlobalShrinkage(Shrinkage):
             self.restored()
             self._select(count, is_due)
         elif "cut track" in vectors:
-            self._track(count, is_due)
+            self._track_cut(count)
+            if self._floored and is_due is not False:
+                self._track_ceilings(is_due)
         else:
-            self._start_tracking(count)
+            self._start_tracking(count, is_due)
         _find_thresholds(vectors["thresholds"], vectors["cut"], vectors["scales"], vectors["ceilings"])
         self._recall_thresholds()
         self._copies.show(1 - self._outward**OUTWARD_POWER)

@@ -2,7 +2,8 @@
 
 An exact selection takes several passes with scattered writes. But the k-th score moves smoothly, so one pass can count
 the scores above four probes around its predicted value, and interpolation between the counts corrects the prediction.
-A state has the rows value, drift and width, and a column for each score that is followed.
+A state has a column for each score that is followed. Its rows are the logarithm of the value, the change of that in a
+step, the spacing of the probes around it, and the least that it may be.
 """
 
 import torch
@@ -11,35 +12,38 @@ from torch import Tensor
 from torchprox._core.fusion import Pass
 from torchprox._core.points import TINY
 
-FAR = 8.0  # the outer probes lie this many widths from the prediction, and the inner ones one width
-NARROWEST = 2e-3  # of the value; about the spacing of bfloat16
-FIRST_WIDTH = 0.02  # of a typical score, for a value that starts at zero
+FAR = 6.0  # the outer probes lie this many spacings from the prediction, and the inner ones one
+NARROWEST, WIDEST = 2e-3, 2.0  # spacings; the narrowest is about that of bfloat16
+JUMP = 0.5  # a larger miss says nothing about the next step
+LEAST = 1e-7  # of a typical score; it stands for zero, where a value rests while the weights' own zeros are spent
 
 
-def started(values: Tensor, typical: Tensor) -> Tensor:
-    """The state for exact values, among scores of this typical size."""
-    width = torch.maximum(values / 4, FIRST_WIDTH * typical.nan_to_num(0.0, 0.0))
-    return torch.stack([values, torch.zeros_like(values), width.clamp(min=TINY)])
+def started(values: Tensor, typical: Tensor, spacing: float) -> Tensor:
+    """The state for exact values, among scores of this typical size. `spacing` is the change to expect in a step."""
+    least = (LEAST * typical.nan_to_num(0.0, 0.0)).clamp(min=TINY).log().expand_as(values)
+    return torch.stack([values.log().maximum(least), torch.zeros_like(values), torch.full_like(values, spacing), least])
 
 
 @Pass
 def probes_of(state: Tensor) -> Tensor:
     """Four rising probes in a row, for each column of the state."""
-    value, drift, width = state[0], state[1], state[2]
-    probes = [value + drift + offset * width for offset in (-FAR, -1.0, 1.0, FAR)]
-    return torch.stack(probes, 1).clamp(min=0)
+    predicted, spacing = (state[0] + state[1]).maximum(state[3]), state[2]
+    return torch.stack([(predicted + offset * spacing).exp() for offset in (-FAR, -1.0, 1.0, FAR)], 1)
 
 
 @Pass
-def correct(state: Tensor, probes: Tensor, counts: Tensor, wanted: Tensor) -> None:
-    """Move each value to where `wanted` scores exceed it, by the `counts` above its probes."""
-    # Counts fall about exponentially in a tail, so their logarithms are interpolated.
+def correct(state: Tensor, probes: Tensor, counts: Tensor, wanted: Tensor) -> Tensor:
+    """The values that `wanted` scores exceed, by the `counts` above the probes. It also updates the state."""
+    # Counts fall about exponentially with the value, so their logarithms are interpolated.
     logs, target = counts.log1p(), wanted.log1p()
     value = probes[:, 0]
     for i in range(3):
         share = (logs[:, i] - target) / (logs[:, i] - logs[:, i + 1]).clamp(min=TINY)
         value = value + share.clamp(0, 1) * (probes[:, i + 1] - probes[:, i])
-    miss = value - (state[0] + state[1])
-    width = torch.maximum(miss.abs(), state[2] / 2).maximum(NARROWEST * value)
-    width = width.where(value > 0, state[2])  # it may rest at zero for long, while the weights' own zeros are spent
-    state.copy_(torch.stack([value, state[1] + miss / 2, width]))
+    last, drift, spacing, least = state[0], state[1], state[2], state[3]
+    found = value.log().maximum(least)
+    miss = found - (last + drift).maximum(least)
+    spacing = torch.maximum(miss.abs(), spacing / 2).clamp(NARROWEST, WIDEST).where(found > least, WIDEST)
+    drift = (drift + miss / 2).where(miss.abs() < JUMP, 0.0)
+    state.copy_(torch.stack([found, drift, spacing, least]))
+    return value
