@@ -11,6 +11,7 @@ from numpy import ndarray as Array
 from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
 from torchprox._kernels.select import NEGLIGIBLE, _bits, _kth
 
+CHUNK = 2048  # entries whose scores stay in the nearest cache
 BLOCK = 64  # entries that one vectorized test clears of lying near the threshold
 WINDOWS = (0.01, 0.1)  # relative half-widths around the last threshold, in which the next is sought in turn
 
@@ -42,9 +43,15 @@ def _shrunk(z: float, threshold: float) -> float:
 
 
 @kernel()
-def _show(w: Array, z: Array, threshold: Threshold, factor: float) -> None:
+def _moved(w: float, z: float, back: float) -> float:
+    """No fast math here: three kernels must get the same bits."""
+    return w + back * (z - w)
+
+
+@kernel()
+def _show(w: Array, z: Array, threshold: Threshold, back: float, factor: float) -> None:
     for i in range(w.size):
-        value, cut = w[i], _at(threshold, i)
+        value, cut = _moved(w[i], z[i], back), _at(threshold, i)
         scaled = value * factor
         pruned = np.float32(0) if abs(scaled) < NEGLIGIBLE else scaled
         z[i] = pruned if abs(value) <= cut else value
@@ -72,16 +79,20 @@ def _weigh_and_hide(g: Array, w: Array, z: Array, out: Array, kept: float, prune
         w[i] = z[i]
 
 
-@kernel()
-def _lengthen(w: Array, z: Array, back: float) -> None:
+@kernel(REORDER)
+def _total(w: Array) -> float:
+    total = w.dtype.type(0)
     for i in range(w.size):
-        w[i] += back * (z[i] - w[i])
+        total += w[i]
+    return total
 
 
 @kernel()
-def _thirds(z: Array, factor: float, out: Array) -> None:
+def _thirds(w: Array, z: Array, back: float, factor: float, out: Array) -> None:
     for i in range(out.size):
-        a, b, c, d = abs(z[4 * i]), abs(z[4 * i + 1]), abs(z[4 * i + 2]), abs(z[4 * i + 3])
+        j = 4 * i
+        a, b = abs(_moved(w[j], z[j], back)), abs(_moved(w[j + 1], z[j + 1], back))
+        c, d = abs(_moved(w[j + 2], z[j + 2], back)), abs(_moved(w[j + 3], z[j + 3], back))
         out[i] = factor * min(max(min(a, b), min(c, d)), min(max(a, b), max(c, d)))
 
 
@@ -94,21 +105,26 @@ def _spread(thirds: Array) -> Array:
 
 
 @kernel()
-def _near(z: Array, scale: float, low: float, high: float) -> tuple[int, Array]:
-    """The number of scores scale |z| above `high`, which NaN is, and those in [low, high]."""
-    inside = np.empty(z.size + 1, z.dtype)
+def _near(w: Array, z: Array, back: float, scale: float, low: float, high: float) -> tuple[int, Array]:
+    """The number of scores scale |w| after the step above `high`, which NaN is, and those in [low, high]."""
+    inside, scores = np.empty(z.size + 1, z.dtype), np.empty(CHUNK, z.dtype)
     above, count = np.int64(0), np.uint64(0)
-    for start in range(0, z.size, BLOCK):
-        block, over, under = z[start : start + BLOCK], np.int32(0), np.int32(0)
-        for i in range(block.size):
-            score = abs(block[i]) * scale
+    for start in range(0, z.size, CHUNK):
+        moved, before = w[start : start + CHUNK], z[start : start + CHUNK]
+        over = np.int32(0)
+        for i in range(moved.size):
+            score = abs(_moved(moved[i], before[i], back)) * scale
             over = np.int32(over + np.int32(not score <= high))
-            under = np.int32(under + np.int32(score < low))
+            scores[i] = score if (score >= low) & (score <= high) else np.float32(-1)
         above += over
-        if over + under < block.size:
-            for i in range(block.size):
-                inside[count] = score = abs(block[i]) * scale
-                count += np.uint64((score >= low) & (score <= high))
+        scores[moved.size :] = -1
+        for first in range(0, moved.size, BLOCK):
+            hits = np.int32(0)
+            for i in range(BLOCK):
+                hits = np.int32(hits + np.int32(scores[np.uint64(first + i)] >= 0))
+            for i in range(first, first + BLOCK if hits else first):
+                inside[count] = scores[np.uint64(i)]
+                count += np.uint64(scores[np.uint64(i)] >= 0)
     return above, inside[:count].copy()
 
 
@@ -120,21 +136,20 @@ class Copies:
         self.weights, self.copies = flat[: len(flat) // 2], flat[len(flat) // 2 :]
         self.real = flat[0].dtype.type
 
-    def find_thirds(self, hidden: bool, level: float, *cuts: Array) -> None:
-        for z, out in zip(self.weights if hidden else self.copies, cuts, strict=True):
-            _thirds(z, self.real(level), out)
+    def find_thirds(self, hidden: bool, back: float, level: float, *cuts: Array) -> None:
+        for w, z, out in zip(self.weights if hidden else self.copies, self.copies, cuts, strict=True):
+            _thirds(w, z, self.real(back), self.real(level), out)
 
-    def lengthen(self, back: float) -> None:
-        for w, z in zip(self.weights, self.copies, strict=True):
-            _over(_lengthen, (w, z), self.real(back))
+    def checksums(self) -> list[float]:
+        return [sum(_over(_total, (w,))) for w in self.weights]
 
-    def show(self, factor: float, *cuts: Threshold) -> None:
+    def show(self, back: float, factor: float, *cuts: Threshold) -> None:
         for w, z, cut in zip(self.weights, self.copies, cuts, strict=True):
             if not isinstance(cut, Array):
                 cut = self.real(cut)
             elif cut.size < w.size:
                 cut = _spread(cut)
-            _over(_show, (w, z, cut), self.real(factor))
+            _over(_show, (w, z, cut), self.real(back), self.real(factor))
 
     def sums(self, i: int, gradient: Array) -> list[float]:
         parts = _over(_sums, (gradient.reshape(-1), self.weights[i], self.copies[i]))
@@ -146,13 +161,13 @@ class Copies:
         _over(_weigh_and_hide, arrays, self.real(kept), self.real(pruned))
         return out
 
-    def kth(self, scales: dict[int, float], k: int, guess: float) -> float | None:
+    def kth(self, scales: dict[int, float], k: int, back: float, guess: float) -> float | None:
         """It looks only near the guess, so that the selection sees few entries, and gives None if that fails."""
         for window in WINDOWS:
             low, high = self.real(guess * (1 - window)), self.real(guess * (1 + window))
-            parts = [
-                part for i, s in scales.items() for part in _over(_near, (self.weights[i],), self.real(s), low, high)
-            ]
+            parts = []
+            for i, scale in scales.items():
+                parts += _over(_near, (self.weights[i], self.copies[i]), self.real(back), self.real(scale), low, high)
             above, inside = sum(part[0] for part in parts), np.concatenate([part[1] for part in parts])
             if above < k <= above + inside.size:
                 bits = _bits(inside)

@@ -1,6 +1,7 @@
 """One step of an inner optimizer on the weights and gradients that the schemes put before it."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
@@ -32,16 +33,19 @@ class Handover:
         self._own: Gradients = {}
         self._hidden: set[Tensor] = set()
 
-    def _parts(self, batch: Iterable[Tensor]) -> list[tuple[Scheme, list[Tensor]]]:
+    def _parts(self, batch: Sequence[Tensor]) -> list[tuple[Scheme, list[Tensor]]]:
         """The schemes that have weights in the batch, with those weights."""
+        if len(batch) == len(self._weights):
+            return [(scheme, scheme.weights) for scheme in self.schemes]
         members = set(batch)
         parts = [(scheme, [w for w in scheme.weights if w in members]) for scheme in self.schemes]
         return [(scheme, part) for scheme, part in parts if part]
 
     def _hide(self, batch: Sequence[Tensor]) -> None:
-        for scheme, part in self._parts(w for w in batch if w not in self._hidden):
+        shown = [w for w in batch if w not in self._hidden] if self._hidden else batch
+        for scheme, part in self._parts(shown):
             scheme.hide(part)
-        self._hidden.update(batch)
+        self._hidden.update(shown)
 
     def _show(self) -> None:
         self._hide(self._weights)  # a scheme shows all of its weights at once
@@ -99,11 +103,13 @@ class Handover:
 
         if closure is None:
             self._hand(batch)
-        self._hide(batch)
+        else:
+            self._hide(batch)
         parts = self._parts(batch)
         for scheme, part in parts:
             scheme.mark(part)
-        with rounding_at_random(self._halves, self._groups, self.steps), torch.enable_grad():
+        rounding = rounding_at_random(self._halves, self._groups, self.steps) if self._halves else nullcontext()
+        with rounding, torch.enable_grad():
             loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
         self._take_back()
         for scheme, part in parts:

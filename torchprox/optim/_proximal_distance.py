@@ -202,7 +202,8 @@ class ProximalDistance(Wrapper):
     def _follow_parameters(self) -> None:
         """Move the constraints to the tensors that have taken their weights' places, as under Accelerate's FSDP2."""
         now = list(parameters_of(self))
-        if lost := self._pairs.places.keys() - set(now):
+        is_in_place = all(at < len(now) and now[at] is w for w, at in self._pairs.places.items())
+        if not is_in_place and (lost := self._pairs.places.keys() - set(now)):
             new = successors(self._pairs.places, lost, now)
             progress, tensors = _progress.saved(self._pairs, padded=False)
             self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])

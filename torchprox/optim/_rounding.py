@@ -56,7 +56,7 @@ def rounding_at_random(
     try:
         yield
     finally:
-        offset = steps * BY_STEP % DROPPED * 1.0 if stepping else 0.0
+        offset = steps * BY_STEP % DROPPED * 1.0
         for w, old, gradient in zip(stepping, before, gradients, strict=True):
             group, w.grad = groups[w], gradient
             kept = 1 - rate(group) * group["weight_decay"] if group.get("decoupled_weight_decay") else None

@@ -1,4 +1,4 @@
-"""Weights, their latent weights and their thresholds, for the length of one step. `shrink_passes` has the formulas."""
+"""Weights, their latent weights and their thresholds, as the passes take them. `shrink_passes` has the formulas."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -66,6 +66,11 @@ class Copies:
             z, cut, fours = self._state(i)
             passes.find_thirds(self._rows(i, sources[i]), z, _placed(self._back, z), cut, fours, _placed(level, z))
 
+    def checksums(self) -> list[float]:
+        """The sum of each weight that can be read for free, and 0 for the others."""
+        parts = map(local, self.weights)
+        return [float(w.sum(dtype=work_dtype(w.dtype))) if on_host(w) else 0.0 for w in parts]
+
     def adopt_edits(self, indices: Iterable[int]) -> None:
         """Where the user has changed these weights, change the latent ones to match."""
         for i in set(indices).intersection(self._filled):
@@ -101,6 +106,8 @@ class Copies:
     def hide(self, indices: Iterable[int]) -> None:
         """w ← z."""
         shown = [i for i in indices if i not in self._hidden and local(self.weights[i]).numel()]
+        if not shown:
+            return
         for i in (i for i in shown if self._adopts(local(self.weights[i]))):
             passes.adopt(self._rows(i, self.weights[i]), *self._state(i))
         assign([local(self.weights[i]) for i in shown], [local(self.latents[i]) for i in shown])
@@ -139,6 +146,10 @@ class Copies:
         self._hidden, self._back = set(), None
 
 
+def _layout(tensors: list[Tensor]) -> list[Any]:
+    return [(x.data_ptr(), x.stride(), x.dtype) for x in tensors]
+
+
 class _KernelCopies(Copies):
     """The same by Numba kernels, with numbers in place of small tensors."""
 
@@ -147,13 +158,20 @@ class _KernelCopies(Copies):
     def __init__(self, weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None) -> None:
         super().__init__(weights, latents, strides)
         self._arrays = _kernels.run("shrink.Copies", *weights, *latents)
+        self._layout = _layout([*weights, *latents])
+
+    def serves(self, weights: list[Tensor], latents: list[Tensor]) -> bool:
+        """Whether its arrays are still views of these tensors, and kernels may still run."""
+        return _layout([*weights, *latents]) == self._layout and _kernels.accepts(weights[0]) and not self._hidden
 
     def set_cuts(self, cuts: Tensor) -> None:
         self.cuts = cuts.tolist()
 
+    def checksums(self) -> list[float]:
+        return self._arrays.checksums()
+
     def find_thirds(self, sources: list[Tensor], level: Scalar) -> None:
-        self.moved()
-        _kernels.call(self._arrays.find_thirds, sources is self.weights, level, *self.cuts)
+        _kernels.call(self._arrays.find_thirds, sources is self.weights, self._back or 0.0, level, *self.cuts)
 
     def adopt_edits(self, indices: Iterable[int]) -> None:
         cuts = self.cuts
@@ -171,26 +189,25 @@ class _KernelCopies(Copies):
         self._hidden.add(i)
         return _kernels.call(self._arrays.weigh_and_hide, i, gradient, kept, pruned)
 
-    def moved(self) -> list[Tensor]:
-        if self._back is not None:
-            self._arrays.lengthen(self._back)
-        self._back = None
-        return self.weights
-
     def kth(self, scales: dict[int, float], k: Any, guess: Tensor) -> Any:
-        self.moved()
-        near = self._arrays.kth(scales, k, float(guess))
+        near = self._arrays.kth(scales, k, self._back or 0.0, float(guess))
         return float(super().kth(scales, k, guess)) if near is None else near
 
     def show(self, decay: Scalar | None = None) -> None:
-        self.moved()
-        _kernels.call(self._arrays.show, 1.0 if decay is None else decay, *self.cuts)
+        _kernels.call(self._arrays.show, self._back or 0.0, 1.0 if decay is None else decay, *self.cuts)
         torch.autograd.graph.increment_version(self.weights)
-        self._hidden = set()
+        self._hidden, self._back = set(), None
 
 
-def copies_of(weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None, reads: bool) -> Copies:
-    """By kernels if the step `reads` values back, they apply to all of the weights, and nobody has asked for fusion."""
+def copies_of(
+    weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None, reads: bool, last: Copies | None
+) -> Copies:
+    """By kernels if the step `reads` values back, they apply to all of the weights, and nobody has asked for fusion.
+
+    The `last` step's are used again where they can be, since a small model's step is mostly Python.
+    """
+    if reads and isinstance(last, _KernelCopies) and last.serves(weights, latents) and not fuses(weights[0]):
+        return last
     is_alike = all(w.is_contiguous() and w.dtype == weights[0].dtype for w in weights)
     is_adjacent = all(stride == 1 for stride in strides or ())
     by_kernels = reads and is_alike and is_adjacent and all(map(_kernels.accepts, weights)) and not fuses(weights[0])

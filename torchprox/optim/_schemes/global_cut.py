@@ -74,11 +74,11 @@ class GlobalShrinkage(Shrinkage):
         for name in ("cut track", "ceiling track"):  # the scores may have jumped
             self._vectors.pop(name, None)
 
-    def _exact_cut(self, count: Any) -> Tensor:
+    def _select_cut(self, count: Any) -> None:
         """A NaN must not outlast the weights that it came from."""
-        cut, scales = self._vectors["cut"], dict(enumerate(self._scales))
-        found = as_tensor(self._copies.kth(scales, at_most(count + 1, self._entries), cut), cut)
-        return select(count < self._entries, found.nan_to_num(0.0, 0.0), 0 * cut).reshape(1)
+        cut, is_bound = self._vectors["cut"], count < self._entries
+        found = self._copies.kth(dict(enumerate(self._scales)), at_most(count + 1, self._entries), cut)
+        cut.fill_(select(is_bound & (found < math.inf), beside(found, cut), 0.0))
 
     def _exact_ceilings(self) -> Tensor:
         ceilings = self._vectors["ceilings"]
@@ -90,13 +90,13 @@ class GlobalShrinkage(Shrinkage):
         ceilings.copy_(select(is_due, ceilings.index_copy(0, floored, values), ceilings))
 
     def _select(self, count: Any, is_due: Any) -> None:
-        self._vectors["cut"].copy_(self._exact_cut(count))
+        self._select_cut(count)
         if self._floored and is_due is not False:
             self._set_ceilings(self._exact_ceilings(), is_due)
 
     def _start_tracking(self, count: Any, is_due: Any) -> None:
         vectors = self._vectors
-        vectors["cut"].copy_(self._exact_cut(count))
+        self._select_cut(count)
         norms = foreach("norm", [local(w) for w in self._copies.moved()])
         squares = stacked(total([widen(norm) ** 2], [w]) for norm, w in zip(norms, self.weights, strict=True))
         sizes = (squares / self._vector([max(w.numel(), 1) for w in self.weights])).sqrt()
@@ -135,7 +135,7 @@ class GlobalShrinkage(Shrinkage):
                 self._track_ceilings(is_due)
         else:
             self._start_tracking(count, is_due)
-        _find_thresholds(vectors["thresholds"], vectors["cut"], vectors["scales"], vectors["ceilings"])
+        _find_thresholds.with_numbers(vectors["thresholds"], vectors["cut"], vectors["scales"], vectors["ceilings"])
         self._recall_thresholds()
         self._copies.show(1 - self._outward**OUTWARD_POWER)
 

@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchprox._core.branchless import at_most, select
 from torchprox._core.fusion import Pass
-from torchprox._core.points import TINY, work_dtype
-from torchprox._kernels import on_host
+from torchprox._core.points import TINY
 from torchprox._parameters.saliency import Memory, magnitudes
 from torchprox._parameters.shards import constant_like, local
 from torchprox.optim._inner import is_entrywise
@@ -41,10 +40,6 @@ def _gains(sums: Any) -> tuple[Any, Any, Any]:
     return gain, PRUNED_GRADIENT * gain, outward
 
 
-def _checksum(w: Tensor) -> float:
-    return float(local(w).sum(dtype=work_dtype(w.dtype)))
-
-
 class Shrinkage(Scheme, ABC):
     """The model has S(z) for latent weights z, and its gradient goes straight through to z. `shrink_passes` has S.
 
@@ -63,10 +58,10 @@ class Shrinkage(Scheme, ABC):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._indices = {w: i for i, w in enumerate(self.weights)}
-        self._checksums: dict[int, float] = {}  # of the weights as they were shown
+        self._checksums: list[float] = []  # of the weights as they were shown
         self._landing: Masking | None = None
-        # These last for one step.
         self._copies: Any = None
+        # These last for one step.
         self._sums: dict[int, Any] = {}
         self._gain: Any = 1.0
         self._pruned_gain: Any = PRUNED_GRADIENT
@@ -81,15 +76,16 @@ class Shrinkage(Scheme, ABC):
     def _latents(self) -> list[Tensor]:
         return [self.memory[w, "latent"] for w in self.weights]
 
-    def _looks(self, w: Tensor) -> bool:
-        """Whether a checksum is read, which also shows changes through `.data`."""
-        return not self.replays and on_host(local(w))
+    def _read_checksums(self) -> list[float]:
+        """They also show changes through `.data`."""
+        return [0.0] * len(self.weights) if self.replays else self._copies.checksums()
 
-    def _may_be_edited(self, i: int) -> bool:
-        w = self.weights[i]
-        if i not in self._checksums or w in self.run.edited:
-            return True
-        return self._looks(w) and self._checksums[i] != _checksum(w)
+    def _suspects(self) -> list[int]:
+        """The weights that the user may have changed since they were shown."""
+        if not self._checksums:
+            return list(self._indices.values())
+        now = self._read_checksums()
+        return [i for w, i in self._indices.items() if w in self.run.edited or now[i] != self._checksums[i]]
 
     def open(self) -> None:
         is_new = not self.memory
@@ -98,10 +94,11 @@ class Shrinkage(Scheme, ABC):
         if self.replays and self._landing is None:
             self._landing = Masking(self.constraint, self.run, self.overlaps)
             self._landing.prepare_replay()
-        self._copies = copies_of(self.weights, self._latents(), self.strides, reads=not self.replays)
+        self._copies = copies_of(self.weights, self._latents(), self.strides, not self.replays, self._copies)
         self._recall_thresholds()
-        if not is_new and (edited := list(filter(self._may_be_edited, self._indices.values()))):
-            self._copies.adopt_edits(edited)
+        suspects = [] if is_new else self._suspects()
+        if suspects:
+            self._copies.adopt_edits(suspects)
 
     def hide(self, batch: Sequence[Tensor]) -> None:
         self._copies.hide([self._indices[w] for w in batch])
@@ -161,7 +158,7 @@ class Shrinkage(Scheme, ABC):
         self._shrink()
         if self._landing is not None:
             self._replay_landing(self._landing)
-        self._close()
+        self._checksums = self._read_checksums()
         self._gain, self._outward = 1.0, 0.0
         if self._landing is None and self.should_land:
             self.land()
@@ -177,11 +174,7 @@ class Shrinkage(Scheme, ABC):
         self._shrink()
         if self._landing is not None:
             self._landing.pull(1.0)
-        self._close()
-
-    def _close(self) -> None:
-        self._copies = None
-        self._checksums = {i: _checksum(w) if self._looks(w) else 0.0 for w, i in self._indices.items()}
+        self._checksums = self._read_checksums()
 
     def land(self) -> None:
         self.successor = masking = Masking(self.constraint, self.run, self.overlaps)
