@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 SELECT = not further
 WORKERS = --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo docs test test-all test-floors gpu bench-env
+.PHONY: demo docs test test-slow test-all test-floors gpu bench-env
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
@@ -23,6 +23,9 @@ test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m "$(SELECT)" $(WORKERS); \
 	tests=$$?; wait $$checks && exit $$tests
 
+test-slow: $(VENV)/.test
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m further $(WORKERS)
+
 test-all: SELECT =
 test-all: test
 
@@ -36,7 +39,7 @@ $(VENV)-floors/.stamp: pyproject.toml
 		$$(sed -n 's/^dependencies = //p' pyproject.toml | tr -d '[]",' | sed 's/>=/==/g')
 	touch $@
 
-gpu: $(VENV)/.test
+gpu: $(VENV)/.gpu
 	$(BIN)/python -m benchmarks._gpu $(OPTIONS)
 
 bench-env: $(VENV)/.bench

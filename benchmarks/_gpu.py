@@ -17,10 +17,24 @@ from benchmarks._harness import duration, head, ratio, row, timed
 from torchprox import functional as P
 
 SPARSE = tp.sets.Sparse(density=0.1)
+STEPS = 1000  # of a run, of which only the first few are taken
+
+
+def distance(space, **options):
+    return lambda w: tp.optim.ProximalDistance(adam(w), [(w, space)], STEPS, method="latent", **options)
+
+
+def adam(weights):
+    return torch.optim.Adam(weights, fused=True)
+
+
+# Off the CPU these compile their passes, unless they say otherwise.
 OPTIMIZERS = {
-    "Adam alone": lambda w: torch.optim.Adam(w),
-    "`ProximalDistance`, 10% kept": lambda w: tp.optim.ProximalDistance(torch.optim.Adam(w), [(w, SPARSE)], 150),
-    "`ProximalDistance`, 2:4": lambda w: tp.optim.ProximalDistance(torch.optim.Adam(w), [(w, tp.sets.NM())], 150),
+    "Adam alone": adam,
+    "`ProximalDistance`, 10% kept": distance(SPARSE),
+    "`ProximalDistance`, 10% kept, `fused=False`": distance(SPARSE, fused=False),
+    "`ProximalDistance`, 2:4": distance(tp.sets.NM()),
+    "`ProximalDistance`, 4 bits": distance(tp.sets.Quantized(4, 32)),
     "`ProxAdam`, 10% kept": lambda w: tp.optim.ProxAdam(w, prox=SPARSE),
     "`ProxAdam`, ℓ1": lambda w: tp.optim.ProxAdam(w, prox=tp.penalties.L1(0.1)),
 }
@@ -43,7 +57,7 @@ def jobs(n, device):
     def normal(*shape):
         return torch.randn(shape, generator=source).to(device)
 
-    x, square, b, layers = normal(4 * n, n), normal(n, n), normal(4 * n), normal(2, 12, n // 2, n // 2)
+    x, square, b, layers = normal(4 * n, n), normal(n, n), normal(4 * n), normal(2, 6, n, n)
     yield f"Simplex, {4 * n} × {n}", lambda: P.project_simplex(x, dim=-1).norm()
     yield f"Keep 10% of {4 * n * n:,}", lambda: P.project_sparse(x, x.numel() // 10).norm()
     yield f"Rank 8 of {n}²", lambda: P.project_rank(square, 8).norm()
@@ -64,7 +78,9 @@ def main():
     args = parser.parse_args()
     if args.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error(f"torch {torch.__version__} sees no CUDA device")
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu"]
+    # The other files import packages that only the whole suite needs.
+    files = [path for path in (FOLDER.parent / "tests").rglob("test_*.py") if "mark.gpu" in path.read_text()]
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu", *sorted(files)]
     tests = subprocess.run(command, cwd=FOLDER.parent, capture_output=True, text=True)
     if tests.returncode:
         print(tests.stdout, tests.stderr, file=sys.stderr)
@@ -74,7 +90,7 @@ def main():
     warnings.simplefilter("ignore", tp.ConvergenceWarning)  # the last column shows a wrong answer
     n = 64 if args.quick else 1024
     for (name, there), (_, here) in zip(jobs(n, args.device), jobs(n, "cpu"), strict=True):
-        (seconds, found), (host, expected) = timed(there), timed(here)
+        (seconds, found), (host, expected) = timed(there), timed(here, budget=1.0)
         difference = abs(float(found) / float(expected) - 1)
         print(row(name, duration(seconds), duration(host), ratio(host / seconds), f"{difference:.0e}"), flush=True)
     return tests.returncode

@@ -3,9 +3,12 @@
 import contextlib
 import functools
 import re
+import sys
 
 import numpy as np
 import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchprox import losses, penalties, problems, sets, solvers
@@ -38,16 +41,28 @@ class _AsOnCuda(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
+class _ElsewhereByDefault(TorchFunctionMode):
+    """The library's default device is one without values. A test's own tensors, and those of torch.optim, stay."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function in _device_constructors() and kwargs.get("device") is None:
+            frame = sys._getframe(1)
+            while re.match(r"torch\.(?!optim)", frame.f_globals.get("__name__", "")):
+                frame = frame.f_back
+            if frame.f_globals.get("__name__", "").startswith("torchprox"):
+                kwargs = kwargs | {"device": "meta"}
+        return function(*args, **kwargs)
+
+
 @contextlib.contextmanager
-def under_global_switches():
-    """Another default device, on which a tensor made without one has no values, and deterministic algorithms."""
-    torch.set_default_device("meta")
+def under_global_switches(elsewhere=True):
+    """As under `torch.set_default_device` and `torch.use_deterministic_algorithms(True)`."""
     torch.use_deterministic_algorithms(True)  # it also fills new tensors with NaN
     try:
-        with _AsOnCuda():
+        with _AsOnCuda(), _ElsewhereByDefault() if elsewhere else contextlib.nullcontext():
             yield
     finally:
-        torch.set_default_device(None)
         torch.use_deterministic_algorithms(False)
 
 

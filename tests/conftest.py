@@ -37,14 +37,14 @@ def data():
     return Path(folder)
 
 
-# Second variants of tests that take seconds each, and the three longest notebooks. `make test-all` runs them too.
+# Second variants of tests that take seconds each, and the longest notebooks. `make test-slow` runs them.
 FURTHER = re.compile(
     r"problems/.*\[.*10000\.0|qap_on_published|qap_against_brute_force\[None|at_any_rate\[(NIPS-0.005|ProxAdam-0.01)"
     r"|at_any_scale\[1\.0-|on_a_sphere\[1\.0|hankel_table\[[5-8]|published_optima\[theta"
     r"|exhaustive_search\[.*-[12]\]|nexos_with_a_function|the_shipped_generator|resumes_bit_for_bit\[[01]-"
     r"|stationary_point\[((Polyhedron|Sublevel|DoublyStochastic)-(?!Adam\]|LBFGS\])|.*-wolfe)"
     r"|test_stationary.py::\w+\[(AdamW|RMSprop|Adafactor)\]|lazy_device\[generalized_eigen|real_digits.*\[0\.2"
-    r"|badly_scaled\[(102-|103-single)|notebook_runs_and_draws\[[347]"
+    r"|badly_scaled\[(102-|103-single)|notebook_runs_and_draws\[[3478]"
 )
 
 # A file runs on one worker, so that its kernels are compiled once. These start first, or one of them would end alone.

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from torch.utils._device import _device_constructors
+
 import torchprox as tp
 
 ROOT = Path(tp.__file__).parent
@@ -89,3 +91,15 @@ def test_importing_loads_neither_numba_nor_an_extra():
 def test_every_public_name_has_a_docstring():
     modules = [getattr(tp, name) for name in tp.__all__ if hasattr(getattr(tp, name), "__all__")]
     assert not [name for module in (tp, *modules) for name in module.__all__ if not getattr(module, name).__doc__]
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    makers = {maker.__name__ for maker in _device_constructors()}
+    calls = [(path, node) for path, tree in TREES.items() for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    unplaced = [
+        f"{path.relative_to(ROOT)}:{call.lineno}"
+        for path, call in calls
+        if ast.unparse(call.func).removeprefix("torch.") in makers and ast.unparse(call.func).startswith("torch.")
+        if not {"device", None} & {keyword.arg for keyword in call.keywords}
+    ]
+    assert not unplaced, " ".join(unplaced)

@@ -11,6 +11,7 @@ import pytest
 import torch
 
 import torchprox as tp
+from tests.calls import under_global_switches
 
 MODULES = [tp, *(value for value in map(vars(tp).get, tp.__all__) if inspect.ismodule(value))]
 with contextlib.suppress(ImportError):  # the CVXPY that it needs does not install beside the oldest NumPy
@@ -21,6 +22,7 @@ NAMES = {
     for name in module.__all__
     if module is not tp.results and not inspect.ismodule(getattr(module, name))
 }
+NEW_LAYERS = "torchprox.nn.ConstrainedLinear", "torchprox.nn.ConstrainedConv2d"  # as torch's, on the default device
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 each_name = pytest.mark.parametrize("name", NAMES)
 
@@ -35,10 +37,12 @@ class NearlyEqual(doctest.OutputChecker):
 
 
 @each_name
-def test_the_example_gives_what_it_shows(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("switched", [False, True], ids=["plain", "another default device, deterministic"])
+def test_the_example_gives_what_it_shows(name, switched, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, {"torch": torch, "tp": tp}, name, None, None)
-    result = doctest.DocTestRunner(NearlyEqual()).run(test)
+    with under_global_switches(name not in NEW_LAYERS) if switched else contextlib.nullcontext():
+        result = doctest.DocTestRunner(NearlyEqual()).run(test)
     assert result.attempted and not result.failed
 
 

@@ -14,9 +14,10 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
-from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, batch, network, objective
-from torchprox import calculus, optim, penalties, sets
+from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, batch, forced, network, objective
+from torchprox import calculus, optim, penalties, sets, use_kernels
 from torchprox.optim._curvature.problem import Problem
+from torchprox.optim._schemes import global_cut
 
 
 def around(*spaces):
@@ -28,6 +29,7 @@ def around(*spaces):
 
 
 SETUPS = OPTIMIZERS | {
+    "subspace": forced("subspace", "Rank"),
     "groups": around(sets.GroupSparse(5)),
     "balls": around(sets.L1Ball(4.0), sets.L2Ball(0.7)),
     "simplex": around(sets.Simplex()),
@@ -61,6 +63,19 @@ def solves(rows):
     with mock.patch.object(Problem, "solved", autospec=True, side_effect=Problem.solved) as solved:
         run("curvature Sparse", torch.nn.parallel.DistributedDataParallel, rows, range(1), width=8)
     return solved.call_count
+
+
+def decompositions(wrap, rows):
+    """The QR decompositions that this rank takes for three layers of rank 2."""
+    with mock.patch.object(torch.linalg, "qr", side_effect=torch.linalg.qr) as qr:
+        run("subspace", wrap, rows, range(12), width=8)
+    return qr.call_count
+
+
+def tracked(wrap, rows):
+    """A dense copy whose threshold is tracked, as in a large model."""
+    with use_kernels(False), mock.patch.object(global_cut, "TRACKED_FROM", 0):
+        return figures(*run("latent Sparse", wrap, rows, range(8), width=8))
 
 
 def budget(mesh, values, k):
@@ -169,7 +184,8 @@ def main(rank, folder):
         state = get_state_dict(*run(name, sharded, rows, range(3), width=8))
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["without a wrapper"] = run("rank budget", lambda model: model, rows, range(1), 8)[1].report()[0]["method"]
-    found["solves"] = solves(rows)
+    found["solves"], found["decompositions"] = solves(rows), decompositions(sharded, rows)
+    found["tracked"] = tracked(sharded, rows)
     for name in OPTIMIZERS:
         found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))
         if name in THIN:

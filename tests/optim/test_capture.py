@@ -168,7 +168,7 @@ def test_the_other_optimizers_that_count_on_the_host_refuse(monkeypatch):
 @pytest.mark.gpu
 @pytest.mark.parametrize("name", CASES)
 def test_a_cuda_graph_takes_the_steps_of_a_run(name):
-    model, optimizer = start(*CASES[name], device="cuda", capturable=True, fused=name == "2:4")
+    model, optimizer = start(*CASES[name], device="cuda", capturable=True, fused=name == "sparse")
     side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     side.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(side):

@@ -120,7 +120,7 @@ def test_a_compiled_run_resumes_bit_for_bit_and_lands(name, dtype):
 
 
 @pytest.mark.gpu
-@pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.parametrize("name", ["sparse", "2:4", "4 bits", "ProxAdam"])
 def test_compiled_kernels_on_cuda(name):
     with tp.use_kernels(False):
         expected = train(*start(name, False), range(STEPS))

@@ -10,7 +10,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from tests.optim.ranks import JOINT, OWN, RESUMED, SETUPS, THIN, figures, run, starts, stepped
+from tests.optim.ranks import JOINT, OWN, RESUMED, SETUPS, THIN, decompositions, figures, run, starts, stepped, tracked
 from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, train
 
 
@@ -57,6 +57,15 @@ def test_each_method_on_two_ranks_matches_one_process(folder, name, kind):
 
 def test_the_ranks_share_the_layers(folder):
     assert [torch.load(folder / f"{rank}.pt")["solves"] for rank in "01"] == [2, 1]
+
+
+def test_the_ranks_share_the_decompositions_of_a_rank(folder):
+    counts = [torch.load(folder / f"{rank}.pt")["decompositions"] for rank in "01"]
+    assert min(counts) > 0 and sum(counts) <= decompositions(lambda model: model, slice(None)) + 2 * 3
+
+
+def test_a_tracked_threshold_on_shards_matches_one_process(folder):
+    assert_close(torch.load(folder / "0.pt")["tracked"], tracked(lambda model: model, slice(None)), rtol=0, atol=1e-5)
 
 
 def test_ranks_that_no_wrapper_joins_gather_no_statistics(folder):

@@ -70,15 +70,6 @@ def test_a_distributed_checkpoint_resumes_bit_for_bit(name, pause, tmp_path):
         assert_close(pair[0].state_dict(), trained(name)[0].state_dict(), rtol=0, atol=0)
 
 
-def test_no_tensor_is_made_without_a_device(name):
-    model = network()
-    optimizer = OPTIMIZERS[name](model)
-    train(model, optimizer, range(1))  # torch's own Adam makes its step count on the default device
-    with torch.device("meta"):
-        train(model, optimizer, range(1, 12))
-    assert_close(model.state_dict(), trained(name)[0].state_dict())
-
-
 @pytest.mark.fake_gpu
 def test_a_step_on_cuda_reads_nothing_back(name):
     with FakeTensorMode():

@@ -19,7 +19,7 @@ def tensor(x: Any, name: str = "x", *, complex_ok: bool = False) -> Tensor:
     """`x` as a dense floating-point tensor. Integers take the default float type."""
     if not isinstance(x, Tensor):
         try:
-            x = torch.as_tensor(np.array(x) if isinstance(x, np.ndarray) else x)
+            x = torch.as_tensor(np.array(x) if isinstance(x, np.ndarray) else x, device=None)  # the default one
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(x).__name__}") from error
     if x.layout != torch.strided:

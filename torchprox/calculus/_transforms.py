@@ -8,7 +8,6 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchprox._core import checks
@@ -145,7 +144,7 @@ class Shifted(Transform):
             checks.scalar(offset, "offset", signed=True),
             checks.parameter(scale, "scale", -math.inf),
         )
-        if read_max(torch.as_tensor(self.scale == 0).float()):
+        if read_max(checks.array(self.scale, "scale").eq(0).float()):
             raise ValueError("scale must not be zero")
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:

@@ -47,7 +47,7 @@ def _is_removable(model: nn.Module, batch: Any, group: Group) -> bool:
             weight.movedim(1 - output_axis(member.module), 0)[member.places[member.units == 0]] = 0
             member.module.weight = nn.Parameter(weight)
         reference = outputs_of(model, batch)
-        remove(group, torch.arange(group.count) == 0)
+        remove(group, torch.arange(group.count, device="cpu") == 0)
         return still_gives(model, batch, reference)
 
 
@@ -88,7 +88,9 @@ def channels(
         for member in group.writers + group.passers:
             for tensor in own[member.module].parameters(recurse=False):
                 dim = 0 if tensor.ndim == 1 or is_channelwise(member.module) else output_axis(member.module)
-                units = torch.full((tensor.shape[dim],), group.count).index_copy_(0, member.places, member.units)
+                units = torch.full((tensor.shape[dim],), group.count, device="cpu").index_copy_(
+                    0, member.places, member.units
+                )
                 tensors.append(tensor)
                 layout.append((dim, units.to(tensor.device)))
         pairs.append((tensors, CoupledChannels(max(1, round(density * group.count)), group.count, layout)))

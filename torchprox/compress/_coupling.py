@@ -56,7 +56,7 @@ def _channels(module: Any) -> int:
 
 
 def _whole(module: Any, width: int, count: int) -> Member:
-    return Member(module, torch.arange(width), torch.arange(width) // (width // count))
+    return Member(module, torch.arange(width, device="cpu"), torch.arange(width, device="cpu") // (width // count))
 
 
 def chains(model: nn.Module, batch: Any) -> list[Group]:
@@ -132,7 +132,9 @@ def _graph(pruning: Any, model: nn.Module, batch: Any) -> Any:
             parameter.requires_grad_()
         with warnings.catch_warnings(action="ignore"):
             caller = _Caller(model, batch)
-            return recorded(lambda: pruning.DependencyGraph().build_dependency(caller, torch.zeros(1), verbose=False))
+            return recorded(
+                lambda: pruning.DependencyGraph().build_dependency(caller, torch.zeros(1, device="cpu"), verbose=False)
+            )
     finally:
         for parameter in frozen:
             parameter.requires_grad_(False)
@@ -171,7 +173,9 @@ def _from_graph(graph: Any, pruning: Any, root: Any) -> Group | None:
         if max(places, default=0) >= (_channels(module) if is_channelwise(module) else _width(module, outputs)):
             return None
         side = group.passers if is_channelwise(module) else group.writers if outputs else group.readers
-        side.append(Member(module, *(torch.tensor(list(v), dtype=torch.long) for v in (places, places.values()))))
+        side.append(
+            Member(module, *(torch.tensor(list(v), dtype=torch.long, device="cpu") for v in (places, places.values())))
+        )
     return group if group.readers else None
 
 

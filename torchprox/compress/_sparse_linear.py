@@ -40,7 +40,12 @@ class SparseLinear(nn.Module):
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # that this layout is in beta
             shape = self.out_features, self.in_features
             return torch.sparse_csr_tensor(
-                self.starts, self.columns, promote(self.values), shape, check_invariants=False
+                self.starts,
+                self.columns,
+                promote(self.values),
+                shape,
+                device=self.values.device,
+                check_invariants=False,
             )
 
     @property

@@ -63,7 +63,9 @@ def cut(module: Any, outputs: bool, dropped: Tensor) -> None:
     keys = ("weight", "bias", "running_mean", "running_var") if outputs else ("weight",)
     for key in (key for key in keys if getattr(module, key, None) is not None):
         tensor, dim = getattr(module, key).detach(), axis if key == "weight" else 0
-        kept = torch.ones(tensor.shape[dim], dtype=torch.bool).index_fill_(0, dropped, False).nonzero()[:, 0]
+        kept = (
+            torch.ones(tensor.shape[dim], dtype=torch.bool, device="cpu").index_fill_(0, dropped, False).nonzero()[:, 0]
+        )
         resize(module, key, tensor.index_select(dim, kept.to(tensor.device)))
     counts = (
         (*INPUTS, *OUTPUTS, "groups", "num_features", "num_parameters") if whole else OUTPUTS if outputs else INPUTS

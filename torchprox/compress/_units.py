@@ -51,7 +51,7 @@ def _nonzero(member: Member, axis: int, count: int) -> Tensor:
     """The units that have a weight other than zero in this module."""
     weight = member.module.weight.movedim(axis, 0)
     used = (weight.reshape(len(weight), -1) != 0).any(1).cpu()[member.places]
-    return torch.zeros(count, dtype=torch.bool).index_fill_(0, member.units[used], True)
+    return torch.zeros(count, dtype=torch.bool, device="cpu").index_fill_(0, member.units[used], True)
 
 
 def idle_units(group: Group) -> tuple[Tensor, Tensor]:
@@ -135,7 +135,7 @@ def remove_idle(model: nn.Module, batch: Any, group: Group, reference: list[Tens
     for member, lit in edged:
         heirs &= constant & torch.zeros_like(heirs).index_fill_(0, member.units[lit], True)
     if edged and heirs.any():
-        sizes = torch.zeros(group.count).index_add_(
+        sizes = torch.zeros(group.count, device="cpu").index_add_(
             0, edged[0][0].units, levels[group.readers.index(edged[0][0])][0].abs().float().cpu()
         )
         constant[heir := int((sizes * heirs).argmax())] = False

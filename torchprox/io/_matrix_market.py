@@ -43,7 +43,7 @@ def to_torch(matrix: Any) -> Tensor:
     entries = matrix.tocoo(copy=False)
     indices[0], indices[1] = entries.row, entries.col
     parts = torch.from_numpy(indices), torch.from_numpy(matrix.data.astype(np.float64, copy=False))
-    return torch.sparse_coo_tensor(*parts, matrix.shape, check_invariants=False, is_coalesced=True)
+    return torch.sparse_coo_tensor(*parts, matrix.shape, device="cpu", check_invariants=False, is_coalesced=True)
 
 
 def _by_scipy(text: Text, after: int, layout: str, field: str, sizes: list[int]) -> Any:

@@ -33,13 +33,14 @@ def allocate(gains: Sequence[Tensor], costs: Sequence[int], budget: int) -> list
         return greedy
     totals = [torch.cat([gain.new_zeros(1), gain.cumsum(0)]) for gain in gains]
     profits = [
-        total - price * cost * torch.arange(len(total)).double() for total, cost in zip(totals, costs, strict=True)
+        total - price * cost * torch.arange(len(total), device="cpu").double()
+        for total, cost in zip(totals, costs, strict=True)
     ]
     reached = sum(float(total[count]) for total, count in zip(totals, greedy, strict=True))
     gap = price * budget + sum(float(profit.max()) for profit in profits) - reached
     # Partial choices that no other beats in both cost and gain, by rising cost.
-    spent, gained, lost = torch.zeros(1, dtype=torch.long), gains[0].new_zeros(1), gains[0].new_zeros(1)
-    chosen = torch.zeros(1, 0, dtype=torch.long)
+    spent, gained, lost = torch.zeros(1, dtype=torch.long, device="cpu"), gains[0].new_zeros(1), gains[0].new_zeros(1)
+    chosen = torch.zeros(1, 0, dtype=torch.long, device="cpu")
     for total, profit, cost in zip(totals, profits, costs, strict=True):
         loss = profit.max() - profit
         options = (loss < gap).nonzero()[:, 0]

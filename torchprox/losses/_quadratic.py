@@ -179,7 +179,7 @@ class Quadratic(PureTorch):
 
     def __init__(self, Q: Any, q: Any = None) -> None:
         self.Q: Matrix = live if isinstance(live := operand(Q, "Q"), LiveMatrix) else symmetric_map(Q, "Q")
-        self.q = side(torch.zeros(self.Q.shape[0]) if q is None else q, "q", self.Q)
+        self.q = side(torch.zeros(self.Q.shape[0], device="cpu") if q is None else q, "q", self.Q)
         self._eigen, self._least, values = None, 0.0, None
         if isinstance(self.Q, LiveMatrix):
             check_symmetric(self.Q.to_dense().detach(), "Q")

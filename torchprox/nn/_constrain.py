@@ -26,7 +26,7 @@ def _parametrized_shell(kind: type[nn.Module], names: list[str]) -> nn.Module:
     module = kind.__new__(kind)
     nn.Module.__init__(module)
     for name in names:
-        module.register_buffer(name, torch.zeros(()))
+        module.register_buffer(name, torch.zeros((), device="cpu"))
         parametrize.register_parametrization(module, name, nn.Identity())
     type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
     return module

@@ -103,7 +103,9 @@ class Prox(MapLayer):
 
     def __init__(self, penalty: Operator, step: Scalar = 1.0, learn: bool = False, gradient: str = "exact") -> None:
         super().__init__(check_operator(penalty, "penalty"), gradient)
-        value, self.learn = torch.as_tensor(checks.scalar(step, "step", strict=learn)).detach().clone(), learn
+        self.learn, checked = learn, checks.scalar(step, "step", strict=learn)
+        # A number goes to the default device, as the parameters of any new layer do.
+        value = checked.detach().clone() if isinstance(checked, Tensor) else torch.tensor(checked, device=None)
         if learn:
             self.log_step = nn.Parameter(value.log())
         else:

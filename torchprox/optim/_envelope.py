@@ -124,7 +124,7 @@ class Envelope:
                 if parameter in constrained:
                     parameter.grad = torch.empty_like(parameter).copy_(piece)
             value = point.value + _dot(point.gradient, move) + _dot(move, move) / (2 * self.eta)
-            return torch.tensor(value, dtype=torch.float64)
+            return torch.tensor(value, dtype=torch.float64, device="cpu")
 
     def step(self) -> Any:
         """Leave the parameters in their sets, at a loss no higher than before. Returns the loss at the start."""

@@ -107,12 +107,12 @@ class IALM(Wrapper):
     @property
     def multipliers(self) -> Tensor:
         """y: those of `eq`, then those of `ineq`. Empty before the first call of `lagrangian`."""
-        return self._dual["y"].clone() if self._dual else torch.zeros(0)
+        return self._dual["y"].clone() if self._dual else torch.zeros(0, device=next(parameters_of(self)).device)
 
     @property
     def penalty(self) -> Tensor:
         """β for each constraint."""
-        return self._dual["beta"].clone() if self._dual else torch.zeros(0)
+        return self._dual["beta"].clone() if self._dual else torch.zeros(0, device=next(parameters_of(self)).device)
 
     def _initial_penalty(self, c: Tensor) -> Tensor:
         size = torch.ones_like(c) if self._paper else c.nan_to_num(1.0, 1.0, 1.0).abs().clamp(min=1)

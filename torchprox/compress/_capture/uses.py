@@ -41,7 +41,10 @@ def _plain(x: Tensor, output: Tensor | None) -> Rows:
 def _attention(given: dict[str, Any]) -> list[Use]:
     def mixed(_: Tensor | None) -> Rows:
         weight = given["out_proj_weight"]
-        plain: dict[str, Any] = {"out_proj_weight": torch.eye(len(weight)).to(weight), "out_proj_bias": None}
+        plain: dict[str, Any] = {
+            "out_proj_weight": torch.eye(len(weight), dtype=weight.dtype, device=weight.device),
+            "out_proj_bias": None,
+        }
         return _plain(F.multi_head_attention_forward(**given | plain)[0], None)
 
     def stacked(_: Tensor | None) -> Rows:
