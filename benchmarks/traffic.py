@@ -3,7 +3,7 @@
 What `ProximalDistance` adds to its inner optimizer's step, on the code that a GPU runs, as the mean over a run of 100
 steps. An operation of torch counts as one launch that reads its inputs and writes its outputs once. A fused pass counts
 as the kernels that torch's compiler writes for an H100. The models have the block matrices of Llama 3.2 1B (112, with
-0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/8 and 1/16, which leaves the
+0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/16 and 1/32, which leaves the
 counts for each weight nearly unchanged. The times are estimates, and none was measured: they are the bytes at full size
 over an H100's published 3.35 TB/s, plus 5 µs for each launch. Fused Adam moves 28 bytes a weight in float32.
 """
@@ -16,12 +16,12 @@ from benchmarks._traffic import Traffic
 
 BANDWIDTH, LAUNCH = 3.35e12, 5e-6
 # The blocks, their width, that of the keys, that of the MLP, and the factor by which each side is cut.
-MODELS = {"1B": (16, 2048, 512, 8192, 8), "7B": (32, 4096, 4096, 11008, 16)}
+MODELS = {"1B": (16, 2048, 512, 8192, 16), "7B": (32, 4096, 4096, 11008, 32)}
 SPARSE = tp.sets.Sparse(density=0.1)
 CASES = {
     "10% kept": (SPARSE, "latent"),
     "2:4": (tp.sets.NM(), "latent"),
-    "4 bits": (tp.sets.Quantized(4, 16), "latent"),
+    "4 bits": (tp.sets.Quantized(4), "latent"),
     "10% kept, by a mask": (SPARSE, "mask"),
 }
 

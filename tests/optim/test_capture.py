@@ -129,6 +129,14 @@ def test_an_early_landing_after_replays(name):
     assert optimizer.steps == 14 and all(row["distance"] < 1e-9 for row in optimizer.report())
 
 
+def test_replays_under_a_support_and_a_grid():
+    spaces = [sets.NM(), sets.Quantized(4, 8)]
+    (model, optimizer), (other, stepped) = (start(spaces, "auto", capturable=True) for _ in range(2))
+    replayed = train(model, capture(model, optimizer).replay, range(2, STEPS))
+    assert_close(replayed, train(other, stepped.step, range(STEPS)))
+    assert all(row["distance"] == 0 for row in optimizer.report())
+
+
 def test_auto_takes_a_method_that_can_be_captured():
     assert {row["method"] for row in start(sets.Sparse(50), "auto", capturable=True)[1].report()} == {"latent"}
 

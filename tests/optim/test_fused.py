@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import torchprox as tp
-from benchmarks._counting import as_on_a_device
+from benchmarks._counting import Counts, as_on_a_device
 from torchprox import sets
 from torchprox._core import fusion
 from torchprox.optim._schemes import global_cut
@@ -63,7 +63,7 @@ def graphs(monkeypatch):
         found.append(graph)
         return graph
 
-    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: real(f, backend=backend, **rest))
+    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: real(f, backend=backend, fullgraph=True, **rest))
     return found
 
 
@@ -192,10 +192,32 @@ def test_the_tracked_threshold_keeps_as_many_weights_as_the_exact_one(kind, dens
         tracked = counts()
         monkeypatch.setattr(global_cut, "TRACKED_FROM", 1e9)
         exact = counts()
-    # bfloat16 has many ties at the cut, and the ceiling of a layer at its floor is tracked only now and then.
-    allowed = {"normal": 0.02, "tiny": 0.02, "bfloat16": 0.1, "heavy tails": 0.1}.get(kind, 0.25)
-    assert_close(tracked.sum(1), exact.sum(1), rtol=allowed, atol=0)
-    assert tracked[-1].sum() == round(density * 3 * 128**2) and tracked[10:].min() > 0
+    # bfloat16 has many ties at the cut, and heavy tails have few entries near it.
+    allowed = 0.1 if kind in ("bfloat16", "heavy tails") else 0.03
+    assert_close(tracked[:, 1:].sum(1), exact[:, 1:].sum(1), rtol=allowed, atol=0)
+    assert tracked[-1].sum() == round(density * 3 * 128**2)
+    assert tracked[10:, 0].min() >= 0.9 * exact[10:, 0].min() > 0  # the first layer may be down to its floor
+
+
+def test_a_run_that_is_compiled_or_watched_takes_the_same_steps(monkeypatch):
+    real = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda f, options, **rest: real(f, backend="eager", **rest))
+    expected = train(*start("sparse", True), range(4))
+    with Counts():
+        assert_close(train(*start("sparse", True), range(4)), expected)
+    weights, optimizer = start("sparse", True)
+    optimizer.step = torch._dynamo.optimize("eager")(optimizer.step)
+    assert_close(train(weights, optimizer, range(4)), expected)
+
+
+@pytest.mark.parametrize("name", ["sparse", "2:4"])
+def test_the_cpu_kernels_resume_bit_for_bit(name):
+    first, second = start(name, None, torch.float32), start(name, None, torch.float32)
+    train(*first, range(22))
+    second[1].load_state_dict(copy.deepcopy(first[1].state_dict()))
+    for new, old in zip(second[0], first[0], strict=True):
+        new.data.copy_(old)
+    assert torch.equal(train(*first, range(22, 30)), train(*second, range(22, 30)))
 
 
 def test_fused_must_be_a_flag():

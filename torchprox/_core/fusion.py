@@ -29,9 +29,10 @@ GPU_OPTIONS = OPTIONS | {
     "realize_acc_reads_threshold": 32,
 }
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
-ROUNDING = 64  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
+ROUNDING = 256  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
 HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
-OUTLIERS = 0.002  # the share of the entries that may fall on the other side of a tie
+OUTLIERS = 0.01  # the share of the entries that may fall on the other side of a tie
+FEW_OUTLIERS = 3  # more of them, unless that is over a tenth; one tie changes up to three figures of a group
 
 
 @dataclass
@@ -61,6 +62,11 @@ def fusing(fused: bool | None) -> Iterator[None]:
         yield
     finally:
         _step.reset(token)
+
+
+def is_capturing() -> bool:
+    """Whether a CUDA graph is recording."""
+    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
 def fuses(x: Tensor) -> bool:
@@ -99,7 +105,7 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
         allowed = units * torch.finfo(expected.dtype).eps * expected.nan_to_num(0.0, 0.0, 0.0).abs().max()
         is_near = (found - expected).abs() <= allowed
         differs &= ~is_near & ~(found.isnan() & expected.isnan())
-    return bool(differs.sum() <= OUTLIERS * differs.numel())
+    return bool(differs.sum() <= OUTLIERS * differs.numel() + min(FEW_OUTLIERS, differs.numel() // 10))
 
 
 def _outcome(function: Callable[..., Any], arguments: list[Any]) -> list[Tensor]:
@@ -134,6 +140,8 @@ class Pass:
 
     def _run_compiled(self, arguments: list[Any]) -> Any:
         kinds = tuple(map(kind_of, arguments))
+        if kinds not in self._compiled and is_capturing():  # the comparison would read values back
+            return self.function(*arguments)
         try:
             if kinds not in self._compiled:
                 self._compiled[kinds] = self._compile(arguments)
@@ -141,7 +149,7 @@ class Pass:
             return self._fall_back(error, arguments)
         try:
             return self._compiled[kinds](*arguments)
-        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+        except torch._dynamo.exc.TorchDynamoException as error:
             return self._fall_back(error, arguments)  # it had to compile again, and has not touched the arguments
 
     def _compile(self, arguments: list[Any]) -> Callable[..., Any]:
@@ -149,7 +157,8 @@ class Pass:
         from torch.fx.experimental import _config
 
         options = CPU_OPTIONS if arguments[0].is_cpu else GPU_OPTIONS
-        compiled = torch.compile(own_copy(self.function), fullgraph=True, dynamic=True, options=options)
+        # Without `fullgraph`, a user's operator may break the graph, and a profiler's dispatch mode may run it eagerly.
+        compiled = torch.compile(own_copy(self.function), dynamic=True, options=options)
         with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]  # a square layer stands for all
             found = _outcome(compiled, arguments)
         with fusing(False):

@@ -44,7 +44,7 @@ def _shrunk(z: float, threshold: float) -> float:
 
 @kernel()
 def _moved(w: float, z: float, back: float) -> float:
-    """No fast math here: three kernels must get the same bits."""
+    """No fast math here: several kernels must get the same bits."""
     return w + back * (z - w)
 
 
@@ -85,6 +85,12 @@ def _total(w: Array) -> float:
     for i in range(w.size):
         total += w[i]
     return total
+
+
+@kernel()
+def _lengthen(w: Array, z: Array, back: float) -> None:
+    for i in range(w.size):
+        w[i] = _moved(w[i], z[i], back)
 
 
 @kernel()
@@ -142,6 +148,10 @@ class Copies:
 
     def checksums(self) -> list[float]:
         return [sum(_over(_total, (w,))) for w in self.weights]
+
+    def lengthen(self, back: float) -> None:
+        for w, z in zip(self.weights, self.copies, strict=True):
+            _over(_lengthen, (w, z), self.real(back))
 
     def show(self, back: float, factor: float, *cuts: Threshold) -> None:
         for w, z, cut in zip(self.weights, self.copies, cuts, strict=True):

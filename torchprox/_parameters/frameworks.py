@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections.abc import Collection, Sequence
 
+import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator, holds_arrays
@@ -34,6 +35,8 @@ def is_called_from(package: str) -> bool:
 
 def is_unflattening() -> bool:
     """Whether the property that asks was read in order to rebuild a flattened distributed checkpoint."""
+    if torch.compiler.is_compiling():
+        return False
     reader = sys._getframe(2)
     if reader.f_code.co_name in ("param_groups", "state") and not reader.f_globals["__name__"].startswith("torchprox"):
         reader = reader.f_back or reader  # it was read through another library's wrapper

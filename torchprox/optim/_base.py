@@ -42,11 +42,6 @@ def eager(step: Any) -> Any:
     return torch._disable_dynamo(step)
 
 
-def is_capturing() -> bool:
-    """Whether a CUDA graph is recording."""
-    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
-
-
 def capture_refused(name: str, reason: str) -> RuntimeError:
     """The error for a step whose replays would be wrong."""
     return RuntimeError(f"a CUDA graph cannot capture this step of {name}: {reason}")

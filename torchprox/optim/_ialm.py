@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
+from torchprox._core.fusion import is_capturing
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
 from torchprox._parameters.shards import has_ranks
@@ -16,7 +17,6 @@ from torchprox.optim._base import (
     capture_refused,
     eager,
     evaluate,
-    is_capturing,
     is_probe,
     parameters_of,
 )

@@ -9,14 +9,14 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.fusion import check_fused
+from torchprox._core.fusion import check_fused, is_capturing
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._parameters.batches import assign, batches, beside
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import ListPass
 from torchprox._parameters.shards import local, shard
-from torchprox.optim._base import Closure, capture_refused, eager, is_capturing
+from torchprox.optim._base import Closure, capture_refused, eager
 from torchprox.optim._inner import rate
 from torchprox.optim._proximal import (
     Prox,

@@ -73,6 +73,12 @@ def upgraded(progress: Any, pairs: Sequence[Pair]) -> dict[str, Any]:
     }
 
 
+def without_optional_layers(constraints: Sequence[Constraint]) -> list[Constraint]:
+    """The constraints as they were before containers covered recurrent layers and experts."""
+    parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in constraints]
+    return [part for part in parts if part.weights]
+
+
 def _tensors(holders: Sequence[Any]) -> Memory:
     return {(w, f"{i}_{name}"): v for i, holder in enumerate(holders) for (w, name), v in holder.memory.items()}
 

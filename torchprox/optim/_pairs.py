@@ -1,7 +1,9 @@
-"""All pairs of one optimizer, and what they do together before and after a step."""
+"""All pairs of one optimizer, and what they do together in a step."""
 
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +12,8 @@ from torch.optim import Optimizer
 from torchprox._core.points import widen
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.shards import local
-from torchprox.optim._base import parameters_of
+from torchprox.optim._base import Closure, parameters_of
+from torchprox.optim._handover import Handover
 from torchprox.optim._inner import forget_spoiled_state, searches_lines
 from torchprox.optim._pair import Pair
 from torchprox.optim._schemes.base import Run, Schedule, Scheme
@@ -70,6 +73,16 @@ class Pairs:
         self.places = {p: i for i, p in enumerate(parameters_of(run.optimizer)) if p in uses}
         self.listen()
 
+    def check_method(self) -> None:
+        """Say so if the method that the user has forced serves no pair."""
+        method = self.run.schedule.method
+        if method == "auto" or not self._pairs or any(method in pair.kinds for pair in self):
+            return
+        if method == "curvature" and all(site.layer is None for c in self.constraints for site in c.sites):
+            raise ValueError('method="curvature" watches the inputs of layers, so name modules and not bare tensors')
+        used = ", ".join(sorted({repr(pair.method) for pair in self}))
+        warnings.warn(f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=3)
+
     def notice_edits(self) -> None:
         """Find the weights that the user has changed. If all have changed they were loaded, perhaps after a NaN."""
         self.run.edited = {w for w, version in self.versions.items() if w._version != version}
@@ -78,7 +91,7 @@ class Pairs:
             for scheme in self.schemes:
                 scheme.restored()
 
-    def start_clock(self) -> None:
+    def _start_clock(self) -> None:
         """Move the schedule to the weights' device, if the user wants to capture steps and they can be captured."""
         schedule = self.run.schedule
         decides_on_host = schedule.paper or searches_lines(self.run.optimizer)
@@ -102,6 +115,43 @@ class Pairs:
         recorder.record(list(dict.fromkeys(w for scheme in listeners for w in scheme.matrices)))
         for scheme in listeners:
             scheme.recorded += 1
+
+    def prepare(self) -> None:
+        """Begin a step of any kind."""
+        self.notice_edits()
+        for pair in self:
+            pair.find_team()
+            if not pair.begun:
+                pair.begin()
+        self._start_clock()
+
+    def step(self, closure: Closure) -> Any:
+        """One step of the inner optimizer, and of each scheme. Returns the closure's loss."""
+        schemes, schedule = self.schemes, self.run.schedule
+        for scheme in schemes:
+            scheme.open()
+        probes = [pair.reach for pair in self if pair.measures]
+        loss = Handover(self.run.optimizer, [*schemes, *probes], schedule.now).step(closure)
+        self.record()
+        schedule.tick()
+        for scheme in schemes:
+            scheme.advance()
+        return loss
+
+    def switch_mode(self, switch: Callable[[], None]) -> None:
+        """Let an optimizer swap in its averaged weights, or swap them out again, on the weights that it moves."""
+        self.notice_edits()
+        schemes = self.schemes
+        for scheme in schemes:
+            scheme.open()
+        for scheme in schemes:
+            scheme.hide(scheme.weights)
+        try:
+            switch()
+        finally:
+            for scheme in schemes:
+                scheme.settle()
+        self.finish()
 
     def finish(self) -> None:
         """End a step or a landing. From the end of the run on, a tensor with several sets must lie in all of them."""

@@ -10,14 +10,14 @@ from torch.optim.optimizer import ParamsT
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
-from torchprox._core.fusion import check_fused
+from torchprox._core.fusion import check_fused, is_capturing
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
 from torchprox._parameters.batches import assign, batches, beside, entries
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import ListPass
 from torchprox._parameters.shards import gathered, joined, local, shard, total
-from torchprox.optim._base import Closure, capture_refused, eager, is_capturing
+from torchprox.optim._base import Closure, capture_refused, eager
 from torchprox.optim._inner import rate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, dense_gradient, prox_apart, step_together
 

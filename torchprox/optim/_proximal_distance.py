@@ -1,7 +1,6 @@
 """Training to exact constraints with any inner optimizer."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,8 +12,6 @@ from torch.optim import Optimizer
 from torchprox._core import checks
 from torchprox._core.fusion import check_fused, fusing
 from torchprox._core.operator import Set
-from torchprox._core.points import promote
-from torchprox._parameters.batches import beside
 from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
 from torchprox._parameters.frameworks import refuse_flattened, successors
 from torchprox._parameters.layers import warn_left_out
@@ -24,13 +21,12 @@ from torchprox.optim import _old_formats, _progress
 from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of, saved_setup
 from torchprox.optim._capture import check_capture
 from torchprox.optim._envelope import Envelope
-from torchprox.optim._handover import Handover
-from torchprox.optim._inner import flush_momenta, groups_of, innermost, rate, searches_lines
+from torchprox.optim._inner import flush_momenta, innermost, searches_lines
 from torchprox.optim._pairs import Pairs
+from torchprox.optim._paper_step import paper_step
 from torchprox.optim._report import Report, rows
 from torchprox.optim._schemes.base import Schedule
 from torchprox.optim._schemes.choice import METHODS
-from torchprox.solvers._methods.distance_rule import penalized_step
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
 
@@ -119,17 +115,8 @@ class ProximalDistance(Wrapper):
         self._rho, self._eta, self._fused = rho, 1.0, check_fused(fused)
         self._pairs = Pairs(schedule, optimizer)
         self._pairs.add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
-        self._check_method()
+        self._pairs.check_method()
         self._follow_modes()
-
-    def _check_method(self) -> None:
-        method = self._schedule.method
-        if method == "auto" or not self._constraints or any(method in pair.kinds for pair in self._pairs):
-            return
-        if method == "curvature" and all(site.layer is None for c in self._constraints for site in c.sites):
-            raise ValueError('method="curvature" watches the inputs of layers, so name modules and not bare tensors')
-        used = ", ".join(sorted({repr(pair.method) for pair in self._pairs}))
-        warnings.warn(f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=3)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_pulls" in state or "_schemes" in state:
@@ -221,36 +208,7 @@ class ProximalDistance(Wrapper):
 
     @torch.no_grad()
     def _switch_mode(self, switch: Callable[[], None]) -> None:
-        self._pairs.notice_edits()
-        schemes = self._pairs.schemes
-        for scheme in schemes:
-            scheme.open()
-        for scheme in schemes:
-            scheme.hide(scheme.weights)
-        try:
-            switch()
-        finally:
-            for scheme in schemes:
-                scheme.settle()
-        self._pairs.finish()
-
-    def _projections(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each constrained weight with its exact projection, once for each of its sets."""
-        for pair in self._pairs:
-            yield from zip(pair.constraint.weights, pair.constraint.project(pair.reach.points()), strict=True)
-
-    def _paper_step(self, closure: Closure, rho: float) -> Any:
-        targets: dict[Tensor, list[Tensor]] = {}
-        for weight, target in self._projections():
-            targets.setdefault(weight, []).append(target)
-        anchors = {weight: sum(found[1:], found[0]) / len(found) for weight, found in targets.items()}
-        with torch.enable_grad():
-            loss = self._inner_step(closure)
-        self._schedule.tick()
-        groups = groups_of(self)
-        for weight, anchor in anchors.items():
-            weight.copy_(penalized_step(promote(weight), anchor, beside(rate(groups[weight]), weight), rho))
-        return loss
+        self._pairs.switch_mode(switch)
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
         envelope = Envelope(self.optimizer, self._pairs.schemes, closure, self._eta)
@@ -260,18 +218,6 @@ class ProximalDistance(Wrapper):
             scheme.landed = scheme.should_land
             scheme.memory.clear()
             scheme.open()  # a mask is read off the weights
-        return loss
-
-    def _scheme_step(self, closure: Closure) -> Any:
-        schemes = self._pairs.schemes
-        for scheme in schemes:
-            scheme.open()
-        probes = [pair.reach for pair in self._pairs if pair.measures]
-        loss = Handover(self.optimizer, [*schemes, *probes], self._schedule.now).step(closure)
-        self._pairs.record()
-        self._schedule.tick()
-        for scheme in schemes:
-            scheme.advance()
         return loss
 
     @eager
@@ -286,18 +232,15 @@ class ProximalDistance(Wrapper):
             return self._step(closure)
 
     def _step(self, closure: Closure) -> Any:
-        self._pairs.notice_edits()
-        for pair in self._pairs:
-            pair.find_team()
-            if not pair.begun:
-                pair.begin()
-        self._pairs.start_clock()
+        self._pairs.prepare()
         if self._rho is not None and self.steps + 1 < self.total_steps and not self._schedule.landed:
-            loss = self._paper_step(closure, checks.number(self._rho(self.steps), "rho"))
+            loss = paper_step(
+                self._pairs, partial(self._inner_step, closure), checks.number(self._rho(self.steps), "rho")
+            )
         elif closure is not None and searches_lines(self.optimizer):
             loss = self._envelope_step(closure)
         else:
-            loss = self._scheme_step(closure)
+            loss = self._pairs.step(closure)
         if self._schedule.clock is None and self.steps % FLUSH_PERIOD == 0:
             flush_momenta(self, list(self._pairs.places))
         self._pairs.finish()
@@ -342,20 +285,15 @@ class ProximalDistance(Wrapper):
         index = {p: i for i, p in enumerate(parameters_of(self))}
         return [[repr(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
 
-    def _without_optional_layers(self) -> list[Constraint]:
-        """The constraints as they were before containers covered recurrent layers and experts."""
-        parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in self._constraints]
-        return [part for part in parts if part.weights]
-
     def _match(self, state_dict: dict[str, Any]) -> Any:
-        own, narrower = self._setup(), self._without_optional_layers()
+        own, narrower = self._setup(), _old_formats.without_optional_layers(self._constraints)
         return self._setup(narrower) if narrower and saved_setup(state_dict) == self._setup(narrower) else own
 
     def _adopt(self, setup: Any) -> None:
         if setup != self._setup():
             sites = [site for c in self._constraints for site in c.sites if site.optional and not site.is_bias]
             warn_left_out([str(site.name) for site in sites], "the checkpoint is of a run that did not constrain them")
-            self._rebuild(self._without_optional_layers())
+            self._rebuild(_old_formats.without_optional_layers(self._constraints))
 
     def _save(self) -> tuple[Any, Memory]:
         progress, tensors = _progress.saved(self._pairs, _progress.needs_fixed_layout(self._pairs))

@@ -189,6 +189,12 @@ class _KernelCopies(Copies):
         self._hidden.add(i)
         return _kernels.call(self._arrays.weigh_and_hide, i, gradient, kept, pruned)
 
+    def moved(self) -> list[Tensor]:
+        if self._back is not None:
+            self._arrays.lengthen(self._back)
+        self._back = None
+        return self.weights
+
     def kth(self, scales: dict[int, float], k: Any, guess: Tensor) -> Any:
         near = self._arrays.kth(scales, k, self._back or 0.0, float(guess))
         return float(super().kth(scales, k, guess)) if near is None else near

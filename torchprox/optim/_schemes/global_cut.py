@@ -115,12 +115,19 @@ class GlobalShrinkage(Shrinkage):
         wanted = count.to(state) if isinstance(count, Tensor) else float(count)
         self._vectors["cut"].copy_(tracking.correct(state, probes, row_total(counts, self.weights)[None], wanted))
 
-    def _track_ceilings(self, is_due: Any) -> None:
-        state = self._vectors["ceiling track"]
-        corrected, probes = state.clone(), tracking.probes_of(state)
+    def _counts_by_layer(self, probes: Tensor) -> Tensor:
         counts = [self._copies.counts(i, probes[j], 1.0) for j, i in enumerate(self._floored)]
         totals = stacked(row_total([own], [self.weights[i]]) for i, own in zip(self._floored, counts, strict=True))
-        self._set_ceilings(tracking.correct(corrected, probes, beside(totals, state), self._vectors["floors"]), is_due)
+        return beside(totals, probes)
+
+    def _track_ceilings(self, is_due: Any) -> None:
+        """A ceiling moves far between two updates, and one that is too high empties its layer. So each looks twice."""
+        state, floors = self._vectors["ceiling track"], self._vectors["floors"]
+        probes = tracking.probes_of(state)
+        probes = tracking.closer(probes, self._counts_by_layer(probes), floors)
+        corrected, counts = state.clone(), self._counts_by_layer(probes)
+        ceilings = tracking.correct(corrected, probes, counts, floors)
+        self._set_ceilings(tracking.under_the_largest(ceilings, probes, counts, floors), is_due)
         state.copy_(select(is_due, corrected, state))
 
     def _shrink(self) -> None:

@@ -71,9 +71,9 @@ class Masking(Scheme):
 
     @property
     def can_replay(self) -> bool:  # type: ignore[override]
-        """Other sets take their tightness as a number, and other optimizers need other gradients after landing."""
+        """Other sets take their tightness as a number, and in other runs the gradient changes at the landing."""
         is_known = self.space.only_nonzeros(entries(self.weights)) is not None or self.space.only_pattern is not None
-        return is_known and not self.landed and is_entrywise(self.optimizer)
+        return is_known and not self.landed and not self.overlaps and is_entrywise(self.optimizer)
 
     @property
     def latest_land(self) -> float:

@@ -14,7 +14,9 @@ from torchprox._core.fusion import Pass
 from torchprox._core.points import promote, work_dtype
 
 NEWTON_STEPS = 4  # for the inverse of S, whose start is within 7% of the root
-SLACK = 4  # units in the last place by which (w/z)² may be off though nobody has touched w
+# Units in the last place by which (w/z)² may be off though nobody has touched w: of the type that it is stored in, and
+# of the one that it computes in, in which a compiled kernel divides only roughly.
+STORAGE_SLACK, WORK_SLACK = 4, 16
 
 
 def _spread(cut: Tensor, z: Tensor, fours: str | None) -> Tensor:
@@ -49,7 +51,8 @@ def adopted(w: Tensor, z: Tensor, cut: Tensor, fours: str | None) -> Tensor:
     # The test is on squares, since the root would magnify rounding near the threshold.
     share = shown / latent
     error = share * share.abs() - (1 - (cut / latent.abs()) ** 3)
-    is_kept_as_shown = error.abs() <= SLACK * torch.finfo(z.dtype).eps
+    slack = STORAGE_SLACK * torch.finfo(z.dtype).eps + WORK_SLACK * torch.finfo(latent.dtype).eps
+    is_kept_as_shown = error.abs() <= slack
     matches = torch.where(latent.abs() <= cut, shown == 0, is_kept_as_shown)
     return torch.where(matches, latent, _unshrunk(shown, cut)).to(z.dtype)
 

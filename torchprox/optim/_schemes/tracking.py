@@ -47,3 +47,23 @@ def correct(state: Tensor, probes: Tensor, counts: Tensor, wanted: Tensor) -> Te
     drift = (drift + miss / 2).where(miss.abs() < JUMP, 0.0)
     state.copy_(torch.stack([found, drift, spacing, least]))
     return value
+
+
+def _bracket(probes: Tensor, counts: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The two probes around each value, and the count above the upper one. Beyond the probes it is the outer two."""
+    upper = (counts[:, 1:3] > wanted[:, None]).sum(1, keepdim=True) + 1
+    return probes.gather(1, upper - 1)[:, 0], probes.gather(1, upper)[:, 0], counts.gather(1, upper)[:, 0]
+
+
+@Pass
+def closer(probes: Tensor, counts: Tensor, wanted: Tensor) -> Tensor:
+    """Probes for a second look at the same scores, which divide the interval that the first look has found."""
+    low, high, _ = _bracket(probes, counts, wanted)
+    return torch.stack([low * (high / low) ** (i / 3) for i in range(4)], 1)
+
+
+@Pass
+def under_the_largest(values: Tensor, probes: Tensor, counts: Tensor, wanted: Tensor) -> Tensor:
+    """The values, or the probe below one where the counts cannot tell that any score exceeds it."""
+    low, _, count = _bracket(probes, counts, wanted)
+    return values.where(count > 0, low)

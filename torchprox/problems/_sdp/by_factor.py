@@ -24,7 +24,8 @@ def by_factor(
         row_units[-1] = model.unit / abs(model.factors[-1]) / problem.trace_bound
     run = SdpRun(model, loop, source, row_units.clamp(min=1), lbfgs_steps=max(300, min(len(model.b) ** 2 // 600, 5000)))
     run.manifold, start = model.manifold, random_factor(model, rank, source)
-    run.single = problem._rounded and isinstance(model, SparseModel)  # the user's own products take float64
+    # The user's own products take float64, and so does the stand-in for sparse matrices on other devices.
+    run.single = problem._rounded and isinstance(model, SparseModel) and isinstance(model.gather, Tensor)
     if run.manifold is not None and start.shape[1] < (
         least := max((rows.shape[1] for rows in run.manifold.blocks), default=1)
     ):
