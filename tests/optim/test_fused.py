@@ -106,6 +106,25 @@ def test_compiled_kernels_take_the_plain_steps(name):
 
 
 @pytest.mark.further
+@pytest.mark.parametrize("name", ["sparse", "2:4", "4 bits"])
+def test_compiled_kernels_under_a_closure_and_on_the_host(name):
+    def run(fused):
+        weights, optimizer = start(name, fused)
+        weights[2].data = weights[2].data.contiguous(memory_format=torch.channels_last)
+
+        def closure():
+            for w in weights[1:]:  # the first has no gradient
+                w.grad = w.detach() - torch.linspace(-1, 1, w.numel(), dtype=w.dtype).view(w.shape).sin()
+
+        for _ in range(STEPS):
+            optimizer.step(closure)
+        return weights
+
+    with tp.use_kernels(False):
+        assert_close(run(True), run(False))
+
+
+@pytest.mark.further
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", ["sparse", "2:4", "4 bits"])
 def test_a_compiled_run_resumes_bit_for_bit_and_lands(name, dtype):

@@ -12,6 +12,7 @@ from torchprox._core.points import TINY, descending, promote
 
 CLIPS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # the shares of a group's range that a grid may span
 SCALE_DIGITS = 11  # binary digits of a scale, as in float16: its products with codes are then exact in float32
+EXPONENT_BITS = {torch.float32: (torch.int32, 0xFF << 23), torch.float64: (torch.int64, 0x7FF << 52)}
 PROBED = 8  # entries of each group on which a guess of its scale is tried first
 LLOYD_STEPS = 3  # refits of the best scale where the zero point is fixed, since so few levels want a narrow range
 
@@ -22,8 +23,12 @@ def _digits(dtype: torch.dtype) -> int:
 
 def short(scale: Tensor, dtype: torch.dtype, nudge: int = 0) -> Tensor:
     """The nearest scale of few digits, or a neighbour of that."""
-    mantissa, exponent = torch.frexp(scale.clamp(min=TINY))
-    return torch.ldexp((mantissa * 2 ** _digits(dtype)).round() + nudge, exponent - _digits(dtype))
+    scale = scale.clamp(min=TINY)
+    # Masking the bits gives the power of two under the scale. `frexp` does not compile for a CPU in float64.
+    word, exponent = EXPONENT_BITS[scale.dtype]
+    power = (scale.detach().view(word) & exponent).view(scale.dtype)
+    last_digit = power / 2 ** (_digits(dtype) - 1)
+    return ((scale / last_digit).round() + nudge) * last_digit
 
 
 def _range(groups: Tensor) -> tuple[Tensor, Tensor]:

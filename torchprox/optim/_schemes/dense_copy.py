@@ -140,6 +140,8 @@ class Copies:
 
     def show(self, decay: Scalar | None = None) -> None:
         """z ← w, times `decay` where it is pruned, and w ← S(w)."""
+        if decay is None and self._back is None:
+            decay = 1.0  # the compiler would take a plain z ← w for later, when w has changed
         for i in self._filled:
             with rows_of(self.weights[i], self._lengths[i]) as w:
                 passes.show(w, *self._state(i), _placed(self._back, w), _placed(decay, w))
