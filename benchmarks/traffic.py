@@ -3,9 +3,10 @@
 What `ProximalDistance` adds to its inner optimizer's step, on the code that a GPU runs, as the mean over a run of 100
 steps. An operation of torch counts as one launch that reads its inputs and writes its outputs once. A fused pass counts
 as the kernels that torch's compiler writes for an H100. The models have the block matrices of Llama 3.2 1B (112, with
-0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/16 and 1/32, which leaves the
-counts for each weight nearly unchanged. The times are estimates, and none was measured: they are the bytes at full size
-over an H100's published 3.35 TB/s, plus 5 µs for each launch. Fused Adam moves 28 bytes a weight in float32.
+0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/16 and 1/32, since the counts
+for each weight do not depend on the size. Only histograms keep theirs, which overstates the bytes of a mask. The times
+are estimates, and none was measured: they are the bytes at full size over an H100's published 3.35 TB/s, plus 5 µs for
+each launch. Fused Adam moves 28 bytes a weight in float32.
 """
 
 import torch

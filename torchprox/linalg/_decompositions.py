@@ -78,11 +78,11 @@ def orthonormal_by_gram(columns: Tensor) -> Tensor:
     """
     if columns.dtype != torch.float32 or not has_double(columns.device):
         return orthonormal(columns)
-    wide = widen(columns)
-    gram = wide.mH @ wide
-    gram = gram + torch.diag_embed(SHIFT * gram.diagonal(dim1=-2, dim2=-1) + TINY_DOUBLE)
-    factor = torch.linalg.cholesky_ex(gram).L
-    return torch.linalg.solve_triangular(factor.mH, wide, upper=True, left=False).to(columns.dtype)
+    wide = columns.double()
+    gram = wide.mT @ wide
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + SHIFT).add_(TINY_DOUBLE)
+    factor = torch.linalg.cholesky_ex(gram, upper=True).L
+    return torch.linalg.solve_triangular(factor, wide, upper=True, left=False).float()
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.points import TINY, full_precision, promote, split, work_dtype
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, shard
-from torchprox._parameters.team import Team, mesh_team
+from torchprox._parameters.team import mesh_team
 from torchprox.linalg._decompositions import orthonormal, orthonormal_by_gram
 from torchprox.linalg._partial_svd import partial_svd, power_step
 from torchprox.optim._schemes.base import Gradients, Scheme
@@ -98,7 +98,7 @@ class _Subspaces(Scheme):
         The results are thin matrices, as high as the short side "m" or the long side "n" for each letter of `sides`.
         """
         weights = list(values)
-        team = mesh_team(weights) if len(weights) > 1 else Team()
+        team = mesh_team(weights)
 
         def heights(w: Tensor) -> list[int]:
             return [self._sides[w]["mn".index(side)] for side in sides]
@@ -109,6 +109,8 @@ class _Subspaces(Scheme):
         def blank(i: int) -> Tensor:
             return self._zeros(weights[i], sum(heights(weights[i])), self.ranks[weights[i]])
 
+        if team.size == 1 or len(weights) == 1:
+            return ((w, solve(*gather(i))) for i, w in enumerate(weights))
         results = team.share(len(weights), gather, lambda job: torch.cat(solve(*job), -2), blank)
         return ((w, split(result, heights(w), -2)) for w, result in zip(weights, results, strict=True))
 
