@@ -1,5 +1,8 @@
 """Constraints under what training frameworks and GPU settings do."""
 
+import subprocess
+import sys
+
 import pytest
 import torch
 from torch import nn
@@ -120,16 +123,20 @@ def test_sparse_least_squares_under_autocast():
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="older torch has one switch for all backends")
 def test_an_inherited_precision_stays_inherited():
-    matmul, conv, model = torch.backends.cuda.matmul, torch.backends.cudnn.conv, nn.Linear(2, 2)
-    try:
+    """In a process of its own, since `torch.export` in another test leaves cuDNN's switch explicit for good."""
+    code = """if True:
+        import torch, torchprox as tp
+        compile = torch.compile
+        torch.compile = lambda f, **options: compile(f, backend="eager")
         torch.backends.fp32_precision = "tf32"
         tp.functional.project_rank(torch.randn(4, 4), 2)
-        tp.compress.shrink(model, torch.ones(2))
+        tp.compress.shrink(model := torch.nn.Linear(2, 2), torch.ones(2))
+        model(torch.ones(2)).sum().backward()
+        tp.optim.NIPS(model.parameters(), 0.1, fused=True).step()
         torch.backends.fp32_precision = "ieee"
-        assert matmul.fp32_precision == conv.fp32_precision == "ieee"
-    finally:
-        for switch in matmul, torch.backends.mkldnn.matmul, torch.backends:
-            switch.fp32_precision = "none"
+        print(torch.backends.cuda.matmul.fp32_precision, torch.backends.cudnn.conv.fp32_precision)
+    """
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["ieee", "ieee"]
 
 
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="older torch has one switch for all backends")

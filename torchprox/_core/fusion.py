@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchprox._core.points import work_dtype
+from torchprox._core.points import keeping_precision, work_dtype
 
 OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
 # The compiler's own choice leaves 2:4 in scalar code, which is five times slower.
@@ -159,7 +159,8 @@ class Pass:
         options = CPU_OPTIONS if arguments[0].is_cpu else GPU_OPTIONS
         # Without `fullgraph`, a user's operator may break the graph, and a profiler's dispatch mode may run it eagerly.
         compiled = torch.compile(own_copy(self.function), dynamic=True, options=options)
-        with _config.patch(use_duck_shape=False):  # type: ignore[attr-defined]  # a square layer stands for all
+        # A square layer has to stand for all. And the compiler would leave an inherited precision explicit.
+        with _config.patch(use_duck_shape=False), keeping_precision():  # type: ignore[attr-defined]
             found = _outcome(compiled, arguments)
         with fusing(False):
             expected = _outcome(self.function, arguments)

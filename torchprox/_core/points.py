@@ -94,26 +94,36 @@ _SWITCHES = [b.matmul for b in (torch.backends.cuda, torch.backends.mkldnn)] if 
 
 
 @contextlib.contextmanager
+def keeping_precision() -> Iterator[None]:
+    """Restores the backends' switches for products. One that was inherited has to follow later changes above it."""
+    before = [backend.fp32_precision for backend in _SWITCHES]
+    try:
+        yield
+    finally:
+        for backend, precision in zip(_SWITCHES, before, strict=True):
+            backend.fp32_precision = "none"
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision
+
+
+@contextlib.contextmanager
 def exact_products() -> Iterator[None]:
     """Turns TF32 off for a while. torch refuses to read its old switch once the backends' own disagree with it."""
     if not _lowers_products():
         yield
         return
-    before, old = [backend.fp32_precision for backend in _SWITCHES], None
-    with contextlib.suppress(RuntimeError):
-        old = torch.get_float32_matmul_precision()
-        torch.set_float32_matmul_precision("highest")
-    try:
-        for backend in _SWITCHES:
-            backend.fp32_precision = "ieee"
-        yield
-    finally:
-        if old is not None:
-            torch.set_float32_matmul_precision(old)
-        for backend, precision in zip(_SWITCHES, before, strict=True):
-            backend.fp32_precision = "none"  # a precision that was inherited has to follow later changes above it
-            if backend.fp32_precision != precision:
-                backend.fp32_precision = precision
+    with keeping_precision():
+        old = None
+        with contextlib.suppress(RuntimeError):
+            old = torch.get_float32_matmul_precision()
+            torch.set_float32_matmul_precision("highest")
+        try:
+            for backend in _SWITCHES:
+                backend.fp32_precision = "ieee"
+            yield
+        finally:
+            if old is not None:
+                torch.set_float32_matmul_precision(old)
 
 
 @contextlib.contextmanager
