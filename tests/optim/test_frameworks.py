@@ -127,7 +127,7 @@ def test_an_inherited_precision_stays_inherited():
     code = """if True:
         import torch, torchprox as tp
         compile = torch.compile
-        torch.compile = lambda f, **options: compile(f, backend="eager")
+        torch.compile = lambda f, **options: compile(f, backend="eager", dynamic=True)
         torch.backends.fp32_precision = "tf32"
         tp.functional.project_rank(torch.randn(4, 4), 2)
         tp.compress.shrink(model := torch.nn.Linear(2, 2), torch.ones(2))
