@@ -10,7 +10,8 @@ import torchprox as tp
 from tests.compress.models import correlated, error, mlp, transformer
 from torchprox import sets
 from torchprox._parameters.constraint import resolved
-from torchprox.compress import Quantized, _one_shot
+from torchprox.compress import Quantized
+from torchprox.compress._capture.trace import Trace
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 
@@ -151,15 +152,15 @@ def test_any_model(device):
 
 def test_skipping_finished_calls_changes_nothing(monkeypatch):
     model, batches = transformer("gpt2"), torch.randint(50, (2, 8, 20))
-    twin, init = copy.deepcopy(model), _one_shot.Trace.__init__
+    twin, init = copy.deepcopy(model), Trace.__init__
 
     def routed(self, *args):
         init(self, *args)
         self.routes = True
 
-    monkeypatch.setattr(_one_shot.Trace, "__init__", routed)
+    monkeypatch.setattr(Trace, "__init__", routed)
     one_shot(model, list(batches), sets.NM(2, 4), lambda m: m.transformer.h)
-    monkeypatch.setattr(_one_shot.Trace, "replay_plan", lambda *_: (set(), set(), set()))
+    monkeypatch.setattr(Trace, "replay_plan", lambda *_: (set(), set(), set()))
     one_shot(twin, list(batches), sets.NM(2, 4), lambda m: m.transformer.h)
     assert_close(model.state_dict(), twin.state_dict())
 
@@ -222,7 +223,10 @@ def test_bad_input_changes_nothing():
         ((model, [x, x * torch.nan], pattern), "NaN"),
         ((model, [x * torch.inf], pattern), "must be finite"),
         ((model, [x], [(mlp(), sets.NM(2, 4))]), "not a parameter of the model"),
-        ((model, [x], [(model, Quantized(4, 5))]), "must divide"),
+        (
+            (model, [x], [(model[0], sets.NM(2, 5)), (model[2:], sets.NM(2, 7))]),
+            "(?s)out_features=32.*2.weight.*4.weight",
+        ),
         ((model, [x], [(model, [sets.NM(2, 4), sets.Binary(-1, 1)])]), "must hold zero"),
         ((gpt, [x], [(gpt, sets.NM(2, 4))]), "lm_head.weight is tied"),
     ]:

@@ -1,6 +1,5 @@
 import copy
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -18,11 +17,7 @@ def size(model):
     return sum(p.numel() for p in model.parameters())
 
 
-@pytest.mark.parametrize("extra", [True, False])
-@pytest.mark.filterwarnings("ignore:.*need Torch-Pruning")
-def test_dead_constant_and_unread_units(extra, monkeypatch):
-    if not extra:
-        monkeypatch.setitem(sys.modules, "torch_pruning", None)
+def test_dead_constant_and_unread_units():
     model = nn.Sequential(
         *(nn.Conv2d(2, 8, 3), nn.BatchNorm2d(8), nn.Sigmoid(), nn.Conv2d(8, 6, 3, padding=1), nn.ReLU(inplace=True)),
         *(nn.Flatten(), nn.Linear(6 * 16, 10), nn.Tanh(), nn.Linear(10, 3, bias=False)),
@@ -107,7 +102,7 @@ def test_training_ends_with_channels_that_can_go():
 
 
 def test_low_rank_and_sparse_layers(tmp_path, monkeypatch):
-    monkeypatch.setattr(tp.compress._shrink, "_seconds", lambda layer, x: size(layer))
+    monkeypatch.setattr(tp.compress._lighter, "_seconds", lambda layer, x: size(layer))
     model, x = mlp(64, 64, 64, 4), torch.randn(5, 64)
     project([([model[0].weight], sets.Rank(3)), ([model[2].weight], sets.Sparse(6, dim=-1))])
     smaller = shrink(model, x)
@@ -149,7 +144,7 @@ def test_a_bad_file_changes_nothing(tmp_path, monkeypatch):
     save(mlp(), path)
     whole, before = path.read_bytes(), copy.deepcopy(model.state_dict())
     flipped = whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:]
-    future = whole.replace(b'"torchprox":"1"', b'"torchprox":"9"')
+    future = whole.replace(b'"torchprox":"2"', b'"torchprox":"9"')
     for data, message in ((whole[:-5], "cut"), (b"", "cut"), (flipped, "damaged"), (future, "format 9")):
         path.write_bytes(data)
         with pytest.raises(ValueError, match=message):

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +28,7 @@ from torchprox._parameters.shards import gathered, shard
 from torchprox.calculus import Intersection
 
 Target = Tensor | nn.Module | Iterable[Tensor | nn.Module]
+T = TypeVar("T")
 
 
 class Site(NamedTuple):
@@ -125,7 +126,8 @@ class Constraint:
 Entries = dict[Tensor, Site]
 
 
-def _layer_entries(layer: nn.Module, path: str, listed: Layers | None) -> Entries:
+def layer_entries(layer: nn.Module, path: str, listed: Layers | None) -> Entries:
+    """The sites of a layer's own weights and biases."""
     weights, biases = tensor_names(layer)
     keys, entries = weights + biases, {}
     if isinstance(layer, (nn.RNNBase, nn.RNNCellBase)):
@@ -148,13 +150,13 @@ def _layer_entries(layer: nn.Module, path: str, listed: Layers | None) -> Entrie
 def _module_entries(module: nn.Module, listed: Layers | None) -> list[Entries]:
     """A container stands for the layers in it. A module with a weight of its own, such as an embedding, for itself."""
     if listed is not None and module in listed.names:
-        return [_layer_entries(module, listed.names[module], listed)]
+        return [layer_entries(module, listed.names[module], listed)]
     if not holds_matrices(module) and "weight" in dict(module.named_parameters(recurse=False)):
-        return [_layer_entries(module, "", None)]
+        return [layer_entries(module, "", None)]
     layers = matrix_layers(module, mention_embeddings=True)
     if not layers:
         raise ValueError(f"a constrained module must have a weight, or layers in it, got {type(module).__name__}")
-    return [_layer_entries(layer, path, layers) for layer, path in layers.names.items()]
+    return [layer_entries(layer, path, layers) for layer, path in layers.names.items()]
 
 
 def _entries(target: Any) -> Entries:
@@ -177,9 +179,35 @@ def _shells(constraint: Constraint) -> Sequence[Tensor]:
     return constraint.turned([torch.empty(w.shape, dtype=w.dtype, device="meta") for w in constraint.weights])
 
 
-def _checked(entries: Entries, space: Set) -> Constraint:
-    """The constraint, once a dry run has shown that the set fits the shapes."""
+class Misfit(ValueError):
+    """Sets that do not fit their layers, with one of the `causes` for each."""
+
+    def __init__(self, causes: list[str]) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+    def __str__(self) -> str:
+        return ";\n".join(self.causes) + "; tp.nn.layers(model, exclude=[...]) leaves a layer out"
+
+
+def all_fitting(resolve: Callable[..., list[T]], jobs: Iterable[tuple[Any, ...]]) -> list[T]:
+    """The results of `resolve(*job)` for all jobs, or one error that lists every layer that a set does not fit."""
+    found: list[T] = []
+    causes: list[str] = []
+    for job in jobs:
+        try:
+            found += resolve(*job)
+        except Misfit as misfit:
+            causes += misfit.causes
+    if causes:
+        raise Misfit(causes)
+    return found
+
+
+def _checked(entries: Entries, space: Set) -> list[Constraint]:
+    """The constraint, once a dry run has shown that the set fits the shapes. There is none if no tensor is left."""
     constraint, fitting = Constraint(list(entries), space, list(entries.values())), []
+    causes = []
     for i, site in enumerate(constraint.sites):
         try:
             if not space.joins_parameters:
@@ -188,13 +216,15 @@ def _checked(entries: Entries, space: Set) -> Constraint:
         except ValueError as error:
             if site.name is None:
                 raise
-            if not site.optional:
-                hint = "tp.nn.layers(model, exclude=[...]) leaves a layer out"
-                raise ValueError(f"{space!r} does not fit {site.name}: {error}; {hint}") from None
-            warn_left_out([site.name], f"{space!r} does not fit it: {error}")
+            if site.optional:
+                warn_left_out([site.name], f"{space!r} does not fit it: {error}")
+            else:
+                causes.append(f"{space!r} does not fit {site.name}: {error}")
+    if causes:
+        raise Misfit(causes)
     constraint = constraint.part(fitting)
     space.check_parameters(_shells(constraint))
-    return constraint
+    return [constraint] if constraint.weights else []
 
 
 def _for_set(entries: Entries, space: Set) -> list[Constraint]:
@@ -206,8 +236,7 @@ def _for_set(entries: Entries, space: Set) -> list[Constraint]:
         along_inputs.dim = 1
         kernels = {t: site for t, site in entries.items() if site.layer is not None and t.ndim > 2 and not site.stacked}
         parts = [({t: site for t, site in entries.items() if t not in kernels}, space), (kernels, along_inputs)]
-    constraints = [_checked(part, term) for part, term in parts if part]
-    return [constraint for constraint in constraints if constraint.weights]
+    return all_fitting(_checked, [(part, term) for part, term in parts if part])
 
 
 def _check_trainable(constraints: list[Constraint], names: dict[Tensor, str]) -> None:
@@ -259,7 +288,7 @@ def resolved(
     entries = {tensor: site for tensor, site in entries.items() if tensor not in dropped}
     listed = spaces if isinstance(spaces, (list, tuple)) else [check_operator(spaces, "a set", Set)]
     terms = [check_operator(term, "a set", Set) for term in Intersection(*listed).terms]
-    return [constraint for term in terms for constraint in _for_set(entries, term)]
+    return all_fitting(_for_set, [(entries, term) for term in terms])
 
 
 def constraints_on(target: Target, spaces: Set | Iterable[Set], names: dict[Tensor, str]) -> list[Constraint]:

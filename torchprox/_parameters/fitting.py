@@ -1,7 +1,7 @@
 """The weight in a set that best solves one layer's least-squares problem. `one_shot` and training both use it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 from torchprox import sets
 from torchprox._core.operator import GridShape, Set
 from torchprox.calculus import Intersection
-from torchprox.functional._grids import Grids, search
+from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, search, short
+from torchprox.functional._sparse_low_rank import begin, next_round
 from torchprox.linalg._decompositions import thin_svd
 from torchprox.solvers._methods.continuation import descend_entries, refit, split_squares
 
@@ -22,6 +23,9 @@ BAND = 256  # columns of the Gram matrix in one product, so that only its upper 
 SUPPORT_SCHEDULE, SMALL_SCHEDULE = ((0.5, 6),), ((0.25, 8), (0.5, 14), (1.5, 4))
 SMALL = 1 << 28  # multiplications in one step, below which a longer run costs next to nothing
 OTHER_SCHEDULE = (0.1, 4), (0.2, 5), (0.4, 6), (0.7, 7), (1.2, 6), (2.5, 4), (6.0, 3)
+GRID_SCHEDULE = (0.05, 4), (0.1, 6), (0.17, 8), (0.27, 10), (0.42, 10), (0.65, 8), (1.0, 6), (2.0, 4), (5.0, 3)
+SCALES_FIXED_AT = 0.7  # the share of that run after which a grid's scales stand still, so that its codes can settle
+SPLIT_SCHEDULE, SPLIT_FINISHES = ((0.1, 12), (0.25, 14), (0.6, 8)), 2  # for a sparse part plus a low rank
 RELAXATION = 1.3
 TIGHT_AT = 0.6  # the share of the run over which a budget tightens
 REFIT_STEPS, SMALL_REFIT_STEPS = 3, 12  # of conjugate gradients on a support
@@ -36,6 +40,16 @@ class Fit:
     pull: Tensor
     scale: Tensor
     dense: Tensor
+
+    def only(self, kept: Tensor) -> "Fit":
+        """The problem whose solution uses only the inputs that `kept` marks, as (parts, 1, width)."""
+        gram = self.gram * (kept & kept.mT)
+        gram.diagonal(0, 1, 2).copy_(self.gram.diagonal(0, 1, 2))
+        return Fit(gram, self.pull * kept, self.scale, self.dense * kept)
+
+    def free_solution(self) -> Tensor:
+        """The best weight under no set."""
+        return torch.cholesky_solve(self.pull.mT, torch.linalg.cholesky(self.gram)).mT / self.scale
 
 
 @dataclass
@@ -67,6 +81,11 @@ def cut_inputs(rows: Tensor, blocks: int) -> Tensor:
         return rows
     padded = torch.nn.functional.pad(rows, (0, -rows.shape[2] % blocks))
     return padded.unflatten(2, (blocks, -1)).transpose(1, 2).flatten(0, 1)
+
+
+def by_output(matrix: Tensor, factors: Tensor) -> Tensor:
+    """A matrix or kernel, with each output multiplied by its factor."""
+    return matrix * factors.view(-1, *[1] * (matrix.ndim - 1))
 
 
 def add_to_gram(gram: Tensor, rows: Tensor) -> None:
@@ -161,21 +180,57 @@ def _in_set(fit: Fit, start: Tensor, nearest: Callable[[Tensor], Tensor]) -> Ten
     return split_squares(fit.gram, fit.pull, start * fit.scale, project, OTHER_SCHEDULE, RELAXATION) / fit.scale
 
 
+def on_support_and_rank(
+    fit: Fit, space: sets.SparsePlusLowRank, layout: Layout
+) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    """The sparse part and the two factors, for a layer with one group. Each projection starts from the last."""
+    rank = min(space.rank, *fit.pull.shape[1:])
+
+    def choose(scores: Tensor) -> Tensor:
+        return space.sparse.support_masks([scores])[0]
+
+    start = fit.dense * fit.scale
+    split = begin(start[0], start[0] * choose(start[0]), rank, choose)
+
+    def project(v: Tensor, _: float) -> Tensor:
+        nonlocal split
+        split = next_round(v[0], split, choose)
+        return split.total()[None]
+
+    split_squares(fit.gram, fit.pull, start, project, SPLIT_SCHEDULE, RELAXATION)
+    sparse = split.sparse[None]
+    mask = sparse != 0
+    for _ in range(SPLIT_FINISHES):  # on a fixed support, each part is a plain fit to what the other leaves
+        left, right = low_rank_factors(replace(fit, pull=fit.pull - sparse @ fit.gram), rank, layout)
+        rest = replace(fit, pull=fit.pull - left @ (right * fit.scale @ fit.gram))
+        sparse = on_mask(rest, sparse, mask) * fit.scale
+    return (sparse / fit.scale)[0], (left, right)
+
+
 def on_grids(fit: Fit, start: Tensor, mask: Tensor, shape: GridShape, layout: Layout) -> Tensor:
     """A quantized weight in parts, with zeros outside the mask."""
-    length = shape.group or layout.seen[1:].numel()
+    width = layout.seen[1:].numel()
 
-    def groups(parts: Tensor) -> Tensor:
-        return layout.whole(parts).reshape(-1, length)
+    def as_groups(parts: Tensor) -> Tensor:
+        return in_groups(layout.whole(parts).flatten(1), shape.group, repeats=has_halves(shape.lowest))
+
+    def as_parts(groups: Tensor) -> Tensor:
+        return layout.cut(from_groups(groups, width))
+
+    def project(v: Tensor, done: float) -> Tensor:
+        groups = as_groups(v / fit.scale * mask)
+        if done < SCALES_FIXED_AT:
+            grids.scale = short(grids.best_scale(groups, importance), layout.dtype)
+        return as_parts(grids.nearest(groups)) * fit.scale
 
     def for_each_entry(column: Tensor, fill: float) -> Tensor:
-        return layout.cut(column.expand(-1, length)).where(inside, fill)
+        return as_parts(column.expand_as(importance)).where(inside, fill)
 
-    importance = groups((fit.scale / fit.scale.max()).square().expand_as(start))
-    grids = search(groups(start), shape.levels - 1, layout.dtype, importance, shape.lowest)
+    importance = as_groups((fit.scale / fit.scale.max()).square().expand_as(start))
+    grids = search(as_groups(start), shape.levels - 1, layout.dtype, importance, shape.lowest)
+    weight = split_squares(fit.gram, fit.pull, start * fit.scale, project, GRID_SCHEDULE, RELAXATION) / fit.scale
     inside = layout.cut(start.new_ones(layout.seen, dtype=torch.bool))
     entries = Grids(for_each_entry(grids.scale, 1.0), for_each_entry(grids.lowest, 0.0), grids.top, grids.halves)
-    weight = _in_set(fit, start, lambda w: entries.nearest(w * mask))
     scale, lowest, kept = (t.mT.contiguous() for t in (entries.scale, entries.lowest, mask))
 
     def nearest(column: Tensor, j: int) -> Tensor:
@@ -186,14 +241,25 @@ def on_grids(fit: Fit, start: Tensor, mask: Tensor, shape: GridShape, layout: La
     return entries.nearest(weight)
 
 
-def fitted(fit: Fit, terms: list[Set], layout: Layout, mask: Tensor | None = None) -> Tensor:
-    """A weight in all of the sets, as they see it. A support is chosen first, or given as a `mask`, and the other sets
-    act within it."""
+def fitted(
+    fit: Fit, terms: list[Set], layout: Layout, mask: Tensor | None = None, outputs: Tensor | None = None
+) -> Tensor:
+    """A weight in all of the sets, as they see it.
+
+    A support is chosen first, within the `mask` if there is one, and the other sets act within it. `outputs` multiplies
+    the errors of the outputs, which decides how they share the support.
+    """
     supports = [term for term in terms if isinstance(term, sets.SupportSet) and is_scale_free(terms)]
     others = [term for term in terms if term not in supports]
     weight, mask = fit.dense, torch.ones_like(fit.dense, dtype=torch.bool) if mask is None else mask
+    allowed = layout.whole(mask)
+
+    def choose(scores: Tensor, tightness: float) -> Tensor:
+        scores = scores if outputs is None else by_output(scores, outputs)
+        return supports[0].support_masks([scores * allowed], tightness)[0] & allowed
+
     if supports:
-        weight, mask = on_support(fit, lambda v, tightness: supports[0].support_masks([v], tightness)[0], layout)
+        weight, mask = on_support(fit, choose, layout)
     if len(others) == 1 and others[0].scaled_grid is not None:
         weight = on_grids(fit, weight, mask, others[0].scaled_grid, layout)
     elif others:

@@ -3,6 +3,7 @@
 import gc
 import warnings
 from collections.abc import Iterable
+from fnmatch import fnmatchcase
 
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
@@ -99,6 +100,14 @@ def tensor_names(module: nn.Module) -> tuple[list[str], list[str]]:
 Excluded = Iterable[nn.Module | str] | nn.Module | str
 
 
+def _matching(item: nn.Module | str, known: dict[str, nn.Module]) -> list[nn.Module]:
+    if not isinstance(item, str):
+        return [module for module in known.values() if module is item]
+    if item in known:
+        return [known[item]]
+    return [module for name, module in known.items() if fnmatchcase(name, item)]
+
+
 def named_modules(model: nn.Module, exclude: Excluded = ()) -> dict[str, nn.Module]:
     """The modules of a model by name, without the excluded ones and those inside them."""
     if not isinstance(model, nn.Module):
@@ -106,10 +115,12 @@ def named_modules(model: nn.Module, exclude: Excluded = ()) -> dict[str, nn.Modu
     known = dict(model.named_modules(remove_duplicate=False))
     left_out: set[nn.Module] = set()
     for item in [exclude] if isinstance(exclude, (nn.Module, str)) else exclude:
-        module = known.get(item) if isinstance(item, str) else item
-        if module is None or not any(module is other for other in known.values()):
-            raise ValueError(f"exclude must hold modules of the model or their names, got {item!r}")
-        left_out.update(module.modules())
+        matches = _matching(item, known)
+        if not matches:
+            raise ValueError(
+                f"exclude must hold modules of the model or their names, or patterns that match, got {item!r}"
+            )
+        left_out.update(inner for module in matches for inner in module.modules())
     return {name: module for name, module in model.named_modules() if module not in left_out}
 
 
@@ -118,11 +129,16 @@ def named_layers(model: nn.Module, exclude: Excluded = ()) -> dict[str, nn.Modul
     return {name: module for name, module in named_modules(model, exclude).items() if is_layer(module)}
 
 
+def listing(names: list[str]) -> str:
+    """Some names, for a message."""
+    more = f" and {len(names) - NAMED_IN_A_WARNING} more" if len(names) > NAMED_IN_A_WARNING else ""
+    return ", ".join(names[:NAMED_IN_A_WARNING]) + more
+
+
 def warn_left_out(names: list[str], reason: str) -> None:
     """Say that a call covers less than the user named."""
     if names:
-        more = f" and {len(names) - NAMED_IN_A_WARNING} more" if len(names) > NAMED_IN_A_WARNING else ""
-        warnings.warn(f"{', '.join(names[:NAMED_IN_A_WARNING])}{more} left out: {reason}", stacklevel=2)
+        warnings.warn(f"{listing(names)} left out: {reason}", stacklevel=2)
 
 
 def matrix_layers(model: nn.Module, exclude: Excluded = (), *, mention_embeddings: bool) -> Layers:

@@ -40,6 +40,12 @@ class Team:
             torch.distributed.all_reduce(summed, group=group)
         return summed.to(value.device)
 
+    def first(self, value: Tensor) -> Tensor:
+        """The value that rank 0 has."""
+        if not self.groups:
+            return value
+        return self.total(value.clone() if self.rank == 0 else torch.zeros_like(value))
+
     def share(
         self, count: int, prepare: Callable[[int], Any], solve: Callable[[Any], Tensor], blank: Callable[[int], Tensor]
     ) -> Iterator[Tensor]:
@@ -63,6 +69,15 @@ def mesh_team(weights: Sequence[Tensor]) -> Team:
     meshes = {w.device_mesh if is_sharded(w) else None for w in weights}  # type: ignore[attr-defined]
     mesh = meshes.pop() if len(meshes) == 1 else None
     return Team() if mesh is None else Team(mesh.get_all_groups(), mesh_device(weights[0]))
+
+
+def whole_team() -> Team:
+    """All ranks of `torch.distributed`, or this process alone where there are none."""
+    if not has_ranks() or torch.distributed.get_world_size() == 1:
+        return Team()
+    is_nccl = "gloo" not in torch.distributed.get_backend()
+    device = torch.device("cuda", torch.cuda.current_device()) if is_nccl else torch.device("cpu")
+    return Team([torch.distributed.group.WORLD], device)
 
 
 def team_of(weight: Tensor, or_all: bool) -> Team | None:

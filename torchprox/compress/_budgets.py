@@ -1,94 +1,197 @@
-"""Sharing one budget among layers that are then fitted one at a time."""
+"""Sharing one budget among matrices that are then fitted one at a time."""
 
 import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchprox import sets
 from torchprox._core.operator import Set
-from torchprox._core.points import promote
+from torchprox._core.points import TINY
 from torchprox._parameters.budgets import floors, share_ranks
 from torchprox._parameters.constraint import Constraint
+from torchprox._parameters.fitting import by_output, on_support, whitened
+from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.team import Team
 from torchprox.calculus import FromProjection
-from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.uses import Use
-from torchprox.compress._capture.watcher import Path, Watcher
+from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._survey import Statistics
+from torchprox.compress._targets import Target, Targets
 from torchprox.linalg._spectral import singular_values
+from torchprox.sets._sparse import Budget
 
-QUANTILES = 512  # runs of like scores that stand for a layer's, so that not all scores are held at once
-SAMPLE = 100_000  # scores that are sorted to find those runs
-
-
-class Spreads(Watcher):
-    """The sum of squares of each input of each weight, about its mean where there is a bias, from runs of the model."""
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.squares: dict[Tensor, Tensor] = {}
-
-    def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
-        return run()
-
-    def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
-        for weight, use in found:
-            for x in (promote(x) for x, _ in use.rows(None) if x.shape[1]):
-                x = x - x.mean(1, keepdim=True) if tensors_in(use.bias) and x.shape[1] > 1 else x
-                self.squares[weight] = self.squares.get(weight, 0) + x.square().sum(1, keepdim=True)
-        self.ferry.copies.clear()
-        return run()
+SAMPLE = 100_000  # scores that are sorted to stand for a layer's, so that not all are held at once
+POINTS = 256  # on each layer's curve of losses
+TRIALS = 0.3, 0.6, 1.0, 1.6, 3.0  # multiples of a layer's first share, at which it is fitted on trial
+MOST_TRIED = 0.85  # of its items
+TILT = 0.3  # the spread of the logarithms of the random weights that a candidate gives the layers' losses
+TRIAL_ROWS = 192  # outputs that stand for a layer's in such a fit
 
 
-def _scores(weight: Tensor, squares: Tensor | None) -> Tensor:
-    """What dropping each entry would do to the outputs, beside the layer's mean, which a few outliers do not decide."""
-    scores = promote(weight.detach() if squares is None else weight.detach().to(squares.device))
-    if squares is not None:
-        scores = (scores.reshape(len(squares), -1, squares.shape[2]) * squares.sqrt()).reshape(weight.shape)
-    return (scores / scores.abs().mean()).nan_to_num()
+class Share(NamedTuple):
+    """One matrix under a shared budget, which its set sees turned by `swap`."""
+
+    target: Target
+    at: int
+    swap: int
+    statistics: Statistics
+    ferry: Ferry
+
+    def matrix(self) -> Tensor:
+        return self.target.matrices(self.ferry)[self.at]
+
+    def as_the_set_sees(self, matrix: Tensor) -> Tensor:
+        return matrix if self.swap == self.target.site.swap else swap_axes(matrix, self.target.site.swap)
 
 
-def _counts(scores: Any, least: Sequence[int], budget: int) -> list[int]:
-    """How many items each layer keeps: its least number, and then the largest scores of all."""
+def takes_sensitivities(space: Set) -> bool:
+    """Whether this is a budget that can be divided beforehand."""
+    return isinstance(space, (sets.Sparse, sets.GroupSparse, sets.RankBudget))
+
+
+class Curve(NamedTuple):
+    """The loss of a layer at rising `counts` of kept items, from none to all."""
+
+    counts: np.ndarray
+    losses: np.ndarray
+
+
+def _curve_of_scores(scores: Tensor) -> Curve:
+    """If each item that is dropped costs the square of its score."""
+    size = scores.numel()
+    step = next(step for step in itertools.count(1 + size // SAMPLE) if math.gcd(step, size) == 1)
+    costs = np.sort(scores.flatten()[::step].cpu().double().square().numpy())
+    losses = np.concatenate([np.zeros(1), costs.cumsum()])[::-1] * size / len(costs)
+    counts = np.unique(np.concatenate([np.geomspace(1, size, POINTS), np.linspace(0, size, POINTS)]).round())
+    return Curve(counts, np.interp(counts, np.linspace(0, size, len(losses)), losses))
+
+
+def _counts(curves: Sequence[Curve], least: Sequence[int], budget: int) -> list[int]:
+    """How many items each layer keeps: its least number, and then those of all that save the most loss."""
+    from scipy.optimize import isotonic_regression
+
     runs = []
-    for layer, (values, floor) in enumerate(zip(scores, least, strict=True)):
-        count, values = values.numel(), values.flatten()
-        values = values[:: next(step for step in itertools.count(1 + count // SAMPLE) if math.gcd(step, count) == 1)]
-        ranked, size = values.abs().sort(descending=True)[0].tolist(), math.ceil(count / QUANTILES)
-        runs += [(ranked[at * len(ranked) // count], layer, min(size, count - at)) for at in range(floor, count, size)]
-    counts = list(least)
-    for _, layer, size in sorted(runs, reverse=True):
-        counts[layer] += min(size, budget - sum(counts))
+    for layer, (curve, floor) in enumerate(zip(curves, least, strict=True)):
+        lengths = np.diff(curve.counts)
+        # A layer must take its items in order, so the savings are made to fall.
+        savings = isotonic_regression(-np.diff(curve.losses) / lengths, weights=lengths, increasing=False).x
+        lengths = np.diff(curve.counts.clip(min=floor)).astype(int)
+        runs += zip(savings.tolist(), itertools.repeat(layer), lengths.tolist())
+    counts, left = list(least), budget - sum(least)
+    for _, layer, length in sorted(runs, reverse=True):
+        counts[layer] += min(length, left)
+        left -= min(length, left)
     return counts
 
 
-def _beside_the_others(constraint: Constraint, at: int) -> Set:
+def _with_count(space: Budget, count: int) -> Budget:
+    part = copy.copy(space)
+    part.k, part.density = count, None
+    return part
+
+
+def _item_scores(space: Budget, share: Share) -> Tensor:
+    scores = share.statistics.scores(share.matrix())
+    return space._groups(share.as_the_set_sees(scores)).norms if isinstance(space, sets.GroupSparse) else scores
+
+
+def _measured_curve(space: Budget, share: Share, curve: Curve, first_count: int) -> Curve:
+    """Scores say what dropping an item alone would cost. A fit wins much of that back where inputs are correlated, and
+    more so the more it keeps. Trial fits measure the share that stays lost."""
+    matrix, layout, size = share.matrix(), share.statistics.layout, curve.counts[-1]
+    factors, scores = share.statistics.factors(matrix), share.statistics.scores(matrix)
+    if isinstance(space, sets.Sparse) and layout.groups == 1:
+        rows = slice(None, None, math.ceil(len(matrix) / TRIAL_ROWS))
+        matrix, factors, scores = matrix[rows], factors[rows], scores[rows]
+        layout = replace(layout, seen=matrix.shape)
+    fit = share.statistics.problem(matrix, layout)
+
+    def mask_of(part: Budget, scores: Tensor, tightness: float = 1.0) -> Tensor:
+        return share.as_the_set_sees(part.support_masks([share.as_the_set_sees(scores)], tightness)[0])
+
+    def lost_share(count: int) -> float:
+        part = _with_count(space, round(count * len(matrix) / share.statistics.layout.seen[0]))
+        weight, _ = on_support(fit, lambda v, tightness: mask_of(part, by_output(v, factors), tightness), layout)
+        change = layout.cut(by_output(layout.whole((weight - fit.dense) * fit.scale), factors))
+        expected = scores.masked_fill(mask_of(part, scores), 0.0).square().sum()
+        return float(((change @ fit.gram * change).sum() + TINY) / (expected + TINY))
+
+    middle = min(max(first_count, 1), size / 2)
+    tried = sorted({max(1, round(min(multiple * middle, MOST_TRIED * size))) for multiple in TRIALS})
+    logarithms = np.interp(np.log(curve.counts.clip(min=1)), np.log(tried), np.log(list(map(lost_share, tried))))
+    return Curve(curve.counts, curve.losses * np.exp(logarithms))
+
+
+def _support_counts(space: Budget, shares: list[Share]) -> Callable[[list[float]], list[int]]:
+    curves = [_curve_of_scores(_item_scores(space, share)) for share in shares]
+    budget = space._count(sum(int(curve.counts[-1]) for curve in curves))
+    if isinstance(space, sets.Sparse):
+        least = floors([torch.empty(share.statistics.layout.seen, device="meta") for share in shares], budget)
+    else:
+        least = [int(budget >= len(shares))] * len(shares)
+    first = _counts(curves, least, budget)
+    curves = [_measured_curve(space, *layer) for layer in zip(shares, curves, first, strict=True)]
+    return lambda tilts: _counts(
+        [Curve(curve.counts, curve.losses * tilt) for curve, tilt in zip(curves, tilts, strict=True)], least, budget
+    )
+
+
+def _rank_gains(share: Share) -> Tensor:
+    """The loss that each further rank would save."""
+    matrix, statistics = share.matrix(), share.statistics
+    if statistics.layout.groups > 1:
+        return singular_values(statistics.scores(matrix).flatten(1)).square()
+    white = by_output(whitened(statistics.problem(matrix, statistics.layout))[0], statistics.factors(matrix))
+    return singular_values(white)[: min(matrix.flatten(1).shape)].square()
+
+
+def _ranks(space: sets.RankBudget, shares: list[Share]) -> Callable[[list[float]], list[int]]:
+    shapes = [share.statistics.layout.seen for share in shares]
+    costs, budget = [shape[0] + shape[1:].numel() for shape in shapes], space._budget(sum(s.numel() for s in shapes))
+    gains = list(map(_rank_gains, shares))
+    return lambda tilts: share_ranks([gain * tilt for gain, tilt in zip(gains, tilts, strict=True)], costs, budget)
+
+
+def _beside_the_others(space: Set, shares: list[Share], at: int) -> Set:
     def project(x: Tensor) -> Tensor:
-        points = [w.detach().to(x) for w in constraint.turned(constraint.weights)]
-        return constraint.space.prox_parameters([*points[:at], x, *points[at + 1 :]], 1.0)[at]
+        points = [x if i == at else share.as_the_set_sees(share.matrix()).to(x) for i, share in enumerate(shares)]
+        return space.prox_parameters(points, 1.0)[at]
 
     return FromProjection(project)
 
 
-def shares(constraint: Constraint, seen: list[Tensor], squares: dict[Tensor, Tensor]) -> list[Set]:
-    """A set for each weight, such that together they meet the constraint. `seen` has the weights, outputs first."""
-    space = constraint.space
-    scores = (_scores(w, squares.get(weight)) for w, weight in zip(seen, constraint.weights, strict=True))
-    if isinstance(space, sets.RankBudget):
-        gains, costs = [singular_values(s.flatten(1)).square() for s in scores], [sum(w.flatten(1).shape) for w in seen]
-        return list(map(sets.Rank, share_ranks(gains, costs, space._budget(sum(w.numel() for w in seen)))))
-    if isinstance(space, sets.Sparse):
-        budget = space._count(sum(w.numel() for w in seen))
-        counts = _counts(scores, floors(seen, budget), budget)
-    elif isinstance(space, sets.GroupSparse):
-        norms = [space._groups(s).norms for s in scores]
-        budget = space._count(sum(map(len, norms)))
-        counts = _counts(norms, [int(budget >= len(seen))] * len(seen), budget)
-    else:
-        return [_beside_the_others(constraint, at) for at in range(len(seen))]
-    parts = [copy.copy(space) for _ in counts]
-    for part, count in zip(parts, counts, strict=True):
-        part.k, part.density = count, None
-    return list(parts)
+class Division:
+    """A set for each matrix, such that together they meet a shared constraint."""
+
+    def __init__(
+        self, constraint: Constraint, targets: Targets, statistics: dict[Tensor, list[Statistics]], ferry: Ferry
+    ) -> None:
+        self.space, self.shares = constraint.space, []
+        for target, swap in zip(map(targets.target, constraint.weights), constraint.swaps, strict=True):
+            if isinstance(self.space, (sets.Sparse, sets.RankBudget)):
+                swap = target.site.swap
+            own: list[Any] = statistics.get(target.weight) or [None] * len(target.terms)
+            self.shares += [Share(target, at, swap, own[at], ferry) for at in range(len(own))]
+        if isinstance(self.space, sets.RankBudget):
+            self._sizes = _ranks(self.space, self.shares)
+        elif isinstance(self.space, (sets.Sparse, sets.GroupSparse)):
+            self._sizes = _support_counts(self.space, self.shares)
+
+    def _parts(self, candidate: int, team: Team) -> list[Set]:
+        space, count = self.space, len(self.shares)
+        if not takes_sensitivities(space):
+            return [_beside_the_others(space, self.shares, at) for at in range(count)]
+        tilts = np.random.default_rng(candidate).lognormal(0, TILT if candidate else 0, count)
+        sizes = team.first(torch.tensor(self._sizes(tilts.tolist()), device="cpu")).tolist()
+        return [_with_count(space, size) if isinstance(space, Budget) else sets.Rank(size) for size in sizes]
+
+    def add_terms(self, candidate: int, team: Team) -> None:
+        """Candidate 0 is the division that the statistics call best, and the others lie near it."""
+        for share, part in zip(self.shares, self._parts(candidate, team), strict=True):
+            share.target.add_term(share.at, part, share.swap)

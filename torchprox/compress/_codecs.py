@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
-from torchprox._core.points import promote, work_dtype
+from torchprox._core.points import work_dtype
 from torchprox._parameters.layers import swap_axes
-from torchprox.functional._grids import may_lie_on_grids, recover
+from torchprox.compress._codes import Codes, find_codes
+from torchprox.linalg._exact_product import exact_product
 from torchprox.linalg._spectral import numerical_rank
+from torchprox.sets._sparse_low_rank import Factors
 
 Parts = dict[str, Tensor]
-FACTORS = WeakIdKeyDictionary()
-"""The factors that `one_shot` has made a weight from. They count only while they still give it exactly."""
+Codings = Iterator[tuple[dict[str, Any], Parts]]
 
 SMALL = 64  # entries below which a tensor is stored as it is
 LEVELS, PROBE = 256, 4096  # the most values of a code, and the entries or groups on which a coding is tried first
@@ -58,54 +58,50 @@ def _unpack(stream: Tensor, count: int, bits: int) -> Tensor:
     return (rows & 2**bits - 1).flatten()[:count]
 
 
-def product(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
-    """left @ right, summed in float64 in one order, so that every machine gets the same digits."""
+def _product_of_format_1(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
+    """left @ right, summed in float64 term by term. The files of that format need these very digits."""
     total = torch.zeros(len(left), right.shape[1], dtype=torch.float64, device="cpu")
-    right = right.cpu().double()
-    for rows, factor in zip(total.split(SMALL), left.cpu().double().split(SMALL), strict=True):
+    right = right.double()
+    for rows, factor in zip(total.split(SMALL), left.double().split(SMALL), strict=True):
         for k in range(len(right)):
             rows += factor[:, k, None] * right[k]
-    return total.to(left.device, dtype)
+    return total.to(dtype)
 
 
-def _as_factors(x: Tensor, known: Any) -> Iterator[tuple[dict[str, Any], Parts]]:
+def _beside_known_factors(x: Tensor, swap: int, known: Factors) -> Codings:
+    """The factors that the weight was made from, and its entries that differ from their product."""
+    matrix = swap_axes(x, swap).flatten(1)
+    if (len(known[0]), known[1].shape[1]) == matrix.shape:
+        differs = matrix != exact_product(*known, x.dtype)
+        parts = {"left": known[0], "right": known[1], "values": matrix[differs], "positions": _pack(differs, 1)}
+        yield {"coding": "sum", "swap": swap}, parts
+
+
+def _as_factors(x: Tensor) -> Codings:
     """Factors, and the few last digits by which the tensor differs from their product."""
     matrix = x.flatten(1)
     most = matrix.numel() // sum(matrix.shape)
-    if known is None or not torch.equal(product(known[0], known[1], x.dtype), matrix):
-        corner = matrix[: most + 1, : most + 1]  # a matrix of low rank has no corner of full rank
-        if not 0 <= numerical_rank(corner) <= most or not 0 < (rank := numerical_rank(matrix)) <= most:
-            return
-        left = torch.linalg.svd(matrix.double(), full_matrices=False)[0][:, :rank].to(work_dtype(x.dtype))
-        known = left, torch.linalg.lstsq(left.double(), matrix.double())[0].to(left.dtype)
+    corner = matrix[: most + 1, : most + 1]  # a matrix of low rank has no corner of full rank
+    if not 0 <= numerical_rank(corner) <= most or not 0 < (rank := numerical_rank(matrix)) <= most:
+        return
+    left = torch.linalg.svd(matrix.double(), full_matrices=False)[0][:, :rank].to(work_dtype(x.dtype))
+    right = torch.linalg.lstsq(left.double(), matrix.double())[0].to(left.dtype)
     whole = FLOATS[x.dtype]
-    rest = matrix.view(whole) - product(known[0], known[1], x.dtype).view(whole)
+    rest = matrix.view(whole) - exact_product(left, right, x.dtype).view(whole)
     folded = (rest << 1) ^ (rest >> 8 * whole.itemsize - 1)  # the sign goes last, so that high bytes are zero
-    yield {"coding": "factors"}, {"left": known[0], "right": known[1], "rest": _deflate(folded)}
+    yield {"coding": "product"}, {"left": left, "right": right, "rest": _deflate(folded)}
 
 
-def _as_grids(x: Tensor, swap: int) -> Iterator[tuple[dict[str, Any], Parts]]:
-    """Codes with a scale for each group, for the longest groups that lie on grids."""
-    matrix = swap_axes(x, swap).flatten(1)
-    probe = matrix[matrix.count_nonzero(1).topk(min(len(matrix), 2))[1]]
-    for length in (n for n in range(matrix.shape[1], 7, -1) if matrix.shape[1] % n == 0):
-        if not may_lie_on_grids(promote(matrix[:SMALL]).reshape(-1, length), LEVELS - 1).all():
-            continue
-        for bits in range(1, 9) if recover(probe.reshape(-1, length), LEVELS - 1)[1].all() else ():
-            if not recover(probe.reshape(-1, length), 2**bits - 1)[1].all():
-                continue
-            grids, found = recover(groups := matrix.reshape(-1, length), 2**bits - 1)
-            if found.all():
-                parts = {"codes": _pack(grids.steps(promote(groups)) - grids.lowest, bits)}
-                parts |= {
-                    "scales": _deflate(grids.scale.float().view(torch.int32)),
-                    "zeros": _pack(-grids.lowest, bits),
-                }
-                yield {"coding": "grids", "bits": bits, "length": length, "swap": swap}, parts
-                return
+def _as_grids(x: Tensor, swap: int) -> Codings:
+    """Codes with a scale for each group."""
+    found = find_codes(swap_axes(x, swap).flatten(1))
+    if found is not None and torch.equal(found.scales.float(), found.scales):
+        parts = {"codes": _pack(found.codes, found.bits), "zeros": _pack(found.zero_points, found.bits)}
+        parts["scales"] = _deflate(found.scales.float().view(torch.int32))
+        yield {"coding": "grids", "bits": found.bits, "length": found.group, "swap": swap}, parts
 
 
-def _codings(x: Tensor, swap: int, known: Any) -> Iterator[tuple[dict[str, Any], Parts]]:
+def _codings(x: Tensor, swap: int, known: Factors | None) -> Codings:
     if x.dtype in (torch.int32, torch.int64):
         yield {"coding": "deflated"}, {"bytes": _deflate(x)}
     if x.dtype not in FLOATS or not x.isfinite().all():
@@ -121,43 +117,58 @@ def _codings(x: Tensor, swap: int, known: Any) -> Iterator[tuple[dict[str, Any],
         )
     if x.ndim > 1 and kept.any():
         yield from _as_grids(x, swap)
-        yield from _as_factors(x, known)
+        yield from _as_factors(x) if known is None else _beside_known_factors(x, swap, known)
 
 
-def encode(tensor: Tensor, swap: int = 0) -> tuple[dict[str, Any], Parts]:
+def encode(tensor: Tensor, swap: int = 0, known: Factors | None = None) -> tuple[dict[str, Any], Parts]:
     """The smallest coding: its description, and its tensors. `swap` turns a weight's outputs to the front."""
     x = tensor.detach().cpu().contiguous()
-    choices = [({"coding": "plain"}, {"": x}), *(_codings(x, swap, FACTORS.get(tensor)) if x.numel() >= SMALL else ())]
+    choices = [({"coding": "plain"}, {"": x}), *(_codings(x, swap, known) if x.numel() >= SMALL else ())]
     entry, parts = min(choices, key=lambda choice: sum(part.nbytes for part in choice[1].values()))
     return entry | {"shape": list(x.shape), "dtype": str(x.dtype).removeprefix("torch.")}, parts
 
 
+def _from_grids(entry: dict[str, Any], parts: Parts, rows: int, width: int) -> Tensor:
+    bits, length = entry["bits"], min(entry["length"], width)
+    groups = rows * math.ceil(width / length)
+    scales = _inflate(parts["scales"], groups, torch.int32).view(torch.float32).view(rows, -1)
+    zeros = _unpack(parts["zeros"], groups, bits).view(rows, -1)
+    return Codes.of(_unpack(parts["codes"], rows * width, bits).view(rows, width), scales, zeros, bits, length).matrix()
+
+
+def _from_factors(entry: dict[str, Any], parts: Parts, rows: int, width: int, dtype: torch.dtype) -> Tensor:
+    left, right = parts["left"], parts["right"]
+    if (left.shape, right.shape) != ((rows, len(right)), (len(right), width)):
+        raise ValueError(f"its factors do not make a matrix of {rows} × {width}")
+    product = (_product_of_format_1 if entry["coding"] == "factors" else exact_product)(left, right, dtype).flatten()
+    if entry["coding"] == "sum":
+        return _scattered(product, parts)
+    folded = _inflate(parts["rest"], rows * width, FLOATS[dtype])
+    rest = ((folded >> 1) & torch.iinfo(folded.dtype).max) ^ -(folded & 1)
+    return (product.view(folded.dtype) + rest).view(dtype)
+
+
+def _scattered(background: Tensor, parts: Parts) -> Tensor:
+    return background.masked_scatter_(_unpack(parts["positions"], len(background), 1).bool(), parts["values"])
+
+
 def decode(entry: dict[str, Any], parts: Parts) -> Tensor:
-    """The inverse of `encode`."""
-    shape, dtype, count = entry["shape"], getattr(torch, entry["dtype"]), math.prod(entry["shape"])
+    """The inverse of `encode`. Nothing in it is larger than the entry's shape or than its parts."""
+    dtype, count, swap = getattr(torch, entry["dtype"]), math.prod(entry["shape"]), entry.get("swap", 0)
+    seen = swap_axes(torch.empty(entry["shape"], device="meta"), swap).shape
     match entry["coding"]:
         case "plain":
             x = parts[""]
         case "deflated":
             x = _inflate(parts["bytes"], count, dtype)
         case "sparse":
-            x = torch.zeros(count, dtype=dtype, device="cpu").masked_scatter_(
-                _unpack(parts["positions"], count, 1).bool(), parts["values"]
-            )
+            x = _scattered(torch.zeros(count, dtype=dtype, device="cpu"), parts)
         case "levels":
-            x = parts["levels"][_unpack(parts["codes"], count, entry["bits"]).long()]
+            x = parts["levels"].flatten()[_unpack(parts["codes"], count, entry["bits"]).long()]
         case "grids":
-            groups, bits, swap = count // entry["length"], entry["bits"], entry["swap"]
-            steps = (
-                _unpack(parts["codes"], count, bits).view(groups, -1).float()
-                - _unpack(parts["zeros"], groups, bits)[:, None]
-            )
-            x = (steps * _inflate(parts["scales"], groups, torch.int32).view(torch.float32)[:, None]).to(dtype)
-            x = swap_axes(x.view(swap_axes(torch.empty(shape, device="meta"), swap).shape), swap)
-        case "factors":
-            folded = _inflate(parts["rest"], count, FLOATS[dtype])
-            rest = ((folded >> 1) & torch.iinfo(folded.dtype).max) ^ -(folded & 1)
-            x = (product(parts["left"], parts["right"], dtype).flatten().view(folded.dtype) + rest).view(dtype)
+            x = _from_grids(entry, parts, seen[0], seen[1:].numel()).to(dtype)
+        case "factors" | "product" | "sum":
+            x = _from_factors(entry, parts, seen[0], seen[1:].numel(), dtype)
         case other:
             raise ValueError(f"it has the unknown coding {other!r}")
-    return x.reshape(shape)
+    return swap_axes(x.reshape(seen), swap)

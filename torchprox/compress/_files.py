@@ -1,22 +1,29 @@
 """Compact model files: safetensors, with a description in its metadata."""
 
-import copy
 import json
 import os
+import warnings
 import zlib
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
 from torchprox._core.files import atomically
-from torchprox._parameters.layers import named_layers, replace_modules, swapped_groups
+from torchprox._parameters.layers import named_layers, swapped_groups
 from torchprox.compress._codecs import decode, encode
+from torchprox.compress._factors import recalled, remember
+from torchprox.compress._offload import shelved
+from torchprox.compress._pretrained import follow_config, is_pretrained
+from torchprox.compress._rebuild import Description, give_memory, misfit, needs_rebuilding, rebuild
+from torchprox.compress._shrink import copy_of
 from torchprox.compress._sparse_linear import SparseLinear
-from torchprox.compress._surgery import ORIGINAL, resize, sizes_of, state_shapes
-from torchprox.nn._factorize import Factorized, empty_pair
+from torchprox.compress._state import REPLACEMENTS, dense_state, unsaved_buffers
+from torchprox.compress._surgery import KEPT, ORIGINAL, sizes_of
 
-FORMAT, KEY = 1, "torchprox"
+FORMAT, KEY = 2, "torchprox"
+MALFORMED = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError, zlib.error
 Path = str | os.PathLike[str]
 
 
@@ -25,6 +32,26 @@ def _checksum(description: str, tensors: dict[str, Tensor]) -> str:
     for name in sorted(tensors):
         total = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy(), total)  # type: ignore[arg-type]
     return str(total)
+
+
+def _part_name(name: str, key: str) -> str:
+    return f"{name}:{key}" if key else name
+
+
+def _encoded(state: dict[str, Tensor], modules: dict[str, nn.Module], tensors: dict[str, Tensor]) -> Description:
+    """An entry for each tensor of the state. Their parts are added to `tensors`."""
+    entries, first = {}, dict[Tensor, str]()
+    for name, tensor in state.items():
+        if first.setdefault(tensor, name) != name:
+            entries[name] = {"same": first[tensor], "shape": list(tensor.shape)}
+            continue
+        path, _, key = name.rpartition(".")
+        module = modules.get(path, nn.Identity())
+        swap = swapped_groups(module) if key == "weight" else 0
+        entries[name], parts = encode(tensor, swap, recalled(module, key))
+        entries[name]["parts"] = list(parts)
+        tensors |= {_part_name(name, key): part.contiguous().clone() for key, part in parts.items()}
+    return entries
 
 
 def save(model: nn.Module, path: Path) -> None:
@@ -49,27 +76,24 @@ def save(model: nn.Module, path: Path) -> None:
     """
     from safetensors.torch import save_file
 
-    swaps = {layer.weight: swapped_groups(layer) for layer in named_layers(model).values() if swapped_groups(layer)}
-    entries, tensors, first = {}, dict[str, Tensor](), dict[Tensor, str]()
-    for name, tensor in model.state_dict(keep_vars=True).items():
-        if not isinstance(tensor, Tensor) or tensor.layout != torch.strided or tensor.is_meta:
-            raise ValueError(f"the model's state must be dense tensors that hold values, and {name} is not one")
-        if first.setdefault(tensor, name) != name:
-            entries[name] = {"same": first[tensor], "shape": list(tensor.shape)}
-            continue
-        entries[name], parts = encode(tensor, swaps.get(tensor, 0))
-        entries[name]["parts"] = list(parts)
-        tensors |= {f"{name}:{key}".rstrip(":"): part.contiguous().clone() for key, part in parts.items()}
-    modules = dict(model.named_modules(remove_duplicate=False))
-    kinds = {name: type(m).__name__ for name, m in modules.items() if isinstance(m, (Factorized, SparseLinear))}
+    modules, tensors = dict(model.named_modules(remove_duplicate=False)), dict[str, Tensor]()
+    buffers = {name: b for name, b in unsaved_buffers(model).items() if b.layout == torch.strided and not b.is_meta}
+    kinds = {name: type(m).__name__ for name, m in modules.items() if isinstance(m, REPLACEMENTS)}
     original = getattr(model, ORIGINAL, None)
-    sizes = {name: sizes_of(m) for name, m in modules.items() if sizes_of(m)} if original or kinds else {}
-    text = json.dumps({"tensors": entries, "replaced": kinds, "original": original, "sizes": sizes}, separators=",:")  # type: ignore[arg-type]
+    description = {
+        "tensors": _encoded(dense_state(model), modules, tensors),
+        "buffers": _encoded(buffers, modules, tensors),
+        "replaced": kinds,
+        "original": original,
+        "sizes": {name: sizes_of(m) for name, m in modules.items() if sizes_of(m) and (original or kinds)},
+        "kept": {name: vars(m)[KEPT] for name, m in modules.items() if KEPT in vars(m) and is_pretrained(model)},
+    }
+    text = json.dumps(description, separators=(",", ":"))
     with atomically(path) as draft:
         save_file(tensors, draft, {KEY: str(FORMAT), "description": text, "checksum": _checksum(text, tensors)})
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
     from safetensors import SafetensorError, safe_open
 
     open(path, "rb").close()  # for the usual errors
@@ -80,66 +104,83 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise ValueError(f"{path} is cut short, or is not a safetensors file: {error}") from None
     if KEY not in notes:
         raise ValueError(f"{path} was not written by tp.compress.save")
-    if notes[KEY] != str(FORMAT):
-        raise ValueError(f"{path} has format {notes[KEY]}, and this release reads format {FORMAT}; upgrade torchprox")
+    if notes[KEY] not in map(str, range(1, FORMAT + 1)):
+        raise ValueError(f"{path} has format {notes[KEY]}, and this release reads up to {FORMAT}; upgrade torchprox")
     if notes.get("checksum") != _checksum(notes.get("description", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum does not match")
-    return json.loads(notes["description"]), tensors
+    return notes.get("description", ""), tensors
 
 
-def _difference(saved: dict[str, list[int]], own: dict[str, list[int]]) -> str | None:
-    name = next((name for name in saved | own if saved.get(name) != own.get(name)), None)
-    return name and f"{name} is {saved.get(name, 'absent')} in the file and {own.get(name, 'absent')} in the model"
+@contextmanager
+def _blamed_on(cause: str) -> Iterator[None]:
+    """The checksum does not cover the names, and says nothing of who wrote the description."""
+    try:
+        yield
+    except MALFORMED as error:
+        raise ValueError(f"{cause}: {error!r}") from None
 
 
-def _rebuild(model: nn.Module, description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
-    """Give a model of the original architecture the layers and the sizes of the saved one."""
-    new: dict[nn.Module, nn.Module] = {}
-    for name, kind in description["replaced"].items():
-        layer: Any = model.get_submodule(name)
-        if kind == "SparseLinear" and not isinstance(layer, SparseLinear):
-            new[layer] = SparseLinear(layer)
-        elif kind == "Factorized" and not isinstance(layer, Factorized):
-            pair = Factorized(*empty_pair(layer, 1)).to(layer.weight.dtype).to_empty(device=layer.weight.device)
-            new[layer] = pair.train(layer.training)
-    model = replace_modules(model, new)
-    for name, sizes in description["sizes"].items():
-        module = model.get_submodule(name)
-        vars(module).update({key: size for key, size in sizes.items() if key in sizes_of(module)})
-    for name, value in state.items():
-        parent, _, key = name.rpartition(".")
-        if key == "bias" or hasattr(model.get_submodule(parent), key):
-            resize(model.get_submodule(parent), key, value)
-    if description["original"]:
-        setattr(model, ORIGINAL, description["original"])
+def _decoded(entries: Description, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    state: dict[str, Tensor] = {}
+    for name, entry in entries.items():
+        parts = {key: tensors[_part_name(name, key)] for key in entry.get("parts", ())}
+        state[name] = state[entry["same"]] if "same" in entry else decode(entry, parts)
+        if list(state[name].shape) != entry["shape"]:
+            raise ValueError(f"{name} has another shape than it declares")
+    return state
+
+
+def _fitting_buffers(model: nn.Module, description: Description) -> Description:
+    """Those of the model's shapes. A buffer of another size, such as a cache that has grown, stays the model's own."""
+    own, saved = unsaved_buffers(model), description.get("buffers", {})
+    fitting = {name: entry for name, entry in saved.items() if name in own and list(own[name].shape) == entry["shape"]}
+    return {name: entry for name, entry in fitting.items() if entry.get("same", name) in fitting}
+
+
+def _check_model(model: nn.Module, state: dict[str, Tensor], buffers: dict[str, Tensor], path: Path) -> None:
+    first: dict[Tensor, str] = {}
+    for name, tensor in model.state_dict(keep_vars=True).items():
+        other = first.setdefault(tensor, name)
+        if other != name and name in state and other in state and not torch.equal(state[name], state[other]):
+            raise ValueError(f"{path} is of another architecture: {name} and {other} are tied only in the model")
+    if shelved(model):
+        raise ValueError("the model must not be offloaded; load first, and offload it then")
+    for name in (name for name, buffer in unsaved_buffers(model).items() if name not in buffers):
+        cause = f"{path} does not hold the buffer {name}"
+        if model.get_buffer(name).is_meta:
+            raise ValueError(f"{cause}, so the model must not be built on the meta device")
+        warnings.warn(f"{cause}, which keeps its values; they are wrong if the model was built empty", stacklevel=3)
+        break
+
+
+def _fill(model: nn.Module, description: Description, state: dict[str, Tensor]) -> nn.Module:
+    give_memory(model)
+    if needs_rebuilding(model, description):
+        model = rebuild(model, description, state)
+    model.load_state_dict(state)
+    for module in model.modules():
+        if isinstance(module, SparseLinear):
+            module.check()
     return model
 
 
-def _before_thinning(description: dict[str, Any], own: dict[str, list[int]], model: nn.Module) -> dict[str, list[int]]:
-    """The shapes that the saved model had before `nn.thin` or `SparseLinear` replaced layers, as far as they fit."""
-    shapes = {name: entry["shape"] for name, entry in description["tensors"].items()}
-    layers = named_layers(model)
-    for name in (name for name in description["replaced"] if name in layers):
-        prefix, sizes, mine = f"{name}." * bool(name), description["sizes"], sizes_of(layers[name])
-        ends = [sizes.get(f"{prefix}{i}", sizes.get(name, {})) for i in (0, 1)]
-        widths = [
-            ends[0].get("in_features", ends[0].get("in_channels")),
-            ends[1].get("out_features", ends[1].get("out_channels")),
-        ]
-        if widths in (
-            [mine.get(a), mine.get(b)]
-            for a, b in (("in_features", "out_features"), ("in_channels", "out_channels"), ("nx", "nf"))
-        ):
-            shapes = {key: shape for key, shape in shapes.items() if not key.startswith(prefix)}
-            shapes |= {key: shape for key, shape in own.items() if key.startswith(prefix)}
-    return shapes
+def _remember_factors(model: nn.Module, description: Description, tensors: dict[str, Tensor]) -> None:
+    modules = dict(model.named_modules(remove_duplicate=False))
+    for name, entry in description["tensors"].items():
+        path, _, key = name.rpartition(".")
+        if path in modules and "same" not in entry:
+            factors = [
+                tensors[_part_name(name, side)].clone() for side in ("left", "right") if entry["coding"] == "sum"
+            ]
+            remember(modules[path], key, (factors[0], factors[1]) if factors else None)
 
 
 def load(model: nn.Module, path: Path) -> nn.Module:
     """Read what `save` wrote into a model of the original architecture, exactly.
 
-    If the saved model was shrunk, this one gets the same layers and sizes. It keeps its device and dtype. A file that
-    is cut, damaged or of another architecture raises `ValueError` before anything has changed.
+    If the saved model was shrunk, this one gets the same layers and sizes. It keeps its device and dtype, and
+    comes to the CPU if it was built on the meta device. A file that is cut, damaged or of another architecture raises
+    `ValueError` before anything has changed.
 
     Args:
         model: It is changed in place.
@@ -154,27 +195,24 @@ def load(model: nn.Module, path: Path) -> nn.Module:
         True
     """
     named_layers(model)
-    description, tensors = _read(path)
-    entries, own = description["tensors"], state_shapes(model)
-    same = _difference({name: entry["shape"] for name, entry in entries.items()}, own) is None
-    if not same and (cause := _difference(description["original"] or _before_thinning(description, own, model), own)):
+    text, tensors = _read(path)
+    with _blamed_on(f"{path} is damaged"):
+        description = json.loads(text)
+        cause = misfit(model, description)
+    if cause:
         raise ValueError(f"{path} is of another architecture: {cause}")
-    state: dict[str, Tensor] = {}
-    for name, entry in entries.items():
-        parts = {key: tensors[f"{name}:{key}".rstrip(":")] for key in entry.get("parts", ())}
-        state[name] = state[entry["same"]] if "same" in entry else decode(entry, parts)
-    first: dict[Tensor, str] = {}
-    for name, tensor in model.state_dict(keep_vars=True).items():
-        if tensor.is_meta:
-            raise ValueError(f"the model must hold values, and {name} is on the meta device; call to_empty first")
-        other = first.setdefault(tensor, name)
-        if other != name and name in state and other in state and not torch.equal(state[name], state[other]):
-            raise ValueError(f"{path} is of another architecture: {name} and {other} are tied only in the model")
-    if not same:
-        try:  # on a copy first, so that a failure leaves the model as it was
-            _rebuild(copy.deepcopy(model), description, state).load_state_dict(state)
-        except (AttributeError, RuntimeError) as error:
-            raise ValueError(f"{path} is of another architecture: {error}") from None
-        model = _rebuild(model, description, state)
-    model.load_state_dict(state)
+    with _blamed_on(f"{path} is damaged"):
+        state = _decoded(description["tensors"], tensors)
+        buffers = _decoded(_fitting_buffers(model, description), tensors)
+    _check_model(model, state, buffers, path)
+    is_new = needs_rebuilding(model, description)
+    if is_new or any(isinstance(module, REPLACEMENTS) for module in model.modules()):
+        with _blamed_on(f"{path} is of another architecture"):  # a failure on a copy leaves the model as it was
+            _fill(copy_of(model), description, state)
+    model = _fill(model, description, state)
+    for name, values in buffers.items():
+        model.get_buffer(name).detach().copy_(values)
+    _remember_factors(model, description, tensors)
+    if is_new:
+        follow_config(model)
     return model

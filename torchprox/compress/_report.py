@@ -14,6 +14,7 @@ class Report(list[dict[str, Any]]):
 
     Args:
         rows: The rows.
+        untouched: The share of the model's parameters that no set was on. It is printed last.
 
     Examples:
         >>> tp.compress.Report([{"name": "fc", "shape": (2, 4), "rows": 64, "density": 0.5, "error": 0.1}])
@@ -21,8 +22,11 @@ class Report(list[dict[str, Any]]):
         fc     2×4    64    50.0%    0.1
     """
 
-    def __init__(self, rows: Any = ()) -> None:
+    untouched: float | None = None
+
+    def __init__(self, rows: Any = (), untouched: float | None = None) -> None:
         super().__init__(rows)
+        self.untouched = untouched
 
     def __repr__(self) -> str:
         lines = [("layer", "shape", "rows", "density", "error")]
@@ -31,4 +35,6 @@ class Report(list[dict[str, Any]]):
             lines.append(
                 (row["name"], "×".join(map(str, row["shape"])), str(row["rows"]), f"{row['density']:.1%}", error)
             )
-        return table(lines)
+        if self.untouched is None:
+            return table(lines)
+        return f"{table(lines)}\n{self.untouched:.1%} of the model's parameters were left untouched"

@@ -1,111 +1,79 @@
 """A model with the same outputs and less work."""
 
 import copy
-import time
-import warnings
-from collections import Counter
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from torchprox._core import checks
 from torchprox._core.points import exact_convolutions, exact_products
-from torchprox._parameters.layers import named_layers, replace_modules, swap_axes, swapped_groups
-from torchprox.compress._capture.batches import call, check_batch, evaluating
-from torchprox.compress._coupling import Group, coupled, uncoupled
-from torchprox.compress._sparse_linear import SparseLinear
-from torchprox.compress._surgery import NORMS, ORIGINAL, state_shapes
-from torchprox.compress._units import outputs_of, remove_idle, still_gives
-from torchprox.linalg._spectral import numerical_rank
-from torchprox.nn import factorize
-
-WORTH = 0.85  # a new layer has to take at most this share of the old one's weights, or of its time
-SPARSE = 0.2  # no sparse product is quicker above this density
-TIMINGS = 5
+from torchprox._parameters.layers import named_layers, replace_modules, warn_left_out
+from torchprox.compress._capture.batches import call, check_batch, evaluating, tensors_in
+from torchprox.compress._lighter import lighter_layers
+from torchprox.compress._pretrained import follow_config
+from torchprox.compress._surgery import ORIGINAL, state_shapes
+from torchprox.compress._trials import are_same, kind_of, make_changes
+from torchprox.compress._units import Removal
 
 
-def _idle_layers(model: nn.Module) -> list[str]:
-    """The layers that have a channel of zeros."""
-    found = []
-    for name, module in model.named_modules():
-        weight = getattr(module, "weight", None)
-        if isinstance(weight, Tensor) and (isinstance(module, NORMS) or weight.ndim > 1):
-            sides = (weight.movedim(dim, 0).reshape(weight.shape[dim], -1) for dim in range(min(weight.ndim, 2)))
-            found += [name] * any(not side.any(1).all() for side in sides)
-    return found
+def copy_of(model: nn.Module) -> nn.Module:
+    """A deep copy. A hook such as weight_norm's leaves a computed weight on its module, which `deepcopy` refuses."""
+    computed = (t for module in model.modules() for t in tensors_in(vars(module)) if not t.is_leaf)
+    return copy.deepcopy(model, {id(t): t.detach().clone() for t in computed})
 
 
-def _groups(model: nn.Module, batch: Any) -> tuple[list[Group], ImportError | None]:
-    try:
-        return coupled(model, batch), None
-    except ImportError as error:
-        return uncoupled(model, batch), error
+@contextmanager
+def working_copy(model: nn.Module) -> Iterator[nn.Module]:
+    """A copy in eval mode. TF32 is off, since with it two forms of one layer would not give the same outputs."""
+    if any(parameter.is_meta for parameter in model.parameters()):
+        raise ValueError("the model must hold its values, got parameters on the meta device, as offloaded ones are")
+    with torch.inference_mode(False), evaluating(twin := copy_of(model)), exact_products(), exact_convolutions():
+        yield twin
 
 
-def _remove_channels(model: nn.Module, batch: Any, reference: list[Tensor]) -> None:
-    """Removing units can leave others idle, and moves the channels of a module that several groups share."""
-    again, missing = True, None
-    while again and _idle_layers(model):
-        (groups, missing), changed = _groups(model, batch), set[tuple[nn.Module, bool]]()
-        for group in groups:
-            sides = {(m.module, m in group.readers) for m in (*group.writers, *group.passers, *group.readers)}
-            if not sides & changed and remove_idle(model, batch, group, reference):
-                changed |= sides
-        again = bool(changed)
-    if missing and (left := _idle_layers(model)):
-        warnings.warn(f"{left[0]} keeps channels of zeros; {missing}", stacklevel=3)
+def _outputs(model: nn.Module, batch: Any) -> list[Tensor]:
+    return tensors_in(call(model, batch))
 
 
-def _seconds(layer: nn.Module, x: Tensor) -> float:
-    times = []
-    for _ in range(TIMINGS):
-        start = time.perf_counter()
-        layer(x).reshape(-1)[:1].tolist()  # which waits for the device
-        times.append(time.perf_counter() - start)
-    return min(times)
+def _with_lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool) -> nn.Module:
+    reference, new = _outputs(model, batch), lighter_layers(model, batch, sparse, pack)
+    names = {module: name or "the layer" for name, module in model.named_modules()}
+
+    def attempt(layers: list[nn.Module]) -> bool:
+        nonlocal model
+        model = replace_modules(model, {layer: new[layer] for layer in layers})
+        try:
+            is_same = are_same(_outputs(model, batch), reference)
+        except Exception:  # the model's code may need the old kind of layer
+            is_same = False
+        if not is_same:
+            model = replace_modules(model, {new[layer]: layer for layer in layers})
+        return is_same
+
+    failed = make_changes(list(new), attempt, lambda layer: kind_of(names[layer]))
+    warn_left_out([names[layer] for layer in failed], "with a lighter layer there, the model's outputs would differ")
+    return model
 
 
-def _sparse_layers(model: nn.Module, batch: Any, layers: list[Any]) -> dict[nn.Module, nn.Module]:
-    """Those that are quicker than the dense ones, on this batch and this machine."""
-    inputs: dict[nn.Module, Tensor] = {}
-    with ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(
-                layer.register_forward_pre_hook(lambda m, args: inputs.update({m: args[0]} if args else {}))
-            )
-        call(model, batch)
-    twins = {layer: SparseLinear(layer) for layer in inputs}
-    return {m: twin for m, twin in twins.items() if _seconds(twin, inputs[m]) < WORTH * _seconds(m, inputs[m])}
-
-
-def _lighter_layers(model: nn.Module, batch: Any, sparse: bool) -> dict[nn.Module, nn.Module]:
-    owners: Counter[Any] = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
-    layers: list[Any] = [
-        m
-        for m in named_layers(model).values()
-        if owners[getattr(m, "weight", None)] == 1 and getattr(m, "groups", 1) == 1
-    ]
-    thin = [m for m in layers if m.weight.ndim == 2 and m.weight.count_nonzero() <= SPARSE * m.weight.numel()]
-    new = _sparse_layers(model, batch, thin) if sparse and thin else {}
-    for layer in (layer for layer in layers if layer not in new):
-        matrix = swap_axes(layer.weight, swapped_groups(layer)).flatten(1)
-        if 0 < (rank := numerical_rank(matrix)) * sum(matrix.shape) <= WORTH * matrix.numel():
-            new[layer] = factorize(layer, rank)
-    return new
-
-
-def shrink(model: nn.Module, batch: Any, *, sparse: bool = True) -> nn.Module:
-    """A copy of the model with the same outputs in eval mode, and less work.
+def shrink(
+    model: nn.Module, batch: Any, *, sparse: bool = True, pack: bool | None = None, same_path: bool = False
+) -> nn.Module:
+    """A copy of the model with the same outputs in eval mode for every input, and less work.
 
     Units, channels and attention heads that nothing reads, or whose value is constant, are removed. Layers of low rank
-    become two thin ones, and very sparse linear layers become `SparseLinear` where that is measured to be quicker. A
-    change that alters the outputs on the batch is taken back. Channels that are coupled, as by a residual sum, need
-    the extra `compress`.
+    become two thin ones, quantized linear layers become `QuantizedLinear`, and very sparse ones become `SparseLinear`
+    where that is measured to be quicker. A warning names what stays because a change cannot be shown to be safe.
 
     Args:
         model: It is left as it is.
         batch: One input of the model, of the size at which it is to be quick: a tensor, a tuple or a dict.
-        sparse: False keeps all layers dense, as ONNX needs.
+        sparse: False makes no sparse layer. With the default `pack`, the model then has only layers that ONNX knows.
+        pack: Whether to pack quantized layers. By default it is the value of `sparse`.
+        same_path: Promise that every input takes the same path through the model's code as the batch. Channels near a
+            branch, or near a layer that the batch does not reach, may then go too.
 
     Returns:
         The new model.
@@ -117,22 +85,20 @@ def shrink(model: nn.Module, batch: Any, *, sparse: bool = True) -> nn.Module:
         Linear(in_features=4, out_features=3, bias=True)
     """
     named_layers(model)
-    smaller, batch = copy.deepcopy(model), check_batch(batch, "batch")
+    check_batch(batch, "batch")
+    pack = bool(sparse) if pack is None else checks.flag(pack, "pack")
     original = getattr(model, ORIGINAL, None) or state_shapes(model)
     modes = {name: module.training for name, module in model.named_modules()}
-    # TF32 rounds the inputs of a product, so two forms of one layer would not give the same outputs.
-    with evaluating(smaller), exact_products(), exact_convolutions():
-        reference = outputs_of(smaller, batch)
-        if not reference or not still_gives(smaller, batch, reference):
+    with working_copy(model) as smaller:
+        removal = Removal(smaller, batch, checks.flag(same_path, "same_path"))
+        if not removal.reference or not are_same(_outputs(smaller, batch), removal.reference):
             raise ValueError("the model must return tensors, finite and the same for the same batch in eval mode")
-        _remove_channels(smaller, batch, reference)
-        new = _lighter_layers(smaller, batch, sparse)
-        for part in [new, *({old: twin} for old, twin in new.items())]:  # all at once, or else one by one
-            if not still_gives(smaller := replace_modules(smaller, part), batch, reference):
-                smaller = replace_modules(smaller, {twin: old for old, twin in part.items()})
-            elif part is new:
-                break
+        removal.run()
+        for reason, names in removal.left_alone().items():
+            warn_left_out([f"the idle channels of {names[0]}", *names[1:]], reason)
+        smaller = _with_lighter_layers(smaller, batch, bool(sparse), pack)
     for name, mode in modes.items():
         smaller.get_submodule(name).train(mode)
     setattr(smaller, ORIGINAL, original)
+    follow_config(smaller)
     return smaller

@@ -1,4 +1,4 @@
-"""A linear layer that stores only its nonzeros."""
+"""Linear layers that store only their nonzeros."""
 
 import warnings
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import promote
-from torchprox._parameters.layers import swap_axes, swapped_groups
+from torchprox.nn._factorize import Factorized, matrix_of
 
 
 class SparseLinear(nn.Module):
@@ -28,7 +28,7 @@ class SparseLinear(nn.Module):
 
     def __init__(self, layer: Any) -> None:
         super().__init__()
-        weight = swap_axes(layer.weight.detach(), swapped_groups(layer))
+        weight = matrix_of(layer)
         self.out_features, self.in_features = weight.shape
         self.values = nn.Parameter(weight[kept := weight != 0], layer.weight.requires_grad)
         self.bias = None if layer.bias is None else nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
@@ -36,7 +36,11 @@ class SparseLinear(nn.Module):
         self.register_buffer("columns", kept.nonzero()[:, 1].int())
         self.train(layer.training)
 
-    def _matrix(self) -> Tensor:
+    def check(self) -> None:
+        """Raise unless the indices, which may come from a file, lie within the matrix."""
+        self._matrix(checked=True)
+
+    def _matrix(self, checked: bool = False) -> Tensor:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # that this layout is in beta
             shape = self.out_features, self.in_features
             return torch.sparse_csr_tensor(
@@ -45,7 +49,7 @@ class SparseLinear(nn.Module):
                 promote(self.values),
                 shape,
                 device=self.values.device,
-                check_invariants=False,
+                check_invariants=checked,
             )
 
     @property
@@ -59,3 +63,36 @@ class SparseLinear(nn.Module):
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}, nonzeros={len(self.values)}"
+
+
+class SparsePlusLowRankLinear(nn.Module):
+    """x (S + L)ᵀ + b, as `shrink` makes it of a layer in `sets.SparsePlusLowRank`. `weight` gives the dense sum.
+
+    Args:
+        sparse: The part S, with the bias.
+        low_rank: The part L, as two thin layers.
+
+    Examples:
+        >>> layer = torch.nn.Linear(32, 32)
+        >>> space = tp.sets.SparsePlusLowRank(tp.sets.Sparse(50), 2)
+        >>> _ = tp.compress.one_shot(layer, [x := torch.randn(99, 32)], [(layer, space)], progress=False)
+        >>> len(tp.compress.shrink(layer, x).sparse.values)
+        50
+    """
+
+    def __init__(self, sparse: SparseLinear, low_rank: Factorized) -> None:
+        super().__init__()
+        self.sparse, self.low_rank = sparse, low_rank
+        self.out_features, self.in_features = sparse.out_features, sparse.in_features
+        self.train(sparse.training)
+
+    @property
+    def weight(self) -> Tensor:
+        return self.sparse.weight + self.low_rank.weight
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self.sparse.bias
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.sparse(x) + self.low_rank(x)

@@ -2,20 +2,25 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, swapped_groups
+from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_layer, swap_axes, swapped_groups
 
 ORIGINAL = "_torchprox_original"
 """The attribute in which a shrunk model remembers the shapes that it had."""
 
-NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
-HEADS = "num_heads", "num_attention_heads", "n_heads", "n_head"
-HEAD_WIDTHS = "head_dim", "attention_head_size", "key_value_proj_dim"
+KEPT = "_torchprox_kept"
+"""The attribute in which a module remembers which of its original "inputs" and "outputs" it still has."""
+
+_BATCH_NORMS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+NORMS = *_BATCH_NORMS, nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d, nn.GroupNorm
+HEADS = "num_heads", "num_attention_heads", "n_heads", "n_head", "num_key_value_heads"
 ALL_HEADS = "attn_dim", "all_head_size", "inner_dim", "split_size"
 INPUTS, OUTPUTS = ("in_features", "in_channels", "nx"), ("out_features", "out_channels", "nf")
-_SIZES = *INPUTS, *OUTPUTS, *HEADS, *ALL_HEADS, "groups", "num_features", "num_parameters"
+CHANNELS = "num_features", "num_parameters", "num_channels", "num_groups"
+_SIZES = *INPUTS, *OUTPUTS, *HEADS, *ALL_HEADS, *CHANNELS, "groups", "bits", "group"
 
 
 def sizes_of(module: nn.Module) -> dict[str, int]:
@@ -29,22 +34,8 @@ def state_shapes(model: nn.Module) -> dict[str, list[int]]:
 
 
 def is_depthwise(module: nn.Module) -> bool:
-    """Whether a convolution has one kernel for each channel."""
-    return (
-        isinstance(module, CONVOLUTIONS + TRANSPOSED) and 1 < module.groups == module.in_channels == module.out_channels
-    )
-
-
-def is_channelwise(module: nn.Module) -> bool:
-    """Whether each channel passes on its own, with the first entry of each of the module's tensors."""
-    return (
-        isinstance(module, NORMS) or is_depthwise(module) or (isinstance(module, nn.PReLU) and len(module.weight) > 1)
-    )
-
-
-def output_axis(layer: nn.Module) -> int:
-    """The dim of an ungrouped layer's weight that runs over its outputs. The other of the first two is its inputs'."""
-    return int(bool(swapped_groups(layer)))
+    """Whether each input channel of a convolution has kernels of its own."""
+    return isinstance(module, CONVOLUTIONS + TRANSPOSED) and 1 < module.groups == module.in_channels
 
 
 def resize(module: nn.Module, key: str, value: Tensor) -> None:
@@ -56,18 +47,42 @@ def resize(module: nn.Module, key: str, value: Tensor) -> None:
         setattr(module, key, nn.Parameter(value, like.requires_grad) if isinstance(like, nn.Parameter) else value)
 
 
-def cut(module: Any, outputs: bool, dropped: Tensor) -> None:
-    """Remove some of a module's output or input channels."""
-    whole = is_channelwise(module)
-    axis = 0 if whole else output_axis(module) if outputs else 1 - output_axis(module)
-    keys = ("weight", "bias", "running_mean", "running_var") if outputs else ("weight",)
-    for key in (key for key in keys if getattr(module, key, None) is not None):
-        tensor, dim = getattr(module, key).detach(), axis if key == "weight" else 0
-        kept = (
-            torch.ones(tensor.shape[dim], dtype=torch.bool, device="cpu").index_fill_(0, dropped, False).nonzero()[:, 0]
-        )
-        resize(module, key, tensor.index_select(dim, kept.to(tensor.device)))
-    counts = (
-        (*INPUTS, *OUTPUTS, "groups", "num_features", "num_parameters") if whole else OUTPUTS if outputs else INPUTS
-    )
-    vars(module).update({key: size - len(dropped) for key, size in sizes_of(module).items() if key in counts})
+def _scale_sizes(module: nn.Module, keys: tuple[str, ...], kept: int, count: int) -> None:
+    vars(module).update({key: size * kept // count for key, size in sizes_of(module).items() if key in keys})
+
+
+def scale_heads(module: nn.Module, kept: int, count: int) -> None:
+    """Tell an attention module that it has lost heads."""
+    _scale_sizes(module, HEADS + ALL_HEADS, kept, count)
+
+
+def set_kernel(layer: Any, kernel: Tensor) -> None:
+    """Give a layer a new weight, from one with its outputs first. Its `groups` have to be the new ones."""
+    kernel = kernel.reshape(*kernel.shape[:2], *layer.weight.shape[2:]).to(layer.weight)
+    layer.weight = nn.Parameter(swap_axes(kernel, swapped_groups(layer)).contiguous(), layer.weight.requires_grad)
+
+
+def _remember(module: nn.Module, side: str, kept: np.ndarray) -> None:
+    known = vars(module).get(KEPT, {})
+    vars(module)[KEPT] = known | {side: np.array(known.get(side, range(len(kept))))[kept].tolist()}
+
+
+def cut_inputs(layer: Any, kept: np.ndarray) -> None:
+    """Keep the marked input channels of a layer. All of its groups keep the same ones."""
+    kernel = swap_axes(layer.weight.detach(), swapped_groups(layer))
+    set_kernel(layer, kernel[:, torch.from_numpy(kept[: kernel.shape[1]])])
+    _scale_sizes(layer, INPUTS, int(kept.sum()), len(kept))
+    _remember(layer, "inputs", kept)
+
+
+def cut_outputs(module: Any, kept: np.ndarray) -> None:
+    """Keep the marked output channels. A module that treats each channel alone loses those inputs too."""
+    mask, sizes = torch.from_numpy(kept), OUTPUTS + CHANNELS + (*INPUTS, "groups") * is_depthwise(module)
+    kernel = swap_axes(module.weight.detach(), swapped_groups(module)) if is_layer(module) else None
+    _scale_sizes(module, sizes, int(kept.sum()), len(kept))
+    if kernel is not None:
+        set_kernel(module, kernel[mask])
+    for key in ("bias", "running_mean", "running_var") + ("weight",) * (kernel is None):
+        if getattr(module, key, None) is not None:
+            resize(module, key, getattr(module, key).detach()[mask])
+    _remember(module, "outputs", kept)

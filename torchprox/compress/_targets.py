@@ -2,34 +2,57 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchprox import sets
 from torchprox._core.operator import Set
-from torchprox._parameters.constraint import Constraint, Site, checked_pairs, resolved
-from torchprox._parameters.layers import holds_matrices, is_layer, swap_axes, swapped_groups, tensor_names
-
-UNFIT = "one_shot does not fit recurrent layers, fused experts or their routers"
+from torchprox._parameters.constraint import Constraint, Site, all_fitting, checked_pairs, layer_entries, resolved
+from torchprox._parameters.layers import EMBEDDINGS, holds_matrices, swap_axes, tensor_names
+from torchprox._parameters.shards import is_sharded
+from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._channel_sets import CoupledChannels, Reader
+from torchprox.compress._offload import tied_names, values_of
 
 
 @dataclass(eq=False)
 class Target:
-    """`bias` may be refitted. `row_bias` has to vanish with a row, as `GroupSparse` asks."""
+    """The parameter `key` of a layer. Fused experts have several matrices, and `terms` has the sets of each.
+
+    `bias` may be refitted. `row_bias` has to vanish with a row, as `GroupSparse` asks.
+    """
 
     name: str
+    key: str
     weight: Tensor
-    swap: int
+    site: Site
     bias: Tensor | None
-    terms: list[Set] = field(default_factory=list)
+    terms: list[list[Set]] = field(default_factory=list)
     row_bias: Tensor | None = None
 
     @property
-    def seen(self) -> Tensor:
-        """The weight, outputs first."""
-        return swap_axes(self.weight.detach(), self.swap)
+    def groups(self) -> int:
+        """The blocks of outputs that each have inputs of their own."""
+        return getattr(self.site.layer, "groups", 1)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is an embedding, which has a row for each token and no inputs."""
+        return isinstance(self.site.layer, EMBEDDINGS)
+
+    def matrices(self, ferry: Ferry) -> list[Tensor]:
+        """Its matrices or its kernel, outputs first, on the device that computes."""
+        return self.site.matrices(ferry.values(self.weight))
+
+    def add_term(self, index: int, space: Set, swap: int) -> None:
+        """Put a set on one of the matrices, which it sees turned by `swap`."""
+        is_plain = self.weight.ndim - self.site.stacked == 2
+        if isinstance(space, sets.Rank) and is_plain:  # a transpose has the same rank
+            swap = self.site.swap
+        self.terms[index].append(space if swap == self.site.swap else turned(space, self.site.swap))
 
 
 class _Turned(Set):
@@ -49,67 +72,135 @@ class _TurnedSupport(_Turned, sets.SupportSet):
         return [swap_axes(self.space.support_masks([swap_axes(scores[0], self.swap)], tightness)[0], self.swap)]
 
 
-def add_term(target: Target, space: Set, swap: int) -> None:
-    """Put a set on the target, which it sees turned by `swap`."""
-    if swap != target.swap:
-        space = (_TurnedSupport if isinstance(space, sets.SupportSet) else _Turned)(space, target.swap)
-    target.terms.append(space)
+def turned(space: Set, swap: int) -> Set:
+    """The same set, for a weight with its inputs and outputs exchanged."""
+    return (_TurnedSupport if isinstance(space, sets.SupportSet) else _Turned)(space, swap)
 
 
-def _target(weight: Tensor, owners: dict[Tensor, list[tuple[str, nn.Module, str]]]) -> Target:
-    if weight not in owners:
-        raise ValueError(
-            f"a constrained weight of shape {tuple(weight.shape)} is not a parameter of the model; if it is computed, "
-            "as under weight_norm, remove that parametrization first"
-        )
-    name, layer, _ = owners[weight][0]
-    for other, module, key in owners[weight]:
-        if not (is_layer(module) and key in tensor_names(module)[0]):
-            layers = [path for path, owner, _ in owners[weight] if is_layer(owner) and path != other]
-            tied = f", and {layers[0]} is tied to it" if layers else ""
+class _Owner(NamedTuple):
+    name: str
+    module: nn.Module
+    key: str
+
+
+class Targets(dict[Tensor, Target]):
+    """`shared` has the constraints that several matrices meet together, and `channels` those of `compress.channels`.
+    Neither kind is in the `terms` yet."""
+
+    def __init__(self, model: nn.Module, pairs: Any, ferry: Ferry) -> None:
+        super().__init__()
+        self.shared: list[Constraint] = []
+        self.channels: list[Constraint] = []
+        self.readers: dict[Tensor, list[tuple[CoupledChannels, Reader]]] = {}  # the groups that each weight reads
+        self._owners, self._ferry = _owners(model), ferry
+        self._spaces: dict[Target, list[Set]] = defaultdict(list)
+        for constraint in all_fitting(resolved, checked_pairs(pairs)):
+            if isinstance(constraint.space, CoupledChannels) and constraint.space._readers:
+                self._add_channels(constraint, constraint.space)
+            else:
+                self._add(constraint)
+        if not self:
+            raise ValueError("constraints must hold at least one (layers, set) pair, got none")
+        for target, spaces in self._spaces.items():
+            _check_together(target, spaces)
+
+    def _check_owned(self, tensor: Tensor) -> None:
+        if tensor not in self._owners:
             raise ValueError(
-                f"{other} is not the weight of a Linear or a convolution{tied}; "
-                "tp.nn.layers(model, exclude=[...]) leaves a layer out"
+                f"a constrained weight of shape {tuple(tensor.shape)} is not a parameter of the model; if it is "
+                "computed, as under weight_norm, remove that parametrization first"
             )
-    if not weight.is_floating_point() or weight.is_meta or not weight.isfinite().all():
-        raise ValueError(f"{name} must hold finite real numbers")
-    bias = next((getattr(layer, key) for key in tensor_names(layer)[1]), None)
-    return Target(name, weight, swapped_groups(layer), bias if len(owners.get(bias, ())) == 1 else None)  # type: ignore[arg-type]
 
+    def target(self, weight: Tensor) -> Target:
+        """The weight's target, which is made when it is first asked for."""
+        if weight in self:
+            return self[weight]
+        self._check_owned(weight)
+        _check_owners(self._owners[weight])
+        name, layer, key = self._owners[weight][0]
+        _check_values(name, values_of(weight, self._ferry.shelves))
+        site = layer_entries(layer, "", None)[weight]
+        bias = site.bias()
+        is_own = bias is not None and len(self._owners.get(bias, ())) == 1
+        terms: list[list[Set]] = [[] for _ in range(len(weight) if site.stacked else 1)]
+        self[weight] = Target(name, key, weight, site, bias if is_own else None, terms)
+        return self[weight]
 
-def _check_zero(target: Target, spaces: list[Set]) -> None:
-    for space in spaces if any(isinstance(space, sets.SupportSet) for space in spaces) else ():
-        if space.separable and space.project(torch.zeros_like(target.weight)).any():
-            raise ValueError(f"{space!r} must hold zero, since {target.name} is also to be sparse")
+    def _add_channels(self, constraint: Constraint, space: CoupledChannels) -> None:
+        for tensor in constraint.weights:
+            self._check_owned(tensor)
+        for reader in space._readers:
+            self.target(reader.weight)
+            self.readers.setdefault(reader.weight, []).append((space, reader))
+        self.channels.append(constraint)
 
-
-def _is_unfit(_: Tensor, site: Site) -> bool:
-    return site.layer is not None and holds_matrices(site.layer) and not is_layer(site.layer)
-
-
-def targets_of(model: nn.Module, pairs: Any) -> tuple[dict[Tensor, Target], list[Constraint]]:
-    """The targets, and the constraints that share a budget among several, which are not yet in their `terms`."""
-    owners: dict[Tensor, list[tuple[str, nn.Module, str]]] = defaultdict(list)
-    for path, module in model.named_modules():
-        for key, parameter in module.named_parameters(recurse=False):
-            owners[parameter].append((f"{path}.{key}".lstrip("."), module, key))
-    targets: dict[Tensor, Target] = {}
-    shared, spaces = [], defaultdict(list)
-    for constraint in (c for target, space in checked_pairs(pairs) for c in resolved(target, space, _is_unfit, UNFIT)):
+    def _add(self, constraint: Constraint) -> None:
         space, listed = constraint.space, set(constraint.weights)
         by_rows = isinstance(space, sets.GroupSparse) and space._by_rows
-        kept = constraint.part(i for i, w in enumerate(constraint.weights) if w.ndim > 1 or not by_rows)
-        joint = space.joins_parameters and (len(kept.weights) > 1 or isinstance(space, sets.RankBudget))
-        for weight, swap in zip(kept.weights, kept.swaps, strict=True):
-            target = targets[weight] = targets.get(weight) or _target(weight, owners)
-            target.row_bias = target.bias if by_rows and target.bias in listed else target.row_bias
-            spaces[target].append(space)
-            if not joint:
-                plain = isinstance(space, sets.Rank) and weight.ndim == 2  # a transpose has the same rank
-                add_term(target, space, target.swap if plain else swap)
-        shared += [kept] if joint else []
-    if not targets:
-        raise ValueError("constraints must hold at least one (layers, set) pair, got none")
-    for target, own in spaces.items():
-        _check_zero(target, own)
-    return targets, shared
+        constraint = constraint.part(i for i, w in enumerate(constraint.weights) if w.ndim > 1 or not by_rows)
+        own = list(map(self.target, constraint.weights))
+        matrices = sum(len(target.terms) for target in own)
+        is_shared = space.joins_parameters and (matrices > 1 or isinstance(space, sets.RankBudget))
+        for target, swap in zip(own, constraint.swaps, strict=True):
+            if by_rows and target.bias in listed:
+                target.row_bias = target.bias
+            self._spaces[target].append(space)
+            for index in range(0 if is_shared else len(target.terms)):
+                target.add_term(index, space, swap)
+        if is_shared:
+            self.shared.append(constraint)
+
+    def _covered(self) -> set[Tensor]:
+        return {*self, *(tensor for constraint in self.channels for tensor in constraint.weights)}
+
+    def changed(self) -> set[Tensor]:
+        """The parameters that a fit may change."""
+        return self._covered() | {target.bias for target in self.values() if target.bias is not None}
+
+    def untouched(self) -> float:
+        """The share of the model's parameters that no set is on."""
+        return 1 - sum(map(torch.numel, self._covered())) / sum(map(torch.numel, self._owners))
+
+
+def _owners(model: nn.Module) -> dict[Tensor, list[_Owner]]:
+    """The modules that hold each parameter. Of two placeholders for one tied tensor, only the first is a key."""
+    owners: dict[Tensor, list[_Owner]] = defaultdict(list)
+    for path, module in model.named_modules():
+        for key, parameter in module.named_parameters(recurse=False):
+            owners[parameter].append(_Owner(f"{path}.{key}".lstrip("."), module, key))
+    for names in tied_names(model).items():
+        copy, original = map(model.get_parameter, names)
+        if copy is not original:
+            owners[original] = owners[copy] = owners[original] + owners[copy]
+    return dict(owners)
+
+
+def _check_owners(owners: list[_Owner]) -> None:
+    hint = "tp.nn.layers(model, exclude=[...]) leaves a layer out"
+    tables = [owner.name for owner in owners if isinstance(owner.module, EMBEDDINGS)]
+    layers = [name for name, module, key in owners if holds_matrices(module) and key in tensor_names(module)[0]]
+    for name in (owner.name for owner in owners):
+        if name not in layers and name not in tables:
+            tied = f", and {layers[0]} is tied to it" if layers else ""
+            raise ValueError(
+                f"{name} is not the weight of a Linear, a convolution or another known layer{tied}; {hint}"
+            )
+    if tables and layers:
+        raise ValueError(f"{tables[0]} is an embedding, and {layers[0]} is tied to it, so no fit serves both; {hint}")
+
+
+def _check_values(name: str, weight: Tensor) -> None:
+    if is_sharded(weight):
+        raise ValueError(f"{name} is sharded, and each rank needs the whole model; call one_shot before sharding it")
+    if not weight.is_floating_point() or weight.is_meta or not weight.isfinite().all():
+        raise ValueError(f"{name} must hold finite real numbers")
+
+
+def _check_together(target: Target, spaces: list[Set]) -> None:
+    is_sparse = any(isinstance(space, sets.SupportSet) for space in spaces)
+    zeros = partial(torch.zeros_like, target.weight, device="cpu" if target.weight.is_meta else None)
+    for space in spaces:
+        if is_sparse and space.separable and space.project(zeros()).any():
+            raise ValueError(f"{space!r} must hold zero, since {target.name} is also to be sparse")
+        if isinstance(space, sets.SparsePlusLowRank) and (len(spaces) > 1 or target.groups > 1):
+            raise ValueError(f"{space!r} must be the only set on {target.name}, whose layer must have groups=1")

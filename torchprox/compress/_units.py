@@ -1,154 +1,166 @@
-"""Removing the units of a group that do no work."""
+"""Removing the units that do no work for any input."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import promote
-from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED
-from torchprox.compress._capture.batches import call, tensors_in
-from torchprox.compress._coupling import Group, Member
-from torchprox.compress._surgery import ALL_HEADS, HEADS, NORMS, cut, output_axis, resize, sizes_of
+from torchprox.compress._coupling import Coupling, Group
+from torchprox.compress._flow.layers import Side, kernel_of
+from torchprox.compress._flow.tracer import RETURNED
+from torchprox.compress._surgery import cut_inputs, cut_outputs, resize, scale_heads, set_kernel
+from torchprox.compress._trials import are_same, kind_of, make_changes, on_trial
 
-SAME = 0.6  # outputs that agree to eps to this power differ only by the order of their sums
-
-
-def outputs_of(model: nn.Module, batch: Any) -> list[Tensor]:
-    """The tensors that the model returns."""
-    return tensors_in(call(model, batch))
+LEAST_HEIR = 0.1  # of the largest constant, that a channel needs in order to stand for the others
+UNSHOWN = "on the way to the next layer their constant comes to depend on the input, as by padding, a mask or a sum"
+FIXED_WIDTH = "the model's code relies on their number"
 
 
-def still_gives(model: nn.Module, batch: Any, reference: list[Tensor]) -> bool:
-    """Whether the model runs, and has these outputs."""
-    try:
-        found = outputs_of(model, batch)
-    except Exception:
-        return False
-    if [t.shape for t in found] != [t.shape for t in reference]:
-        return False
-    pairs = [(a, b) for a, b in zip(found, reference, strict=True) if not torch.equal(a, b)]
-    return all(
-        b.is_floating_point() and promote(a - b).norm() <= torch.finfo(b.dtype).eps ** SAME * promote(b).norm()
-        for a, b in pairs
-    )
+def _in_groups(side: Side) -> Tensor:
+    """A layer's weight as (groups, outputs, inputs, positions)."""
+    return kernel_of(side.module).unflatten(0, (getattr(side.module, "groups", 1), -1))
 
 
-@contextmanager
-def on_trial(group: Group) -> Iterator[ExitStack]:
-    """Changes to the group's modules are undone at the end, unless `pop_all` is called on what this gives."""
-    modules = [member.module for member in (*group.writers, *group.passers, *group.readers)]
-    with ExitStack() as undo:
-        for module in [*modules, *([group.attention] if group.attention else [])]:
-            for table in (vars(module), module._parameters, module._buffers):
-                undo.callback(table.update, dict(table))
-        yield undo
+def _is_read(side: Side) -> np.ndarray:
+    return _in_groups(side).any(3).any(1).flatten().cpu().numpy()
 
 
-def _nonzero(member: Member, axis: int, count: int) -> Tensor:
-    """The units that have a weight other than zero in this module."""
-    weight = member.module.weight.movedim(axis, 0)
-    used = (weight.reshape(len(weight), -1) != 0).any(1).cpu()[member.places]
-    return torch.zeros(count, dtype=torch.bool, device="cpu").index_fill_(0, member.units[used], True)
+def _is_lit(side: Side) -> np.ndarray:
+    """The inputs that add a constant to the layer's outputs."""
+    return _is_read(side) & (np.nan_to_num(side.values) != 0)
 
 
-def idle_units(group: Group) -> tuple[Tensor, Tensor]:
-    """The units that nothing reads, and those that may not depend on the input: by their rows, or by their gains."""
-    read = torch.stack([_nonzero(m, 1 - output_axis(m.module), group.count) for m in group.readers]).any(0)
-    written = torch.stack([_nonzero(m, output_axis(m.module), group.count) for m in group.writers]).any(0)
-    norms = [m for m in group.passers if isinstance(m.module, NORMS) and m.module.weight is not None]
-    if len(norms) >= len(group.writers):
-        written &= torch.stack([_nonzero(m, 0, group.count) for m in norms]).any(0)
-    return ~read, ~written
+def _heirs(side: Side, going: np.ndarray) -> dict[int, int]:
+    """For each group of a layer with edges that loses a constant input: the one that stays to stand for the others."""
+    groups = getattr(side.module, "groups", 1)
+    sizes, leaves = np.abs(np.nan_to_num(side.values)).reshape(groups, -1), going[side.ids].reshape(groups, -1)
+    losing = np.flatnonzero((_is_lit(side).reshape(groups, -1) & leaves).any(1))
+    ranks = np.where(leaves, LEAST_HEIR * sizes, sizes)
+    return {int(group): int(ranks[group].argmax()) for group in losing}
 
 
-def _levels(model: nn.Module, batch: Any, group: Group) -> list[tuple[Tensor, Tensor]]:
-    """For each reader, the lowest and the highest value of each of its `places`."""
-    seen: dict[nn.Module, list[Tensor]] = {member.module: [] for member in group.readers}
-
-    def note(layer: Any, args: tuple) -> None:
-        x = args[0].movedim(1 - layer.weight.ndim, 0)
-        seen[layer] += x.reshape(len(x), -1).aminmax(dim=1)
-
-    with ExitStack() as hooks:
-        for layer in seen:
-            hooks.enter_context(layer.register_forward_pre_hook(note))
-        call(model, batch)
-    ranges = [
-        torch.stack(seen[m.module])[:, m.places] if seen[m.module] else m.places[None] * torch.nan
-        for m in group.readers
-    ]
-    return [(values.amin(0), values.amax(0)) for values in ranges]
+def idle_units(coupling: Coupling) -> np.ndarray:
+    """The units that each of their readers ignores or sees as a constant. Every layer keeps one."""
+    going = np.zeros(coupling.count, dtype=bool)
+    for group in coupling.groups:
+        going[group.units] = True
+    for side in coupling.inputs.values():
+        going[side.ids[_is_read(side) & np.isnan(side.values)]] = False
+    for side in (side for side in coupling.inputs.values() if side.has_edges):
+        for group, heir in _heirs(side, going).items():
+            going[side.ids.reshape(getattr(side.module, "groups", 1), -1)[group, heir]] = False
+    for side in coupling.writers.values():
+        going[side.ids[0]] &= not going[side.ids].all()
+    return going
 
 
-def _has_edges(layer: Any) -> bool:
-    """Whether a constant input gives an output that is not constant, so that no bias can stand for it."""
-    pads = (
-        isinstance(layer, CONVOLUTIONS)
-        and layer.padding_mode == "zeros"
-        and any(layer._reversed_padding_repeated_twice)
-    )
-    return pads or isinstance(layer, TRANSPOSED)
-
-
-def _fold(member: Member, level: Tensor, going: Tensor, heir: int | None) -> None:
-    """Add what the going units give a reader to its bias, or to the kernels of the constant unit `heir`."""
-    layer, chosen = member.module, going[member.units]
-    weight = layer.weight.detach().clone()
-    columns = weight.movedim(1 - output_axis(layer), 0)
-    if not level[chosen].any():
+def _fold(side: Side, going: np.ndarray) -> None:
+    """Add what the going inputs give a layer to its bias, or to the kernels of their heirs."""
+    layer, leaving = side.module, going[side.ids] & _is_lit(side)
+    if not leaving.any():
         return
-    given = torch.tensordot(promote(level[chosen]), promote(columns[member.places[chosen]]), 1)
-    if heir is not None and _has_edges(layer):
-        at = int((member.units == heir).nonzero()[0])
-        columns[member.places[at]] += given / level[at]
-        layer.weight = nn.Parameter(weight, layer.weight.requires_grad)
+    weight = promote(_in_groups(side)).clone()
+    levels, amounts = (
+        torch.from_numpy(values).to(weight).view(len(weight), -1)
+        for values in (side.values, np.where(leaving, side.values, 0.0))
+    )
+    given = torch.einsum("goip,gi->gop", weight, amounts)
+    if not side.has_edges:
+        bias = given.sum(2).flatten() + (0 if layer.bias is None else layer.bias)
+        layer.bias = None
+        resize(layer, "bias", bias)
         return
-    bias = given.reshape(len(given), -1).sum(1) + (0 if layer.bias is None else layer.bias)
-    layer.bias = None
-    resize(layer, "bias", bias)
+    for group in np.flatnonzero(leaving.reshape(len(weight), -1).any(1)).tolist():
+        staying = torch.from_numpy(~going[side.ids]).to(weight.device).view(len(weight), -1)[group]
+        heir = (levels[group].nan_to_num().abs() * staying).argmax()
+        weight[group, :, heir] += given[group] / levels[group, heir]
+    set_kernel(layer, weight.flatten(0, 1))
 
 
-def remove(group: Group, going: Tensor) -> None:
-    """Cut these units out of every member."""
-    for members, outputs in ((group.writers + group.passers, True), (group.readers, False)):
-        for member in members:
-            cut(member.module, outputs, member.places[going[member.units]])
-    for key, size in sizes_of(group.attention).items() if group.attention else ():
-        if key in HEADS + ALL_HEADS:
-            setattr(group.attention, key, size // group.count * int((~going).sum()))
+class Removal:
+    """Removes idle units from a model in place. `failed` has the writers of the groups that the check refused."""
+
+    def __init__(self, model: nn.Module, batch: Any, same_path: bool) -> None:
+        self.model, self.batch, self.same_path = model, batch, same_path
+        self.coupling = Coupling(model, batch, same_path)
+        self.reference, self.facts = self.coupling.outputs, self.coupling.facts
+        self.names = {module: name for name, module in model.named_modules()}
+        self.failed: set[nn.Module] = set()
+
+    def _checked(self) -> Coupling | None:
+        """The changed model's coupling, if its code has done the same with the narrower tensors."""
+        try:
+            coupling = Coupling(self.model, self.batch, self.same_path)
+        except Exception:
+            return None
+        return coupling if coupling.facts <= self.facts and are_same(coupling.outputs, self.reference) else None
+
+    def _round(self) -> bool:
+        """Returns whether a unit has gone."""
+        before, idle = self.coupling, idle_units(self.coupling)
+        gone = np.zeros_like(idle)
+
+        def attempt(groups: list[Group]) -> bool:
+            going = np.zeros_like(idle)
+            for group in groups:
+                going[group.units] = idle[group.units]
+            with on_trial([*before.inputs, *before.writers, *before.heads]) as undo:
+                _remove(before, gone, going)
+                if (after := self._checked()) is not None:
+                    undo.pop_all()
+                    self.coupling, gone[going] = after, True
+            return after is not None
+
+        groups = [g for g in before.groups if idle[g.units].any() and g.writers[0].module not in self.failed]
+        refused = make_changes(groups, attempt, lambda group: kind_of(self.names[group.writers[0].module]))
+        self.failed |= {group.writers[0].module for group in refused}
+        return bool(gone.any())
+
+    def run(self) -> None:
+        """Removing units can leave others idle."""
+        while self._round():
+            pass
+
+    def left_alone(self) -> dict[str, list[str]]:
+        """For each reason, the modules that keep channels which look idle."""
+        coupling, found = self.coupling, defaultdict(list)
+        is_read, varies = np.zeros((2, coupling.count), dtype=bool)
+        has_reader = np.zeros_like(is_read)
+        for side in coupling.inputs.values():
+            has_reader[side.ids] = True
+            is_read[side.ids[_is_read(side)]] = True
+            varies[side.ids[_is_read(side) & np.isnan(side.values)]] = True
+        is_written = np.zeros_like(is_read)
+        for side in (side for module, side in coupling.writers.items() if module in coupling.inputs):
+            is_written[side.ids[np.isnan(side.values)]] = True
+        for module in (module for module in coupling.writers if module in coupling.inputs):
+            ids = coupling.writers[module].ids
+            suspects = ids[~is_written[ids] | (has_reader & ~is_read)[ids]]
+            reasons = {coupling.reasons[index] for index in coupling.pinned[suspects]} - {None, RETURNED}
+            if module in self.failed:
+                reasons.add(FIXED_WIDTH)
+            elif (varies[suspects] & (coupling.pinned[suspects] == 0)).any():
+                reasons.add(UNSHOWN)
+            for reason in sorted(map(str, reasons))[:1]:
+                found[reason].append(self.names[module])
+        return found
 
 
-def remove_idle(model: nn.Module, batch: Any, group: Group, reference: list[Tensor]) -> bool:
-    """Remove the group's idle units if the outputs then stay the same. One unit always stays."""
-    unread, constant = idle_units(group)
-    constant &= ~unread
-    levels = _levels(model, batch, group) if constant.any() else []
-    heirs, heir = constant.clone(), None
-    for member, (low, high) in zip(group.readers, levels, strict=False):
-        rounding = 16 * torch.finfo(low.dtype).eps * high.abs()
-        constant[member.units[~(high - low <= rounding).cpu()]] = False
-    edged = [(m, (low != 0).cpu()) for m, (low, _) in zip(group.readers, levels, strict=False) if _has_edges(m.module)]
-    edged = [(m, lit) for m, lit in edged if (lit & constant[m.units]).any()]
-    for member, lit in edged:
-        heirs &= constant & torch.zeros_like(heirs).index_fill_(0, member.units[lit], True)
-    if edged and heirs.any():
-        sizes = torch.zeros(group.count, device="cpu").index_add_(
-            0, edged[0][0].units, levels[group.readers.index(edged[0][0])][0].abs().float().cpu()
-        )
-        constant[heir := int((sizes * heirs).argmax())] = False
-    for member, lit in edged if heir is None else ():
-        constant[member.units[lit]] = False
-    going = unread | constant
-    going[0] &= not going.all()
-    if not going.any():
-        return False
-    with on_trial(group) as undo:
-        for member, (level, _) in zip(group.readers, levels, strict=False):
-            _fold(member, level, constant & going, heir)
-        remove(group, going)
-        if kept := still_gives(model, batch, reference):
-            undo.pop_all()
-    return kept
+def _remaining(side: Side, gone: np.ndarray) -> Side:
+    stays = ~gone[side.ids]
+    return Side(side.module, side.ids[stays], side.values[stays], side.has_edges)
+
+
+def _remove(coupling: Coupling, gone: np.ndarray, going: np.ndarray) -> None:
+    """Cut the going units out of every module. Those that are `gone` have been cut since the coupling was found."""
+    for side in (_remaining(side, gone) for side in coupling.inputs.values() if going[side.ids].any()):
+        _fold(side, going)
+        cut_inputs(side.module, ~going[side.ids])
+    for side in (_remaining(side, gone) for side in coupling.writers.values() if going[side.ids].any()):
+        cut_outputs(side.module, ~going[side.ids])
+    for module, heads in coupling.heads.items():
+        if going[heads].any():
+            scale_heads(module, int((~gone & ~going)[heads].sum()), int((~gone[heads]).sum()))

@@ -31,6 +31,22 @@ def short(scale: Tensor, dtype: torch.dtype, nudge: int = 0) -> Tensor:
     return ((scale / last_digit).round() + nudge) * last_digit
 
 
+def in_groups(rows: Tensor, group: int | None, repeats: bool = False) -> Tensor:
+    """Each group of each row as a row of its own. A short last group is filled with zeros, or `repeats` its entries."""
+    width = rows.shape[-1]
+    length = min(group or width, width)
+    if tail := width % length:
+        filling = rows[..., -tail:].tile(length // tail)[..., : length - tail]
+        rows = torch.cat([rows, filling if repeats else torch.zeros_like(filling)], -1)
+    return rows.reshape(-1, length)
+
+
+def from_groups(groups: Tensor, width: int) -> Tensor:
+    """The inverse of `in_groups`: a matrix with rows of this width."""
+    length = groups.shape[-1]
+    return groups.reshape(-1, math.ceil(width / length) * length)[:, :width]
+
+
 def _range(groups: Tensor) -> tuple[Tensor, Tensor]:
     return groups.amin(-1, keepdim=True).clamp(max=0), groups.amax(-1, keepdim=True).clamp(min=0)
 
@@ -121,14 +137,31 @@ def may_lie_on_grids(groups: Tensor, top: int) -> Tensor:
     return ((gaps == 0) | (4 * top * gaps >= gaps.sum(-1, keepdim=True))).all(-1)
 
 
+def _nudges(dtype: torch.dtype) -> tuple[int, ...]:
+    """Rounding to half precision hides a grid's scale, so its neighbours have to be tried too."""
+    return (0,) if dtype.itemsize > 2 else (0, -1, 1, -2, 2)
+
+
+def least_spans(groups: Tensor, top: int) -> Tensor:
+    """For each of a few rows, the fewest steps of a grid that may hold it, or top + 1. All spans are tried at once."""
+    wide = promote(groups)
+    low, high = _range(wide)
+    sample = wide.gather(1, wide.abs().topk(min(wide.shape[1], 8 * PROBED))[1])
+    spans = torch.arange(1, top + 1, device=wide.device)
+    scales = torch.stack([short((high - low) / spans, groups.dtype, nudge) for nudge in _nudges(groups.dtype)])[
+        ..., None
+    ]
+    rounded = ((sample[:, None] / scales).round() * scales).to(groups.dtype)
+    return spans.where((rounded == sample[:, None]).all(-1).any(0), top + 1).amin(1)
+
+
 def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grids, Tensor]:
     """The grids that rows lie on exactly, in their own dtype, and for which rows there is one. Each holds zero."""
     wide = promote(groups)
     low, high = _range(wide)
     grids, found = Grids(torch.ones_like(low), torch.full_like(low, lowest or 0), top), (low == high)[:, 0]
     hopeful = may_lie_on_grids(wide, top)
-    nudges = (0,) if wide.dtype == groups.dtype else (0, -1, 1, -2, 2)  # rounding to half precision hides the scale
-    for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in nudges):
+    for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in _nudges(groups.dtype)):
         if len(rows := (hopeful & ~found).nonzero()[:, 0]) == 0:
             break
         scale = short((high[rows] - low[rows]) / span, groups.dtype, nudge)

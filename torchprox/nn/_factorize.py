@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
@@ -43,7 +44,8 @@ class Factorized(nn.Sequential):
         return self[1].bias
 
 
-def _matrix(layer: Any) -> Tensor:
+def matrix_of(layer: Any) -> Tensor:
+    """A layer's weight with a row for each output."""
     return as_matrix(swap_axes(layer.weight.detach(), swapped_groups(layer)))
 
 
@@ -52,24 +54,31 @@ def empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:
     bias = layer.bias is not None
     kind: Any = next((kind for kind in CONVOLUTIONS + TRANSPOSED if isinstance(layer, kind)), None)
     if kind is None:
-        outputs, inputs = _matrix(layer).shape
+        outputs, inputs = matrix_of(layer).shape
         return nn.Linear(inputs, rank, False, "meta"), nn.Linear(rank, outputs, bias, "meta")
     keys = ["kernel_size", "stride", "padding", "dilation", "padding_mode"] + ["output_padding"] * layer.transposed
     first = kind(layer.in_channels, rank, bias=False, device="meta", **{key: getattr(layer, key) for key in keys})
     return first, CONVOLUTIONS[len(layer.kernel_size) - 1](rank, layer.out_channels, 1, bias=bias, device="meta")
 
 
-def _truncated(layer: Any, rank: int) -> Factorized:
-    """The layer's truncated SVD U Σ Vᴴ, as the factors √Σ Vᴴ and U √Σ."""
-    left, values, right = partial_svd(promote(_matrix(layer)), rank)
-    first, second = empty_pair(layer, rank)
-    for part, factor in ((first, (right * values.sqrt()).mH), (second, left * values.sqrt())):
+def from_factors(layer: Any, left: Tensor, right: Tensor) -> Factorized:
+    """Two layers in the place of this one, for the matrix left @ right with a row for each output."""
+    first, second = empty_pair(layer, len(right))
+    for part, factor in ((first, right), (second, left)):
         swap = swapped_groups(part)
         data = factor.resolve_conj().to(layer.weight.dtype).reshape(swap_axes(part.weight, swap).shape)
-        part.weight = nn.Parameter(swap_axes(data, swap).contiguous(), layer.weight.requires_grad)
+        part.weight = nn.Parameter(
+            swap_axes(data, swap).clone(memory_format=torch.contiguous_format), layer.weight.requires_grad
+        )
     if layer.bias is not None:
         second.bias = nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
     return Factorized(first, second).train(layer.training)
+
+
+def _truncated(layer: Any, rank: int) -> Factorized:
+    """The layer's truncated SVD U Σ Vᴴ, as the factors U √Σ and √Σ Vᴴ."""
+    left, values, right = partial_svd(promote(matrix_of(layer)), rank)
+    return from_factors(layer, left * values.sqrt(), (right * values.sqrt()).mH)
 
 
 def _check_finite(layer: Any, name: str) -> None:
@@ -100,7 +109,7 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
     if getattr(layer, "groups", 1) != 1:
         raise ValueError(f"layer must have groups=1, got groups={layer.groups}")
     _check_finite(layer, "layer")
-    weight = _matrix(layer)
+    weight = matrix_of(layer)
     rank = max(1, numerical_rank(weight)) if rank is None else checks.integer(rank, "rank", 1, min(weight.shape))
     if not Rank(rank).contains(weight):
         raise ValueError(f"rank must be at least the weight's own, {numerical_rank(weight)}, got {rank}")
@@ -116,7 +125,7 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
     Args:
         model: It is changed in place.
         rank: The width between the two layers.
-        exclude: Modules, or their names, whose layers stay whole.
+        exclude: Modules, their names or patterns of names, whose layers stay whole.
 
     Returns:
         The model, or its replacement if it is itself one layer.
@@ -132,7 +141,7 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
     for name, layer in layers.items():
         if isinstance(layer, nn.MultiheadAttention) or getattr(layer, "groups", 1) != 1:
             continue
-        rows, columns = _matrix(layer).shape
+        rows, columns = matrix_of(layer).shape
         if rank * (rows + columns) < rows * columns and owned.count(id(layer.weight)) < 2:
             _check_finite(layer, f"layer {name!r}")
             pairs[layer] = _truncated(layer, rank)

@@ -15,7 +15,8 @@ def layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Module | st
 
     Args:
         model: Any module.
-        exclude: Modules, or their names in `model.named_modules()`. They are left out with all that is in them.
+        exclude: Modules, their names in `model.named_modules()`, or patterns of names such as "*.mlp.*". They are left
+            out with all that is in them.
 
     Returns:
         The layers, in the model's order.

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from torchprox._core import checks
 from torchprox._core.fusion import check_fused, fusing
 from torchprox._core.operator import Set
-from torchprox._parameters.constraint import Constraint, Target, checked_pairs, constraints_on
+from torchprox._parameters.constraint import Constraint, Target, all_fitting, checked_pairs, constraints_on
 from torchprox._parameters.frameworks import refuse_flattened, successors
 from torchprox._parameters.layers import warn_left_out
 from torchprox._parameters.saliency import Memory
@@ -114,7 +114,7 @@ class ProximalDistance(Wrapper):
         self._given = [name for name in _progress.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
         self._rho, self._eta, self._fused = rho, 1.0, check_fused(fused)
         self._pairs = Pairs(schedule, optimizer)
-        self._pairs.add([constraint for pair in checked_pairs(constraints) for constraint in self._resolve(*pair)])
+        self._pairs.add(all_fitting(self._resolve, checked_pairs(constraints)))
         self._pairs.check_method()
         self._follow_modes()
 

@@ -42,6 +42,7 @@ from torchprox.sets._nonconvex import (
 )
 from torchprox.sets._rank import BoundedRank, LowRankPSD, Rank, RankBudget
 from torchprox.sets._sparse import NM, GroupSparse, Sparse, SupportSet
+from torchprox.sets._sparse_low_rank import SparsePlusLowRank
 
 __all__ = [
     "Affine",
@@ -83,6 +84,7 @@ __all__ = [
     "Simplex",
     "Slab",
     "Sparse",
+    "SparsePlusLowRank",
     "SparseBox",
     "SparseNonnegative",
     "SparseSimplex",

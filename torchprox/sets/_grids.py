@@ -1,8 +1,8 @@
 """Sets of low-bit weights, with a scale for each row or group."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchprox._core import checks
@@ -21,23 +21,20 @@ class _Scaled(Set):
     convex, on_matrices, keeps_members = False, True, True
     group: int | None
 
-    def _groups(self, x: Tensor) -> Tensor:
-        if x.shape[-1] % (self.group or 1):
-            raise ValueError(f"group={self.group} must divide the length of a row, got {x.shape[-1]}")
-        return x.reshape(-1, self.group or x.shape[-1]) if x.numel() else x
-
-    def check_parameters(self, parameters: Sequence[Tensor]) -> None:
-        for matrix in self._arrange(parameters):
-            self._groups(matrix)
-
     @abstractmethod
     def _nearest(self, groups: Tensor) -> Tensor:
         """The projection of each row."""
 
     def project(self, x: Tensor) -> Tensor:
         x = checks.matrix(checks.tensor(x))
-        groups = self._groups(x)
-        return self._nearest(groups).to(x.dtype).reshape(x.shape) if x.numel() else x.clone()
+        if not x.numel():
+            return x.clone()
+        width = x.shape[-1]
+        length = min(self.group or width, width)
+        if width % length == 0:
+            return self._nearest(x.reshape(-1, length)).to(x.dtype).reshape(x.shape)
+        whole, tail = x.split(width - width % length, -1)
+        return torch.cat([self.project(whole), self.project(tail)], -1)
 
 
 class Quantized(_Scaled):
@@ -48,7 +45,7 @@ class Quantized(_Scaled):
 
     Args:
         bits: From 1 to 8.
-        group: The length of a group, which must divide that of a row. None is the whole row.
+        group: The length of a group. The last one of a row may be shorter. None is the whole row.
         symmetric: Fix the zero point at 2^(bits − 1). With 4 bits, the weights are then s times −8, …, 7.
 
     Examples:
@@ -88,7 +85,7 @@ class Signs(_Scaled):
     """Binary weights ±s, with a scale s for each row or group. The nearest s is the mean magnitude.
 
     Args:
-        group: The length of a group, which must divide that of a row. None is the whole row.
+        group: The length of a group. The last one of a row may be shorter. None is the whole row.
 
     Examples:
         >>> tp.sets.Signs().project(torch.tensor([[-1.0, 0.5, 3.0, -1.5]]))
@@ -112,7 +109,7 @@ class Ternary(_Scaled):
     """Weights −s, 0 or s, with a scale s for each row or group. The projection is exact.
 
     Args:
-        group: The length of a group, which must divide that of a row. None is the whole row.
+        group: The length of a group. The last one of a row may be shorter. None is the whole row.
 
     Examples:
         >>> tp.sets.Ternary().project(torch.tensor([[-2.0, 0.5, 3.0, -0.1]]))

@@ -4,33 +4,18 @@ Each stage runs the model from its start, but a call that earlier stages have fi
 comes from a store if the trace says that it still matters, and is otherwise NaN, so that a wrong guess cannot hide.
 """
 
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
+from torchprox._parameters.patches import Rows
 from torchprox.compress._capture.batches import map_tensors, tensors_in
+from torchprox.compress._capture.padding import Padding
+from torchprox.compress._capture.store import Store
 from torchprox.compress._capture.trace import Trace
-from torchprox.compress._capture.uses import Rows, Use
+from torchprox.compress._capture.uses import Use
 from torchprox.compress._capture.watcher import SUMS, Path, Stop, Watcher
-
-
-@dataclass
-class _Shell:
-    shape: torch.Size
-    dtype: torch.dtype
-    device: torch.device
-
-    def filled(self, whole: bool) -> Tensor:
-        hollow = torch.full((), math.nan, dtype=self.dtype, device=self.device).expand(self.shape)
-        return hollow.clone() if whole else hollow
-
-
-def _hollowed(output: Any) -> Any:
-    return map_tensors(lambda t: _Shell(t.shape, t.dtype, t.device) if t.is_floating_point() else t, output)
 
 
 class Stream(Watcher):
@@ -43,7 +28,8 @@ class Stream(Watcher):
     def __init__(self, trace: Trace, dense: bool, skips: bool = True) -> None:
         super().__init__(trace.model, trace.weights, trace.ferry)
         self.trace, self.dense, self.order = trace, dense, list(trace.sites) if skips else []
-        self.stores: dict[int, dict[Path, Any]] = {}
+        self.stages = {weight: stage for stage, weight in enumerate(self.order)}
+        self.stores: dict[int, Store] = {}
         self.plans, self.last_needed, frontier = [], dict[Path, int](), 0
         for stage, site in enumerate(trace.sites[weight] for weight in self.order):
             first = site.calls[0]
@@ -57,18 +43,16 @@ class Stream(Watcher):
     def to_stage(self, weight: Tensor) -> None:
         """Aim at the next weight, and free the outputs that no stage needs any more."""
         self.weight, self.site = weight, self.trace.sites.get(weight)
-        self.stage = next((i for i, other in enumerate(self.order) if other is weight), len(self.order))
+        self.stage = self.stages.get(weight, len(self.order))
         self.skipped, self.touched = self.plans[self.stage] if self.stage < len(self.order) else (set(), set())
         for store in self.stores.values():
-            for path in [path for path in store if self.last_needed.get(path, 0) < self.stage]:
-                store[path] = _hollowed(store[path])
+            store.free(lambda path: self.last_needed.get(path, 0) < self.stage)
 
     def observe(self, index: int, batch: Any) -> list[list[Any]]:
         """For each use in this batch: the `Use`, the output or None, and the residual stream or None."""
-        self.store, self.seen = self.stores.setdefault(index, {}), list[list[Any]]()
+        self.store, self.seen = self.stores.setdefault(index, Store()), list[list[Any]]()
         self.awaited: Tensor | None = None
-        with self.installed():
-            self.run(batch)
+        self.run(batch)
         seen, self.seen, self.awaited = self.seen, [], None
         return seen
 
@@ -76,20 +60,26 @@ class Stream(Watcher):
         if self.stage >= len(self.order) or self.site is None or path not in self.ends:
             return
         if self.ends[path] < (self.site.calls[0].end + 1 if self.dense else self.site.calls[0].start):
-            matters = self.last_needed.get(path, 0) > self.stage
-            self.store[path] = map_tensors(Tensor.clone, output) if matters else _hollowed(output)
+            self.store.keep(path, output, matters=self.last_needed.get(path, 0) > self.stage)
+
+    def _stored(self, path: Path) -> Any:
+        if path in self.touched:
+            with self.aside():
+                return self.store.copy(path)
+        return map_tensors(lambda t: t, self.store.hollow[path])  # the model may change the containers
 
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
+        is_finished = path in self.skipped and path in self.store.hollow
+        if is_finished and not found:
+            return self._stored(path)
         use = next((use for weight, use in found if weight is self.weight), None)
         once = self.site is not None and len(self.site.calls) == 1 and self.stage < len(self.order)
         sums = once and self.site is not None and self.site.sum_at is not None and use is not None and use.is_output
         if use is not None and once and not (self.dense or sums):
             self.seen.append([use, None, None])
             raise Stop
-        if path in self.skipped and path in self.store:
-            with self.aside():
-                output = map_tensors(Tensor.clone, self.store[path])
-                output = map_tensors(lambda shell: shell.filled(path in self.touched), output, _Shell)
+        if is_finished:
+            output = self._stored(path)
         elif use is not None and sums and not self.dense and use.shape:  # only the other term of the sum is wanted
             output = use.weight.new_zeros(use.shape)
         else:
@@ -120,10 +110,10 @@ class Stream(Watcher):
         raise Stop
 
 
-def paired_rows(own: list[list[Any]], dense: list[list[Any]]) -> Iterator[Rows]:
+def paired_rows(own: list[list[Any]], dense: list[list[Any]], padding: Padding) -> Iterator[Rows]:
     """The compressed model's inputs, beside the outputs that would bring it back to the dense one."""
     for i, (use, _, stream) in enumerate(own):
         _, target, dense_stream = dense[i] if len(dense) == len(own) else (None, None, None)
         if target is not None and stream is not None and dense_stream is not None:
             target = target + (dense_stream - stream)
-        yield use.rows(target)
+        yield use.rows(target, padding)

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.uses import Use
-from torchprox.compress._capture.watcher import SUMS, Ferry, Path, Watcher
+from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.uses import Use, no_rows
+from torchprox.compress._capture.watcher import SUMS, Path, Watcher
 
 READS = {"item", "tolist", "numpy", "__bool__", "__int__", "__float__", "__index__"}
 ROUTES = {"nonzero", "topk", "argmax", "argmin", "argsort", "sort", "max", "min", "__getitem__", "where"}
@@ -98,15 +99,14 @@ class Trace(Watcher):
         self.events.append(Event(returned, returned, call=call, is_view=True))
         for weight, use in found:
             self._downstream |= returned
-            kept = Use(weight, use.bias, lambda _: iter(()), use.groups, use.is_output)  # without the sample's inputs
+            kept = Use(weight, use.bias, no_rows, use.groups, use.is_output)  # without the sample's inputs
             self.sites.setdefault(weight, Site(kept)).calls.append(call)
         self.ferry.copies.clear()
         return output
 
     def record(self, batch: Any) -> "Trace":
         """Fill the trace from a run on the batch."""
-        with self.installed():
-            self.run(batch)
+        self.run(batch)
         starts, readers = {c.start for site in self.sites.values() for c in site.calls}, defaultdict(list)
         for at, event in enumerate(self.events):
             for storage in () if event.is_view else event.reads:

@@ -1,9 +1,9 @@
 """One run of a model in which every call of a module and of a torch function passes through our hands."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchprox.compress._capture.batches import call, map_tensors, tensors_in
+from torchprox._parameters.layers import expert_names
+from torchprox.compress._capture.batches import call
+from torchprox.compress._capture.experts import expert_rows
+from torchprox.compress._capture.ferry import Ferry
 from torchprox.compress._capture.uses import Use, uses
 
 Path = tuple[tuple[int, int], ...]
@@ -20,50 +23,62 @@ Path = tuple[tuple[int, int], ...]
 
 SUMS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
 
+_running: ContextVar["Watcher | None"] = ContextVar("running", default=None)
+
 
 class Stop(BaseException):
     """Ends a run that has shown what it was for. A model's `except Exception` does not catch it."""
 
 
-class Ferry:
-    """Copies a model's tensors to a device as they are used. The model itself stays where it is."""
+def _call_module(module: nn.Module, stacks: list[Tensor], /, *args: Any, **kwargs: Any) -> Any:
+    run, watcher = partial(type(module)._call_impl, module, *args, **kwargs), _running.get()
+    if watcher is None or watcher.muted:
+        return run()
+    given, found = (args, kwargs), []
+    for stack in stacks:
+        if stack in watcher.weights:
+            rows = partial(expert_rows, module, given, stack, watcher.ferry)
+            found.append((stack, Use(stack, None, rows, is_output=False)))
+    return watcher.enter(module, run, given, found)
 
-    def __init__(self, model: nn.Module, device: torch.device | None) -> None:
-        self.device, self.own = device, {*model.parameters(), *model.buffers()}
-        self.copies: dict[Tensor, Tensor] = {}
 
-    def _moved(self, tensor: Tensor) -> Tensor:
-        if tensor in self.own and tensor not in self.copies:
-            self.copies[tensor] = tensor.to(self.device)
-        return self.copies[tensor] if tensor in self.own else tensor.to(self.device)
-
-    def __call__(self, name: str, given: Any) -> Any:
-        """The arguments of a function, on the device if any is there or is the model's."""
-        if self.device is None or name == "__get__":
-            return given
-        tensors = tensors_in(given)
-        if tensors and (name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))):
-            return map_tensors(lambda t: t.to(tensors[0].device), given)
-        return (
-            map_tensors(self._moved, given) if any(t in self.own or t.device == self.device for t in tensors) else given
-        )
+@contextmanager
+def watched(model: nn.Module) -> Iterator[None]:
+    """Stand in front of each module's hooks, so that a call that is skipped runs none of them."""
+    modules = list(model.modules())
+    try:
+        for module in modules:
+            stacks = [getattr(module, key) for key in expert_names(module)]
+            vars(module)["_call_impl"] = partial(_call_module, module, stacks)
+        yield
+    finally:
+        for module in modules:
+            vars(module).pop("_call_impl", None)
 
 
 class Watcher(TorchFunctionMode, ABC):
-    """A subclass decides what becomes of each call. The use of one of `weights` counts as a call of its own."""
+    """A subclass decides what becomes of each call.
+
+    The use of one of `weights` counts as a call of its own. So does a sum, whose stored result then stands for a whole
+    residual stream.
+    """
 
     def __init__(self, model: nn.Module, weights: Collection[Tensor], ferry: Ferry) -> None:
         super().__init__()
         self.model, self.weights, self.ferry, self.muted = model, weights, ferry, False
-        self.stack: list[tuple[Path, Counter[int]]] = []
+        self.stack: list[tuple[Path, dict[int, int]]] = []
 
     @abstractmethod
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
-        """A module is called, or a function that applies the weights in `found`."""
+        """A module or a sum is called, or a function that applies the weights in `found`."""
 
     @abstractmethod
     def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
         """A torch function is called."""
+
+    def arguments(self, function: Any, given: Any) -> Any:
+        """What a torch function gets in place of the model's arguments."""
+        return self.ferry(getattr(function, "__name__", ""), given)
 
     @contextmanager
     def aside(self) -> Iterator[None]:
@@ -74,44 +89,35 @@ class Watcher(TorchFunctionMode, ABC):
         finally:
             self.muted = before
 
-    def _enter(self, key: Any, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
+    def enter(self, key: Any, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
+        """Name a call, and hand it to `on_call`."""
         parent, counts = self.stack[-1]
-        counts[id(key)] += 1
-        self.stack.append((path := (*parent, (id(key), counts[id(key)])), Counter()))
+        counts[id(key)] = counts.get(id(key), 0) + 1
+        path = (*parent, (id(key), counts[id(key)]))
+        self.stack.append((path, {}))
         try:
             return self.on_call(path, run, given, found)
         finally:
             self.stack.pop()
 
-    def _module(self, module: nn.Module, *args: Any, **kwargs: Any) -> Any:
-        return self._enter(module, partial(type(module)._call_impl, module, *args, **kwargs), (args, kwargs), [])
-
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.muted:
             return function(*args, **kwargs or {})
-        given = self.ferry(getattr(function, "__name__", ""), (args, kwargs or {}))
+        given = self.arguments(function, (args, kwargs or {}))
         run = partial(self.on_function, function, partial(function, *given[0], **given[1]), given)
+        if function in SUMS:
+            return self.enter(function, run, given, [])
         pairs = zip(uses(function, args, kwargs or {}), uses(function, *given), strict=True)
         found = [(own.weight, replace(use, bias=own.bias)) for own, use in pairs if own.weight in self.weights]
-        return self._enter(found[0][0], run, given, found) if found else run()
+        return self.enter(found[0][0], run, given, found) if found else run()
 
-    @contextmanager
-    def installed(self) -> Iterator[None]:
-        """Stand in front of each module's hooks, so that a call that is skipped runs none of them."""
-        modules = list(self.model.modules())
-        try:
-            for module in modules:
-                vars(module)["_call_impl"] = partial(self._module, module)
-            yield
-        finally:
-            for module in modules:
-                vars(module).pop("_call_impl", None)
-
-    def run(self, batch: Any) -> None:
-        """Run the model, within `installed`, to its end or to a `Stop`."""
-        self.stack = [((), Counter())]
+    def run(self, batch: Any) -> Any:
+        """The output of the model, which has to be `watched`. It is None after a `Stop`."""
+        self.stack, before = [((), {})], _running.set(self)
         try:
             with self:
-                call(self.model, batch)
+                return call(self.model, batch)
         except Stop:
-            pass
+            return None
+        finally:
+            _running.reset(before)

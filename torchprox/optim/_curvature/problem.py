@@ -9,14 +9,11 @@ from torch import Tensor
 
 from torchprox._core.points import TINY, promote
 from torchprox._parameters.fitting import Fit, Layout, damped, damping_for
+from torchprox._parameters.sensitivity import centre_, drop_scores, evened, output_factors, spreads
 from torchprox._parameters.shards import gathered
 from torchprox.optim._curvature.recorder import Recorder
 
-EVEN = 0.01  # of a layer's mean sensitivity, which each output gets in addition: a silent one may still matter
-EVEN_MIXED = 0.3  # the same for each direction of the outputs, of which a few batches show only some
-CANCELLED = 1e-4  # of a mean's square, added to the variance, since subtracting the two in float32 leaves that error
-# The power of the sensitivities in a score. The second-order model has 1/2, which trusts their differences too much.
-SENSITIVITY = 0.35
+EVEN_MIXED = 0.3  # of the mean sensitivity, which each direction of the outputs gets: a few batches show only some
 DAMPING, SCARCITY = 0.01, 0.05  # less than in `one_shot`, since training mends what a small sample gets wrong
 
 
@@ -37,19 +34,13 @@ class Matrix:
     outputs: Tensor
 
 
-def by_output(matrix: Tensor, factors: Tensor) -> Tensor:
-    """A matrix or kernel, with each output multiplied by its factor."""
-    return matrix * factors.view(-1, *[1] * (matrix.ndim - 1))
-
-
 class Problem:
     """With `centred`, the layer's bias makes up for the mean of the change in its outputs."""
 
     def __init__(self, w: Tensor, recorder: Recorder, centred: bool) -> None:
         self.w, self.recorder, self.plan = w, recorder, recorder.plans[w]
         self.means = recorder.mean(w, "input_sums") * centred
-        sensitivities = recorder.total(w, "sensitivities").view(self.plan.count, -1)
-        self.sensitivities = sensitivities + EVEN * sensitivities.mean() + TINY
+        self.sensitivities = evened(recorder.total(w, "sensitivities").view(self.plan.count, -1))
 
     def weight(self) -> Tensor:
         """The weight in full, in the type that it computes in."""
@@ -57,11 +48,10 @@ class Problem:
 
     def scores(self) -> Tensor:
         """The root of what dropping each entry alone would cost, in the weight's shape."""
-        variances = (self.recorder.mean(self.w, "input_squares") - self.means.square()).clamp(min=0)
-        spreads = (variances + CANCELLED * variances.mean() + TINY).sqrt()
-        parts = (self.plan.cut(self.weight()) * spreads).chunk(self.plan.count)
-        matrices = map(by_output, map(self.plan.layout.whole, parts), self.sensitivities**SENSITIVITY)
-        return self.plan.site.assembled(list(matrices))
+        variances = self.recorder.mean(self.w, "input_squares") - self.means.square()
+        parts, input_spreads = (t.chunk(self.plan.count) for t in (self.plan.cut(self.weight()), spreads(variances)))
+        pieces = zip(parts, input_spreads, output_factors(self.sensitivities), strict=True)
+        return self.plan.site.assembled([drop_scores(*piece, self.plan.layout) for piece in pieces])
 
     def gather(self) -> Gathered:
         """Under FSDP2 every rank has to call this, though only one solves the problem."""
@@ -70,7 +60,7 @@ class Problem:
 
     def _output_factors(self, grams: Tensor | None) -> list[Tensor]:
         if grams is None:
-            return list(self.sensitivities**SENSITIVITY)
+            return list(output_factors(self.sensitivities))
         factors = []
         for gram, sensitivities in zip(grams.chunk(self.plan.count), self.sensitivities, strict=True):
             gram = gram / (gram.diagonal(0, 1, 2).mean() + TINY)
@@ -80,8 +70,7 @@ class Problem:
 
     def matrices(self, full: Gathered) -> list[Matrix]:
         """The problem of each matrix. Under a rank, the groups of a convolution share their mean Gram matrix."""
-        grams = full.inputs.baddbmm_(self.means.mT, self.means, alpha=-1)
-        grams.diagonal(0, 1, 2).add_(CANCELLED * self.means[:, 0].square())
+        grams = centre_(full.inputs, self.means)
         count, found = float(self.recorder.total(self.w, "input_count")), []
         pieces = self.plan.site.matrices(full.weight), grams.chunk(self.plan.count), self._output_factors(full.outputs)
         for matrix, gram, outputs in zip(*pieces, strict=True):

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchprox._core.points import promote
 from torchprox._parameters.batches import Lazy, entries
 from torchprox._parameters.budgets import share_ranks, spend
-from torchprox._parameters.fitting import fitted, low_rank_factors, on_mask, on_support, whitened
+from torchprox._parameters.fitting import by_output, fitted, low_rank_factors, on_mask, on_support, whitened
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import constant_like, gathered, shard
 from torchprox.functional._sparse import top_mask
 from torchprox.linalg._decompositions import svd_values
-from torchprox.optim._curvature.problem import Gathered, Matrix, Problem, by_output
+from torchprox.optim._curvature.problem import Gathered, Matrix, Problem
 from torchprox.optim._schemes.base import Scheme
 from torchprox.optim._schemes.curvature import Curvature
 from torchprox.optim._schemes.latent_grid import LatentGrid

@@ -14,7 +14,7 @@ from torchprox._core.points import TINY, promote, work_dtype
 from torchprox._parameters.batches import beside
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, joined, local, shard
-from torchprox.functional._grids import Grids, has_halves, recover, search, short
+from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, recover, search, short
 from torchprox.optim._schemes.base import Gradients
 from torchprox.optim._schemes.latent_grid import LatentGrid, blended, follow
 
@@ -91,13 +91,14 @@ class ScaledLatentGrid(LatentGrid):
         super().__init__(*arguments)
         assert self.space.scaled_grid is not None
         self._shape, self._sites = self.space.scaled_grid, dict(zip(self.weights, self.constraint.sites, strict=True))
+        self._widths = {w: site.rows(torch.empty(w.shape, device="meta")).shape[-1] for w, site in self._sites.items()}
 
     def _groups(self, w: Tensor, value: Tensor) -> Tensor:
         rows = self._sites[w].rows(gathered(value.detach()))
-        return rows.contiguous().view(-1, self._shape.group or rows.shape[-1])
+        return in_groups(rows.contiguous(), self._shape.group, repeats=has_halves(self._shape.lowest))
 
     def _as_weight(self, w: Tensor, groups: Tensor) -> Tensor:
-        return shard(self._sites[w].from_rows(groups, w.shape), w)
+        return shard(self._sites[w].from_rows(from_groups(groups, self._widths[w]), w.shape), w)
 
     @contextmanager
     def _in_groups(self, w: Tensor, *values: Tensor) -> Iterator[list[Tensor]]:
@@ -105,7 +106,8 @@ class ScaledLatentGrid(LatentGrid):
         found = [self._groups(w, value) for value in values]
         yield found
         for value, groups in zip(values, found, strict=True):
-            if self._sites[w].swap or is_sharded(value) or not value.is_contiguous():  # otherwise it is a view
+            is_copy = self._sites[w].swap or is_sharded(value) or not value.is_contiguous()
+            if is_copy or groups.numel() > value.numel():
                 value.copy_(self._as_weight(w, groups))
 
     def blanks(self) -> Memory:

@@ -1,0 +1,79 @@
+"""The moments of one weight after another, in the model as it is compressed so far."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core.points import promote
+from torchprox._parameters.team import Team
+from torchprox.compress._capture.padding import Padding
+from torchprox.compress._capture.replay import Stream, paired_rows
+from torchprox.compress._capture.trace import Trace
+from torchprox.compress._moments import Moments
+from torchprox.compress._targets import Target, Targets
+
+
+def _agreed_order(flow: Trace, targets: Targets, team: Team) -> list[Target]:
+    """The targets in the order in which rank 0 uses them. Those that its sample did not reach come last."""
+    places = {weight: place for place, weight in enumerate(targets)}
+    own = torch.tensor([places[weight] for weight in flow.sites | targets], device="cpu")
+    listed = list(targets.values())
+    return [listed[place] for place in team.first(own).tolist()]
+
+
+class Calibration:
+    """Ask for the targets in `order`. If skipping finished calls goes wrong, every run is made in full."""
+
+    def __init__(self, flow: Trace, targets: Targets, batches: list[Any], team: Team) -> None:
+        self.flow, self.batches, self.team = flow, batches, team
+        self.order = _agreed_order(flow, targets, team)
+        self.paddings = [Padding(flow.model, batch) for batch in batches]
+        if any(target.weight is not weight for target, weight in zip(self.order, flow.sites, strict=False)):
+            self.streams = [Stream(flow, dense=False, skips=False)]
+        else:
+            self.streams = [Stream(flow, dense=False)] + ([] if flow.routes else [Stream(flow, dense=True)])
+
+    def _empty(self, target: Target, groups: int, bias: Tensor | None) -> list[Moments]:
+        ferry = self.flow.ferry
+        is_free = bias is not None and bias is target.bias and target.row_bias is None
+        values = None if bias is None else ferry.values(bias)
+        weights = (promote(matrix).flatten(1).unflatten(0, (groups, -1)) for matrix in target.matrices(ferry))
+        return [Moments(weight.clone(), values, is_free) for weight in weights]
+
+    def _gather(self, target: Target) -> list[Moments]:
+        moments: list[Moments] = []
+        self.flow.ferry.copies.clear()
+        streams = self.streams if target.weight in self.flow.sites else self.streams[:1]
+        for stream in streams:
+            stream.to_stage(target.weight)
+        for index, (batch, padding) in enumerate(zip(self.batches, self.paddings, strict=True)):
+            own, *dense = (stream.observe(index, batch) for stream in streams)
+            paired = dense[0] if dense and len({id(use.bias) for use, *_ in own}) == 1 else []
+            for (use, *_), rows in zip(own, paired_rows(own, paired, padding), strict=True):
+                moments = moments or self._empty(target, use.groups, use.bias if paired or len(own) == 1 else None)
+                if use.indices is not None:
+                    moments[0].add_lookups(padding.rows(use.indices[..., None]))
+                for piece, (x, y) in enumerate(rows):  # fused experts give one piece each
+                    moments[piece % len(moments)].add(x, y)
+        return moments or self._empty(target, target.groups, None)
+
+    def _own_moments(self, target: Target) -> list[Moments]:
+        if self.streams[0].order:
+            try:
+                moments = self._gather(target)
+                if all(part.is_finite() for part in moments):
+                    return moments
+            except Exception:
+                pass  # the run in full raises it again, if it is the model's own
+            self.streams = [Stream(self.flow, dense=False, skips=False)]
+        return self._gather(target)
+
+    def moments(self, target: Target) -> list[Moments]:
+        """Those of each of the target's matrices, summed over the ranks."""
+        moments = self._own_moments(target)
+        for part in moments:
+            part.join(self.team)
+        if not all(part.is_finite() for part in moments):
+            raise ValueError(f"the inputs of {target.name} must be finite, got NaN or inf; try the model in float32")
+        return moments

@@ -1,0 +1,137 @@
+"""The integer codes of a quantized weight, read from its values."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchprox._core import checks
+from torchprox._core.points import promote
+from torchprox.functional._grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
+from torchprox.nn._factorize import matrix_of
+
+MOST_BITS = 8
+SHORTEST, LONGEST_UNEVEN = 8, 512  # groups that are tried: divisors of the row, and multiples of the shortest
+PROBED_ROWS, PROBED_GROUPS = 64, 8
+FEWEST_NONZEROS = 3  # in a group, on average
+
+
+class _Triple(NamedTuple):
+    codes: Tensor
+    scales: Tensor
+    zero_points: Tensor
+
+
+class Codes(_Triple):
+    """The tuple (codes, scales, zero_points) of a matrix with a row for each output: weight = scale × (code − zero).
+
+    Attributes:
+        codes: Integers from 0 to 2^bits − 1, as (outputs, inputs).
+        scales: One for each group, as (outputs, groups).
+        zero_points: One of the codes for each group, as (outputs, groups).
+        bits: The fewest that hold the codes.
+        group: The length of a group. The last one of a row may be shorter.
+
+    Examples:
+        >>> layer = torch.nn.Linear(4, 1)
+        >>> layer.weight.data = torch.tensor([[-0.5, 0.0, 0.5, 1.0]])
+        >>> found = tp.compress.codes(layer)
+        >>> found.bits, found.group, found.matrix().tolist()
+        (2, 4, [[-0.5, 0.0, 0.5, 1.0]])
+    """
+
+    bits: int
+    group: int
+
+    @classmethod
+    def of(cls, codes: Tensor, scales: Tensor, zero_points: Tensor, bits: int, group: int) -> "Codes":
+        """From all five attributes."""
+        found = cls(codes.to(torch.int16), scales, zero_points.to(torch.int16))
+        found.bits, found.group = bits, group
+        return found
+
+    def matrix(self) -> Tensor:
+        """The weight, in the dtype of the scales."""
+        steps = in_groups(self.codes, self.group) - self.zero_points.reshape(-1, 1)
+        return from_groups(steps * self.scales.reshape(-1, 1), self.codes.shape[1])
+
+
+def with_group(found: Codes, group: int) -> Codes:
+    """The same weight in shorter groups, whose length has to divide that of the present ones."""
+    count = -(-found.codes.shape[1] // group)
+    scales, zeros = (t.repeat_interleave(-(-found.group // group), 1)[:, :count] for t in found[1:])
+    return Codes.of(found.codes, scales, zeros, found.bits, group)
+
+
+def _lengths(matrix: Tensor) -> list[int]:
+    """Groups with hardly a nonzero each lie on some grid whatever their values, so those are not tried."""
+    width, density = matrix.shape[1], int(matrix.count_nonzero()) / matrix.numel()
+    uneven = range(SHORTEST, min(width, LONGEST_UNEVEN + 1), SHORTEST)
+    shorter = {*uneven, *(n for n in range(SHORTEST, width) if width % n == 0)} - {width}
+    return [width, *sorted((n for n in shorter if n * density >= FEWEST_NONZEROS), reverse=True)]
+
+
+def _most_varied(groups: Tensor) -> Tensor:
+    variety = groups.sort()[0].diff().count_nonzero(1)
+    return groups[variety.topk(min(len(groups), PROBED_GROUPS))[1]]
+
+
+def _grids(groups: Tensor, probe: Tensor) -> Iterator[tuple[int, Grids]]:
+    """Guesses with ever more bits. One zero point for all groups comes first, since some kernels need that."""
+    if ((probe == 0) | (probe.abs() == probe.abs().amax(1, keepdim=True))).all():  # ±s and 0, with any digits in s
+        sizes = promote(groups).abs().amax(1, keepdim=True)
+        yield 2, Grids(sizes.where(sizes > 0, 1.0), torch.full_like(sizes, -2), 3)
+    span = int(least_spans(probe, 2**MOST_BITS - 1).max())
+    for bits in range(max(span.bit_length(), 1), MOST_BITS + 1):
+        for lowest in (-(2 ** (bits - 1)), None):
+            if recover(probe, 2**bits - 1, lowest)[1].all():
+                yield bits, recover(groups, 2**bits - 1, lowest)[0]
+
+
+def find_codes(matrix: Tensor, group: int | None = None) -> Codes | None:
+    """Those with the longest groups and then the fewest bits that give the matrix exactly, if there are any."""
+    rows, width = matrix.shape
+    if not matrix.numel() or not matrix.is_floating_point() or not matrix.isfinite().all():
+        return None
+    fullest = matrix[matrix.count_nonzero(1).topk(min(rows, PROBED_ROWS))[1]]
+    for length in [min(group, width)] if group else _lengths(matrix):
+        parts = fullest[:, :length], fullest  # most lengths fail on the first group already
+        if not all(may_lie_on_grids(in_groups(promote(part), length), 2**MOST_BITS - 1).all() for part in parts):
+            continue
+        groups = in_groups(matrix, length)
+        for bits, grids in _grids(groups, _most_varied(in_groups(promote(fullest), length)).to(matrix.dtype)):
+            steps = from_groups(grids.steps(promote(groups)) - grids.lowest, width)
+            found = Codes.of(steps, grids.scale.view(rows, -1), -grids.lowest.view(rows, -1), bits, length)
+            if torch.equal(found.matrix().to(matrix.dtype), matrix):
+                return found
+    return None
+
+
+def codes(layer: nn.Module, group: int | None = None) -> Codes:
+    """The integer codes, scales and zero points of a layer that `one_shot`, training or a projection has quantized.
+
+    Each weight is scale × (code − zero point), rounded to the layer's dtype. They are read from the weight's values.
+
+    Args:
+        layer: A linear layer, a convolution, an embedding or a `QuantizedLinear`.
+        group: The length of a group. By default it is the longest that fits, and at least 8.
+
+    Returns:
+        A `Codes`, which unpacks as (codes, scales, zero_points).
+
+    Examples:
+        >>> layer = torch.nn.Linear(4, 1)
+        >>> layer.weight.data = torch.tensor([[-0.5, 0.0, 0.5, 1.0]])
+        >>> [part.tolist() for part in tp.compress.codes(layer)]
+        [[[0, 1, 2, 3]], [[0.5]], [[1]]]
+    """
+    group = None if group is None else checks.integer(group, "group", 1)
+    if hasattr(layer, "unpacked") and group is None:
+        return layer.unpacked()  # type: ignore[operator]
+    weight = getattr(layer, "weight", None)
+    if not isinstance(layer, nn.Module) or not isinstance(weight, Tensor) or weight.ndim < 2:
+        raise TypeError(f"layer must be a module with a weight matrix or kernel, got {type(layer).__name__}")
+    if (found := find_codes(matrix_of(layer), group)) is None:
+        raise ValueError(f"layer must have a quantized weight, as tp.sets.Quantized gives, and {layer} has none")
+    return found
