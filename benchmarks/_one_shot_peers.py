@@ -59,21 +59,47 @@ def sparsegpt(pattern):
     return lambda w, gram: _sweep(w, gram, choose)
 
 
-def gptq(bits):
+def gptq(bits, group=None):
     """Frantar, Ashkboos, Hoefler and Alistarh, "GPTQ", with its later options: columns by falling activation, and the
-    clipping of each row's grid that has the least error."""
+    clipping of each row's or group's grid that has the least error."""
 
     def rule(w, gram):
-        top, low, high = 2**bits - 1, w.amin(1).clamp(max=0), w.amax(1).clamp(min=0)
+        length = group or w.shape[1]
+        groups = w.reshape(len(w), -1, length).permute(2, 1, 0)
+        top, low, high = 2**bits - 1, groups.amin(0).clamp(max=0), groups.amax(0).clamp(min=0)
 
-        def rounded(v, clip):
-            scale = (clip * (high - low) / top).clamp(min=1e-30)
-            zero = (-clip * low / scale).round()
+        def rounded(v, clip, at=...):
+            scale = (clip * (high[at] - low[at]) / top).clamp(min=1e-30)
+            zero = (-clip * low[at] / scale).round()
             return scale * (((v / scale).round() + zero).clamp(0, top) - zero)
 
         clips, order = torch.linspace(0.4, 1, 13), gram.diag().argsort(descending=True)
-        best = clips[torch.stack([(rounded(w.T, c) - w.T).abs().pow(2.4).sum(0) for c in clips]).argmin(0)]
-        return _sweep(w[:, order], gram[order][:, order], lambda w, j, _: rounded(w[j], best))[:, order.argsort()]
+        best = clips[torch.stack([(rounded(groups, c) - groups).abs().pow(2.4).sum(0) for c in clips]).argmin(0)]
+        homes = (order // length).tolist()
+        swept = _sweep(w[:, order], gram[order][:, order], lambda w, j, _: rounded(w[j], best[homes[j]], homes[j]))
+        return swept[:, order.argsort()]
+
+    return rule
+
+
+def oats(density, rank, rounds=80):
+    """Zhang and Papyan, "OATS: outlier-aware pruning through sparse and low rank decomposition", which thresholds row
+    by row. `rank` is a function of the shape. The truncated SVD comes from the smaller Gram matrix, for speed."""
+
+    def truncated(x, count):
+        if len(x) > x.shape[1]:
+            return truncated(x.T, count).T
+        axes = torch.linalg.eigh(x @ x.T)[1][:, -count:]
+        return axes @ (axes.T @ x)
+
+    def rule(w, gram):
+        scales = gram.diag().sqrt().clamp(min=1e-30)
+        scaled, sparse = w * scales, torch.zeros_like(w)
+        for _ in range(rounds):
+            low_rank = truncated(scaled - sparse, rank(w.shape))
+            sparse = scaled - low_rank
+            sparse = sparse.masked_fill(_dropped(sparse.abs(), density, by_row=True), 0)
+        return (sparse + low_rank) / scales
 
     return rule
 

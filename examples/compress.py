@@ -1,4 +1,7 @@
-"""From a language model on the hub to a small file: 2:4 sparsity and 4 bits, without training. It takes minutes."""
+"""From a language model on the hub to a folder that transformers opens alone: 4 bits, without training.
+
+It takes about ten minutes on a CPU, and needs the extra `compress`.
+"""
 
 import argparse
 from pathlib import Path
@@ -15,9 +18,9 @@ def windows(name, text, length=256):
     return torch.tensor(ids[: len(ids) // length * length]).view(-1, length)
 
 
-def pretrained(name):
+def pretrained(name, dtype=torch.float32):
     """The model, and its blocks."""
-    model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32).eval()
+    model = transformers.AutoModelForCausalLM.from_pretrained(name, dtype=dtype).eval()
     model.config.use_cache = False
     return model, next(module for module in model.modules() if isinstance(module, torch.nn.ModuleList))
 
@@ -29,18 +32,30 @@ def perplexity(model, ids):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="distilbert/distilgpt2")
+    parser.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M")
+    parser.add_argument("--bits", type=int, default=4)
     parser.add_argument("--text", type=Path, help="a file of text; by default Python's reference manual")
     parser.add_argument("--windows", type=int, default=32, help="of 256 tokens, to calibrate on")
     parser.add_argument("--device", help="where to compute; the model stays on the CPU")
-    parser.add_argument("--out", type=Path, default="out/model.safetensors")
+    parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32", help="bfloat16 suits a GPU")
+    parser.add_argument("--out", type=Path, default="out/quantized")
     args = parser.parse_args()
     ids = windows(args.model, args.text.read_text() if args.text else "\n".join(topics.values()))
-    model, blocks = pretrained(args.model)
-    before, spaces = perplexity(model, ids[-8:]), [tp.sets.NM(2, 4), tp.compress.Quantized(4)]
-    print(tp.compress.one_shot(model, ids[:-8][: args.windows].split(4), [(blocks, spaces)], device=args.device))
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    tp.compress.save(model, args.out)
-    loaded = tp.compress.load(pretrained(args.model)[0], args.out)
-    print(f"held-out perplexity {perplexity(loaded, ids[-8:]):.1f}, from {before:.1f}")
-    print(f"wrote {args.out}: {args.out.stat().st_size / 1e6:.0f} MB, from {4 * model.num_parameters() / 1e6:.0f} MB")
+    calibration, held_out = ids[:-8][: args.windows], ids[-8:]
+    model, blocks = pretrained(args.model, getattr(torch, args.dtype))
+    before = perplexity(model, held_out)
+
+    constraints = [(blocks, tp.sets.Quantized(args.bits, group=32))]
+    print(tp.compress.one_shot(model, calibration.split(4), constraints, device=args.device))
+    model.config.use_cache = True
+    tp.compress.export(model, args.out)
+    transformers.AutoTokenizer.from_pretrained(args.model).save_pretrained(args.out)
+
+    # From here on, nothing needs torchprox.
+    shipped = transformers.AutoModelForCausalLM.from_pretrained(args.out)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(args.out)
+    prompt = tokenizer("The capital of France is", return_tensors="pt")
+    print(tokenizer.decode(shipped.generate(**prompt, max_new_tokens=20, do_sample=False)[0]))
+    print(f"held-out perplexity {perplexity(shipped, held_out):.1f}, from {before:.1f}")
+    size = sum(path.stat().st_size for path in args.out.glob("*.safetensors"))
+    print(f"wrote {args.out}: {size / 1e6:.0f} MB, from {sum(p.nbytes for p in model.parameters()) / 1e6:.0f} MB")

@@ -83,7 +83,7 @@ def test_the_solvers_thresholds_have_names():
 
 
 def test_importing_loads_neither_numba_nor_an_extra():
-    heavy = {"numba", "matplotlib", "torchvision", "cvxpy", "torch_pruning"}
+    heavy = {"numba", "matplotlib", "torchvision", "cvxpy", "transformers", "compressed_tensors"}
     code = f"import sys, torchprox; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+import torchprox as tp
+
 
 def mlp(*widths):
     widths = widths or (16, 32, 32, 8)
@@ -37,8 +39,24 @@ def transformer(kind):
     return hf.AutoModel.from_config(hf.AutoConfig.for_model(kind, intermediate_size=64, **sizes))
 
 
+def llama(family="Llama", **changes):
+    import transformers as hf
+
+    sizes = {"vocab_size": 50, "hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 2}
+    config = getattr(hf, f"{family}Config")(**sizes | {"num_attention_heads": 4, "num_key_value_heads": 2} | changes)
+    return getattr(hf, f"{family}ForCausalLM")(config).eval()
+
+
+def size(model):
+    return sum(p.numel() for p in model.parameters())
+
+
+def fit(model, batches, pairs, **options):
+    return tp.compress.one_shot(model, batches, pairs, progress=False, **options)
+
+
 def error(found, wanted):
-    return float((found - wanted).norm() / wanted.norm())
+    return float((found - wanted).detach().float().norm() / wanted.detach().float().norm())
 
 
 @torch.no_grad()

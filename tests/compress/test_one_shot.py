@@ -16,12 +16,6 @@ from torchprox.compress._capture.trace import Trace
 pytestmark = pytest.mark.usefixtures("no_grad")
 
 
-@pytest.fixture
-def no_grad():
-    with torch.no_grad():
-        yield
-
-
 def one_shot(model, batches, space, target=None, **options):
     """The report, and a copy that is only projected."""
     projected = copy.deepcopy(model)

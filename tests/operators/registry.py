@@ -132,6 +132,15 @@ def rank_one(p):
     return np.outer(p[:3], p[3:])
 
 
+def one_entry_and_rank_one(x, step):
+    """Tries each place for the entry, which takes up all of the error there."""
+
+    def least(place):
+        return searched(lambda p: np.where(np.arange(12).reshape(3, 4) == place, x, rank_one(p)), 7)(x, step)
+
+    return min(map(least, range(12)))
+
+
 def unit(v):
     return v / np.linalg.norm(v)
 
@@ -246,6 +255,9 @@ NONCONVEX = {
         C.Intersection(sets.Sparse(2), sets.Grid([-1.0, 0.0, 0.3])),
         among(lambda x: [u for u in itertools.product([-1, 0, 0.3], repeat=6) if np.count_nonzero(u) <= 2]),
         batched=False,
+    ),
+    "SparsePlusLowRank": Case(
+        sets.SparsePlusLowRank(sets.Sparse(1), 1), one_entry_and_rank_one, WIDE, closed=False, searches=True
     ),
     "Rank": Case(sets.Rank(1), searched(rank_one, 7), WIDE, complex=True),
     "RankBudget": Case(sets.RankBudget(13), searched(rank_one, 7), WIDE, complex=True),

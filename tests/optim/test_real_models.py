@@ -80,11 +80,10 @@ def test_what_is_left_out_is_named():
     assert [row["name"] for row in optimizer.report()] == ["odd.weight_hh_l0", "plain.weight"]
 
 
-def test_one_shot_says_that_it_leaves_a_recurrent_layer_alone():
+def test_one_shot_covers_the_recurrent_layer_in_a_container():
     model = nn.Sequential(nn.Linear(8, 8), nn.GRUCell(8, 8))
-    with pytest.warns(UserWarning, match="1.weight_hh.*left out"):
-        tp.compress.one_shot(model, [torch.randn(32, 8)], [(model, sets.NM(2, 4))], progress=False)
-    assert two_of_four(model[0].weight) and model[1].weight_hh.all()
+    tp.compress.one_shot(model, [torch.randn(32, 8)], [(model, sets.NM(2, 4))], progress=False)
+    assert two_of_four(model[0].weight) and two_of_four(model[1].weight_hh)
 
 
 def test_an_inner_optimizer_with_eight_bit_state():

@@ -111,9 +111,9 @@ def damped(gram: Tensor, cross: Tensor, weight: Tensor, share: float, rounding: 
     squares = squares.where(live, DEAD**2 * typical)
     damping = squares * share
     scale = squares.sqrt() if equilibrate else squares.mean().sqrt().expand_as(squares)
-    gram = gram.clone()
+    gram = gram * (live & live.mT)  # what a dead input shares with others is rounding too
     gram.diagonal(0, 1, 2).copy_((squares + damping)[:, 0])
-    pull = cross + weight * (damping + squares * ~live)
+    pull = cross * live + weight * (damping + squares * ~live)
     return Fit(gram.div_(scale).div_(scale.mT), pull / scale, scale, weight)
 
 

@@ -160,6 +160,17 @@ def matrix_layers(model: nn.Module, exclude: Excluded = (), *, mention_embedding
     return Layers(found, model)
 
 
+def is_pretrained(model: nn.Module) -> bool:
+    """Whether this is a model of transformers."""
+    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
+
+
+NOT_DESCRIBED = (
+    "this model has layers that its config cannot describe, so from_pretrained would not give it back; use "
+    "tp.compress.export(model, folder) for a folder that transformers opens, or tp.compress.save(model, path)"
+)
+
+
 def replace_modules(model: nn.Module, new: dict[nn.Module, nn.Module]) -> nn.Module:
     """Put each new module wherever the old one is. Returns the model, or its own replacement."""
     places = [(parent, key, child) for parent in model.modules() for key, child in parent._modules.items()]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchprox import sets
 from torchprox._core.operator import Set
@@ -21,6 +21,7 @@ from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.team import Team
 from torchprox.calculus import FromProjection
 from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._measuring import Trial, corrections
 from torchprox.compress._survey import Statistics
 from torchprox.compress._targets import Target, Targets
 from torchprox.linalg._spectral import singular_values
@@ -118,9 +119,8 @@ def _measured_curve(space: Budget, share: Share, curve: Curve, first_count: int)
     def lost_share(count: int) -> float:
         part = _with_count(space, round(count * len(matrix) / share.statistics.layout.seen[0]))
         weight, _ = on_support(fit, lambda v, tightness: mask_of(part, by_output(v, factors), tightness), layout)
-        change = layout.cut(by_output(layout.whole((weight - fit.dense) * fit.scale), factors))
-        expected = scores.masked_fill(mask_of(part, scores), 0.0).square().sum()
-        return float(((change @ fit.gram * change).sum() + TINY) / (expected + TINY))
+        expected = float(scores.masked_fill(mask_of(part, scores), 0.0).square().sum())
+        return (share.statistics.loss(fit, weight - fit.dense, layout, factors) + TINY) / (expected + TINY)
 
     middle = min(max(first_count, 1), size / 2)
     tried = sorted({max(1, round(min(multiple * middle, MOST_TRIED * size))) for multiple in TRIALS})
@@ -178,6 +178,7 @@ class Division:
                 swap = target.site.swap
             own: list[Any] = statistics.get(target.weight) or [None] * len(target.terms)
             self.shares += [Share(target, at, swap, own[at], ferry) for at in range(len(own))]
+        self._corrections = np.ones(len(self.shares))
         if isinstance(self.space, sets.RankBudget):
             self._sizes = _ranks(self.space, self.shares)
         elif isinstance(self.space, (sets.Sparse, sets.GroupSparse)):
@@ -188,8 +189,20 @@ class Division:
         if not takes_sensitivities(space):
             return [_beside_the_others(space, self.shares, at) for at in range(count)]
         tilts = np.random.default_rng(candidate).lognormal(0, TILT if candidate else 0, count)
+        if candidate % 2 == 0:  # the others try the survey's word alone
+            tilts *= self._corrections
         sizes = team.first(torch.tensor(self._sizes(tilts.tolist()), device="cpu")).tolist()
         return [_with_count(space, size) if isinstance(space, Budget) else sets.Rank(size) for size in sizes]
+
+    def measure(self, model: nn.Module, batch: Any, ferry: Ferry, team: Team) -> None:
+        """Correct each matrix's losses by what its first rank really does to the model's predictions.
+
+        Supports do better without this, since later layers mend much of what an early one loses.
+        """
+        if isinstance(self.space, sets.RankBudget) and len(self.shares) > 1:
+            pairs = zip(self.shares, self._parts(0, team), strict=True)
+            trials = [Trial(s.target, s.at, part, s.statistics) for s, part in pairs]
+            self._corrections = corrections(model, batch, trials, ferry, team)
 
     def add_terms(self, candidate: int, team: Team) -> None:
         """Candidate 0 is the division that the statistics call best, and the others lie near it."""

@@ -36,13 +36,8 @@ class CoupledChannels(Budget):
         super().__init__(k, None)
         self.count, self._layout, self._readers = count, layout, readers
 
-    def kept_units(self, sizes: Tensor, tightness: float = 1.0) -> Tensor:
-        """The mask of the largest units. Both it and `sizes` have a last entry for all that belongs to no unit."""
-        kept = top_mask(sizes[None, :-1], self._count(self.count, tightness))[0]
-        return nn.functional.pad(kept, (0, 1), value=True)
-
     def masks_of(self, kept: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The entries of each tensor that belong to the kept units."""
+        """The entries of each tensor that belong to the kept units. The last of `kept` is for those of none."""
         return [
             kept[units.to(kept.device)].expand_as(tensor.movedim(dim, -1)).movedim(-1, dim)
             for tensor, (dim, units) in zip(tensors, self._layout, strict=True)
@@ -53,5 +48,6 @@ class CoupledChannels(Budget):
         for score, (dim, units) in zip(scores, self._layout, strict=True):
             squares = promote(score).movedim(dim, -1).reshape(-1, len(units)).square().sum(0)
             sizes.index_add_(0, units.to(sizes.device), squares.to(sizes))
-        masks = self.masks_of(self.kept_units(sizes, tightness), scores)
+        kept = top_mask(sizes[None, :-1], self._count(self.count, tightness))[0]
+        masks = self.masks_of(nn.functional.pad(kept, (0, 1), value=True), scores)
         return [mask.to(score.device) for mask, score in zip(masks, scores, strict=True)]

@@ -12,16 +12,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox._parameters.layers import is_transposed_linear, listing, swap_axes, swapped_groups
+from torchprox._parameters.layers import is_pretrained, is_transposed_linear, listing, swap_axes, swapped_groups
 from torchprox.compress._codes import Codes, find_codes, with_group
-from torchprox.compress._factors import sparse_and_factors
-from torchprox.compress._pretrained import is_pretrained, skeleton
+from torchprox.compress._factors import recalled
+from torchprox.compress._pretrained import skeleton
 from torchprox.compress._state import REPLACEMENTS, dense_state
 from torchprox.compress._surgery import KEPT
 
 INSTALL = 'quantized layers need the package compressed-tensors: pip install "torchprox[compress]"'
 SHORTEST_GROUP = 16  # shorter groups would spend more on their scales than on their codes
-MOSTLY = 0.5  # a weight with at least this share of zeros counts as sparse
 
 
 def _padded(name: str, value: Tensor, module: nn.Module, built: nn.Module, shape: torch.Size) -> Tensor:
@@ -45,8 +44,9 @@ class _Export:
         self.model, self.built = model, skeleton(model, model.config)
         self.notes: dict[str, list[str]] = defaultdict(list)
         self.state, self.schemes = dense_state(model), defaultdict[tuple[int, int | None, bool], list[str]](list)
+        described = dict(self.built.named_modules())
         for name, module in model.named_modules():
-            if isinstance(module, REPLACEMENTS) and name in dict(self.built.named_modules()):
+            if isinstance(module, REPLACEMENTS) and name in described:
                 self._restore_layer(name, module)
         shapes = {name: tensor.shape for name, tensor in self.built.state_dict().items()}
         if odd := sorted(set(self.state) ^ set(shapes)):
@@ -99,11 +99,10 @@ class _Export:
         self.state |= {f"{name}.weight_{key}": part.contiguous() for key, part in parts.items()}
         self.schemes[found.bits, found.group if found.scales.shape[1] > 1 else None, is_symmetric].append(name)
 
-    def _note_structure(self, name: str, weight: Tensor) -> None:
+    def _is_sparse_or_factored(self, name: str, weight: Tensor) -> bool:
         own = self.model.get_submodule(name)
-        parts = sparse_and_factors(own) if hasattr(own, "weight") and not own.weight.is_meta else None
-        if isinstance(own, REPLACEMENTS) or (parts is not None and parts[0].count_nonzero() < weight.numel() / 2) or 0 < weight.count_nonzero() <= (1 - MOSTLY) * weight.numel():
-            self.notes["the format has no sparse or factored layers"].append(name)
+        is_sparse = 0 < weight.count_nonzero() <= weight.numel() / 2
+        return bool(is_sparse) or isinstance(own, REPLACEMENTS) or recalled(own) is not None
 
     def pack_layers(self) -> None:
         """Replace the weight of each quantized layer by its packed codes."""
@@ -114,7 +113,8 @@ class _Export:
             matrix = tensor.T if is_transposed_linear(layer) else tensor.flatten(0, -2) if key != "weight" else tensor
             found = find_codes(matrix.flatten(1)) if tensor.is_floating_point() and tensor.any() else None
             if found is None:
-                self._note_structure(path, tensor)
+                if self._is_sparse_or_factored(path, tensor):
+                    self.notes["the format has no sparse or factored layers"].append(path)
             elif name in tied:
                 self.notes["a tied weight cannot be packed"].append(path)
             elif (storable := self._storable(path, layer, found, tensor.dtype)) is not None:
@@ -153,7 +153,7 @@ def export(model: nn.Module, folder: str | os.PathLike[str]) -> None:
 
     Examples:
         >>> import transformers
-        >>> sizes = dict(vocab_size=50, hidden_size=32, intermediate_size=64, num_hidden_layers=1, num_attention_heads=2)
+        >>> sizes = dict(hidden_size=32, intermediate_size=64, num_hidden_layers=1, num_attention_heads=2)
         >>> model = transformers.LlamaModel(transformers.LlamaConfig(**sizes))
         >>> tp.compress.export(model, "exported")
         >>> transformers.AutoModel.from_pretrained("exported").config.hidden_size

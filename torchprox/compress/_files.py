@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.files import atomically
-from torchprox._parameters.layers import named_layers, swapped_groups
+from torchprox._parameters.layers import is_pretrained, named_layers, swapped_groups
 from torchprox.compress._codecs import decode, encode
 from torchprox.compress._factors import recalled, remember
 from torchprox.compress._offload import shelved
-from torchprox.compress._pretrained import follow_config, is_pretrained
+from torchprox.compress._pretrained import follow_config
 from torchprox.compress._rebuild import Description, give_memory, misfit, needs_rebuilding, rebuild
 from torchprox.compress._shrink import copy_of
 from torchprox.compress._sparse_linear import SparseLinear

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchprox._parameters.layers import NOT_DESCRIBED, is_pretrained
 from torchprox.compress._surgery import KEPT, state_shapes
 
 # The settings that a config may have for a hidden width, and those that count heads, which change together.
@@ -16,11 +17,6 @@ WIDTHS = "intermediate_size", "n_inner", "ffn_dim", "d_ff", "hidden_dim", "encod
 HEAD_COUNTS = "num_attention_heads", "num_key_value_heads"
 
 Shapes = dict[str, list[int]]
-
-
-def is_pretrained(model: nn.Module) -> bool:
-    """Whether this is a model of transformers."""
-    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
 
 
 def skeleton(model: Any, config: Any) -> Any:
@@ -70,10 +66,7 @@ def _fitting_settings(model: Any) -> dict[str, int] | None:
 
 
 def _refuse(*args: Any, **kwargs: Any) -> None:
-    raise ValueError(
-        "this model has layers that its config cannot describe, so from_pretrained would not give it back; use "
-        "tp.compress.export(model, folder) for a folder that transformers opens, or tp.compress.save(model, path)"
-    )
+    raise ValueError(NOT_DESCRIBED)
 
 
 def follow_config(model: nn.Module) -> None:

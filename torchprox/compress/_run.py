@@ -41,6 +41,8 @@ class Run:
         for constraint in targets.shared:
             with full_precision(ferry.values(constraint.weights[0])):
                 self.divisions.append(Division(constraint, targets, self.statistics, ferry))
+        for division in self.divisions:
+            division.measure(model, batches[-1], ferry, team)  # which the survey has not seen, if there are several
 
     def _can_search(self) -> bool:
         has_choice = any(takes_sensitivities(d.space) and len(d.shares) > 1 for d in self.divisions)
@@ -77,7 +79,7 @@ class Run:
         shell = target.site.matrices(torch.empty(target.weight.shape, device="meta"))[at]
         terms, layout = target.terms[at], Layout(shell.shape, target.weight.dtype, len(moments.weight))
         fit = moments.problem(may_equilibrate(terms, layout))
-        kept = self.units.kept_columns(target, fit, layout, moments.count)
+        kept = self.units.kept_columns(target, fit, moments.count)
         outputs = self._output_factors(target, at, moments)
         found = fit_matrix(fit if kept is None else fit.only(kept), terms, layout, outputs, self.team)
         weight = found.weight

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import TINY, full_precision, promote, work_dtype
-from torchprox._parameters.fitting import Fit, Layout, add_to_gram, cut_inputs, damped, damping_for
+from torchprox._parameters.fitting import Fit, Layout, add_to_gram, by_output, cut_inputs, damped, damping_for
 from torchprox._parameters.sensitivity import centre_, drop_scores, evened, output_factors, spreads
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import map_tensors
@@ -28,7 +28,7 @@ from torchprox.compress._targets import Target
 from torchprox.linalg._autograd import recorded
 
 SURVEYED = 8  # one batch in so many is enough to share a budget
-DRAWS = 8  # backward passes in all, or one for each surveyed batch if that is more
+DRAWS = 4  # backward passes in all, or one for each surveyed batch if that is more
 WIDEST = 1024  # inputs in one block of a Gram matrix, since those of all layers are held at once
 PLAIN_NOISE = 0.02  # beside the noise of the classes, in case the outputs are no logits after all
 
@@ -93,6 +93,16 @@ class Statistics:
         gram = self.gram.to(parts)
         share = damping_for(gram.shape[2], float(self.count), DAMPING, SCARCITY)
         return damped(gram, parts @ gram, parts, share, 0.0, equilibrate=True)
+
+    def loss(self, fit: Fit, change: Tensor, layout: Layout, factors: Tensor) -> float:
+        """That of a change of the weight, in the parts of its `problem`."""
+        weighted = layout.cut(by_output(layout.whole(change * fit.scale), factors))
+        return float((weighted @ fit.gram * weighted).sum())
+
+    def mean_outputs(self, parts: Tensor) -> Tensor:
+        """Those of a weight in parts."""
+        means = (self.sums / self.count.clamp(min=1)).to(parts)
+        return torch.linalg.vecdot(parts, means).unflatten(0, (-1, self.layout.blocks)).sum(1).flatten()
 
 
 class _Probe(torch.autograd.Function):

@@ -49,10 +49,9 @@ class Target:
 
     def add_term(self, index: int, space: Set, swap: int) -> None:
         """Put a set on one of the matrices, which it sees turned by `swap`."""
-        is_plain = self.weight.ndim - self.site.stacked == 2
-        if isinstance(space, sets.Rank) and is_plain:  # a transpose has the same rank
-            swap = self.site.swap
-        self.terms[index].append(space if swap == self.site.swap else turned(space, self.site.swap))
+        if swap != self.site.swap:
+            space = _turned(space, self.site.swap, is_matrix=self.weight.ndim - self.site.stacked == 2)
+        self.terms[index].append(space)
 
 
 class _Turned(Set):
@@ -72,8 +71,11 @@ class _TurnedSupport(_Turned, sets.SupportSet):
         return [swap_axes(self.space.support_masks([swap_axes(scores[0], self.swap)], tightness)[0], self.swap)]
 
 
-def turned(space: Set, swap: int) -> Set:
-    """The same set, for a weight with its inputs and outputs exchanged."""
+def _turned(space: Set, swap: int, is_matrix: bool) -> Set:
+    if is_matrix and isinstance(space, sets.Rank):  # a transpose has the same rank
+        return space
+    if is_matrix and isinstance(space, sets.SparsePlusLowRank):
+        return sets.SparsePlusLowRank(_TurnedSupport(space.sparse, swap), space.rank)
     return (_TurnedSupport if isinstance(space, sets.SupportSet) else _Turned)(space, swap)
 
 

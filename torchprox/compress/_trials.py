@@ -28,7 +28,7 @@ def are_same(found: list[Tensor], reference: list[Tensor]) -> bool:
 
 @contextmanager
 def on_trial(modules: Iterable[nn.Module]) -> Iterator[ExitStack]:
-    """New attributes and tensors of the modules are undone at the end, unless `pop_all` is called on what this gives."""
+    """New attributes and tensors of the modules are undone at the end, unless `pop_all` is called on the stack."""
     with ExitStack() as undo:
         for module in set(modules):
             for table in (vars(module), module._parameters, module._buffers):

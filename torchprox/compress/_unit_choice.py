@@ -1,26 +1,19 @@
 """Which units of each group of channels stay in `one_shot`."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchprox._parameters.constraint import Constraint
-from torchprox._parameters.fitting import Fit, Layout, by_output, on_support
+from torchprox._parameters.fitting import Fit
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.ferry import Ferry
 from torchprox.compress._channel_sets import CoupledChannels, Reader
 from torchprox.compress._offload import values_of
 from torchprox.compress._survey import Statistics
 from torchprox.compress._targets import Target, Targets
-
-
-def unit_costs(scores: Tensor, reader: Reader, groups: int, count: int) -> Tensor:
-    """The sum of the squared scores in the columns of each unit, and last in those of none."""
-    columns = scores.reshape(groups, len(scores) // groups, -1).square().sum(1)
-    units = reader.by_column(groups, columns.shape[1]).to(columns.device)
-    return columns.new_zeros(count + 1).index_add_(0, units.flatten(), columns.flatten())
+from torchprox.solvers._methods.elimination import eliminate
 
 
 def surveyed_costs(
@@ -29,7 +22,9 @@ def surveyed_costs(
     """What each unit is worth to one of its readers, if the other units make up for nothing."""
     target = targets[reader.weight]
     scores = statistics[reader.weight][0].scores(target.matrices(ferry)[0])
-    return unit_costs(scores, reader, target.groups, space.count)
+    columns = scores.reshape(target.groups, len(scores) // target.groups, -1).square().sum(1)
+    units = reader.by_column(*columns.shape).to(columns.device)
+    return columns.new_zeros(space.count + 1).index_add_(0, units.flatten(), columns.flatten())
 
 
 class UnitChoice:
@@ -40,40 +35,28 @@ class UnitChoice:
         self.targets, self.statistics, self.ferry, self.team = targets, statistics, ferry, team
         self.kept: dict[CoupledChannels, Tensor] = {}
 
-    def _decide(self, target: Target, fit: Fit, layout: Layout, rows: int) -> None:
-        undecided = [(space, reader) for space, reader in self.targets.readers[target.weight] if space not in self.kept]
-        if not undecided:
-            return
-        factors = self.statistics[target.weight][0].factors(fit.dense) / max(rows, 1) ** 0.5  # a survey has means
-        surveyed = partial(surveyed_costs, targets=self.targets, statistics=self.statistics, ferry=self.ferry)
-        elsewhere = {
-            space: sum(surveyed(space, other).to(factors) for other in space._readers if other is not reader)
-            for space, reader in undecided
-        }
+    def _decide(self, space: CoupledChannels, reader: Reader, fit: Fit, rows: int) -> Tensor:
+        groups, outputs, width = fit.dense.shape
+        factors = self.statistics[reader.weight][0].factors(fit.dense) / max(rows, 1) ** 0.5  # a survey has means
+        elsewhere = factors.new_zeros(space.count + 1)
+        for other in (other for other in space._readers if other is not reader):
+            elsewhere += surveyed_costs(space, other, self.targets, self.statistics, self.ferry).to(factors)
+        units = reader.by_column(groups, width)[0, 0]  # all groups of a convolution have the same
+        pull = fit.pull * factors.view(groups, outputs, 1)
+        kept = eliminate(fit.gram, pull, units, elsewhere[:-1], space._count(space.count))
+        return self.team.first(torch.nn.functional.pad(kept, (0, 1), value=True).int()).bool()
 
-        def choose(scores: Tensor, tightness: float) -> Tensor:
-            for space, reader in undecided:
-                costs = unit_costs(by_output(scores, factors), reader, layout.groups, space.count)
-                self.kept[space] = space.kept_units(costs + elsewhere[space], tightness)
-            return layout.whole(self._columns(target, fit).expand_as(fit.dense))
-
-        on_support(fit, choose, layout)
-        for space, _ in undecided:
-            self.kept[space] = self.team.first(self.kept[space].int()).bool()
-
-    def _columns(self, target: Target, fit: Fit) -> Tensor:
-        groups, _, width = fit.dense.shape
-        kept = torch.ones(groups, 1, width, dtype=torch.bool, device=fit.dense.device)
-        for space, reader in self.targets.readers[target.weight]:
-            kept &= self.kept[space].to(kept.device)[reader.by_column(groups, width).to(kept.device)]
-        return kept
-
-    def kept_columns(self, target: Target, fit: Fit, layout: Layout, rows: int) -> Tensor | None:
+    def kept_columns(self, target: Target, fit: Fit, rows: int) -> Tensor | None:
         """The inputs that the target may still read, as (groups, 1, width), or None if it reads no group."""
         if target.weight not in self.targets.readers:
             return None
-        self._decide(target, fit, layout, rows)
-        return self._columns(target, fit)
+        groups, _, width = fit.dense.shape
+        kept = torch.ones(groups, 1, width, dtype=torch.bool, device=fit.dense.device)
+        for space, reader in self.targets.readers[target.weight]:
+            if space not in self.kept:
+                self.kept[space] = self._decide(space, reader, fit.only(kept), rows)
+            kept &= self.kept[space].to(kept.device)[reader.by_column(groups, width).to(kept.device)]
+        return kept
 
     def emptied(self, constraint: Constraint) -> Iterator[tuple[Tensor, Tensor]]:
         """The constraint's tensors with zeros for the units that went. Nothing reads those any more."""

@@ -71,13 +71,22 @@ def counts_within(budget: float, price: Price, allowed: Sequence[np.ndarray], co
     losses = [_losses(own, ladder) for own, ladder in zip(costs, ladders, strict=True)]
     rungs, dropped = [len(ladder) - 1 for ladder in ladders], np.zeros(len(ladders))
 
-    def loss_per_unit(i: int) -> float:
-        at = rungs[i]
+    def loss_per_unit(i: int, at: int) -> float:
+        """Of the step down from this rung."""
         return (losses[i][at - 1] - losses[i][at]) / (ladders[i][at] - ladders[i][at - 1]) if at else math.inf
 
-    rates = np.array(list(map(loss_per_unit, range(len(ladders)))))
+    def move(i: int, step: int) -> None:
+        rungs[i] += step
+        dropped[i] = ladders[i][-1] - ladders[i][rungs[i]]
+
+    rates = np.array([loss_per_unit(i, at) for i, at in enumerate(rungs)])
+    taken = []
     while price.share(dropped) > budget and any(rungs):
-        i = int((rates / (price.savings(dropped) + 1)).argmin())
-        rungs[i] -= 1
-        dropped[i], rates[i] = ladders[i][-1] - ladders[i][rungs[i]], loss_per_unit(i)
+        taken.append(i := int((rates / (price.savings(dropped) + 1)).argmin()))
+        move(i, -1)
+        rates[i] = loss_per_unit(i, rungs[i])
+    for i in reversed(taken):  # the last step may have saved more than was needed
+        move(i, 1)
+        if price.share(dropped) > budget:
+            move(i, -1)
     return [int(ladder[at]) for ladder, at in zip(ladders, rungs, strict=True)]

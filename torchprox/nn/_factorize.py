@@ -1,6 +1,8 @@
 """Turning a layer into two thin ones."""
 
+import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,8 +13,10 @@ from torchprox._core.operator import as_matrix
 from torchprox._core.points import promote
 from torchprox._parameters.layers import (
     CONVOLUTIONS,
+    NOT_DESCRIBED,
     TRANSPOSED,
     is_layer,
+    is_pretrained,
     named_layers,
     replace_modules,
     swap_axes,
@@ -116,6 +120,12 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
     return _truncated(layer, rank)
 
 
+def _save_with_a_warning(model: Any, *args: Any, **kwargs: Any) -> Any:
+    """It still saves, since a Trainer's checkpoints go back into a model that is thin already."""
+    warnings.warn(NOT_DESCRIBED, stacklevel=2)
+    return type(model).save_pretrained(model, *args, **kwargs)
+
+
 def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Module | str = ()) -> nn.Module:
     """Replace each Linear and convolution of a model by two thin layers, the factors of its truncated SVD.
 
@@ -145,4 +155,7 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
         if rank * (rows + columns) < rows * columns and owned.count(id(layer.weight)) < 2:
             _check_finite(layer, f"layer {name!r}")
             pairs[layer] = _truncated(layer, rank)
+    for part in filter(is_pretrained, model.modules()):
+        if any(module in pairs for module in part.modules()):
+            vars(part)["save_pretrained"] = partial(_save_with_a_warning, part)
     return replace_modules(model, pairs)

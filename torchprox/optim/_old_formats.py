@@ -79,6 +79,26 @@ def without_optional_layers(constraints: Sequence[Constraint]) -> list[Constrain
     return [part for part in parts if part.weights]
 
 
+def with_saved_channels(constraints: Sequence[Constraint], own: Any, saved: Any) -> list[Constraint] | None:
+    """The constraints in the order of the setup `saved`, where `own` is theirs.
+
+    `compress.channels` once found fewer groups of channels, and gave them and their tensors in another order.
+    """
+
+    def keys(setup: Any) -> list[tuple[str, tuple[int, ...]]]:
+        return [
+            (text, tuple(sorted(places) if text.startswith("CoupledChannels") else places)) for text, places in setup
+        ]
+
+    if not isinstance(saved, list) or not all(isinstance(entry, list) and len(entry) == 2 for entry in saved):
+        return None
+    by_key, wanted = dict(zip(keys(own), constraints, strict=True)), keys(saved)
+    others = [[key for key in listed if not key[0].startswith("CoupledChannels")] for listed in (keys(own), wanted)]
+    if others[0] != others[1] or not set(wanted) <= set(by_key):
+        return None
+    return [by_key[key] for key in wanted]
+
+
 def _tensors(holders: Sequence[Any]) -> Memory:
     return {(w, f"{i}_{name}"): v for i, holder in enumerate(holders) for (w, name), v in holder.memory.items()}
 

@@ -285,15 +285,26 @@ class ProximalDistance(Wrapper):
         index = {p: i for i, p in enumerate(parameters_of(self))}
         return [[repr(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
 
+    def _as_saved(self, setup: Any) -> list[Constraint] | None:
+        """The constraints of an earlier release's run with this setup, if the same program now gives others."""
+        narrower = _old_formats.without_optional_layers(self._constraints)
+        if narrower and setup == self._setup(narrower):
+            return narrower
+        return _old_formats.with_saved_channels(self._constraints, self._setup(), setup)
+
     def _match(self, state_dict: dict[str, Any]) -> Any:
-        own, narrower = self._setup(), _old_formats.without_optional_layers(self._constraints)
-        return self._setup(narrower) if narrower and saved_setup(state_dict) == self._setup(narrower) else own
+        saved = saved_setup(state_dict)
+        return saved if self._as_saved(saved) else self._setup()
 
     def _adopt(self, setup: Any) -> None:
-        if setup != self._setup():
-            sites = [site for c in self._constraints for site in c.sites if site.optional and not site.is_bias]
-            warn_left_out([str(site.name) for site in sites], "the checkpoint is of a run that did not constrain them")
-            self._rebuild(_old_formats.without_optional_layers(self._constraints))
+        if setup != self._setup() and (constraints := self._as_saved(setup)):
+            kept = {w for constraint in constraints for w in constraint.weights}
+            entries = [
+                (w, site, c.space) for c in self._constraints for w, site in zip(c.weights, c.sites, strict=True)
+            ]
+            names = [site.name or repr(space) for w, site, space in entries if w not in kept and w.ndim > 1]
+            warn_left_out(names, "the checkpoint is of a run that did not constrain them")
+            self._rebuild(constraints)
 
     def _save(self) -> tuple[Any, Memory]:
         progress, tensors = _progress.saved(self._pairs, _progress.needs_fixed_layout(self._pairs))

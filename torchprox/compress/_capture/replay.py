@@ -62,27 +62,25 @@ class Stream(Watcher):
         if self.ends[path] < (self.site.calls[0].end + 1 if self.dense else self.site.calls[0].start):
             self.store.keep(path, output, matters=self.last_needed.get(path, 0) > self.stage)
 
-    def _stored(self, path: Path) -> Any:
+    def stand_in(self, path: Path) -> Any:
+        if path not in self.skipped or (hollow := self.store.hollow.get(path)) is None:
+            return None
         if path in self.touched:
             with self.aside():
                 return self.store.copy(path)
-        return map_tensors(lambda t: t, self.store.hollow[path])  # the model may change the containers
+        return hollow if isinstance(hollow, Tensor) else map_tensors(lambda t: t, hollow)  # the model may change a list
 
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
-        is_finished = path in self.skipped and path in self.store.hollow
-        if is_finished and not found:
-            return self._stored(path)
         use = next((use for weight, use in found if weight is self.weight), None)
         once = self.site is not None and len(self.site.calls) == 1 and self.stage < len(self.order)
         sums = once and self.site is not None and self.site.sum_at is not None and use is not None and use.is_output
         if use is not None and once and not (self.dense or sums):
             self.seen.append([use, None, None])
             raise Stop
-        if is_finished:
-            output = self._stored(path)
-        elif use is not None and sums and not self.dense and use.shape:  # only the other term of the sum is wanted
-            output = use.weight.new_zeros(use.shape)
-        else:
+        output = self.stand_in(path) if found else None
+        if output is None and use is not None and sums and not self.dense and use.shape:
+            output = use.weight.new_zeros(use.shape)  # only the other term of the sum is wanted
+        elif output is None:
             output = run()
             with self.aside():
                 self._keep(path, output)

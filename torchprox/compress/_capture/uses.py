@@ -20,6 +20,11 @@ from torchprox.compress._capture.padding import Padding
 _ATTENTION = inspect.signature(F.multi_head_attention_forward)
 
 
+APPLYING = {F.linear, torch.addmm, F.multi_head_attention_forward, F.embedding, F.embedding_bag}
+APPLYING |= {*CONVOLUTIONS, *TRANSPOSED, *recurrent.SEQUENCES, *recurrent.CELLS}
+"""The functions for which `uses` may find something."""
+
+
 def no_rows(*_: Any) -> Rows:
     """The `rows` of a use that has no inputs to show."""
     return iter(())

@@ -10,18 +10,30 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
 from torchprox._parameters.layers import expert_names
 from torchprox.compress._capture.batches import call
 from torchprox.compress._capture.experts import expert_rows
 from torchprox.compress._capture.ferry import Ferry
-from torchprox.compress._capture.uses import Use, uses
+from torchprox.compress._capture.uses import APPLYING, Use, uses
 
 Path = tuple[tuple[int, int], ...]
 """Names a call the same in every run: for each level, the module or weight, and how often its parent has called it."""
 
 SUMS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
+STEPS = SUMS | {
+    torch.mul,
+    Tensor.mul,
+    Tensor.__mul__,
+    Tensor.__rmul__,
+    torch.relu,
+    torch.tanh,
+    Tensor.relu,
+    Tensor.tanh,
+}
+STEPS |= {F.relu, F.gelu, F.silu, F.dropout}
 
 _running: ContextVar["Watcher | None"] = ContextVar("running", default=None)
 
@@ -59,8 +71,8 @@ def watched(model: nn.Module) -> Iterator[None]:
 class Watcher(TorchFunctionMode, ABC):
     """A subclass decides what becomes of each call.
 
-    The use of one of `weights` counts as a call of its own. So does a sum, whose stored result then stands for a whole
-    residual stream.
+    The use of one of `weights` counts as a call of its own. So do the `STEPS` that models take between their
+    blocks, which can then be skipped too. The stored result of a sum stands for a whole residual stream.
     """
 
     def __init__(self, model: nn.Module, weights: Collection[Tensor], ferry: Ferry) -> None:
@@ -70,11 +82,15 @@ class Watcher(TorchFunctionMode, ABC):
 
     @abstractmethod
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
-        """A module or a sum is called, or a function that applies the weights in `found`."""
+        """A module or one of `STEPS` is called, or a function that applies the weights in `found`."""
 
     @abstractmethod
     def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
         """A torch function is called."""
+
+    def stand_in(self, path: Path) -> Any:
+        """The output of a call that need not be made, or None."""
+        return None
 
     def arguments(self, function: Any, given: Any) -> Any:
         """What a torch function gets in place of the model's arguments."""
@@ -94,6 +110,8 @@ class Watcher(TorchFunctionMode, ABC):
         parent, counts = self.stack[-1]
         counts[id(key)] = counts.get(id(key), 0) + 1
         path = (*parent, (id(key), counts[id(key)]))
+        if not found and (output := self.stand_in(path)) is not None:
+            return output
         self.stack.append((path, {}))
         try:
             return self.on_call(path, run, given, found)
@@ -105,8 +123,10 @@ class Watcher(TorchFunctionMode, ABC):
             return function(*args, **kwargs or {})
         given = self.arguments(function, (args, kwargs or {}))
         run = partial(self.on_function, function, partial(function, *given[0], **given[1]), given)
-        if function in SUMS:
+        if function in STEPS:
             return self.enter(function, run, given, [])
+        if function not in APPLYING:
+            return run()
         pairs = zip(uses(function, args, kwargs or {}), uses(function, *given), strict=True)
         found = [(own.weight, replace(use, bias=own.bias)) for own, use in pairs if own.weight in self.weights]
         return self.enter(found[0][0], run, given, found) if found else run()

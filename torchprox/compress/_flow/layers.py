@@ -45,7 +45,7 @@ def _pads(layer: Any, padding: Any) -> bool:
 
 
 class Sides:
-    """The sides of all modules that a run has reached. A module that is called twice ties the channels of both calls."""
+    """The sides of the modules in a run. A module that is called twice ties the channels of both calls."""
 
     def __init__(self, ties: Ties) -> None:
         self.ties = ties

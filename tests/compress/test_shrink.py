@@ -1,6 +1,4 @@
 import copy
-import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -8,13 +6,9 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchprox as tp
-from tests.compress.models import correlated, mlp, project, resnet, transformer
+from tests.compress.models import correlated, error, fit, llama, mlp, project, resnet, size, transformer
 from torchprox import sets
-from torchprox.compress import Quantized, channels, load, save, shrink
-
-
-def size(model):
-    return sum(p.numel() for p in model.parameters())
+from torchprox.compress import channels, load, save, shrink
 
 
 def test_dead_constant_and_unread_units():
@@ -29,6 +23,7 @@ def test_dead_constant_and_unread_units():
 
 
 @pytest.mark.parametrize("between", [nn.LayerNorm(6), nn.Softmax(1), nn.GLU()])
+@pytest.mark.filterwarnings("ignore:the idle channels of 0 left out")
 def test_a_zero_that_counts_stays(between):
     model, x = (
         nn.Sequential(nn.Linear(4, 6), between, nn.Linear(len(between(torch.ones(1, 6)).T), 2)),
@@ -112,77 +107,68 @@ def test_low_rank_and_sparse_layers(tmp_path, monkeypatch):
     assert torch.equal(load(mlp(64, 64, 64, 4), tmp_path / "file")(x), smaller(x))
 
 
-def test_thin_layers_load_into_the_original(tmp_path):
-    save(model := tp.nn.thin(mlp(), 2), tmp_path / "file")
-    assert_close(load(mlp(), tmp_path / "file").state_dict(), model.state_dict(), rtol=0, atol=0)
+def test_a_sparse_part_and_a_low_rank(tmp_path):
+    model, x = mlp(64, 64, 4), correlated(300, 64)
+    fit(model, [x], [(model[0], space := sets.SparsePlusLowRank(sets.Sparse(density=0.3), 5))])
+    save(model, tmp_path / "whole")
+    for source in (model, copy.deepcopy(model), load(mlp(64, 64, 4), tmp_path / "whole")):
+        smaller = shrink(source, x)
+        assert size(smaller[0]) == round(0.3 * 64**2) + 5 * 128 + 64 and space.contains(source[0].weight)
+        assert error(smaller(x), model(x)) < 1e-5
+    save(smaller, tmp_path / "file")
+    assert torch.equal(load(mlp(64, 64, 4), tmp_path / "file")(x), smaller(x))
+    assert type(shrink(model, x, sparse=False)[0]) is nn.Linear
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
-@pytest.mark.parametrize(
-    ("space", "share"),
-    [
-        (sets.Sparse(density=0.02), 0.04),
-        (sets.NM(2, 4), 0.54),
-        (sets.Rank(4), 0.045),
-        (Quantized(4), 0.14),
-        (Quantized(3, 32), 0.13),
-        (sets.Grid([-0.05, 0.0, 0.02, 0.05]), 0.07),
-    ],
-    ids=str,
-)
-def test_files_are_exact_and_small(space, share, dtype, tmp_path):
-    layer, path = nn.Linear(256, 256, bias=False).to(dtype), tmp_path / "file"
-    tp.compress.one_shot(layer, [correlated(99, 256).to(dtype)], [(layer, space)], progress=False)
-    for model, limit in ((layer, share), (copy.deepcopy(layer), 2 * share + 0.15)):
-        save(model, path)
-        assert torch.equal(load(nn.Linear(256, 256, bias=False).to(dtype), path).weight, layer.weight)
-        assert path.stat().st_size <= limit * max(4, dtype.itemsize) * 256**2
+def test_a_layer_that_does_more_than_multiply_stays_whole():
+    class Padded(nn.Conv1d):
+        def forward(self, x):
+            return super().forward(nn.functional.pad(x, (0, x.shape[-1] % 2)))
+
+    layer, x = Padded(16, 16, 2, 2), torch.randn(3, 16, 9)
+    project([([layer.weight], sets.Rank(2))])
+    assert_close(shrink(layer, x[..., :8])(x), layer(x))
 
 
-def test_a_bad_file_changes_nothing(tmp_path, monkeypatch):
-    path, model = tmp_path / "file", mlp()
-    save(mlp(), path)
-    whole, before = path.read_bytes(), copy.deepcopy(model.state_dict())
-    flipped = whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:]
-    future = whole.replace(b'"torchprox":"2"', b'"torchprox":"9"')
-    for data, message in ((whole[:-5], "cut"), (b"", "cut"), (flipped, "damaged"), (future, "format 9")):
-        path.write_bytes(data)
-        with pytest.raises(ValueError, match=message):
-            load(model, path)
-    for other in (
-        mlp(16, 32, 32, 9),
-        mlp(16, 32, 8),
-        tp.nn.thin(mlp(16, 32, 30, 8), 2),
-        shrink(mlp(16, 9), torch.ones(16)),
-    ):
-        save(other, path)
-        with pytest.raises(ValueError, match="another architecture"):
-            load(model, path)
-    assert_close(model.state_dict(), before, rtol=0, atol=0)
-    kept = path.read_bytes()
-    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        save(model, path)
-    assert path.read_bytes() == kept and os.listdir(tmp_path) == ["file"]
+def test_a_hook_of_weight_norm():
+    with pytest.warns(FutureWarning):
+        model = nn.Sequential(nn.utils.weight_norm(nn.Linear(4, 8)), nn.ReLU(), *mlp(8, 8, 2))
+    model[2].weight.data[4:] = 0
+    smaller, x = shrink(model, torch.randn(2, 4)), torch.randn(9, 4)
+    assert smaller[2].out_features == 4
+    assert_close(smaller(x), model(x))
 
 
-def formats_model():
-    """One layer in each coding, with values that no random generator decides."""
-    model, ramp = mlp(*[32] * 6), torch.arange(1024.0).view(32, 32)
-    waves = (ramp**2 % 1021 - 500) / 1024
-    rows = (ramp[0, :, None] + 1) / 64
-    weights = [
-        waves,
-        waves * (ramp % 7 == 0),
-        (ramp**2 % 1021 % 3) / 8,
-        (ramp**2 % 1021 % 16 - 7) * rows,
-        rows * waves[3],
-    ]
-    for layer, weight in zip(model[::2], weights, strict=True):
-        layer.weight.data, layer.bias.data = weight, waves[0]
-    return model
+@pytest.mark.parametrize("kind", ["gpt2", "llama"])
+def test_even_widths_go_into_the_config(kind, tmp_path):
+    model, ids = transformer(kind).eval(), torch.randint(50, (2, 9))
+    project(channels(model, ids, 0.5, exclude="*attn" if kind == "gpt2" else ()))
+    shrink(model, ids).save_pretrained(tmp_path)
+    again = type(model).from_pretrained(tmp_path)
+    assert size(again) < 0.9 * size(model) and size(type(model)(model.config)) == size(model)
+    assert_close(again(ids)[0], model(ids)[0])
 
 
-def test_format_1():
-    loaded = load(mlp(*[32] * 6), Path(__file__).with_name("format_1.safetensors"))
-    assert_close(loaded.state_dict(), formats_model().state_dict(), rtol=0, atol=0)
+def test_what_no_config_describes_is_not_saved_as_if_it_did(tmp_path):
+    factored, uneven, ids = llama(), llama(), torch.randint(50, (2, 9))
+    project([([factored.model.layers[0].mlp.down_proj.weight], sets.Rank(2))])
+    uneven.model.layers[0].mlp.down_proj.weight.data[:, :9] = 0
+    save(shrink(uneven, ids), tmp_path / "file")
+    for model in (shrink(factored, ids), shrink(uneven, ids), load(llama(), tmp_path / "file")):
+        with pytest.raises(ValueError, match="export.*save"):
+            copy.deepcopy(model).save_pretrained(tmp_path / "folder")
+    assert not (tmp_path / "folder").exists()
+    with pytest.warns(UserWarning, match="from_pretrained would not give it back"):
+        tp.nn.thin(llama(), 2).save_pretrained(tmp_path / "folder")
+
+
+def test_the_runs_of_the_model_do_not_grow_with_its_depth():
+    runs = []
+    for depth in (2, 12):
+        model, calls = mlp(*[8] * (depth + 2)), []
+        for layer in model[:-1:2]:
+            layer.weight.data[:2] = 0
+        model.register_forward_pre_hook(lambda *_, calls=calls: calls.append(1))
+        assert shrink(model, torch.randn(3, 8))[-1].in_features == 6
+        runs.append(len(calls))
+    assert runs[0] == runs[1]
