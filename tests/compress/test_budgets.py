@@ -61,6 +61,22 @@ def test_a_model_without_a_gradient_shares_its_budget_all_the_same():
     assert sum(int(layer.weight.count_nonzero()) for layer in model[::2]) == 300
 
 
+def test_a_part_without_a_gradient_is_not_left_empty():
+    model, x = mlp(32, 32, 32, 32), torch.randn(200, 32)
+    model[0].register_forward_hook(lambda module, args, output: output.detach())
+    with torch.inference_mode(), pytest.warns(UserWarning, match="no gradient reaches 0.weight,"):
+        report = fit(model, [x], [(model, sets.Sparse(density=0.3))])
+    assert report[0]["density"] > 0.15
+
+
+def test_a_model_that_autograd_cannot_run():
+    model = mlp()
+    model[2].register_forward_hook(lambda module, args, output: torch.from_numpy(output.numpy()))
+    with pytest.warns(UserWarning, match="no gradient"):
+        fit(model, [torch.randn(50, 16)], [(model, space := sets.RankBudget(density=0.5))])
+    assert space.contains_parameters([layer.weight for layer in model[::2]])
+
+
 def flops_of(model, x):
     with FlopCounterMode(display=False) as counter:
         model(x)

@@ -120,6 +120,15 @@ def test_a_sparse_part_and_a_low_rank(tmp_path):
     assert type(shrink(model, x, sparse=False)[0]) is nn.Linear
 
 
+def test_a_shrunk_model_can_be_shrunk_again():
+    model, x = mlp(32, 64, 64, 64, 4), correlated(300, 32)
+    spaces = sets.Quantized(4), sets.SparsePlusLowRank(sets.NM(1, 4), 3)
+    fit(model, [x], [*zip(model[:4:2], spaces, strict=True), *channels(model, x, 0.5, exclude="0")])
+    once = shrink(model, x[:4])
+    assert [type(m).__name__ for m in once[:4:2]] == ["QuantizedLinear", "SparsePlusLowRankLinear"]
+    assert once[2].out_features == 32 and error(shrink(once, x[:4])(x), model(x)) < 1e-5
+
+
 def test_a_layer_that_does_more_than_multiply_stays_whole():
     class Padded(nn.Conv1d):
         def forward(self, x):

@@ -22,7 +22,7 @@ from torchprox._parameters.team import Team
 from torchprox.calculus import FromProjection
 from torchprox.compress._capture.ferry import Ferry
 from torchprox.compress._measuring import Trial, corrections
-from torchprox.compress._survey import Statistics
+from torchprox.compress._statistics import Statistics
 from torchprox.compress._targets import Target, Targets
 from torchprox.linalg._spectral import singular_values
 from torchprox.sets._sparse import Budget
@@ -77,7 +77,7 @@ def _counts(curves: Sequence[Curve], least: Sequence[int], budget: int) -> list[
     """How many items each layer keeps: its least number, and then those of all that save the most loss."""
     from scipy.optimize import isotonic_regression
 
-    runs = []
+    runs: list[tuple[float, int, int]] = []
     for layer, (curve, floor) in enumerate(zip(curves, least, strict=True)):
         lengths = np.diff(curve.counts)
         # A layer must take its items in order, so the savings are made to fall.

@@ -117,7 +117,10 @@ def _codings(x: Tensor, swap: int, known: Factors | None) -> Codings:
         )
     if x.ndim > 1 and kept.any():
         yield from _as_grids(x, swap)
-        yield from _as_factors(x) if known is None else _beside_known_factors(x, swap, known)
+        sums = [] if known is None else list(_beside_known_factors(x, swap, known))
+        yield from sums
+        if not sums or len(sums[0][1]["values"]):  # training may have moved the weight away from its factors
+            yield from _as_factors(x)
 
 
 def encode(tensor: Tensor, swap: int = 0, known: Factors | None = None) -> tuple[dict[str, Any], Parts]:

@@ -1,7 +1,6 @@
 """A folder that transformers opens without torchprox, with quantized layers in compressed-tensors' format."""
 
 import copy
-import json
 import math
 import os
 import warnings
@@ -122,7 +121,7 @@ class _Export:
 
     def quantization_config(self) -> dict[str, Any]:
         """What tells transformers and vLLM how to read the packed layers."""
-        groups = {}
+        groups: dict[str, Any] = {}
         for (bits, group, is_symmetric), names in self.schemes.items():
             weights = {"num_bits": bits, "type": "int", "symmetric": is_symmetric, "group_size": group}
             weights["strategy"] = "channel" if group is None else "group"
@@ -174,10 +173,8 @@ def export(model: nn.Module, folder: str | os.PathLike[str]) -> None:
     built = job.built.to(source.dtype)  # the config records its dtype
     if built.can_generate():
         built.generation_config = copy.deepcopy(source.generation_config)
-    built.save_pretrained(folder, state_dict=job.state)
     if job.schemes:
-        path = Path(folder, "config.json")
-        config = json.loads(path.read_text()) | {"quantization_config": job.quantization_config()}
-        path.write_text(json.dumps(config, indent=2) + "\n")
+        built.config.quantization_config = job.quantization_config()
+    built.save_pretrained(folder, state_dict=job.state)
     for reason, names in job.notes.items():
         warnings.warn(f"{listing(names)} stored dense: {reason}", stacklevel=2)

@@ -27,6 +27,16 @@ def recalled(layer: nn.Module, key: str = "weight") -> Factors | None:
     return vars(layer).get(ATTRIBUTE, {}).get(key)
 
 
+def cut_factors(layer: nn.Module, side: str, kept: Tensor) -> None:
+    """Keep the factors of a layer that has lost some of its "inputs" or "outputs"."""
+    if (factors := recalled(layer)) is not None:
+        left, right = factors
+        if side == "outputs" and len(left) == len(kept):
+            remember(layer, "weight", (left[kept], right))
+        elif side == "inputs" and right.shape[1] % len(kept) == 0:
+            remember(layer, "weight", (left, right[:, kept.repeat_interleave(right.shape[1] // len(kept))]))
+
+
 def sparse_and_factors(layer: Any) -> tuple[Tensor, Factors] | None:
     """The layer's matrix, outputs first, as what its factors leave of it and those factors."""
     matrix, factors = matrix_of(layer), recalled(layer)

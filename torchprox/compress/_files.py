@@ -20,7 +20,7 @@ from torchprox.compress._rebuild import Description, give_memory, misfit, needs_
 from torchprox.compress._shrink import copy_of
 from torchprox.compress._sparse_linear import SparseLinear
 from torchprox.compress._state import REPLACEMENTS, dense_state, unsaved_buffers
-from torchprox.compress._surgery import KEPT, ORIGINAL, sizes_of
+from torchprox.compress._surgery import KEPT, ORIGINAL, sizes_of, state_shapes
 
 FORMAT, KEY = 2, "torchprox"
 MALFORMED = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError, zlib.error
@@ -205,14 +205,13 @@ def load(model: nn.Module, path: Path) -> nn.Module:
         state = _decoded(description["tensors"], tensors)
         buffers = _decoded(_fitting_buffers(model, description), tensors)
     _check_model(model, state, buffers, path)
-    is_new = needs_rebuilding(model, description)
-    if is_new or any(isinstance(module, REPLACEMENTS) for module in model.modules()):
+    before = state_shapes(model)
+    if needs_rebuilding(model, description) or any(isinstance(module, REPLACEMENTS) for module in model.modules()):
         with _blamed_on(f"{path} is of another architecture"):  # a failure on a copy leaves the model as it was
             _fill(copy_of(model), description, state)
     model = _fill(model, description, state)
     for name, values in buffers.items():
         model.get_buffer(name).detach().copy_(values)
     _remember_factors(model, description, tensors)
-    if is_new:
-        follow_config(model)
+    follow_config(model, before)
     return model

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import sets
-from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_transposed_linear, named_layers
+from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, named_layers
 from torchprox.compress._capture.batches import call
 from torchprox.compress._codes import find_codes
 from torchprox.compress._factors import sparse_and_factors
@@ -28,16 +28,17 @@ def linear_with(weight: Tensor, like: Any, bias: Tensor | None = None) -> nn.Lin
     """A Linear with this matrix, which trains if the layer `like` does."""
     layer = nn.Linear(weight.shape[1], len(weight), bias=False, device="meta").train(like.training)
     layer.weight = nn.Parameter(weight, like.weight.requires_grad)
-    layer.bias = None if bias is None else nn.Parameter(bias.detach().clone(), bias.requires_grad)
+    if bias is not None:
+        layer.bias = nn.Parameter(bias.detach().clone(), bias.requires_grad)
     return layer
 
 
 def _is_stock(layer: Any) -> bool:
     """Whether the layer only multiplies by its weight. A subclass or a hook may do more, and only for some inputs."""
-    kinds = nn.Linear, *CONVOLUTIONS, *TRANSPOSED
-    methods = {key for kind in type(layer).__mro__ if not kind.__module__.startswith("torch.") for key in vars(kind)}
-    is_known = isinstance(layer, kinds) and not methods & {"forward", "_conv_forward"}
-    is_known |= is_transposed_linear(layer) and type(layer).__name__ == "Conv1D"
+    kinds, own = (nn.Linear, *CONVOLUTIONS, *TRANSPOSED), type(layer)
+    base = next((kind for kind in own.__mro__ if kind in kinds or kind.__name__ == "Conv1D"), None)
+    methods = "forward", "_conv_forward"
+    is_known = base is not None and all(getattr(own, name, None) is getattr(base, name, None) for name in methods)
     has_hooks = layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer)
     return is_known and not has_hooks and type(layer._parameters.get("weight")) is nn.Parameter
 

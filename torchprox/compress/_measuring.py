@@ -22,7 +22,7 @@ from torchprox.compress._capture.padding import Padding
 from torchprox.compress._capture.watcher import Path, Watcher
 from torchprox.compress._layer_fit import fit_matrix
 from torchprox.compress._predictions import predictions_in, quadratic_change
-from torchprox.compress._survey import Statistics
+from torchprox.compress._statistics import Statistics
 from torchprox.compress._targets import Target
 from torchprox.compress._trials import kind_of
 

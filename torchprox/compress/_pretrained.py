@@ -69,15 +69,19 @@ def _refuse(*args: Any, **kwargs: Any) -> None:
     raise ValueError(NOT_DESCRIBED)
 
 
-def follow_config(model: nn.Module) -> None:
-    """Update the config of each model of transformers in this one, or else make its `save_pretrained` refuse."""
-    for part in filter(is_pretrained, model.modules()):
+def follow_config(model: nn.Module, before: Shapes) -> None:
+    """For each model of transformers in this one whose shapes are not as `before`: update its config, or else make its
+    `save_pretrained` refuse."""
+    for name, part in model.named_modules():
+        prefix = f"{name}." if name else ""
+        if not is_pretrained(part) or all(before.get(prefix + k) == v for k, v in state_shapes(part).items()):
+            continue
+        settings = _fitting_settings(part)
+        has_outer_config = part is not model and is_pretrained(model)
+        if settings is None or (settings and has_outer_config):
+            vars(part)["save_pretrained"] = _refuse
+            continue
+        part.config.update(settings)
         vars(part).pop("save_pretrained", None)
-        if (settings := _fitting_settings(part)) is None:
-            vars(part)["save_pretrained"] = _refuse
-        elif settings and (part is model or not is_pretrained(model)):  # an inner model shares the config
-            part.config.update(settings)  # type: ignore[union-attr, operator]
-            for module in part.modules():
-                vars(module).pop(KEPT, None)
-        elif settings:
-            vars(part)["save_pretrained"] = _refuse
+        for module in part.modules():
+            vars(module).pop(KEPT, None)

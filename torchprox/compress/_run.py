@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox import sets
 from torchprox._core.points import full_precision
-from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.fitting import Layout
 from torchprox._parameters.sensitivity import output_factors
 from torchprox._parameters.team import Team
@@ -116,16 +114,11 @@ class Run:
         figures = {"rows": rows, "density": int(weight.count_nonzero()) / weight.numel()}
         return {"name": target.name, "shape": tuple(weight.shape), **figures, "error": error if rows else None}
 
-    def _holds_by_its_shares(self, constraint: Constraint) -> bool:
-        if isinstance(constraint.space, sets.RankBudget):
-            return all(len(terms) == 1 for weight in constraint.weights for terms in self.targets[weight].terms)
-        return takes_sensitivities(constraint.space)
-
     def _finish(self) -> None:
         for constraint in self.targets.channels:
             self.assign(list(self.units.emptied(constraint)))
         for constraint in self.targets.shared:
-            if not self._holds_by_its_shares(constraint):
+            if not takes_sensitivities(constraint.space):  # a budget that was divided holds already
                 values = list(map(self.ferry.values, constraint.weights))
                 self.assign(list(zip(constraint.weights, constraint.project(values), strict=True)))
 

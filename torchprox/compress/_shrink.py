@@ -100,5 +100,5 @@ def shrink(
     for name, mode in modes.items():
         smaller.get_submodule(name).train(mode)
     setattr(smaller, ORIGINAL, original)
-    follow_config(smaller)
+    follow_config(smaller, state_shapes(model))
     return smaller

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_layer, swap_axes, swapped_groups
+from torchprox.compress._factors import cut_factors
 
 ORIGINAL = "_torchprox_original"
 """The attribute in which a shrunk model remembers the shapes that it had."""
@@ -63,6 +64,7 @@ def set_kernel(layer: Any, kernel: Tensor) -> None:
 
 
 def _remember(module: nn.Module, side: str, kept: np.ndarray) -> None:
+    cut_factors(module, side, torch.from_numpy(kept))
     known = vars(module).get(KEPT, {})
     vars(module)[KEPT] = known | {side: np.array(known.get(side, range(len(kept))))[kept].tolist()}
 

@@ -8,101 +8,28 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
+from statistics import median
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.points import TINY, full_precision, promote, work_dtype
-from torchprox._parameters.fitting import Fit, Layout, add_to_gram, by_output, cut_inputs, damped, damping_for
-from torchprox._parameters.sensitivity import centre_, drop_scores, evened, output_factors, spreads
+from torchprox._core.points import promote, work_dtype
+from torchprox._parameters.layers import listing
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import map_tensors
 from torchprox.compress._capture.ferry import Ferry
 from torchprox.compress._capture.padding import Padding
 from torchprox.compress._capture.uses import Use
 from torchprox.compress._capture.watcher import Path, Watcher
-from torchprox.compress._moments import DAMPING, SCARCITY
 from torchprox.compress._predictions import predictions_in
+from torchprox.compress._statistics import Statistics
 from torchprox.compress._targets import Target
 from torchprox.linalg._autograd import recorded
 
 SURVEYED = 8  # one batch in so many is enough to share a budget
 DRAWS = 4  # backward passes in all, or one for each surveyed batch if that is more
-WIDEST = 1024  # inputs in one block of a Gram matrix, since those of all layers are held at once
 PLAIN_NOISE = 0.02  # beside the noise of the classes, in case the outputs are no logits after all
-
-
-class Statistics:
-    """Sums for one matrix, which stay on the host. With a `bias`, the mean of an input does not count."""
-
-    def __init__(self, target: Target, seen: torch.Size) -> None:
-        self.layout = Layout(seen, target.weight.dtype, target.groups, math.ceil(seen[1:].numel() / WIDEST))
-        parts, _, width = self.layout.cut(torch.empty(seen, device="meta")).shape
-        zeros = partial(torch.zeros, dtype=work_dtype(target.weight.dtype), device="cpu")
-        self.gram, self.sums, self.count = zeros(parts, width, width), zeros(parts, 1, width), zeros(())
-        self.gradient_squares, self.has_bias = zeros(seen[0]), target.bias is not None
-        self.latest = zeros(parts, 1, width)  # the inputs' sums of squares in the present batch
-        self.is_table, self.batches = target.is_table, 1
-
-    def add_inputs(self, x: Tensor) -> None:
-        """Take in rows, as (groups, rows, inputs). Attention's three inputs to one weight count as one."""
-        x = cut_inputs(promote(x).reshape(self.layout.groups, -1, x.shape[2]), self.layout.blocks)
-        gram = x.new_zeros(self.gram.shape)
-        with full_precision(x):
-            add_to_gram(gram, x)
-        self.gram += gram.to(self.gram)
-        self.latest += gram.diagonal(0, 1, 2)[:, None].to(self.gram)
-        self.sums += x.sum(1, keepdim=True).to(self.sums)
-        self.count += x.shape[1]
-
-    def add_gradient(self, gradient: Tensor, share: float) -> None:
-        """An entry's mean square is its output's sensitivity, times the sum of squares of its input in this batch."""
-        squares = self.layout.cut(promote(gradient)).square().nan_to_num_(0.0, 0.0)
-        if not self.is_table:
-            latest = self.latest.to(squares)
-            squares *= (latest > 0) / (latest + TINY) / (latest > 0).float().mean().clamp(min=TINY)
-        self.gradient_squares += share * self.layout.whole(squares).flatten(1).mean(1).to(self.gradient_squares)
-
-    def join(self, team: Team, batches: int) -> None:
-        """Add those of the other ranks, which makes so many batches, and turn sums of products into covariances."""
-        self.batches = batches
-        for name in ("gram", "sums", "count", "gradient_squares"):
-            setattr(self, name, team.total(getattr(self, name)))
-        rows = self.count.clamp(min=1)
-        self.gram = (self.gram.triu() + self.gram.triu(1).mT) / rows
-        centre_(self.gram, self.sums / rows * (self.has_bias and rows > 1))
-        if not self.count:
-            self.gram.diagonal(0, 1, 2).fill_(1.0)
-
-    def factors(self, like: Tensor) -> Tensor:
-        """What the error of each output is multiplied by."""
-        sensitivities = self.gradient_squares * (1 if self.is_table else self.count.clamp(min=1) / self.batches)
-        sensitivities = evened(sensitivities.to(promote(like)))
-        typical = sensitivities.mean()
-        return typical.sqrt() * output_factors(sensitivities / typical)
-
-    def scores(self, matrix: Tensor) -> Tensor:
-        """The root of what dropping each entry alone would cost."""
-        variances = self.gram.diagonal(0, 1, 2)[:, None].to(promote(matrix))
-        return drop_scores(self.layout.cut(promote(matrix)), spreads(variances), self.factors(matrix), self.layout)
-
-    def problem(self, matrix: Tensor, layout: Layout) -> Fit:
-        """That of staying near the outputs of the matrix, which may have only some of its rows."""
-        parts = layout.cut(promote(matrix))
-        gram = self.gram.to(parts)
-        share = damping_for(gram.shape[2], float(self.count), DAMPING, SCARCITY)
-        return damped(gram, parts @ gram, parts, share, 0.0, equilibrate=True)
-
-    def loss(self, fit: Fit, change: Tensor, layout: Layout, factors: Tensor) -> float:
-        """That of a change of the weight, in the parts of its `problem`."""
-        weighted = layout.cut(by_output(layout.whole(change * fit.scale), factors))
-        return float((weighted @ fit.gram * weighted).sum())
-
-    def mean_outputs(self, parts: Tensor) -> Tensor:
-        """Those of a weight in parts."""
-        means = (self.sums / self.count.clamp(min=1)).to(parts)
-        return torch.linalg.vecdot(parts, means).unflatten(0, (-1, self.layout.blocks)).sum(1).flatten()
 
 
 class _Probe(torch.autograd.Function):
@@ -188,26 +115,52 @@ class _Survey(Watcher):
             torch.autograd.grad(predictions, self.anchor, noise.to(predictions), retain_graph=True, allow_unused=True)
 
 
-def survey(
-    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], ferry: Ferry, team: Team
+def _surveyed(
+    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], ferry: Ferry, seed: int, draws: int
 ) -> dict[Tensor, list[Statistics]]:
-    """The statistics of each matrix of each target. The model has to be `watched`."""
-    watcher, batches = _Survey(model, targets, ferry), batches[::SURVEYED]
-    generator = torch.Generator().manual_seed(team.rank)
+    watcher, generator = _Survey(model, targets, ferry), torch.Generator().manual_seed(seed)
     with ExitStack() as settings:
+        settings.enter_context(torch.set_grad_enabled(draws > 0))
         if ferry.device is not None or ferry.shelves:
             settings.enter_context(torch.autograd.graph.save_on_cpu())
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):  # cuDNN has no backward in eval mode
             settings.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
             torch.backends.cudnn.enabled = False
         for batch in batches:
-            recorded(partial(watcher.add, batch, math.ceil(DRAWS / len(batches)), generator))
-    everything = [statistics for own in watcher.found.values() for statistics in own]
-    count = int(team.total(torch.tensor(len(batches), device="cpu")))
-    for statistics in everything:
-        statistics.join(team, count)
-    if not any(statistics.gradient_squares.any() for statistics in everything):
-        warnings.warn("the model's output has no gradient, so all layers count as equally sensitive", stacklevel=3)
-        for statistics in everything:
-            statistics.gradient_squares.fill_(1.0)
+            watcher.add(batch, draws, generator)
     return watcher.found
+
+
+def _fill_gaps(found: dict[Tensor, list[Statistics]], targets: Mapping[Tensor, Target], ferry: Ferry) -> None:
+    """A matrix that got no gradient is given scores of the typical size, so that it is not left empty."""
+    sizes, gaps = [], []
+    for weight, own in found.items():
+        for statistics, matrix in zip(own, targets[weight].matrices(ferry), strict=True):
+            has_gradient = bool(statistics.gradient_squares.any())
+            if not has_gradient:
+                statistics.gradient_squares.fill_(1.0)
+            size = float(statistics.scores(matrix).abs().mean())
+            (sizes if has_gradient else gaps).append((size, statistics, targets[weight].name))
+    typical = median(size for size, *_ in sizes) if sizes else 1.0
+    for size, statistics, _ in gaps:
+        statistics.gradient_squares.fill_((typical / size) ** 2 if size else 1.0)
+    if reached := [name for _, statistics, name in gaps if statistics.count]:
+        warnings.warn(f"no gradient reaches {listing(reached)}, so the budget takes them for typical", stacklevel=5)
+
+
+def survey(
+    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], ferry: Ferry, team: Team
+) -> dict[Tensor, list[Statistics]]:
+    """The statistics of each matrix of each target. The model has to be `watched`."""
+    batches = batches[::SURVEYED]
+    run = partial(_surveyed, model, targets, batches, ferry, team.rank)
+    try:
+        found = recorded(partial(run, math.ceil(DRAWS / len(batches))))
+    except RuntimeError:  # a model that was written for inference may not run under autograd
+        found = run(0)
+    count = int(team.total(torch.tensor(len(batches), device="cpu")))
+    for own in found.values():
+        for statistics in own:
+            statistics.join(team, count)
+    _fill_gaps(found, targets, ferry)
+    return found

@@ -31,7 +31,8 @@ def on_trial(modules: Iterable[nn.Module]) -> Iterator[ExitStack]:
     """New attributes and tensors of the modules are undone at the end, unless `pop_all` is called on the stack."""
     with ExitStack() as undo:
         for module in set(modules):
-            for table in (vars(module), module._parameters, module._buffers):
+            tables: list[dict] = [vars(module), module._parameters, module._buffers]
+            for table in tables:
                 undo.callback(table.update, dict(table))
                 undo.callback(table.clear)
         yield undo

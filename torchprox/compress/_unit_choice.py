@@ -11,7 +11,7 @@ from torchprox._parameters.team import Team
 from torchprox.compress._capture.ferry import Ferry
 from torchprox.compress._channel_sets import CoupledChannels, Reader
 from torchprox.compress._offload import values_of
-from torchprox.compress._survey import Statistics
+from torchprox.compress._statistics import Statistics
 from torchprox.compress._targets import Target, Targets
 from torchprox.solvers._methods.elimination import eliminate
 

@@ -50,8 +50,8 @@ def idle_units(coupling: Coupling) -> np.ndarray:
     for side in coupling.inputs.values():
         going[side.ids[_is_read(side) & np.isnan(side.values)]] = False
     for side in (side for side in coupling.inputs.values() if side.has_edges):
-        for group, heir in _heirs(side, going).items():
-            going[side.ids.reshape(getattr(side.module, "groups", 1), -1)[group, heir]] = False
+        for part, heir in _heirs(side, going).items():
+            going[side.ids.reshape(getattr(side.module, "groups", 1), -1)[part, heir]] = False
     for side in coupling.writers.values():
         going[side.ids[0]] &= not going[side.ids].all()
     return going

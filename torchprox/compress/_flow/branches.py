@@ -65,16 +65,19 @@ def _decision(node: ast.AST) -> ast.AST | None:
 
 
 def _regions_in(function: ast.FunctionDef | ast.Lambda) -> Regions:
-    inputs, regions = _input_names(function), defaultdict(list)
+    inputs, regions = _input_names(function), defaultdict[int, list[ast.AST]](list)
     statements = [node for node in ast.walk(function) if isinstance(node, ast.stmt) and node is not function]
     for node in ast.walk(function):
         decision: Any = _decision(node)
         if decision is None or not _names(decision) & inputs:
             continue
         regions[decision.lineno].append(node)
-        for body in (node.body, node.orelse) if isinstance(node, ast.If) else ():
+        if not isinstance(node, ast.If):
+            continue
+        rest = [later for later in statements if later.lineno > (node.end_lineno or node.lineno)]
+        for body in (node.body, node.orelse):
             if any(isinstance(inner, EXITS) for inner in _inside(body)):  # taking it skips the rest
-                regions[body[0].lineno] += [later for later in statements if later.lineno > node.end_lineno]  # type: ignore[attr-defined]
+                regions[body[0].lineno] += rest
     return dict(regions)
 
 

@@ -26,6 +26,10 @@ class Label:
     def moved(self, axis: int) -> "Label":
         return Label(axis, self.ids, self.values)
 
+    def unknown(self) -> "Label":
+        """After a step that keeps no constant."""
+        return Label(self.axis, self.ids, varying(len(self.ids)))
+
     def only_zeros(self) -> "Label":
         """After a step that keeps zero, but whose effect on another constant depends on the input."""
         return Label(self.axis, self.ids, np.where(self.values == 0, 0.0, np.nan))

@@ -156,13 +156,13 @@ def _sum(op: Operation, label: Label, shape: torch.Size) -> Label | None:
 
 @one_input("_softmax", "_safe_softmax", "_log_softmax", "var", "std")
 def _along_other_dims(op: Operation, label: Label, shape: torch.Size) -> Label | None:
-    return (found := _without_dims(op, label, shape)) and Label(found.axis, found.ids, varying(len(found.ids)))
+    return (found := _without_dims(op, label, shape)) and found.unknown()
 
 
 @one_input("max", "min")
 def _extreme(op: Operation, label: Label, shape: torch.Size) -> list[Label] | None:
     found = _without_dims(op, label, shape) if "dim" in op.given else None
-    return found and [found, Label(found.axis, found.ids, varying(len(found.ids)))]
+    return None if found is None else [found, found.unknown()]
 
 
 def _equal_parts(op: Operation, label: Label, count: int) -> list[Label]:
@@ -199,8 +199,8 @@ def _spatial(op: Operation, label: Label, shape: torch.Size) -> list[Label] | No
     if label.axis >= len(shape) - dims:
         return None
     keeps_constants = next(keeps for start, keeps in SPATIAL.items() if op.name.lstrip("_").startswith(start))
-    indices = Label(label.axis, label.ids, varying(len(label.ids)))
-    return [label if keeps_constants else label.only_zeros(), indices][: len(op.results)]
+    values = label if keeps_constants else label.only_zeros()
+    return [values, label.unknown()][: len(op.results)]  # a max pool also gives indices
 
 
 def _concatenate(op: Operation) -> list[Label] | None:

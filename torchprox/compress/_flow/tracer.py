@@ -42,6 +42,10 @@ def _literals() -> set[Any]:
     return {value for value in (frame.f_code.co_consts if frame else ()) if isinstance(value, (int, float))}
 
 
+def _has_library_code(module: nn.Module) -> bool:
+    return is_library(getattr(inspect.unwrap(module.forward), "__globals__", {}).get("__name__", ""))
+
+
 class _Operations(TorchDispatchMode):
     def __init__(self, tracer: "Tracer") -> None:
         super().__init__()
@@ -201,9 +205,7 @@ class Tracer(Watcher):
                 for x in tensors_in(given.get(argument.name)):
                     self.labels.overwritten(x)
         if any(labels.values()):
-            is_fixed = (
-                name not in ARITHMETIC or is_library(type(self._running[-1]).__module__) or numbers <= _literals()
-            )
+            is_fixed = name not in ARITHMETIC or _has_library_code(self._running[-1]) or numbers <= _literals()
             results = tensors_in(output)
             self._follow(Operation(function, name, given, results, labels, shapes, self.ties, is_fixed, self._on_heads))
         return output
