@@ -1,9 +1,8 @@
 """Sharing one budget among matrices that are then fitted one at a time."""
 
 import copy
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,11 +12,11 @@ from torch import Tensor, nn
 
 from torchprox import sets
 from torchprox._core.operator import Set
-from torchprox._core.points import TINY
 from torchprox._parameters.budgets import floors, share_ranks
 from torchprox._parameters.constraint import Constraint
-from torchprox._parameters.fitting import by_output, on_support, whitened
+from torchprox._parameters.fitting import by_output, whitened
 from torchprox._parameters.layers import swap_axes
+from torchprox._parameters.loss_curves import Curve, best_counts, curve_of_scores, lost_shares
 from torchprox._parameters.team import Team
 from torchprox.calculus import FromProjection
 from torchprox.compress._capture.ferry import Ferry
@@ -27,10 +26,7 @@ from torchprox.compress._targets import Target, Targets
 from torchprox.linalg._spectral import singular_values
 from torchprox.sets._sparse import Budget
 
-SAMPLE = 100_000  # scores that are sorted to stand for a layer's, so that not all are held at once
-POINTS = 256  # on each layer's curve of losses
 TRIALS = 0.3, 0.6, 1.0, 1.6, 3.0  # multiples of a layer's first share, at which it is fitted on trial
-MOST_TRIED = 0.85  # of its items
 TILT = 0.3  # the spread of the logarithms of the random weights that a candidate gives the layers' losses
 TRIAL_ROWS = 192  # outputs that stand for a layer's in such a fit
 
@@ -56,41 +52,6 @@ def takes_sensitivities(space: Set) -> bool:
     return isinstance(space, (sets.Sparse, sets.GroupSparse, sets.RankBudget))
 
 
-class Curve(NamedTuple):
-    """The loss of a layer at rising `counts` of kept items, from none to all."""
-
-    counts: np.ndarray
-    losses: np.ndarray
-
-
-def _curve_of_scores(scores: Tensor) -> Curve:
-    """If each item that is dropped costs the square of its score."""
-    size = scores.numel()
-    step = next(step for step in itertools.count(1 + size // SAMPLE) if math.gcd(step, size) == 1)
-    costs = np.sort(scores.flatten()[::step].cpu().double().square().numpy())
-    losses = np.concatenate([np.zeros(1), costs.cumsum()])[::-1] * size / len(costs)
-    counts = np.unique(np.concatenate([np.geomspace(1, size, POINTS), np.linspace(0, size, POINTS)]).round())
-    return Curve(counts, np.interp(counts, np.linspace(0, size, len(losses)), losses))
-
-
-def _counts(curves: Sequence[Curve], least: Sequence[int], budget: int) -> list[int]:
-    """How many items each layer keeps: its least number, and then those of all that save the most loss."""
-    from scipy.optimize import isotonic_regression
-
-    runs: list[tuple[float, int, int]] = []
-    for layer, (curve, floor) in enumerate(zip(curves, least, strict=True)):
-        lengths = np.diff(curve.counts)
-        # A layer must take its items in order, so the savings are made to fall.
-        savings = isotonic_regression(-np.diff(curve.losses) / lengths, weights=lengths, increasing=False).x
-        lengths = np.diff(curve.counts.clip(min=floor)).astype(int)
-        runs += zip(savings.tolist(), itertools.repeat(layer), lengths.tolist())
-    counts, left = list(least), budget - sum(least)
-    for _, layer, length in sorted(runs, reverse=True):
-        counts[layer] += min(length, left)
-        left -= min(length, left)
-    return counts
-
-
 def _with_count(space: Budget, count: int) -> Budget:
     part = copy.copy(space)
     part.k, part.density = count, None
@@ -102,44 +63,32 @@ def _item_scores(space: Budget, share: Share) -> Tensor:
     return space._groups(share.as_the_set_sees(scores)).norms if isinstance(space, sets.GroupSparse) else scores
 
 
-def _measured_curve(space: Budget, share: Share, curve: Curve, first_count: int) -> Curve:
-    """Scores say what dropping an item alone would cost. A fit wins much of that back where inputs are correlated, and
-    more so the more it keeps. Trial fits measure the share that stays lost."""
-    matrix, layout, size = share.matrix(), share.statistics.layout, curve.counts[-1]
-    factors, scores = share.statistics.factors(matrix), share.statistics.scores(matrix)
+def _measured_curve(space: Budget, share: Share, curve: Curve, first: int) -> Curve:
+    matrix, layout = share.matrix(), share.statistics.layout
+    factors, outputs = share.statistics.factors(matrix), len(matrix)
     if isinstance(space, sets.Sparse) and layout.groups == 1:
-        rows = slice(None, None, math.ceil(len(matrix) / TRIAL_ROWS))
-        matrix, factors, scores = matrix[rows], factors[rows], scores[rows]
+        rows = slice(None, None, math.ceil(outputs / TRIAL_ROWS))
+        matrix, factors = matrix[rows], factors[rows]
         layout = replace(layout, seen=matrix.shape)
-    fit = share.statistics.problem(matrix, layout)
 
-    def mask_of(part: Budget, scores: Tensor, tightness: float = 1.0) -> Tensor:
+    def choose(scores: Tensor, count: int, tightness: float) -> Tensor:
+        part = _with_count(space, round(count * len(matrix) / outputs))
         return share.as_the_set_sees(part.support_masks([share.as_the_set_sees(scores)], tightness)[0])
 
-    def lost_share(count: int) -> float:
-        part = _with_count(space, round(count * len(matrix) / share.statistics.layout.seen[0]))
-        weight, _ = on_support(fit, lambda v, tightness: mask_of(part, by_output(v, factors), tightness), layout)
-        expected = float(scores.masked_fill(mask_of(part, scores), 0.0).square().sum())
-        return (share.statistics.loss(fit, weight - fit.dense, layout, factors) + TINY) / (expected + TINY)
-
-    middle = min(max(first_count, 1), size / 2)
-    tried = sorted({max(1, round(min(multiple * middle, MOST_TRIED * size))) for multiple in TRIALS})
-    logarithms = np.interp(np.log(curve.counts.clip(min=1)), np.log(tried), np.log(list(map(lost_share, tried))))
-    return Curve(curve.counts, curve.losses * np.exp(logarithms))
+    trials = [multiple * min(max(first, 1), curve.counts[-1] / 2) for multiple in TRIALS]
+    return curve.times(lost_shares(curve, trials, share.statistics.problem(matrix, layout), layout, factors, choose))
 
 
 def _support_counts(space: Budget, shares: list[Share]) -> Callable[[list[float]], list[int]]:
-    curves = [_curve_of_scores(_item_scores(space, share)) for share in shares]
+    curves = [curve_of_scores(_item_scores(space, share)) for share in shares]
     budget = space._count(sum(int(curve.counts[-1]) for curve in curves))
     if isinstance(space, sets.Sparse):
         least = floors([torch.empty(share.statistics.layout.seen, device="meta") for share in shares], budget)
     else:
         least = [int(budget >= len(shares))] * len(shares)
-    first = _counts(curves, least, budget)
+    first = best_counts(curves, least, budget)
     curves = [_measured_curve(space, *layer) for layer in zip(shares, curves, first, strict=True)]
-    return lambda tilts: _counts(
-        [Curve(curve.counts, curve.losses * tilt) for curve, tilt in zip(curves, tilts, strict=True)], least, budget
-    )
+    return lambda tilts: best_counts(list(map(Curve.times, curves, tilts)), least, budget)
 
 
 def _rank_gains(share: Share) -> Tensor:

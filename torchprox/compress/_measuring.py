@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from torchprox._core.operator import Set
 from torchprox._core.points import full_precision
+from torchprox._parameters.loss_curves import loss_of
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import map_tensors
 from torchprox.compress._capture.ferry import Ferry
@@ -76,7 +77,7 @@ def _compressed(trials: list[Trial], ferry: Ferry) -> tuple[dict[Tensor, Tensor]
             fit = statistics.problem(dense, layout)
             matrices[target][at] = fit_matrix(fit, [space], layout, statistics.factors(dense), Team()).weight
             change = layout.cut(matrices[target][at].to(fit.dense)) - fit.dense
-            expected += statistics.loss(fit, change, layout, statistics.factors(dense))
+            expected += loss_of(change, fit, layout, statistics.factors(dense))
         if target.bias is not None:
             bias = ferry.values(target.bias)
             new[target.bias] = bias - statistics.mean_outputs(change).to(bias)

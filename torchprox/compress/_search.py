@@ -6,20 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._parameters.loss_curves import SMALL_NETWORK
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import call
 from torchprox.compress._capture.padding import Padding
 from torchprox.compress._predictions import divergence, predictions_in
 
 CANDIDATES = 20
-MOST_MATRICES, MOST_ENTRIES = 8, 300_000  # in a network that counts as small
+MOST_MATRICES = 8  # in a network that counts as small
 MOST_INPUTS = 1 << 21  # numbers in all batches together
 
 
 def is_small(weights: list[Tensor], input_entries: int) -> bool:
     """Whether all of the candidates together take seconds."""
     entries = sum(map(torch.numel, weights))
-    return len(weights) <= MOST_MATRICES and entries <= MOST_ENTRIES and input_entries <= MOST_INPUTS
+    return len(weights) <= MOST_MATRICES and entries <= SMALL_NETWORK and input_entries <= MOST_INPUTS
 
 
 def best_candidate(

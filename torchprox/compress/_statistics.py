@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY, full_precision, promote, work_dtype
-from torchprox._parameters.fitting import Fit, Layout, add_to_gram, by_output, cut_inputs, damped, damping_for
+from torchprox._parameters.fitting import Fit, Layout, add_to_gram, cut_inputs, damped, damping_for
 from torchprox._parameters.sensitivity import centre_, drop_scores, evened, output_factors, spreads
 from torchprox._parameters.team import Team
 from torchprox.compress._moments import DAMPING, SCARCITY
@@ -76,11 +76,6 @@ class Statistics:
         gram = self.gram.to(parts)
         share = damping_for(gram.shape[2], float(self.count), DAMPING, SCARCITY)
         return damped(gram, parts @ gram, parts, share, 0.0, equilibrate=True)
-
-    def loss(self, fit: Fit, change: Tensor, layout: Layout, factors: Tensor) -> float:
-        """That of a change of the weight, in the parts of its `problem`."""
-        weighted = layout.cut(by_output(layout.whole(change * fit.scale), factors))
-        return float((weighted @ fit.gram * weighted).sum())
 
     def mean_outputs(self, parts: Tensor) -> Tensor:
         """Those of a weight in parts."""

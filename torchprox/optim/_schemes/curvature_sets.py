@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchprox._core.points import promote
 from torchprox._parameters.batches import Lazy, entries
-from torchprox._parameters.budgets import share_ranks, spend
+from torchprox._parameters.budgets import floors, share_ranks, spend
 from torchprox._parameters.fitting import by_output, fitted, low_rank_factors, on_mask, on_support, whitened
+from torchprox._parameters.loss_curves import SMALL_NETWORK, best_counts, curve_of_scores, lost_shares
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import constant_like, gathered, shard
 from torchprox.functional._sparse import top_mask
@@ -85,9 +87,35 @@ class CurvatureSupport(Curvature):
         parts, _ = on_support(matrix.fit, lambda v, t: choose(by_output(v, matrix.outputs), t), matrix.layout)
         return matrix.layout.whole(parts)
 
+    def _counts_by_trials(self, problems: Sequence[Problem], first: list[list[int]]) -> list[list[int]]:
+        """The same budget, divided as `one_shot` does. In a large model the trials would cost more than the refits."""
+        curves = [
+            list(map(curve_of_scores, p.plan.site.matrices(p.scores().nan_to_num(0.0, 0.0, 0.0)))) for p in problems
+        ]
+
+        def choose(scores: Tensor, count: int, done: float) -> Tensor:
+            return _largest(scores, tightened(count, scores.numel(), done))
+
+        def trials(i: int, full: Gathered) -> Tensor:
+            matrices = problems[i].matrices(full._replace(weight=full.weight.nan_to_num(0.0, 0.0, 0.0)))
+            jobs = zip(curves[i], first[i], matrices, strict=True)
+            found = [
+                lost_shares(curve, [count / 2, count], m.fit, m.layout, m.outputs, choose) for curve, count, m in jobs
+            ]
+            return torch.from_numpy(np.stack(found)).to(full.weight)
+
+        shares = self._share_out(problems, trials, [(len(own), len(own[0].counts)) for own in curves])
+        pairs = (pair for own, rows in zip(curves, shares, strict=True) for pair in zip(own, rows, strict=True))
+        measured, budget = [curve.times(row.cpu().numpy()) for curve, row in pairs], sum(map(sum, first))
+        shells = [torch.empty(p.plan.layout.seen, device="meta") for p in problems for _ in range(p.plan.count)]
+        counts = iter(best_counts(measured, floors(shells, budget), budget))
+        return [[next(counts) for _ in own] for own in first]
+
     def _fit_to_counts(self, problems: Sequence[Problem], masks: dict[Tensor, Tensor]) -> None:
         """The masks say only how many entries each matrix keeps. Its own fit decides which."""
         counts = [[int(mask.sum()) for mask in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
+        if sum(map(len, counts)) > 1 and entries(self.weights) <= SMALL_NETWORK:
+            counts = self._counts_by_trials(problems, counts)
 
         def solve(i: int, j: int, matrix: Matrix) -> Tensor:
             before = int(matrix.fit.dense.count_nonzero())
