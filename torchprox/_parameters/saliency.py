@@ -35,7 +35,7 @@ def blank_moments(weight: Tensor) -> Memory:
     return {(weight, name): torch.zeros(shape, dtype=real, device=weight.device) for name, shape in shapes.items()}
 
 
-def _is_plain(moment: Tensor) -> bool:
+def is_plain(moment: Tensor) -> bool:
     """Low-bit optimizers keep their moments in tensor subclasses that support next to no arithmetic."""
     return type(local(moment)) is Tensor or not has_values(local(moment))
 
@@ -43,7 +43,7 @@ def _is_plain(moment: Tensor) -> bool:
 def _own_moment(weight: Tensor, optimizer: Optimizer) -> Tensor | None:
     state = optimizer.state.get(weight, {})
     moments = (state.get(key) for key in ("exp_avg_sq", "square_avg"))
-    return next((v for v in moments if isinstance(v, Tensor) and v.shape == weight.shape and _is_plain(v)), None)
+    return next((v for v in moments if isinstance(v, Tensor) and v.shape == weight.shape and is_plain(v)), None)
 
 
 def _track(weight: Tensor, grad: Tensor, memory: Memory) -> None:

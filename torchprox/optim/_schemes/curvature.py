@@ -1,7 +1,7 @@
 """Projections in the metric of the loss, for runs whose steps are too short to make up for what is removed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torchprox._core.iterate import has_values
 from torchprox._core.points import full_precision, work_dtype
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import shard
+from torchprox.optim._curvature.mending import momentum_of, newton_step, scaled_steps
 from torchprox.optim._curvature.problem import Gathered, Matrix, Problem
 from torchprox.optim._inner import groups_of
 from torchprox.optim._schemes.base import Scheme
@@ -88,9 +89,26 @@ class Curvature(Scheme, ABC):
         def solve_weight(i: int, full: Gathered) -> Tensor:
             return problems[i].solved(full, lambda j, matrix: solve(i, j, matrix))
 
+        self._replace(problems, self._share_out(problems, solve_weight, [problem.w.shape for problem in problems]))
+
+    def _mend(self, problems: Sequence[Problem], before: list[Tensor]) -> None:
+        """Follow a projection from the weights `before` with a Newton step, if the inner optimizer has momentum."""
         biases = self._free_biases()
-        solutions = self._share_out(problems, solve_weight, [problem.w.shape for problem in problems])
-        for problem, new in zip(problems, solutions, strict=True):
+        gradients = [momentum_of(problem.w, self.optimizer) for problem in problems]
+        of_biases = [momentum_of(biases.get(problem.w), self.optimizer) for problem in problems]
+        if any(gradient is None for gradient in gradients):
+            return
+
+        def solve(i: int, full: Gathered) -> Tensor:
+            full = full._replace(weight=full.weight.nan_to_num(0.0, 0.0, 0.0))
+            return newton_step(problems[i], full, before[i], gradients[i], of_biases[i])  # type: ignore[arg-type]
+
+        steps = scaled_steps(list(self._share_out(problems, solve, [(p.w.numel() + 2,) for p in problems])))
+        self._replace(problems, [p.weight() + step.view(p.w.shape) for p, step in zip(problems, steps, strict=True)])
+
+    def _replace(self, problems: Sequence[Problem], weights: Iterable[Tensor]) -> None:
+        biases = self._free_biases()
+        for problem, new in zip(problems, weights, strict=True):
             if (bias := biases.get(problem.w)) is not None:
                 bias.add_(shard(problem.bias_change(new), bias))
             problem.w.copy_(shard(new, problem.w))

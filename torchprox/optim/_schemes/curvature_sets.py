@@ -88,7 +88,7 @@ class CurvatureSupport(Curvature):
         return matrix.layout.whole(parts)
 
     def _counts_by_trials(self, problems: Sequence[Problem], first: list[list[int]]) -> list[list[int]]:
-        """The same budget, divided as `one_shot` does. In a large model the trials would cost more than the refits."""
+        """The same budget, divided as `one_shot` does."""
         curves = [
             list(map(curve_of_scores, p.plan.site.matrices(p.scores().nan_to_num(0.0, 0.0, 0.0)))) for p in problems
         ]
@@ -114,14 +114,18 @@ class CurvatureSupport(Curvature):
     def _fit_to_counts(self, problems: Sequence[Problem], masks: dict[Tensor, Tensor]) -> None:
         """The masks say only how many entries each matrix keeps. Its own fit decides which."""
         counts = [[int(mask.sum()) for mask in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
-        if sum(map(len, counts)) > 1 and entries(self.weights) <= SMALL_NETWORK:
-            counts = self._counts_by_trials(problems, counts)
+        # In a large model the trials and the mending would cost more than the refits.
+        is_thorough = sum(map(len, counts)) > 1 and entries(self.weights) <= SMALL_NETWORK
+        if is_thorough:
+            counts, earlier = self._counts_by_trials(problems, counts), [p.weight().clone() for p in problems]
 
         def solve(i: int, j: int, matrix: Matrix) -> Tensor:
             before = int(matrix.fit.dense.count_nonzero())
             return self._split(matrix, lambda v, done: _largest(v, tightened(counts[i][j], before, done)))
 
         self._refit(problems, solve)
+        if is_thorough:
+            self._mend(problems, earlier)
 
     def _fit_to_masks(self, problems: Sequence[Problem], masks: dict[Tensor, Tensor]) -> None:
         """For a set that cannot be divided among the layers."""
