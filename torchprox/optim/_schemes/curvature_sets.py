@@ -29,6 +29,7 @@ from torchprox.sets._sparse import SupportSet, tightened
 
 # A small rank falls in large jumps, and needs most of the run to recover from the last. A large one can fall gently.
 SMALL_RANK, EARLY_LAND, LAND_PER_DOUBLING = 8, 0.3, 0.125
+TRIED_BELOW = 0.35  # the density above which little is lost however a budget is divided
 PATTERN_WINDOW, PATTERN_LAND = 60, 0.7  # for 2:4: the steps that are sampled before its one projection, and its landing
 
 
@@ -116,8 +117,9 @@ class CurvatureSupport(Curvature):
         counts = [[int(mask.sum()) for mask in p.plan.site.matrices(gathered(masks[p.w]))] for p in problems]
         # In a large model the trials and the mending would cost more than the refits.
         is_thorough = sum(map(len, counts)) > 1 and entries(self.weights) <= SMALL_NETWORK
-        if is_thorough:
-            counts, earlier = self._counts_by_trials(problems, counts), [p.weight().clone() for p in problems]
+        earlier = [problem.weight().clone() for problem in problems] if is_thorough else []
+        if is_thorough and sum(map(sum, counts)) <= TRIED_BELOW * entries(self.weights):
+            counts = self._counts_by_trials(problems, counts)
 
         def solve(i: int, j: int, matrix: Matrix) -> Tensor:
             before = int(matrix.fit.dense.count_nonzero())
