@@ -1,8 +1,8 @@
 """What people restore images with today, and the measure that they judge it by."""
 
-import torch
+import functools
 
-import torchprox as tp
+import torch
 
 
 def psnr(x, clean):
@@ -26,7 +26,7 @@ def descend(generator, y, starts, rate, operator, weight=0.0, steps=500):
 
 
 def total_variation(y, operator, weight, like, steps=600):
-    """min ‖Ax − y‖²/2 + weight TV(x) over pixels in [0, 1], for a linear A, by Chambolle and Pock's method."""
+    """min ‖Ax − y‖²/2 + weight TV(x) over pixels in [0, 1], with coupled colours, by Chambolle and Pock."""
     x = torch.zeros_like(like)
     adjoint = torch.func.vjp(operator, x)[1]
     probe = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
@@ -39,7 +39,8 @@ def total_variation(y, operator, weight, like, steps=600):
     divergence, step = torch.func.vjp(slopes, x)[1], 0.03 / weight
     ahead, p, q, rate = x, slopes(x), torch.zeros_like(y), 0.45 / (step * probe.norm())
     for _ in range(steps):
-        p = tp.functional.project_l2_ball(p + slopes(ahead) / (16 * step), weight, dim=0)
+        p = p + slopes(ahead) / (16 * step)
+        p = p / (p.square().sum((0, 2), keepdim=True).sqrt() / weight).clamp(min=1)
         q = (q + rate * (operator(ahead) - y)) / (1 + rate)
         new = (x - step * (divergence(p)[0] + adjoint(q)[0])).clamp(0, 1)
         x, ahead = new, 2 * new - x
@@ -47,6 +48,17 @@ def total_variation(y, operator, weight, like, steps=600):
 
 
 def tuned_total_variation(y, operator, clean):
-    """At the weight that is best for these clean images."""
-    weights = 1e-4, 1e-3, 0.003, 0.01, 0.02, 0.035, 0.05, 0.07, 0.1, 0.14, 0.2
-    return max((total_variation(y, operator, w, clean) for w in weights), key=lambda x: psnr(x, clean))
+    """At the weight that is best for these clean images, to within a factor of 1.2."""
+
+    @functools.cache
+    def solved(exponent):
+        return total_variation(y, operator, 0.01 * 2**exponent, clean)
+
+    best = 0
+    for stride in (2, 1, 0.5):
+        while True:
+            found = max((best, best - stride, best + stride), key=lambda exponent: psnr(solved(exponent), clean))
+            if found == best or abs(found) > 8:
+                break
+            best = found
+    return solved(best)

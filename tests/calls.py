@@ -82,6 +82,8 @@ CALLS = {
     "nips": lambda put, **o: solvers.nips([fit(put)] * 2, put(x), penalties.L1(), **o),
     "douglas_rachford": lambda put, **o: solvers.douglas_rachford(fit(put), penalties.L1(), put(x), **o),
     "forward_backward": lambda put, **o: solvers.forward_backward(fit(put), penalties.L1(), put(x), **o),
+    "primal_dual": lambda put, **o: solvers.primal_dual(fit(put), None, put(x), [(penalties.L1(), put(WIDE))], **o),
+    "restore": lambda put, **o: problems.restore(put(GRAM[None]), prior=penalties.L1(), noise=1.0, bounds=(0, 50), **o),
     "maxcut": lambda put, **o: problems.maxcut(put(RING), **o),
     "sdp": lambda put, **o: problems.sdp(problems.SDP(put(RING), [put(np.eye(6))], put(np.ones(1))), **o),
     "cluster": lambda put, **o: problems.cluster(put(A + 30 * (b[:, None] > 0)), 2, **o),

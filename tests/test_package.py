@@ -18,7 +18,7 @@ LAYERS = [
     "io",
     "compress",
     "problems",
-    "optim nn",
+    "optim nn priors",
     "_parameters",
     "solvers",
     "calculus",

@@ -23,6 +23,7 @@ __all__ = [
     "NmfResult",
     "QpResult",
     "RegressionResult",
+    "RestoreResult",
     "SdpResult",
     "SplittingResult",
 ]
@@ -188,3 +189,28 @@ class InverseResult(Result):
     """Each image's best z."""
     deviation: Tensor
     """Each image's further term. It is there only if one was asked for."""
+    noise: Tensor
+    """Each image's standard deviation of the noise, as given or estimated. It is there only with `layers`."""
+    trust: Tensor
+    """How far each image follows the generator, from 0 to 1. It is there only where total variation has had a part."""
+
+
+class RestoreResult(Result):
+    """The result of `restore`."""
+
+    noise: Tensor
+    """As given or estimated: one for each image, unless the given one differs within an image."""
+    method: str
+    """ "total variation", "primal-dual", "forward-backward", "generator" or "plug-and-play"."""
+    weight: Tensor
+    """That of total variation, for each image. It is there only with the default prior."""
+    latent: Tensor
+    """Each image's z. It and `trust` are there only with a generator."""
+    trust: Tensor
+    """How far each image follows the generator, from 0 to 1."""
+    evaluations: int
+    """How often each image was denoised to give x. It and `data_step` are there only with a denoiser or diffusion."""
+    data_step: str
+    """How the least-squares step was solved: "diagonal", "Fourier", "separable" or "conjugate gradients"."""
+    samples: Tensor
+    """The draws, as (samples, images, …). It is there only if some were asked for."""

@@ -315,10 +315,10 @@ PENALTIES = {
     "LogBarrier": Case(penalties.LogBarrier(0.5, **V), lambda u: -0.5 * cp.sum(cp.log(u))),
     "TotalVariation": Case(penalties.TotalVariation(0.4, **V), lambda u: 0.4 * cp.tv(u), closed=False),
     "TotalVariation2d": Case(
-        penalties.TotalVariation2d(0.3, tol=1e-12), lambda u: 0.3 * variation(u, 2), WIDE, closed=False
+        penalties.TotalVariation2d(0.3, tol=1e-12), lambda u: 0.3 * variation(u, 2), WIDE, closed=False, complex=True
     ),
     "TotalVariation2d-l1": Case(
-        penalties.TotalVariation2d(0.3, False), lambda u: 0.3 * variation(u, 1), WIDE, closed=False
+        penalties.TotalVariation2d(0.3, False), lambda u: 0.3 * variation(u, 1), WIDE, closed=False, complex=True
     ),
     "Nuclear": Case(penalties.Nuclear(1.2), lambda u: 1.2 * cp.normNuc(u), WIDE, complex=True),
     "Spectral": Case(penalties.Spectral(penalties.Linf()), cp.sigma_max, WIDE, complex=True),

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -52,6 +52,18 @@ def add_values(values: Sequence[Tensor]) -> Tensor:
     if len({v.shape for v in values}) > 1:
         values = [v.sum() for v in values]
     return torch.stack(list(values)).sum(0)
+
+
+class Composition(NamedTuple):
+    """g(x) = outer(K x), for a linear K and a convex `outer` whose prox is in closed form.
+
+    The rows of K x belong to the points of x, in their order. `norm` is at least ‖K‖.
+    """
+
+    outer: "Operator"
+    forward: Callable[[Tensor], Tensor]
+    adjoint: Callable[[Tensor], Tensor]
+    norm: float
 
 
 # Each trait by the name that it has in older pickles.
@@ -144,6 +156,10 @@ class Operator(ABC):
         """The total of `finite_values`."""
         values = self.finite_values(x)
         return values.sum() if values.ndim else values
+
+    def composition(self, x: Tensor) -> Composition | None:
+        """This operator as h(Kx), for tensors like x, if its own prox is iterative. Sums and solvers then use h."""
+        return None
 
     def _points(self, x: Tensor) -> Points:
         if self.on_matrices:

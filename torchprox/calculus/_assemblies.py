@@ -1,6 +1,7 @@
 """Operators made from several, from a matrix, or from the user's own functions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.iterate import read_max
+from torchprox._core.operator import Composition, Operator, PureTorch, Set, add_values, check_operator
 from torchprox._core.points import Dim, Points, as_tensor, check_dim, split, widen
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
@@ -67,6 +69,26 @@ class Blockwise(PureTorch):
         return torch.cat([block if op is None else op.prox(block, s) for op, block, s in triples], axis)
 
 
+class _EachRow(PureTorch):
+    """An operator on vectors, for the rows of a matrix. A step is a number, or a column."""
+
+    dim = -1
+
+    def __init__(self, op: Operator) -> None:
+        self.op, self.separable, self.is_set = op, op.separable, isinstance(op, Set)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return torch.stack([self.op(row) for row in x])
+
+    def finite_values(self, x: Tensor) -> Tensor:
+        return torch.stack([self.op.finite_values(row) for row in x])
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        if self.op.separable:
+            return self.op.prox(x, step)
+        return torch.vmap(self.op.prox)(x, as_tensor(step, x).expand(len(x), 1)[:, 0])
+
+
 class Composed(PureTorch):
     """g(Ax), for convex g of a vector and A dense, sparse or a `linalg.LinearMap`. The prox is iterative.
 
@@ -114,10 +136,20 @@ class Composed(PureTorch):
         size = self._size or as_tensor(matrix.norm(), widen(points.rows))
         steps = widen(points.column(step, "step")) * size**2
 
-        def prox(y: Tensor) -> Tensor:
-            return self.op.prox(y, steps) if self.op.separable else torch.vmap(self.op.prox)(y, steps[:, 0])
-
+        prox = partial(_EachRow(self.op).prox, step=steps)
         return composed_prox(points, matrix, size, prox, "the prox of Composed", self._tol, self._max_iter)
+
+    def composition(self, x: Tensor) -> Composition | None:
+        points = self._points(x)
+        if points.x.shape[:-1] != points.batch_shape or not len(points.rows):  # a batch of matrices for one x
+            return None
+        matrix = over(self.A, points.batch_shape)
+        return Composition(
+            outer=_EachRow(self.op),
+            forward=lambda x: matrix.rows(x.reshape(points.rows.shape)),
+            adjoint=lambda y: matrix.T.rows(y).reshape(points.x.shape),
+            norm=self._size or read_max(as_tensor(matrix.norm(), points.rows)) or 1.0,
+        )
 
 
 def _function(value: Any, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The prox of a sum: one prox after another where that is exact, else Dykstra's algorithm."""
+"""The prox of a sum: one prox after another where that is exact, else one iteration on the dual."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -14,11 +14,15 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol, outside_graphs, relative
 from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator, holds_arrays
 from torchprox._core.points import Dim, Points, promote, row_norms, split, spread_nan
+from torchprox.calculus._dual_sums import as_composition, dual_prox
 from torchprox.calculus._layout import Layout
 from torchprox.calculus._sparse_grids import sparse_grid
 from torchprox.calculus._transforms import Regularized, Tilted
+from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.linalg._implicit import fixed_point, unrolls
 from torchprox.linalg._reductions import Map
+
+MOST_CYCLES = 2000
 
 
 def _composes(first: Operator, second: Operator) -> bool:
@@ -89,7 +93,8 @@ class Sum(PureTorch):
     """g₁ + g₂ + …, such as a penalty with a constraint: `tp.penalties.L1(0.1) + tp.sets.Box(0, 1)`.
 
     The prox is in closed form where one is known. Otherwise Dykstra's algorithm runs to `tol`, which is exact for
-    convex terms and a heuristic for others. Its result lies exactly in the last set.
+    convex terms and a heuristic for others. A convex sum with total variation or a `Composed` term takes gradient steps
+    on its dual instead. The result lies exactly in the last set.
 
     Args:
         *terms: One or more operators.
@@ -102,10 +107,10 @@ class Sum(PureTorch):
         tensor([1., 0., 0.])
     """
 
-    def __init__(self, *terms: Operator, tol: float | None = None, max_iter: int = 2000) -> None:
+    def __init__(self, *terms: Operator, tol: float | None = None, max_iter: int = MOST_CYCLES) -> None:
         if not terms:
             raise ValueError("terms must hold at least one operator, got none")
-        flat = [part for t in terms for part in (t.terms if isinstance(t, Sum) else [check_operator(t, "a term")])]
+        flat = [part for term in terms for part in terms_of(check_operator(term, "a term"))]
         self.terms: tuple[Operator, ...] = tuple(sorted(flat, key=lambda t: isinstance(t, Set) * (2 - t.convex)))
         self._tol, self._max_iter = tol, checks.integer(max_iter, "max_iter", 1)
         self._order, self._folded = self._closed_form(), _fold(self.terms)
@@ -157,11 +162,28 @@ class Sum(PureTorch):
             result = points.from_rows(spread_nan(points.rows, points.rows))
         return result.to(x.dtype)
 
+    def _by_the_dual(self, x: Tensor, step: Scalar) -> Tensor | None:
+        """The prox, if Dykstra's algorithm would run some term's own iteration in each of its cycles. Else None."""
+        step = checks.scalar(step, "step")
+        if not self.convex or not x.numel() or (isinstance(step, Tensor) and step.ndim):
+            return None
+        found = [term.composition(promote(x)) for term in self.terms]
+        composed = [term for term in found if term is not None]
+        if not composed or (points := self._points(x)).moved:
+            return None
+        plain = [term for term, own in zip(self.terms, found, strict=True) if own is None]
+        g, others = with_closed_prox(plain) if plain else (None, [])
+        # One of these steps does the work of one step of a term's own iteration, and so has that limit.
+        most = MAX_ITER if self._max_iter == MOST_CYCLES else self._max_iter
+        return dual_prox(g, composed + [as_composition(op) for op in others], points, step, self._tol, most)
+
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         x = checks.tensor(x, complex_ok=True)
         if self._folded is not None:
             return self._folded.prox(x, step)
         if self._order is None:
+            if (found := self._by_the_dual(x, step)) is not None:
+                return found
             return self._solve([partial(t.prox, step=step) for t in self.terms], x, self._points(x).dims)
         result = promote(x)
         for term in self._order:
@@ -188,6 +210,21 @@ class Sum(PureTorch):
         return layout.unflatten(self._solve(proxes, layout.flatten(tensors), None, layout.agree))
 
 
+def terms_of(op: Operator) -> Sequence[Operator]:
+    """The terms of a sum. Any other operator is its own one term."""
+    return op.terms if isinstance(op, Sum) else [op]
+
+
+def with_closed_prox(terms: Sequence[Operator]) -> tuple[Operator, list[Operator]]:
+    """As many of the terms as have a prox in closed form together, the last set among them, and the other terms."""
+    *others, last = Sum(*terms).terms
+    for other in others:
+        pair = Sum(other, last)
+        if pair._order is not None or pair._folded is not None:
+            return pair, [term for term in others if term is not other]
+    return last, others
+
+
 class Intersection(Sum, Set):
     """The points that lie in all of the sets. The projection is that of `Sum`.
 
@@ -202,7 +239,7 @@ class Intersection(Sum, Set):
         tensor([0.6000, 0.0000, 0.8000])
     """
 
-    def __init__(self, *sets: Set, tol: float | None = None, max_iter: int = 2000) -> None:
+    def __init__(self, *sets: Set, tol: float | None = None, max_iter: int = MOST_CYCLES) -> None:
         super().__init__(*(check_operator(s, "each of sets", Set) for s in sets), tol=tol, max_iter=max_iter)
 
     def project(self, x: Tensor) -> Tensor:

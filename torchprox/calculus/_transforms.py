@@ -13,7 +13,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import read_max
-from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.operator import Composition, Operator, PureTorch, Set, add_values, check_operator
 from torchprox._core.points import Points, as_tensor, promote, squares
 from torchprox.calculus._layout import Layout
 
@@ -119,6 +119,12 @@ class Scaled(Transform):
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
         return self.op.prox(x, step * self._factor(self.weight, "weight", x))
+
+    def composition(self, x: Tensor) -> Composition | None:
+        inner = self.op.composition(x)
+        if inner is None or (isinstance(self.weight, Tensor) and self.weight.ndim):
+            return None
+        return inner._replace(outer=Scaled(inner.outer, self.weight))
 
 
 class Shifted(Transform):

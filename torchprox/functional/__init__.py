@@ -29,7 +29,7 @@ from torchprox.functional._discrete import (
     project_sparse_nonnegative,
     project_sparse_simplex,
 )
-from torchprox.functional._dual_steps import project_doubly_stochastic, prox_total_variation_2d
+from torchprox.functional._dual_steps import project_doubly_stochastic
 from torchprox.functional._entrywise import (
     project_box,
     project_linf_ball,
@@ -75,6 +75,7 @@ from torchprox.functional._simplex import project_l1_ball, project_simplex, prox
 from torchprox.functional._sparse import project_group_sparse, project_nm, project_sparse
 from torchprox.functional._structure import project_fixed_diagonal, project_hankel, project_symmetric, project_toeplitz
 from torchprox.functional._sublevel import project_sublevel
+from torchprox.functional._variation import prox_total_variation_2d
 
 __all__ = [
     "low_rank_dual_norm",

@@ -1,11 +1,9 @@
 """Maps that are the prox of h(Ku) for a linear K, by accelerated proximal gradient ascent on the dual."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
@@ -16,7 +14,6 @@ from torchprox.linalg._live import Matrix
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import Map
 
-IMAGE_TOL = 1e-8, 1e-6  # total variation converges slowly, and its last digits do not show
 ROW_ROUNDING, SUM_ROUNDING = 1e-14, 1e-15  # of a product with the input and of its sums, under which no error is asked
 MAX_ITER = 20_000
 
@@ -103,64 +100,3 @@ def project_doubly_stochastic(x: Tensor, *, tol: float | None = None, max_iter: 
         max_iter,
     )
     return points.finish(nearest.flatten(1))
-
-
-def differences(images: Tensor) -> Tensor:
-    """The differences down and across a batch of images, as (images, 2, rows, columns), with zeros at the far edges."""
-    return torch.stack([pad(images.diff(dim=1), (0, 0, 0, 1)), pad(images.diff(dim=2), (0, 1))], 1)
-
-
-@outside_graphs
-def prox_total_variation_2d(
-    x: Tensor, step: Scalar, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
-) -> Tensor:
-    """The prox of Σ ‖(∂₁u, ∂₂u)ᵢⱼ‖ on the last two dims, in the ℓ2 norm or else the ℓ1 norm, iteratively.
-
-    `tol` bounds the last dual step, relative to the image. It is 1e-8 in float64, and otherwise 1e-6.
-
-    Args:
-        x: Images in the last two dims.
-        step: A nonnegative number, or a tensor that broadcasts.
-        isotropic: Take the ℓ2 norm of the two differences. If False, their ℓ1 norm.
-        tol: The relative error to reach. The default follows the dtype.
-        max_iter: The most iterations, after which it warns.
-
-    Returns:
-        The minimizers, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.prox_total_variation_2d(torch.tensor([[0.0, 4.0]]), 1.0)
-        tensor([[1., 3.]])
-    """
-    points = Points(checks.matrix(x, complex_ok=False), (-2, -1))
-    radius = points.column(step, "step")[..., None, None]
-    if points.rows.numel() == 0:
-        return points.unchanged()
-    images, size = points.rows.reshape(-1, *points.x.shape[-2:]), row_norms(points.rows.detach())
-    shape, tiny = (len(images), 2, *images.shape[1:]), math.sqrt(torch.finfo(images.dtype).tiny)
-
-    def primal(y: Tensor) -> Tensor:
-        down, across = y.view(shape).unbind(1)
-        if y.requires_grad:  # the entries at the far edges stay zero, and are no variables
-            down, across = pad(down[:, :-1], (0, 0, 0, 1)), pad(across[..., :-1], (0, 1))
-        return images + down + across - down.roll(1, 1) - across.roll(1, 2)
-
-    def clip(y: Tensor) -> Tensor:
-        y = y.view(shape)
-        if not isotropic:
-            return y.clamp(-radius, radius).flatten(1)
-        length = torch.addcmul(y[:, :1].square(), y[:, 1:], y[:, 1:]).clamp(min=radius.square() + tiny**2)
-        return (y * (radius * length.rsqrt())).flatten(1)
-
-    start = images.new_zeros(shape).flatten(1)
-    smoothed = by_the_dual(
-        primal,
-        lambda u: differences(u / 8).flatten(1),
-        clip,
-        start,
-        lambda u, step: relative(row_norms(step), size),
-        "prox_total_variation_2d",
-        default_tol(images.dtype, *IMAGE_TOL) if tol is None else tol,
-        max_iter,
-    )
-    return points.finish(smoothed.flatten(1))

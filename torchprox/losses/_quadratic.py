@@ -7,8 +7,10 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
+from torchprox._core.iterate import has_values, outside_graphs
 from torchprox._core.operator import PureTorch
 from torchprox._core.points import (
+    TINY,
     Dim,
     Points,
     as_tensor,
@@ -21,13 +23,17 @@ from torchprox._core.points import (
 from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
+from torchprox.linalg._autograd import slope_of
 from torchprox.linalg._data import check_symmetric
 from torchprox.linalg._decompositions import eigh
+from torchprox.linalg._functions import LinearFunction, as_real, from_real, noiseless, probe_like
+from torchprox.linalg._implicit import implicit
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, attached, batch_of, operand, over, ridge_of, side
 from torchprox.linalg._maps import LinearMap, symmetric_map
 from torchprox.linalg._reductions import unread
 from torchprox.linalg._ridge import DENSE, Ridge, resolvent, through
+from torchprox.linalg._tikhonov import Tikhonov
 
 
 class Linear(PureTorch):
@@ -115,9 +121,13 @@ class LeastSquares(PureTorch):
 
     The first prox factors A, and that serves every step size. A large sparse or matrix-free A uses CG instead.
 
+    A may also be a linear function, a module or a deepinv `Physics`. Then all of x is one point, x and b may have any
+    shape and be complex, and autograd gives the adjoint. The prox is in closed form for masks, circular blurs,
+    `nn.Blur`, downsampling and sampled Fourier transforms, and otherwise uses CG.
+
     Args:
-        A: A dense or sparse matrix, or a `linalg.LinearMap`.
-        b: A vector, or a matrix of right sides.
+        A: A dense or sparse matrix, a `linalg.LinearMap`, or a linear function of x.
+        b: A vector, or a matrix of right sides. For a function, a tensor like its output.
 
     Examples:
         >>> g, x = tp.losses.LeastSquares([[1.0, 0.0]], [1.0]), torch.tensor([3.0, 4.0])
@@ -126,6 +136,9 @@ class LeastSquares(PureTorch):
     """
 
     needs_data = is_smooth = never_negative = True
+
+    def __new__(cls, A: Any = None, *_: Any, **__: Any) -> "LeastSquares":
+        return super().__new__(_OfFunction if cls is LeastSquares and callable(A) else cls)
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A, b = operand(A), attached(b, "b")
@@ -158,6 +171,66 @@ class LeastSquares(PureTorch):
         self._ridge = self._ridge if torch.compiler.is_exporting() else ridge  # an export's tensors have no values
         moves = over(ridge, points.batch_shape).correction(self._residuals(points), steps)
         return points.finish(points.rows - moves.reshape(-1, k, self.A.shape[1]).mT.reshape(points.rows.shape))
+
+
+class _OfFunction(LeastSquares):
+    """`LeastSquares` for an A that is a function."""
+
+    dim, vmappable = None, False
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A, self.b = A, checks.array(b, "b", complex_ok=True)
+        if has_values(self.b) and not self.b.isfinite().all():
+            raise ValueError("b must be finite, got NaN or inf in it")
+        self._solver: tuple[Tikhonov, Tensor, Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_solver": None}
+
+    def _points(self, x: Tensor) -> Points:
+        return Points(x, None, complex_ok=True)
+
+    def _residual(self, x: Tensor) -> Tensor:
+        image = promote(noiseless(self.A)(x))
+        if image.shape != self.b.shape:
+            raise ValueError(f"b must have the shape of A(x), {tuple(image.shape)}, got {tuple(self.b.shape)}")
+        if self.b.is_complex() and not image.is_complex():
+            raise TypeError(f"b must be real as A(x) is, got {self.b.dtype}")
+        return image - self.b.to(image)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = checks.tensor(x, complex_ok=True)
+        return (squares(self._residual(x)).sum() / 2).to(x.real.dtype)
+
+    def _solver_for(self, x: Tensor) -> Tikhonov:
+        """The last one, as long as A gives what it gave then. A module's weights may have been trained since."""
+        if self._solver is not None:
+            solver, probe, image = self._solver
+            alike = (probe.shape, probe.dtype, probe.device) == (x.shape, x.dtype, x.device)
+            if alike and torch.equal(solver.A(probe), image):
+                return solver
+        solver, probe = Tikhonov(LinearFunction(self.A, x, "A"), batched=False), probe_like(x)
+        self._solver = solver, probe, solver.A(probe)
+        return solver
+
+    @outside_graphs
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        points = self._points(x)
+        x, step = promote(points.x), points.column(step, "step").reshape(())
+        with torch.no_grad():
+            solver, fixed = self._solver_for(x), step.clamp(min=TINY)
+            nearest = x - solver.correction(self._residual(x), fixed)
+
+        def stationarity(rows: Tensor) -> Tensor:
+            u = from_real(rows, x)
+            return as_real(u - x + step * slope_of(self, u)).reshape(1, -1)
+
+        def solve(rows: Tensor, transposed: bool) -> Tensor:
+            v = from_real(rows, x)
+            return as_real(v - solver.correction(solver.A(v), fixed)).reshape(1, -1)
+
+        found = implicit(stationarity, as_real(nearest).reshape(1, -1), "the prox of LeastSquares", solve=solve)
+        return points.finish(from_real(found, x).reshape(1, -1))
 
 
 class Quadratic(PureTorch):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
+from torchprox._core.points import promote
 
 
 class Inpaint(nn.Module):
@@ -76,13 +77,21 @@ class Blur(nn.Module):
         self.sigma = checks.number(sigma, "sigma", strict=True)
 
     def _weights(self, size: int, like: Tensor) -> Tensor:
-        at = torch.arange(size, device=like.device)
-        gaps = (at[:, None] - at).abs() / self.sigma
-        return (-gaps.square() / 2).masked_fill(gaps > 6, -math.inf).softmax(1).to(like.dtype)
+        # Each row is a window of one long profile, so only that profile needs an exponential.
+        gaps = torch.arange(1 - size, size, device=like.device, dtype=promote(like).real.dtype).abs() / self.sigma
+        rows = (-gaps.square() / 2).exp().masked_fill(gaps > 6, 0.0).unfold(0, size, 1).flip(0)
+        return (rows / rows.sum(1, keepdim=True)).to(like.dtype)
+
+    def separable_factors(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrices D and A for which the blur of x is D x Aᵀ. They give a least-squares prox its closed form."""
+        height, width = x.shape[-2:]
+        down = self._weights(height, x)
+        return down, down if width == height else self._weights(width, x)
 
     def forward(self, x: Tensor) -> Tensor:
         x = checks.matrix(x)
-        return self._weights(x.shape[-2], x) @ x @ self._weights(x.shape[-1], x).T
+        down, across = self.separable_factors(x)
+        return down @ x @ across.T
 
 
 class Downsample(nn.Module):

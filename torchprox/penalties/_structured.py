@@ -1,5 +1,6 @@
 """Penalties on groups, on sorted magnitudes and on differences."""
 
+import math
 from typing import Any
 
 from torch import Tensor
@@ -7,9 +8,11 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, promote, row_norms
+from torchprox._core.operator import Composition, PureTorch
+from torchprox._core.points import Dim, row_norms
+from torchprox.functional import _variation as variation
 from torchprox.functional._chain import check_weights
-from torchprox.functional._dual_steps import MAX_ITER, differences
+from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.penalties._base import Penalty
 from torchprox.penalties._norms import L1, GroupLasso
 
@@ -94,12 +97,33 @@ class TotalVariation(Penalty):
         return P.prox_total_variation(x, step, self.dim)
 
 
+class PixelNorms(PureTorch):
+    """weight Σ ‖·‖ over the pixels of `differences`. `weight` is a number, or a column with one for each image."""
+
+    is_homogeneous = never_negative = True
+    dim = (1, 2, 3, 4)
+
+    def __init__(self, weight: Scalar, isotropic: bool) -> None:
+        self.weight = weight[..., None, None, None] if isinstance(weight, Tensor) else weight
+        self.isotropic = isotropic
+
+    def __call__(self, x: Tensor) -> Tensor:
+        by_pixel = x.flatten(1, 2).movedim(1, -1) if self.isotropic else x.movedim(2, -1)
+        lengths = row_norms(by_pixel).flatten(1).sum(1)
+        return lengths * (self.weight.flatten() if isinstance(self.weight, Tensor) else self.weight)
+
+    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
+        return x * (1 - variation.ball_factors(x, step * self.weight, self.isotropic))
+
+
 class TotalVariation2d(Penalty):
     """weight Σ ‖(∂₁x, ∂₂x)ᵢⱼ‖ on the last two dims, in the ℓ2 norm if `isotropic` and else in ℓ1. It is iterative.
 
     Args:
         weight: A nonnegative number, or a tensor of them.
         isotropic: Take the ℓ2 norm of the two differences. If False, their ℓ1 norm.
+        coupled: The third dim from the end holds colour channels. Their differences share one ℓ2 norm, so that they
+            keep their edges in the same places.
         tol: The relative error to reach. The default follows the dtype.
         max_iter: The most iterations, after which it warns.
 
@@ -110,22 +134,41 @@ class TotalVariation2d(Penalty):
     """
 
     is_homogeneous = needs_data = True
+    coupled = False
 
     def __init__(
-        self, weight: Scalar = 1.0, isotropic: bool = True, *, tol: float | None = None, max_iter: int = MAX_ITER
+        self,
+        weight: Scalar = 1.0,
+        isotropic: bool = True,
+        *,
+        coupled: bool = False,
+        tol: float | None = None,
+        max_iter: int = MAX_ITER,
     ) -> None:
-        super().__init__(weight, (-2, -1))
-        self.isotropic, self._tol, self._max_iter = isotropic, tol, max_iter
+        super().__init__(weight, (-3, -2, -1) if checks.flag(coupled, "coupled") else (-2, -1))
+        self.isotropic, self.coupled, self._tol, self._max_iter = isotropic, coupled, tol, max_iter
+
+    def composition(self, x: Tensor) -> Composition:
+        points = variation.image_points(x, self.coupled)
+        shape = variation.image_shape(points)
+        return Composition(
+            outer=PixelNorms(points.per_point(self.weight, "weight"), self.isotropic),
+            forward=lambda x: variation.differences(x.reshape(shape)),
+            adjoint=lambda field: variation.minus_divergence(field).reshape(points.x.shape),
+            norm=math.sqrt(variation.SQUARED_NORM),
+        )
 
     def __call__(self, x: Tensor) -> Tensor:
-        points = Points(checks.matrix(x, complex_ok=False), self.dim)
+        points = variation.image_points(x, self.coupled)
         if points.rows.numel() == 0:
-            return points.values(points.rows.sum(-1))
-        pairs = differences(promote(points.x).reshape(-1, *points.x.shape[-2:])).flatten(2).mT
-        return points.values(points.per_point(self.weight, "weight") * self._value(pairs).sum(1))
+            return points.values(points.rows.real.sum(-1))
+        images = points.rows.reshape(variation.image_shape(points))
+        return points.values(points.per_point(self.weight, "weight") * self._value(images))
 
     def _value(self, rows: Tensor) -> Tensor:
-        return row_norms(rows) if self.isotropic else rows.abs().sum(-1, keepdim=True)
+        return PixelNorms(1.0, self.isotropic)(variation.differences(rows))[:, None]
 
     def _prox(self, x: Tensor, step: Scalar) -> Tensor:
-        return P.prox_total_variation_2d(x, step, self.isotropic, tol=self._tol, max_iter=self._max_iter)
+        return P.prox_total_variation_2d(
+            x, step, self.isotropic, coupled=self.coupled, tol=self._tol, max_iter=self._max_iter
+        )

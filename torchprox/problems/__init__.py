@@ -21,6 +21,7 @@ from torchprox.problems._nmf.solve import nmf
 from torchprox.problems._qap.solve import qap
 from torchprox.problems._quadratic_program import quadratic_program
 from torchprox.problems._regression.solve import sparse_regression, sparse_regression_path
+from torchprox.problems._restore.solve import restore
 from torchprox.problems._sdp.data import SDP
 from torchprox.problems._sdp.solve import sdp
 from torchprox.problems._sparse_pca import sparse_pca
@@ -47,6 +48,7 @@ __all__ = [
     "nmf",
     "qap",
     "quadratic_program",
+    "restore",
     "sdp",
     "sparse_pca",
     "sparse_regression",

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.operator import Operator
 from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
@@ -51,6 +53,21 @@ def split_audit(f: OnVector, g: OnVector, dtype: torch.dtype, loop: Loop, finish
     return Audit(model, loop, finish, impatient=f.convex and g.convex)
 
 
+def _by_primal_dual(
+    f: Function, g: Function, variables: Variables, loop: Loop, differentiable: bool
+) -> SplittingResult:
+    problem = ComposedSum(variables)
+    for term, name in ((f, "f"), (g, "g")):
+        if isinstance(term, (Operator, tuple, list)):
+            problem.add(term, name)
+        else:
+            problem.add_smooth(term, name)
+    result = problem.solve(SplittingResult, loop, differentiable)
+    steps = [step for step in result.history.get("step", ()) if step is not None]
+    result.extras["gamma"] = steps[-1] if steps else 1.0
+    return result
+
+
 def douglas_rachford(
     f: Function,
     g: Function,
@@ -72,6 +89,9 @@ def douglas_rachford(
     unless the other term is smooth, and `stationarity` is the sum of the two subgradients, relative to their size. If
     one term is a `NormWithRank` or a `LowRankNorm` and the other is convex, `bound` is a lower bound, and `certified`
     says that it meets the objective, which proves x a global minimizer.
+
+    If a convex problem holds total variation or a `Composed` term, each prox would be an iteration of its own. Then
+    `primal_dual` runs instead, unless you give `gamma` or turn `adaptive` off.
 
     Args:
         f: An `Operator`, or a function of x that returns one number.
@@ -102,6 +122,9 @@ def douglas_rachford(
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")
     first, second = variables.with_prox(f, "f"), variables.with_prox(g, "g")
     gamma = None if gamma is None else checks.number(gamma, "gamma", strict=True)
+    is_free = gamma is None and adaptive and first.convex and second.convex
+    if is_free and (nests_an_iteration(f, variables) or nests_an_iteration(g, variables)):
+        return _by_primal_dual(f, g, variables, loop, differentiable)
 
     only_sets = first.is_set and second.is_set  # there is then no objective to be wrong about
     if only_sets and differentiable:

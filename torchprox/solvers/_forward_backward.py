@@ -17,6 +17,7 @@ from torchprox.results import CertifiedResult
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
 from torchprox.solvers._newton.audit import Audit, forward_backward_model
 from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
@@ -83,6 +84,9 @@ def forward_backward(
     `stationarity` is ‖∇f + ∂g‖ / max(‖∇f‖, ‖x‖ / step). If g is a `NormWithRank` or a `LowRankNorm` and f is a convex
     `Operator`, `bound` is a lower bound, and `certified` says that it meets the objective.
 
+    If g is convex and holds total variation or a `Composed` term, each prox would be an iteration of its own. Then
+    `primal_dual` runs instead, unless you give `step` or turn `accelerate` off.
+
     Args:
         f: An `Operator`, or a function of x that returns one number.
         g: An `Operator`, or None.
@@ -108,6 +112,11 @@ def forward_backward(
     loop = Loop("forward_backward", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(variables.dtype, *FINE)
     step = None if step is None else checks.number(step, "step", strict=True)
+    if step is None and accelerate and nests_an_iteration(g, variables):
+        problem = ComposedSum(variables)
+        problem.add_smooth(f, "f")
+        problem.add(g, "g")
+        return problem.solve(CertifiedResult, loop, differentiable)
     smooth, term = variables.smooth_function(f, "f"), None if g is None else variables.operator(g, "g")
     oracle = variables.closed_oracle(f) or unread_gradient(smooth)
     bound = None if term is None else RankBound.of(term, smooth if isinstance(smooth, Operator) else None, loop.tol)

@@ -35,7 +35,7 @@ def _conditions(condition: Any, like: Tensor) -> list[Tensor]:
     return [part.detach().to(like.device) for part in parts]
 
 
-class Generator:
+class Network:
     """G(z, *condition) on rows of a search, with a latent for each image in `z` to try it on.
 
     It is `aligned` if a row's image depends on its place in the batch, through a random draw or through the function's

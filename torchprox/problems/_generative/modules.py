@@ -86,8 +86,3 @@ def by_rows(operator: Map, images: Tensor, measured: Tensor) -> Measure:
         return torch.cat([operator(images.index_copy(0, at, part.to(images)))[at] for part, at in pairs])
 
     return on_whole_batches
-
-
-def noiseless(operator: Any) -> Map:
-    """The operator, or the map A of a `Physics` of deepinv, whose call would add noise."""
-    return operator.A if callable(getattr(operator, "A", None)) and hasattr(operator, "noise_model") else operator

@@ -1,6 +1,7 @@
 """Inverse problems with a generative prior: problem (71) of Sahin et al., for any measurements and three norms."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,17 +12,23 @@ from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import promote
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
+from torchprox.linalg._functions import LinearFunction, is_linear, noiseless
 from torchprox.linalg._reductions import Map
-from torchprox.problems._generative.generator import Generator
+from torchprox.problems._generative.generator import Network
 from torchprox.problems._generative.layers import choose
 from torchprox.problems._generative.model import Restoration
-from torchprox.problems._generative.modules import EvalMode, by_rows, noiseless, weight_of
+from torchprox.problems._generative.modules import EvalMode, by_rows, weight_of
+from torchprox.problems._generative.trust import Trust
+from torchprox.problems._restore.measurements import Measurements, check_bounds
+from torchprox.problems._restore.noise import given_noise
+from torchprox.problems._restore.variation import PICTURE_TOL
 from torchprox.results import InverseResult
-from torchprox.solvers._methods.split_ialm import NORMS, Block
+from torchprox.solvers._methods.split_ialm import NORMS, Block, norms
 from torchprox.solvers._run.loop import Callback, Loop, normal
 from torchprox.solvers._run.loop import generator as seeded
 
 DEVIATION_STEP = 0.01  # a deviation's first steps, as a share of the images' range
+LEAST_SIDE = 8  # pixels, under which an output is not taken for a picture
 TOL = 1e-4  # far below the misfit of any real image
 
 
@@ -48,6 +55,21 @@ def _starts(z0: Any, shape: tuple[int, ...], restarts: int, like: Tensor, source
     return starts.flatten(0, 1)
 
 
+def _levels(noise: Any, y: Tensor) -> Tensor:
+    """The noise of each image."""
+    levels = given_noise(noise, y)
+    if levels[0].numel() > 1:
+        raise ValueError("noise must be a number or have one for each image; problems.restore takes one for each pixel")
+    return levels.flatten()
+
+
+def _are_linear_pictures(y: Tensor, operator: Map | None, images: Tensor) -> bool:
+    """Whether total variation can take part: x has rows and columns, and y is a finite linear function of it."""
+    if images.ndim < 3 or min(images.shape[-2:]) < LEAST_SIDE or not y.isfinite().all():
+        return False
+    return operator is None or is_linear(operator, images)
+
+
 def generative_inverse(
     generator: Any,
     y: Any,
@@ -56,7 +78,8 @@ def generative_inverse(
     norm: str | None = None,
     *,
     layers: Any = None,
-    noise: float | None = None,
+    noise: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
     condition: Any = None,
     restarts: int = 4,
     z0: Any = None,
@@ -74,7 +97,10 @@ def generative_inverse(
     """Restore a batch of images x from yᵢ = operator(xᵢ) + noise, with a generator G as the prior.
 
     Without `layers`, x is the G(z) with the least ‖operator(G(z)) − yᵢ‖. Real images lie outside that range, so for
-    them give `layers="auto"` and the `noise`: x is then the most probable image, if those layers may deviate.
+    them give `layers="auto"`: the fit g is then the most probable image, if those layers may deviate. For pictures and
+    a linear operator, x then minimizes the squared misfit plus λ TV(x − trust × g), so that total variation adds what
+    G cannot draw. `trust` is chosen on held-out measurements, and `stationarity` is the duality gap of that last solve.
+    With `norm="l1"`, a `deviation` or any other output, x is g.
 
     `x`, `latent` and `objective` hold each image, its z and its misfit. An iteration is one pass through the generator
     and back. The schedule spans `max_iter` or `time_limit`, whichever ends first. Each image ends on its own: when its
@@ -91,8 +117,9 @@ def generative_inverse(
         norm: "l2" for Gaussian noise, "linf" for bounded noise, or "l1" for outliers. By default "linf", and "l2" once
             `layers` or `noise` is given.
         layers: "auto", or submodules or their names: where x may leave the range of G.
-        noise: The standard deviation of the noise in y, and 0 for exact measurements. With `layers` it sets the
-            strength of the prior, and is guessed from the misfit of z alone if it is not given.
+        noise: The standard deviation of the noise in y, or one for each image, and 0 for exact measurements. With
+            `layers` it sets the strength of the prior, and is estimated if it is not given.
+        bounds: The least and the largest pixel, for total variation. By default, where the generator saturates.
         condition: A tensor or a tuple of them, with a row for each image. The call is then G(z, *condition).
         restarts: Standard normal starts for each image.
         z0: A latent for each image, which replaces the first start, or all starts as (restarts, images, …).
@@ -100,7 +127,7 @@ def generative_inverse(
         deviation: A set or a penalty, such as `sets.Sparse(20)`, on a further term: `x` is then G(z) + `deviation`.
         lr: The first steps' length in each entry of z.
         chunk: The most latents in one call of the generator. By default it follows from the memory that one takes.
-        tol: What the figures have to meet. By default 1e-4.
+        tol: What the figures have to meet. By default 1e-4, and 1e-3 for a duality gap.
         max_iter: The most iterations.
         time_limit: The most seconds.
         callback: Gets a `Result` after each iteration, and may return True to stop.
@@ -126,8 +153,9 @@ def generative_inverse(
         checks.integer(restarts, "restarts", 1),
         None if chunk is None else checks.integer(chunk, "chunk", 1),
     )
-    noise, lr = None if noise is None else checks.number(noise, "noise"), checks.number(lr, "lr", strict=True)
+    lr, limits = checks.number(lr, "lr", strict=True), None if bounds is None else check_bounds(bounds)
     y, source = _measurements(y, weight := weight_of(generator)), seeded(seed)
+    levels = None if noise is None else _levels(noise, y)
     loop.default_tol(y.real.dtype, TOL)
     starts = _starts(z0, checks.shape(latent_shape, "latent_shape"), restarts, y.real, source)
     blocks = {"latent": Block(starts, lr, None if prox is None else check_operator(prox, "prox"))}
@@ -141,8 +169,8 @@ def generative_inverse(
         result.status = Status.NONFINITE if lost.any() else result.status
 
     with EvalMode(y.device) as modes, torch.no_grad():
-        z = blocks["latent"].value[: len(y)]
-        generate = Generator(generator, condition, z, dtypes, chunk, modes, source.initial_seed())
+        z, every = blocks["latent"].value[: len(y)], torch.arange(len(y), device="cpu")
+        generate = Network(generator, condition, z, dtypes, chunk, modes, source.initial_seed())
         modules = [] if layers is None else choose(layers, generate, modes.held, z[: generate.chunk])
         images, operator = generate.in_chunks(z).nan_to_num(), noiseless(operator)
         measured = images if operator is None else modes.first_call(operator, images)
@@ -156,8 +184,23 @@ def generative_inverse(
             blocks["deviation"] = Block(zeros, length, check_operator(deviation, "deviation"))
         informative = ((measured != 0) | (y != 0)).flatten(1).sum(1).clamp(min=1).to(y.real.dtype)
         y = y + 0j if measured.is_complex() else y
-        model = Restoration(generate, measure, y.flatten(1), informative, norm, noise, loop)
-        exact = noise == 0 and isinstance(layers, str) and layers == "auto"
-        return loop.run(
-            InverseResult, model.near_range(blocks, modules, exact) if modules else model.in_range(blocks), finish
-        )
+        model = Restoration(generate, measure, y.flatten(1), informative, norm, levels, loop)
+        if not modules:
+            return loop.run(InverseResult, model.in_range(blocks), finish)
+        if norm == "l1" or deviation is not None or not _are_linear_pictures(y, operator, images):
+            exact = levels is not None and not levels.any() and isinstance(layers, str)
+            return loop.run(InverseResult, model.near_range(blocks, modules, exact and layers == "auto"), finish)
+
+        loop.tol = PICTURE_TOL if tol is None else loop.tol
+        A = LinearFunction(lambda x: promote(model.measure(x.to(images), every)), promote(images), "operator")
+        trust = Trust(Measurements.of(y, A, limits or check_bounds(generate.pixel_range(z)), levels), loop, source)
+        on_reals = by_rows(trust.data.A, A.domain + images, trust.data.A(A.domain + images))
+        entries = trust.data.measured.flatten(1).sum(1).to(informative)
+        steps = replace(model, measure=on_reals, informative=entries).with_variation(blocks, modules, trust)
+
+        def finish_with_variation(result: InverseResult) -> None:
+            result.extras["misfit"] = norms(model.residual(result.x, every), NORMS[norm][0])[:, 0]
+            result.extras["noise"] = trust.data.level * math.sqrt(2 if y.is_complex() else 1)
+            finish(result)
+
+        return loop.run(InverseResult, steps, finish_with_variation)

@@ -14,6 +14,7 @@ from torchprox._core.operator import Operator, Set, check_operator, flatten, unf
 from torchprox._core.points import needs_grad, promote, work_dtype
 from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
+from torchprox.linalg._functions import as_real, from_real
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._maps import LinearMap
 from torchprox.losses import Smooth
@@ -31,46 +32,60 @@ RECORDING: ContextVar[bool] = ContextVar("recording", default=False)
 """Whether gradients are to reach the tensors in the operators. During a solve they would chain all of its steps."""
 
 
-def _released(result: Tensor, x: Tensor) -> Tensor:
+def released(result: Tensor, x: Tensor) -> Tensor:
+    """A function's result at x, cut off from the tensors that the function holds unless a gradient is wanted."""
     return result if not result.requires_grad or needs_grad(x) or RECORDING.get() else result.detach()
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """One real vector. A complex entry takes two places."""
+    return flatten([as_real(part) for part in parts])
+
+
+def _taken_apart(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    """The inverse of `_joined`."""
+    if not like[0].is_complex():
+        return unflatten(vector, like)
+    pairs = unflatten(vector, [as_real(part) for part in like])
+    return [from_real(pair, part) for pair, part in zip(pairs, like, strict=True)]
 
 
 def _total(values: list[Tensor], x: Tensor) -> Tensor:
     first, *others = [v.sum() if v.ndim else v for v in values] or [x.new_zeros(())]
-    return _released(promote(sum(others, first)), x)
+    return released(promote(sum(others, first)), x)
 
 
 class Variables:
-    """A tensor, or a tuple or dict of tensors, laid end to end in `start`."""
+    """A tensor, or a tuple or dict of tensors, laid end to end in the real vector `start`. `dtype` is real too."""
 
     def __init__(self, x0: Point) -> None:
         self.keys = list(x0) if isinstance(x0, Mapping) else None
         several = isinstance(x0, tuple) or (isinstance(x0, list) and any(isinstance(v, Tensor) for v in x0))
         self.single = self.keys is None and not several
         parts = [x0] if self.single else list(x0.values() if self.keys is not None else x0)
-        self.parts = [checks.tensor(part, "x0").detach() for part in parts]
+        self.parts = [checks.tensor(part, "x0", complex_ok=True).detach() for part in parts]
         if sum(part.numel() for part in self.parts) == 0:
             raise ValueError("x0 must hold at least one entry, got none")
         if len({(part.device, part.dtype) for part in self.parts}) > 1:
             found = ", ".join(f"{part.dtype} on {part.device}" for part in self.parts)
             raise ValueError(f"the tensors of x0 must share a dtype and a device, got {found}")
-        self.dtype = self.parts[0].dtype
-        self.start = flatten(self.parts).to(work_dtype(self.dtype), copy=True)
+        self.dtype, self.is_complex = self.parts[0].real.dtype, self.parts[0].is_complex()
+        self.start = _joined(self.parts).to(work_dtype(self.dtype), copy=True)
         if not self.start.isfinite().all():
             raise ValueError("x0 must be finite, got NaN or inf in it")
 
     def unpack(self, vector: Tensor) -> Point:
         """A vector in the structure and dtype of x0. One in float64 keeps its digits."""
         vector = vector if vector.dtype == torch.float64 else vector.to(self.dtype)
+        parts = _taken_apart(vector, self.parts)
         if self.single:
-            return vector.view(self.parts[0].shape)
-        parts = unflatten(vector, self.parts)
+            return parts[0]
         return tuple(parts) if self.keys is None else dict(zip(self.keys, parts, strict=True))
 
     def pack(self, x: Point) -> Tensor:
         """Tensors in the structure of x0, as a vector like `start`."""
         parts = [x] if self.single else list(x) if self.keys is None else [x[key] for key in self.keys]
-        return flatten(parts).detach().to(self.start)
+        return _joined(parts).detach().to(self.start)
 
     def operator(self, op: Any, name: str) -> "OnVector":
         """An operator on x, as one on the vector. A tuple or dict like x0 gives each tensor its own, or None."""
@@ -119,7 +134,7 @@ class Variables:
 
     def closed_oracle(self, f: Any) -> Oracle | None:
         """The value and gradient without autograd, for plain least squares on a vector."""
-        plain = type(f) is LeastSquares and isinstance(f.A, LinearMap) and f.b.ndim == 1
+        plain = type(f) is LeastSquares and isinstance(f.A, LinearMap) and f.b.ndim == 1 and not self.is_complex
         if not (plain and self.single and self.parts[0].shape == f.A.shape[1:]):
             return None
         stored = f.A.dense is not None or f.A.sparse is not None
@@ -135,7 +150,7 @@ class Variables:
             parts = [grad] if self.single else list(grad) if self.keys is None else [grad[key] for key in self.keys]
             if [p.shape for p in parts] != [p.shape for p in self.parts]:
                 raise ValueError(f"{name} must return a gradient in the shape of x0")
-            return float(value), flatten(parts).detach().to(vector)
+            return float(value), _joined(parts).detach().to(vector)
 
         return own
 
@@ -152,6 +167,8 @@ class Variables:
                 raise TypeError(f"{name} must return a tensor made by torch operations, got {type(value).__name__}")
             if value.numel() != 1:
                 raise ValueError(f"{name} must return one number, got shape {tuple(value.shape)}")
+            if value.is_complex():
+                raise TypeError(f"{name} must return a real number, got {value.dtype}")
             return value.reshape(()).to(vector.dtype)
 
         check_gradient(on_vector, self.start, name)
@@ -170,7 +187,7 @@ class Variables:
                 parts += list(output) if isinstance(output, (tuple, list)) else [output]
             if not all(isinstance(part, Tensor) for part in parts):
                 raise TypeError(f"{name} must return tensors made by torch operations, got {parts!r}")
-            return flatten(parts).to(vector.dtype) if parts else vector.new_zeros(0)
+            return _joined(parts).to(vector.dtype) if parts else vector.new_zeros(0)
 
         for function in functions:
             check_gradient(partial(on_vector, chosen=[function]), self.start, name)
@@ -188,17 +205,17 @@ class OnVector(Operator):
             if isinstance(own, Smooth):
                 check_gradient(own, part, name)
         self.convex = all(o is None or o.convex for o in self.ops)
-        self.separable = all(o is None or o.separable for o in self.ops)
+        self.separable = all(o is None or o.separable for o in self.ops) and not variables.is_complex
         used = [o for o in self.ops if o is not None]
         self.is_smooth, self.never_negative = all(o.is_smooth for o in used), all(o.never_negative for o in used)
-        self.is_set = all(isinstance(o, Set) for o in used)
+        self.is_set = all(isinstance(o, Set) or getattr(o, "is_set", False) for o in used)
         self.vmappable = all(o.vmappable for o in used)
 
     def _pieces(self, vector: Tensor) -> list[tuple[Operator | None, Tensor]]:
-        parts, op = unflatten(vector, self._parts), self.ops[0]
+        parts, op = _taken_apart(vector, self._parts), self.ops[0]
         if self._each:
             return list(zip(self.ops, parts, strict=True))
-        return [(op, p) for p in parts] if self._joint() is None else [(op, vector)]
+        return [(op, p) for p in parts] if self._joint() is None else [(op, flatten(parts))]
 
     def _joint(self) -> Operator | None:
         """The operator, if it makes several tensors one point."""
@@ -207,7 +224,7 @@ class OnVector(Operator):
 
     def __call__(self, x: Tensor) -> Tensor:
         if isinstance(space := self._joint(), Set):
-            return x.new_full((), 0.0 if space.contains_parameters(unflatten(x, self._parts)) else torch.inf)
+            return x.new_full((), 0.0 if space.contains_parameters(_taken_apart(x, self._parts)) else torch.inf)
         return _total([op(part) for op, part in self._pieces(x) if op is not None], x)
 
     def finite_total(self, x: Tensor) -> Tensor:
@@ -215,7 +232,7 @@ class OnVector(Operator):
 
     def prox(self, x: Tensor, step: checks.Scalar = 1.0) -> Tensor:
         if (joint := self._joint()) is not None:
-            return _released(flatten(joint.prox_parameters(unflatten(x, self._parts), step)), x)
+            return released(_joined(joint.prox_parameters(_taken_apart(x, self._parts), step)), x)
         steps = unflatten(step, self._parts) if isinstance(step, Tensor) and step.ndim else [step] * len(self._parts)
         pieces = zip(self._pieces(x), steps, strict=False)
-        return _released(flatten([part if op is None else op.prox(part, own) for (op, part), own in pieces]), x)
+        return released(_joined([part if op is None else op.prox(part, own) for (op, part), own in pieces]), x)

@@ -1,0 +1,1 @@
+"""Restoring images from linear measurements."""

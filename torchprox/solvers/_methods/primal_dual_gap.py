@@ -1,0 +1,102 @@
+"""How far a point of the primal-dual method is from the optimum: the duality gap, from proxes alone.
+
+A prox returns a point u together with a subgradient y there, so h ≥ h(u) + ⟨y, · − u⟩. With such a plane under f and
+under each hₖ, the objective is at least g plus a linear function. On a bounded box that has an exact minimum, which is
+a lower bound. Elsewhere the optimum is taken to be no further from x than the origin is.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox._core.operator import Composition, Operator
+from torchprox._core.points import TINY, TINY_DOUBLE
+from torchprox.linalg._reductions import Map, norm, read
+from torchprox.solvers._methods.proximal_gradient import is_indicator
+from torchprox.solvers._newton.composite import FAR
+from torchprox.solvers._run.loop import Iterate
+from torchprox.solvers._run.scales import ZERO_SIZE
+
+
+class Pair(NamedTuple):
+    """A point, and a subgradient of one hₖ there."""
+
+    point: Tensor
+    subgradient: Tensor
+
+
+class Saddle(NamedTuple):
+    """x with a subgradient of g there, a pair for each term, and the point z with f(z) and ∇f(z)."""
+
+    x: Tensor
+    subgradient: Tensor
+    pairs: list[Pair]
+    z: Tensor
+    value: float
+    gradient: Tensor
+    step: float
+
+
+def _bounded_box(g: Operator | None, x: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The bounds of g, if it is a box that has them all."""
+    if g is None or not (is_indicator(g) and g.separable and g.convex):
+        return None
+    lower, upper = (g.prox(torch.full_like(x, end)) for end in (-FAR, FAR))
+    return (lower, upper) if float((upper - lower).max()) < FAR / 2 else None
+
+
+class Gap:
+    """The figures of a point. `convex` says that f is known to be convex, so that a bound can be trusted."""
+
+    def __init__(
+        self, f: Map | None, g: Operator | None, terms: Sequence[Composition], x: Tensor, convex: bool
+    ) -> None:
+        self.f, self.g, self.terms, self.convex = f, g, terms, convex
+        self.box = _bounded_box(g, x)
+        self.first_objective = self.first_length = 0.0
+
+    def _linear_part(self, saddle: Saddle, slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """How far g plus the linear function can fall from x, and the same without what rounding explains."""
+        x = saddle.x
+        if self.box is not None:
+            room = torch.where(slope > 0, x - self.box[0], self.box[1] - x)
+            return slope.abs() @ room, (slope.abs() - noise).clamp(min=0) @ room
+        self.first_length = self.first_length or norm(x)
+        reach = torch.linalg.vector_norm(x).clamp(min=ZERO_SIZE * self.first_length + TINY)
+        residual = (slope + saddle.subgradient).abs()
+        return residual.norm() * reach, (residual - noise).clamp(min=0).norm() * reach
+
+    def figures(self, saddle: Saddle, curvature: float) -> Iterate:
+        """`stationarity` is the gap over the objective. `infeasibility` is the largest relative ‖Kₖx − uₖ‖ of a set."""
+        x, eps = saddle.x, torch.finfo(saddle.x.dtype).eps
+        objective = x.new_zeros(()) if self.g is None else self.g.finite_total(x)
+        slope, pull = saddle.gradient, saddle.gradient.abs()
+        above, misses = x.new_zeros(()), [x.new_zeros(())]
+        if self.f is not None:
+            value = self.f(x).detach()
+            objective = objective + value
+            above = above + (value - saddle.value - saddle.gradient @ (x - saddle.z)).abs()
+        for term, (point, subgradient) in zip(self.terms, saddle.pairs, strict=True):
+            image, pulled = term.forward(x), term.adjoint(subgradient)
+            value = term.outer.finite_total(image)
+            objective, slope, pull = objective + value, slope + pulled, pull + pulled.abs()
+            above = above + (value - term.outer.finite_total(point) - subgradient @ (image - point)).abs()
+            if not math.isfinite(float(term.outer(image))) or is_indicator(term.outer):
+                size = torch.maximum(image.norm(), point.norm()).maximum(ZERO_SIZE * term.norm * x.norm())
+                miss = ((image - point).norm() - eps * term.norm * x.norm()).clamp(min=0)
+                misses.append(miss / size.clamp(min=TINY))
+        # An x that is off by its own rounding has a slope that is off by this much.
+        noise = eps * (pull + (curvature + 1 / saddle.step) * (x.abs() + x.abs().mean()))
+        linear, visible = self._linear_part(saddle, slope, noise)
+        objective, above, linear, visible, miss = read(objective, above, linear, visible, torch.stack(misses).max())
+
+        self.first_objective = self.first_objective or abs(objective)
+        scale = max(abs(objective), eps * self.first_objective, TINY_DOUBLE)
+        point = Iterate(x, objective, miss, (above + visible) / scale, hidden=saddle, log={"step": saddle.step})
+        point.merit = None if miss else objective
+        if self.box is not None and self.convex and math.isfinite(above + linear):
+            point.bound = objective - above - linear - len(self.terms) * eps * abs(objective)
+        return point
