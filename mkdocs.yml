@@ -44,6 +44,7 @@ nav:
       - layers.md
       - training.md
       - compression.md
+      - imaging.md
       - solvers.md
       - problems.md
       - files.md
@@ -62,6 +63,7 @@ nav:
       - reference/compress.md
       - reference/solvers.md
       - reference/problems.md
+      - reference/priors.md
       - reference/results.md
       - reference/linalg.md
       - reference/io.md

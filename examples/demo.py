@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import torch
 from _common import accuracy, matrices, options, save, training_steps
 from _peers import tuned_total_variation
-from denoising import compare
+from denoising import compare, printed_digits
 from torch import nn
 
 import torchprox as tp
@@ -47,9 +47,8 @@ def cut_a_graph(axis, device):
 
 
 def denoise(axis, device):
-    """Digits that a small GAN drew, recovered from noise of ±0.3."""
-    generator = dcgan.pretrained(device)
-    clean = generator(torch.randn(12, dcgan.LATENT, device=device))
+    """Printed digits, recovered from noise of ±0.3 by a small GAN that knows only handwritten ones."""
+    generator, clean = dcgan.pretrained(device), printed_digits().to(device)
     noisy = clean + 0.6 * torch.rand_like(clean) - 0.3
     result = tp.problems.generative_inverse(
         generator, noisy, dcgan.LATENT, norm="linf", layers="auto", noise=0.3 / 3**0.5, progress=True

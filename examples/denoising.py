@@ -5,9 +5,21 @@ import matplotlib.pyplot as plt
 import torch
 from _common import options, save
 from _peers import descend, psnr, tuned_total_variation
+from matplotlib.font_manager import findfont
+from PIL import Image, ImageDraw, ImageFont
+from torchvision.transforms.functional import to_tensor
 from torchvision.utils import make_grid
 
 import torchprox as tp
+
+
+def printed_digits():
+    """The ten digits in a slanted font, which no generator drew and which need no download."""
+    font = ImageFont.truetype(findfont("DejaVu Sans:oblique"), 108)
+    canvases = [Image.new("L", (112, 112)) for _ in range(10)]
+    for digit, canvas in enumerate(canvases):
+        ImageDraw.Draw(canvas).text((56, 56), str(digit), 255, font, "mm")
+    return torch.stack([to_tensor(canvas.reduce(4)) for canvas in canvases])
 
 
 def show(axis, rows):

@@ -18,6 +18,7 @@ WORKING = {
     "constrained_least_squares",
     "cone_projection",
     "quadratic_program",
+    "restore",
 }
 
 

@@ -41,7 +41,8 @@ class EvalMode(contextlib.ExitStack):
         for part, training in modes:  # parents come first, so each part ends in its own mode
             part.train(training)
         for part, name, buffer, values in buffers:
-            buffer.data.copy_(values)
+            if buffer.layout == torch.strided and 0 not in buffer.stride():  # an expanded one cannot be written to
+                buffer.data.copy_(values)
             setattr(part, name, buffer)
 
     def first_call(self, function: Map, x: Tensor) -> Tensor:

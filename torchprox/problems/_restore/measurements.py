@@ -146,6 +146,12 @@ class Measurements:
         return LEAST_NOISE * self.span * self.peak
 
     @property
+    def flatness(self) -> float:
+        """1 if A passes all that it measures equally, as a mask does, and near 0 if it damps most, as a blur does."""
+        pixels_each = self.A.domain[0].numel() / self.measured.flatten(1).sum(1)
+        return float((pixels_each * (self.gain / self.peak).square()).mean())
+
+    @property
     def box(self) -> sets.Box | None:
         """The bounds as a set."""
         return sets.Box(*self.bounds) if any(map(math.isfinite, self.bounds)) else None

@@ -16,13 +16,21 @@ from torchprox.linalg._reductions import norm
 from torchprox.problems._generative.modules import EvalMode
 from torchprox.problems._generative.solve import generative_inverse
 from torchprox.problems._restore.measurements import Bounds, Measurements, beside
-from torchprox.problems._restore.plug_and_play import FLIPS, FOR_DENOISERS, FOR_DIFFUSION, Denoise, PlugAndPlay
+from torchprox.problems._restore.plug_and_play import (
+    FLIPS,
+    FOR_DENOISERS,
+    FOR_DIFFUSION,
+    FOR_DIFFUSION_UNDER_BLUR,
+    Denoise,
+    PlugAndPlay,
+)
 from torchprox.problems._restore.variation import Variation, regularized
 from torchprox.results import InverseResult
 from torchprox.solvers._forward_backward import gradient_steps
 from torchprox.solvers._run.loop import Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
+BLURRED = 0.4  # the flatness under which an operator counts as a blur
 DIM = 0.1  # of an image's mean, which is the least mean that a count's variance is computed from
 
 
@@ -108,7 +116,8 @@ class Restorer:
 
     def by_denoiser(self, prior: priors.Denoiser | priors.Diffusion, samples: int) -> Iterator[Iterate]:
         if isinstance(prior, priors.Diffusion):
-            denoise, schedule, orientations = _within(prior, self.data.bounds), FOR_DIFFUSION, 2
+            denoise, orientations = _within(prior, self.data.bounds), 2
+            schedule = FOR_DIFFUSION if self.data.flatness > BLURRED else FOR_DIFFUSION_UNDER_BLUR
         else:
             denoise, schedule, orientations = _by_level(prior), FOR_DENOISERS, FLIPS
         start = self._variation(tuned=False).x

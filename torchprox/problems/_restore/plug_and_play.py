@@ -46,7 +46,9 @@ class Schedule:
 
 
 FOR_DENOISERS = Schedule(0.17, 0.02, 2.0, (0.5, 0.8), 0.0, 0.7, 0.96, 0.6, 1.6)
-FOR_DIFFUSION = Schedule(0.25, 0.02, 2.0, (0.5, 0.8), 0.6, 1.0, 0.95, 0.5, 1.5)
+FOR_DIFFUSION = Schedule(0.25, 0.03, 2.0, (0.5, 0.8), 0.5, 1.0, 0.95, 0.5, 1.5)
+# Under a blur the multiplier gathers noise that is far from white, which a diffusion model takes for detail.
+FOR_DIFFUSION_UNDER_BLUR = Schedule(0.2, 0.005, 0.8, (0.23, 0.23), 0.0, 1.0, 0.0, 0.35, 1.0)
 
 
 def flipped(denoise: Denoise, x: Tensor, levels: Tensor, turn: int) -> Tensor:
