@@ -121,6 +121,8 @@ class SdpResult(Result):
     """The number of columns of the factor."""
     method: str
     """The method that gave the point: "interior", "ialm", or "sweeps" for a fixed diagonal."""
+    ray: Tensor | list[Tensor]
+    """The proof of "infeasible", which is a y with Σ yᵢAᵢ ⪯ 0 < bᵀy, or that of "unbounded", a direction like x."""
     dimacs: tuple[float, ...]
     """The six DIMACS errors of X, y and Z = C − Σ yᵢAᵢ. For a large Z, the fourth is a bound from above."""
 

@@ -1,5 +1,6 @@
 """Running an iterative map to its tolerance."""
 
+import contextlib
 import functools
 import math
 import time
@@ -39,6 +40,20 @@ class ConvergenceWarning(UserWarning):
         >>> result.converged
         False
     """
+
+
+QUIET: ContextVar[bool] = ContextVar("quiet", default=False)
+"""Whether the solve that is running is a step of another, which will say itself how it ended."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No solver or map warns that it has not converged. The filters of `warnings` would change for every thread."""
+    token = QUIET.set(True)
+    try:
+        yield
+    finally:
+        QUIET.reset(token)
 
 
 def outside_graphs(function: F) -> F:
@@ -96,7 +111,7 @@ def iterate(steps: Iterator[tuple[Tensor, Tensor]], name: str, tol: float | None
             if worst is None or worst <= tol:
                 return point
             check_deadline()
-    if worst is not None:
+    if worst is not None and not QUIET.get():
         message = f"{name} stopped at a relative error of {worst:.1e}, above tol={tol:g}; raise max_iter={max_iter}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return point

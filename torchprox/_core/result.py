@@ -36,6 +36,7 @@ class Result:
     `infeasibility` and `stationarity` belong to the returned point, and `converged` means that they meet `tol`. `bound`
     is a bound on the optimum that holds even after an early stop, or None. `history` has one list per figure, with an
     entry per iteration. What a method adds, such as `multipliers`, is in `extras` and reads as an attribute.
+    `finished_by` names the method that produced `x`, which may have taken over from the one that was called.
 
     Examples:
         >>> result = tp.solvers.forward_backward(lambda x: (x - 3).square().sum(), tp.sets.Box(0, 1), torch.zeros(1))
@@ -53,6 +54,7 @@ class Result:
     seconds: float
     history: dict[str, list[Any]]
     extras: dict[str, Any] = field(default_factory=dict)
+    finished_by: str | None = None
 
     @property
     def converged(self) -> bool:

@@ -4,7 +4,9 @@ Kernels are serial and release the GIL; a pool of Python threads runs them side 
 are not used, because the two that are always at hand abort the process, one after a fork and one under two callers.
 """
 
+import contextlib
 import os
+import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -31,15 +33,32 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
+def _forgive_the_cache(cache: Any) -> None:
+    """A full disk or a damaged file only costs a compilation. Numba itself lets the error end the call."""
+
+    def forgiving(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+                return method(*args)
+
+        return call
+
+    for name in ("load_overload", "save_overload"):
+        if hasattr(cache, name):
+            setattr(cache, name, forgiving(getattr(cache, name)))
+
+
 def kernel(fastmath: bool | set[str] = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile on first use, and cache on disk wherever Numba finds a folder that it may write."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
         try:
-            return numba.njit(cache=True, **options)(function)
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
             return numba.njit(**options)(function)
+        _forgive_the_cache(getattr(compiled, "_cache", None))
+        return compiled
 
     return decorate
 

@@ -128,7 +128,7 @@ def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[
     if b"{" in text.data:
         text = text.changed(_ATTRIBUTES.sub(_weight_of, text.data.replace(b"{}", b"1")))
     text = text if header is False else without_titles(text)
-    text.refuse_decimal_commas()
+    text = text.with_decimal_points()
     layout = layout_of(text, header, columns, 4 if kind else 3)  # KONECT's fourth column is a time
     found = None if named else _as_numbers(text, layout)
     ends, weights, known = (*found, None) if found else _as_fields(text, layout, named)

@@ -200,9 +200,8 @@ def _take(reader: _Reader, section: str, number: int, fields: list[str]) -> None
 
 
 def _parse(text: Text, dialect: str) -> LP:
+    text = text.with_decimal_points() if dialect == "spreadsheet" else text
     reader, section, number, stream, slow_until = _Reader(text), "", 0, text.stream(0), 0
-    if dialect == "spreadsheet":
-        text.refuse_decimal_commas()
     while True:
         if section == "COLUMNS" and dialect == "free" and (start := stream.tell()) >= slow_until:
             chunk = stream.read(CHUNK) + stream.readline()
@@ -222,12 +221,15 @@ def _parse(text: Text, dialect: str) -> LP:
             continue
         head = fields[0].upper()
         if head in UNSUPPORTED and (len(fields) == 1 or not line[0].isspace()):
-            raise text.error(number, f"the section {head} is not part of a linear program")
+            section, opened = head, number
+            continue  # some writers put the heading there with nothing under it
         opening = head in SECTIONS[:3] and section in ("", *SECTIONS[:3])
         if head in SECTIONS and (len(fields) == 1 or opening or (head == "OBJSENSE" and len(fields) == 2)):
             if (section := head) == "ENDATA":
                 return reader.problem()
             fields = fields[1:] if head != "NAME" else []
+        if fields and section in UNSUPPORTED:
+            raise text.error(opened, f"the section {section} is not part of a linear program")
         if fields:
             _take(reader, section, number, fields)
 

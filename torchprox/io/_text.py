@@ -26,6 +26,9 @@ MAX_SIZE = 20_000_000
 
 _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[+-][0-9]{3}$)")
 _ERROR_CELL = re.compile(rb'#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)(?=[,;\t"])')
+# A whole cell beside a semicolon that is a number with a decimal comma, and one that has a point in it.
+_COMMA_CELL = re.compile(rb'(?m)((?:(?<=;)|^(?=[^;\n]*;)) *"?[-+]?[0-9]+),(?=[0-9]+(?:[eEdD][-+]?[0-9]+)?"? *(?:;|$))')
+_POINT_CELL = re.compile(rb'(?m)(?:;|^) *"?[-+]?[0-9,]*\.[0-9][0-9,]*(?:[eEdD][-+]?[0-9]+)?"? *(?:;|$)')
 _DECIMAL_COMMA = re.compile(
     rb"[0-9][;\t]+[-+]?[0-9]+,[0-9]+|[0-9],[0-9]+[;\t]+[-+0-9]|(?<=[A-Za-z\"]);[-+]?[0-9]+,[0-9]+"
 )
@@ -111,18 +114,28 @@ class Text:
 
     def lines(self, comments: str = "#%", separators: str = ',;"') -> Lines:
         """Those of the whole file, which has to have one."""
-        self.refuse_decimal_commas(comments)
+        self.data = self.with_decimal_points(comments).data
         if next(iter(lines := Lines(self, 0, comments, separators)), None) is None:
             raise self.error(None, "the file holds no data")
         return lines
 
-    def refuse_decimal_commas(self, comments: str = "#%") -> None:
-        """Between semicolons or tabs, a comma within a number is a spreadsheet's decimal point."""
-        if b"," in self.data and (b";" in self.data or b"\t" in self.data):
-            bare = self.changed(re.sub(f"[{re.escape(comments)}].*".encode(), b"", self.data))
-            if match := _DECIMAL_COMMA.search(bare.data):
-                cause = f"{match[0].decode()!r} looks like a decimal comma; save the file with decimal points"
-                raise self.error(bare.line_at(match.start()), cause)
+    def with_decimal_points(self, comments: str = "#%") -> "Text":
+        """Between semicolons, a comma within a number is the decimal point of a European spreadsheet.
+
+        Between tabs, or beside a point, it may also separate thousands, and is refused.
+        """
+        if b"," not in self.data or not (b";" in self.data or b"\t" in self.data):
+            return self
+        bare = self.changed(re.sub(f"[{re.escape(comments)}].*".encode(), b"", self.data))
+        if b";" in bare.data and _COMMA_CELL.search(bare.data) and not _POINT_CELL.search(bare.data):
+            changed = self.changed(_COMMA_CELL.sub(rb"\1.", self.data))
+            bare = self.changed(_COMMA_CELL.sub(rb"\1.", bare.data))
+        else:
+            changed = self
+        if match := _DECIMAL_COMMA.search(bare.data):
+            cause = f"{match[0].decode()!r} has a comma that may be a decimal point or not; save it with decimal points"
+            raise self.error(bare.line_at(match.start()), cause)
+        return changed
 
     def quick_table(self, after: int, comments: str, separators: str) -> np.ndarray | None:
         """The lines after a line, if they are a table of finite numbers as C writes them."""

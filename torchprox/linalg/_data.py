@@ -1,5 +1,7 @@
 """A problem's data, dense or sparse, checked and converted."""
 
+import functools
+import threading
 import warnings
 from typing import Any
 
@@ -11,6 +13,7 @@ from torchprox._core import checks
 from torchprox._core.iterate import has_values
 from torchprox._core.points import work_dtype
 
+_FIRST_USE = threading.Lock()
 ASYMMETRY = 1e-5  # the relative difference from the transpose that float32 products can leave
 
 
@@ -55,11 +58,19 @@ def to_scipy(a: Any, name: str) -> Any:
     return a
 
 
+@functools.cache
+def _use_up_the_notice() -> None:
+    """torch says once that the CSR layout is in beta. Filtering that on every call would race between threads."""
+    with warnings.catch_warnings(), torch._C._DisableFuncTorch():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        torch.zeros(1, 1, device="cpu").to_sparse_csr()
+
+
 def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """A torch CSR tensor from parts that are known to be valid."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
+    with _FIRST_USE:
+        _use_up_the_notice()
+    return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
 
 
 class Entries:

@@ -1,5 +1,8 @@
 """Scales for the rows and the columns of a matrix, and the rows that depend on others once it is scaled."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,6 +11,8 @@ from torchprox.linalg._maps import LinearMap, as_map
 ROUNDS = 10  # each halves the orders of magnitude between the norms
 DEPENDENT = 8  # in units of the data's eps, the distance of a unit row from the others' span that rounding explains
 LEAST_DISTANCE = 1e-13  # and the distance that the decomposition's own rounding explains
+INDEPENDENT = 1e-10  # the least distance of a unit column from the span of the others
+PEELINGS, MOST_PRODUCTS = 20, 1e10  # rounds in which lone columns are taken out, and the work of a QR of the rest
 MOST_ENTRIES = 2e7  # of a matrix that is decomposed to find such rows
 
 
@@ -58,3 +63,48 @@ def redundant_rows(matrix: LinearMap, b: Tensor, dtype: torch.dtype) -> Tensor:
     triangle, order = qr(scaled.scaled(1 / scaled.row_norms()).to_dense().T.cpu().numpy(), mode="r", pivoting=True)
     rank = int((abs(triangle.diagonal()) > max(DEPENDENT * torch.finfo(dtype).eps, LEAST_DISTANCE)).sum())
     return mask.index_fill(0, torch.from_numpy(order[max(rank, 1) :]).to(b.device, torch.long), True)
+
+
+def components(matrix: LinearMap) -> tuple[int, Tensor]:
+    """How many independent parts a stored matrix has, and the part of each column and then of each row."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    if matrix.dense is not None and matrix.dense.numel() and matrix.dense.all():
+        return 1, torch.zeros(sum(matrix.shape), dtype=torch.long, device=matrix.device)
+    pattern = sparse.coo_array(matrix.sparse != 0 if matrix.dense is None else (matrix.dense != 0).cpu().numpy())
+    size, links = sum(matrix.shape), (pattern.col, pattern.row + matrix.shape[1])
+    count, labels = connected_components(sparse.coo_array((pattern.data, links), (size, size)), directed=False)
+    return count, torch.from_numpy(labels).to(matrix.device, torch.long)
+
+
+def dependent_columns(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns of a SciPy matrix that follow from the others, and a null vector for each, in rows.
+
+    A column that is alone in some row depends on no other. What is left once those are gone gets a QR decomposition
+    with pivoting, unless it is too large, in which case no column is named.
+    """
+    from scipy.linalg import qr, solve_triangular
+
+    pattern, left = (matrix != 0).astype(np.float64), np.ones(matrix.shape[1], bool)
+    for _ in range(PEELINGS):
+        alone = left & (pattern.T @ (pattern @ left == 1) > 0)
+        left &= ~alone
+        if not alone.any():
+            break
+    at, block = np.flatnonzero(left), matrix[np.flatnonzero(pattern @ left)][:, np.flatnonzero(left)]
+    if (
+        not len(at)
+        or max(block.shape[0], 1) * len(at) * min(block.shape) > MOST_PRODUCTS
+        or len(at) ** 2 > MOST_ENTRIES
+    ):
+        return at[:0], np.zeros((0, len(left)))
+    dense = np.vstack([block.toarray(), np.zeros(len(at))])
+    rows, columns = (factors.numpy() for factors in equilibrate(as_map(dense)))
+    triangle, order = qr(dense * rows[:, None] * columns, mode="r", pivoting=True)
+    rank = int((abs(triangle.diagonal()) > INDEPENDENT).sum())
+    shares = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]) if rank else triangle[:0]
+    vectors = np.zeros((len(at) - rank, len(left)))
+    vectors[:, at[order]] = np.hstack([-np.where(abs(shares) > INDEPENDENT, shares, 0.0).T, np.eye(len(vectors))])
+    vectors[:, at] *= columns
+    return at[order[rank:]], vectors

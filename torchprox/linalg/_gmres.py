@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import check_deadline
 from torchprox._core.points import row_norms
 from torchprox.linalg._reductions import Map
 
@@ -20,6 +21,7 @@ def _cycle(apply: Map, residual: Tensor, goal: Tensor, length: int) -> tuple[Ten
     basis[:, 0] = (residual / size).where(going, 0.0)
     null = torch.ones_like(size)  # the Hessenberg matrix's left null vector, whose length gives the residual
     while len(columns) < length and going.any():
+        check_deadline()
         known, image = basis[:, : len(columns) + 1], apply(basis[:, len(columns)].clone())[:, None]
         scale, column = scale.maximum(row_norms(image[:, 0])), torch.zeros_like(null)
         for _ in range(2):  # Gram-Schmidt twice keeps the basis orthogonal

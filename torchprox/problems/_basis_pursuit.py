@@ -15,8 +15,9 @@ from torchprox.linalg._equilibration import columns_of, entrywise_power, equilib
 from torchprox.linalg._lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import Map, dot, largest, norm
-from torchprox.problems._lp.data import LP, Standard
+from torchprox.problems._lp.data import LP, Program
 from torchprox.problems._lp.solve import Triples, by_newton
+from torchprox.problems._lp.stages import Stage
 from torchprox.solvers._factored.model import QuadraticModel
 from torchprox.solvers._factored.outer import SdpRun
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
@@ -101,10 +102,12 @@ def _as_linear_program(matrix: LinearMap, b: Tensor) -> Triples:
     index, columns = torch.arange(n := matrix.shape[1], device=b.device), equilibrate(matrix)[1]
     white, whitening = _whitened(columns_of(matrix, index, columns))
     signs, goal = torch.cat([torch.ones_like(columns), -torch.ones_like(columns)]), whitening @ b
-    form = Standard(LP(columns.repeat(2), columns_of(white, index.repeat(2), signs), goal, goal), b.device)
+    form = Stage(
+        Program(LP(columns.repeat(2), columns_of(white, index.repeat(2), signs), goal, goal), b.device), whole=True
+    )
     for v, y, status in by_newton(form, form.cost):
-        point = form.figures(v, y)
-        yield (point.x[:n] - point.x[n:]) * columns, whitening.T @ point.extras["multipliers"], status
+        x = form.point(v)
+        yield (x[:n] - x[n:]) * columns, whitening.T @ form.multipliers(y), status
 
 
 def _triples(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: torch.Generator) -> Triples:

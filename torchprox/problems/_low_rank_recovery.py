@@ -1,6 +1,5 @@
 """A matrix of a given rank, from linear measurements."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
-from torchprox._core.iterate import ConvergenceWarning
+from torchprox._core.iterate import quietly
 from torchprox._core.result import Result
 from torchprox.linalg._maps import as_map, right_side
 from torchprox.losses._quadratic import squares_oracle
@@ -67,7 +66,7 @@ def low_rank_recovery(
     space, x = sets.Rank(rank) if bound is None else sets.BoundedRank(rank, bound), matrix.zeros(*shape)
     small = matrix.dense is not None and min(matrix.shape) <= 1000
     if checks.choice(method, "method", ("auto", "nexos", "gradient")) == "nexos" or (method == "auto" and small):
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with quietly():
             loss = losses.LeastSquares(matrix, target)
             x = solvers.nexos(loss, x, space, starts=1, polish=False, time_limit=time_limit, seed=seed).x
 

@@ -11,6 +11,7 @@ from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
@@ -50,7 +51,8 @@ def split_audit(f: OnVector, g: OnVector, dtype: torch.dtype, loop: Loop, finish
         landing = next((term for term in terms if term.g is (f if _firmness(f) > _firmness(g) else g)), None)
         return Composite(point.x, [op.finite_total for op in (f, g) if op.is_smooth], terms, landing, dtype)
 
-    return Audit(model, loop, finish, impatient=f.convex and g.convex)
+    splits = (Split(smooth.finite_total, other) for smooth, other in ((f, g), (g, f)) if smooth.is_smooth)
+    return Audit(model, loop, finish, impatient=f.convex and g.convex, split=next(splits, None))
 
 
 def _by_primal_dual(
@@ -77,6 +79,7 @@ def douglas_rachford(
     relaxation: float = 1.0,
     adaptive: bool = True,
     differentiable: bool = False,
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 10_000,
     time_limit: float | None = None,
@@ -101,6 +104,7 @@ def douglas_rachford(
         relaxation: Between 0 and 2.
         adaptive: Adjust γ, and accelerate a convex problem. False is the plain iteration.
         differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -116,7 +120,7 @@ def douglas_rachford(
         tensor([3., 0.])
     """
     variables = Variables(x0)
-    loop = Loop("douglas_rachford", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("douglas_rachford", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *FINE)
     if not 0 < checks.number(relaxation, "relaxation") < 2:
         raise ValueError(f"relaxation must lie between 0 and 2, got {relaxation}")

@@ -17,6 +17,7 @@ from torchprox.results import CertifiedResult
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
 from torchprox.solvers._newton.audit import Audit, forward_backward_model
 from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
@@ -48,6 +49,7 @@ def gradient_steps(
         error = miss / max(span / max(size.value, natural / STEP_RANGE), slope, TINY_DOUBLE)
         natural = min(natural, STEP_RANGE * size.value) if value < first - abs(first) / 2 else natural
         point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
+        point.method = "forward_backward"
         if length > UNBOUNDED * floor and value < first:
             point.status = Status.UNBOUNDED
         yield point
@@ -62,7 +64,7 @@ def gradient_audit(f: Map, g: Operator | None, dtype: torch.dtype, loop: Loop, f
     def model(point: Iterate) -> Composite:
         return forward_backward_model([f], g, point.x, point.log["step"], dtype)
 
-    return Audit(model, loop, finish, impatient=g is None or g.convex)
+    return Audit(model, loop, finish, impatient=g is None or g.convex, split=Split(f, g))
 
 
 def forward_backward(
@@ -73,6 +75,7 @@ def forward_backward(
     step: float | None = None,
     accelerate: bool = True,
     differentiable: bool = False,
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 10_000,
     time_limit: float | None = None,
@@ -94,6 +97,7 @@ def forward_backward(
         step: A fixed step. By default it is found by backtracking, and may grow again.
         accelerate: Use Nesterov's momentum, which restarts whenever it does not help.
         differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -109,7 +113,7 @@ def forward_backward(
         tensor([2., 0.])
     """
     variables = Variables(x0)
-    loop = Loop("forward_backward", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("forward_backward", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *FINE)
     step = None if step is None else checks.number(step, "step", strict=True)
     if step is None and accelerate and nests_an_iteration(g, variables):

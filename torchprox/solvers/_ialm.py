@@ -69,6 +69,7 @@ def ialm(
     regularity: bool = False,
     max_inner: int = 2000,
     differentiable: bool = False,
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 100,
     time_limit: float | None = None,
@@ -100,6 +101,7 @@ def ialm(
         regularity: Add the ratio of the paper's condition (18) to the history.
         max_inner: The most steps in one inner solve. `max_iter` counts inner solves.
         differentiable: Let `x` carry gradients to the tensors that `prox` holds and the functions close over.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -116,7 +118,7 @@ def ialm(
         (tensor([-1., -1.]), tensor([0.5000]))
     """
     variables = Variables(x0)
-    loop = Loop("ialm", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("ialm", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
     checks.choice(inner, "inner", ("auto", "newton", "lbfgs", "apgm", "trust-region"))
     if prox is not None and inner in ("lbfgs", "trust-region"):

@@ -133,6 +133,7 @@ def nexos(
     max_inner: int | None = None,
     smoothing: float | None = None,
     polish: bool = True,
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 5000,
     time_limit: float | None = None,
@@ -162,6 +163,7 @@ def nexos(
         max_inner: The most iterations for one μ. By default 50, and 3 where gradient steps stand for the prox.
         smoothing: The ν of the Moreau envelope that stands for a nonsmooth f. By default γ / 100.
         polish: Run the best start on to `tol` with no penalty left, which is Douglas-Rachford splitting.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -178,7 +180,7 @@ def nexos(
         tensor([3., 0.])
     """
     variables = Variables(x0)
-    loop = Loop("nexos", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("nexos", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *FINE)
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start

@@ -19,6 +19,7 @@ from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
 from torchprox.solvers._methods.proximal_gradient import finite_value
 from torchprox.solvers._newton.audit import Audit, forward_backward_model
 from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
 from torchprox.solvers._run.variables import Function, Point, Variables
@@ -94,6 +95,7 @@ def nips(
     *,
     step: float | None = None,
     minor: str = "corrected",
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 5000,
     time_limit: float | None = None,
@@ -114,6 +116,7 @@ def nips(
         minor: The steps within a cycle. "prox" and "none" are the paper's, and "scaled" takes the prox of g / T; at a
             step that does not vanish, each of these stops short of the solution. "corrected" also replaces each term's
             gradient at the cycle's start by their mean, and converges. It keeps T gradients in memory.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -129,7 +132,7 @@ def nips(
         tensor([2.])
     """
     variables = Variables(x0)
-    loop = Loop("nips", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("nips", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *FINE)
     functions = list(terms) if isinstance(terms, (list, tuple)) else [terms]
     if not functions:
@@ -147,7 +150,9 @@ def nips(
 
     def steps() -> Iterator[Iterate]:
         finish = fixed is None and minor == "corrected" and not any(map(variables.has_own_gradient, functions))
-        for point in Audit(model, loop, finish, run.g is None or run.g.convex)(run.steps(variables.start, fixed)):
+        split = Split(lambda x: sum((f(x) for f in smooth[1:]), smooth[0](x)), run.g)
+        audit = Audit(model, loop, finish, run.g is None or run.g.convex, split=split)
+        for point in audit(run.steps(variables.start, fixed)):
             if not point.log:  # a point of Newton's method
                 point.extras["residual"] = norm(point.x - run.prox(point.x - run.measure(point.x)[2], 1.0))
                 point.log = point.extras

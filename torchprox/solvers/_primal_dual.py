@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from torchprox._core import checks
 from torchprox._core.operator import Operator
 from torchprox._core.result import Result
 from torchprox.solvers._run.composed import ComposedSum
@@ -57,7 +56,7 @@ def primal_dual(
         tensor([0.5000, 0.5000, 3.0000, 3.0000])
     """
     variables = Variables(x0)
-    loop = Loop("primal_dual", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("primal_dual", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
     problem = ComposedSum(variables)
     if f is not None:
@@ -68,4 +67,4 @@ def primal_dual(
         if not isinstance(term, (tuple, list)) or len(term) != 2:
             raise TypeError(f"terms must be a list of pairs (h, K), got {term!r} in it")
         problem.add_composed(term[0], term[1], f"terms[{index}]")
-    return problem.solve(Result, loop, differentiable, checks.flag(check, "check"))
+    return problem.solve(Result, loop, differentiable)

@@ -1,6 +1,7 @@
 """Keys, Zhou and Lange, "Proximal distance algorithms: theory and practice"."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchprox.solvers._methods.distance_model import Stack
 from torchprox.solvers._methods.distance_steps import Distance
 from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import curvature, natural_step
@@ -98,8 +100,11 @@ def distance_steps(
         loss = variables.with_prox(f, "f")
         loss = term if method == "prox" and term is not None and not loss.is_smooth else loss
         model = partial(_model, loss, region, stack, variables.dtype)
-        steps = Audit(model, loop, finish=shift and not callable(rho), impatient=stack.convex and loss.convex)(steps)
-    yield from steps
+        audit = Audit(model, loop, finish=shift and not callable(rho), impatient=stack.convex and loss.convex)
+        if loss.is_smooth and region is None and len(stack.spaces) == 1 and stack.home is not None:
+            audit.split = Split(loss.finite_total, stack.spaces[0])
+        steps = audit(steps)
+    yield from (replace(point, method=point.method or "proximal_distance") for point in steps)
 
 
 def proximal_distance(
@@ -113,6 +118,7 @@ def proximal_distance(
     shift: bool = True,
     accelerate: bool = True,
     differentiable: bool = False,
+    check: bool = True,
     tol: float | None = None,
     max_iter: int = 20_000,
     time_limit: float | None = None,
@@ -136,6 +142,7 @@ def proximal_distance(
         shift: Move a multiplier into the penalty, so that a finite ρ is exact. Without, expect about four digits.
         accelerate: Use Nesterov's momentum, with restarts.
         differentiable: Let `x` carry gradients to the tensors that operators hold and functions close over.
+        check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-7 in float64 and 1e-4 otherwise.
         max_iter: The most iterations.
         time_limit: The most seconds.
@@ -152,7 +159,7 @@ def proximal_distance(
         tensor([2., 1.])
     """
     variables = Variables(x0)
-    loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress)
+    loop = Loop("proximal_distance", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
     steps = distance_steps(f, variables, constraints, loop, domain, method, rho, shift, accelerate)
     result = loop.run(DistanceResult, variables.unpacked(steps), x0=variables.unpack(variables.start))

@@ -77,6 +77,7 @@ class Batch:
         keeps = needs_grad(*self.given) and c.numel() * c.shape[1] <= KEPT_ENTRIES
         self.factors: list[tuple[Tensor, Tensor]] | None = [] if keeps else None  # for the backward pass
         self.errors = self.all.errors(self.w, self.y, tol)
+        self.adopted: dict[int, Tensor] = {}
         at_once = (self.errors.amax(1) == 0) & (low < high).all(1)
         self.states.masked_fill_(at_once & (self.states == OPEN), SOLVED)
 
@@ -193,7 +194,16 @@ class Batch:
     def point(self) -> Tensor:
         """Each sample's x as it stands, with NaN where its data had one."""
         x = self.geometry.outward(self.w, self.all.c, self.whole)
+        for at, given in self.adopted.items():
+            x[at] = given
         return x.masked_fill(self.states[:, None] == NONFINITE, math.nan)
+
+    def adopt(self, at: int, x: Tensor, y: Tensor) -> None:
+        """Take the solution of a sample from elsewhere. Its gradient follows from the rows that have a multiplier."""
+        self.adopted[at], self.states[at] = x.to(self.w), SOLVED
+        self.y[at] = y.to(self.y) / (self.geometry.scale * self.all.unit).expand_as(self.y)[at]
+        self.sides[at], self.penalty[at] = self.all.held(self.y)[at], self.all.stiff
+        self.factors = None
 
     def multipliers(self) -> Tensor:
         """Each sample's y, with Qx + q + Aᵀy = 0."""

@@ -1,7 +1,6 @@
 """Matrix completion on the factors, by exact block steps. Only factors and observed entries are kept."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
-from torchprox._core.iterate import ConvergenceWarning
+from torchprox._core.iterate import quietly
 from torchprox._core.points import require_double, split
 from torchprox.linalg import partial_svd
 from torchprox.linalg._reductions import norm
@@ -42,7 +41,7 @@ def _start(seen: Observed, rank: int, source: torch.Generator, method: str) -> T
     if method == "nexos":
         counts = sparse.csr_array((0 * matrix.data + 1, matrix.indices, matrix.indptr), (m, n)).toarray()
         loss = losses.MaskedSquares(matrix.toarray() / counts.clip(1), counts)
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with quietly():
             whole = solvers.nexos(loss, rows.values.new_zeros(m, n), sets.Rank(rank), starts=1, polish=False).x
         _, values, right = partial_svd(whole, rank)
         return right * values.sqrt()

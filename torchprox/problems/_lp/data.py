@@ -1,4 +1,4 @@
-"""The data of a linear program, its equilibrated equality form, and the figures of a point."""
+"""The data of a linear program, and the figures of a point."""
 
 import math
 from dataclasses import dataclass, field
@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._data import data
-from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
+from torchprox.linalg._equilibration import redundant_rows, rows_of
 from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import dot, largest
+from torchprox.problems._verdict import NOISE, Polyhedron, ends_of, finite, relative_misses, smallest, yardstick
 from torchprox.solvers._run.loop import Iterate
 
 ROUNDING = 1e-15  # of the dual objective, beside the size of its terms
-ZERO_SIZE = 1e-3  # this share of the typical limit, or of the typical cost, stands for an answer that is zero
 
 
 def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> Tensor:
@@ -66,80 +66,66 @@ class LP:
         return f"LP({np.shape(self.A)[0]} rows, {len(self.c)} columns)"
 
 
-class Standard:
-    """The same problem as min costᵀv subject to Mv = b and low ≤ v ≤ high, of unit size. v is x, then the slacks."""
+class Program:
+    """The user's problem as a minimization in float64, which judges a point."""
 
     def __init__(self, lp: LP, device: torch.device) -> None:
-        from scipy import sparse
-
-        self.A = A = as_map(lp.A, "A", torch.float64, device)
+        A = as_map(lp.A, "A", torch.float64, device)
         if A.dense is None and A.sparse is None:
-            self.A = A = as_map(A.to_dense())
+            A = as_map(A.to_dense())
         (m, n), like, self.sign = A.shape, A.zeros(0), -1.0 if lp.maximize else 1.0
         self.c, self.constant = self.sign * data(lp.c, "c", 1, like=like), lp.constant
         if len(self.c) != n or n == 0:
             raise ValueError(f"c must have one entry for each of the {n} columns of A, at least one; got {len(self.c)}")
-        self.row_lower, self.lower = (
-            _limits(v, -math.inf, k, s, like) for v, k, s in ((lp.row_lower, "row_lower", m), (lp.lower, "lower", n))
+        row_lower, lower = (
+            _limits(lp.row_lower, -math.inf, "row_lower", m, like),
+            _limits(lp.lower, -math.inf, "lower", n, like),
         )
-        self.row_upper, self.upper = (
-            _limits(v, math.inf, k, s, like) for v, k, s in ((lp.row_upper, "row_upper", m), (lp.upper, "upper", n))
+        row_upper, upper = (
+            _limits(lp.row_upper, math.inf, "row_upper", m, like),
+            _limits(lp.upper, math.inf, "upper", n, like),
         )
-        self._free_redundant_rows(as_map(lp.A, "A").dtype)
-        self.magnitudes = entrywise_power(A, 1)
-        self.rows, self.columns = equilibrate(A)
-        loose = (self.row_lower != self.row_upper).nonzero()[:, 0]
-        scaled = columns_of(A.scaled(self.rows), torch.arange(n, device=device), self.columns)
-        slacks = -sparse.eye_array(m, format="csc")[:, loose.cpu().numpy()]
-        if scaled.dense is None:
-            self.matrix = as_map(sparse.hstack([scaled.sparse, slacks]), device=device)
-        else:
-            self.matrix = as_map(torch.cat([scaled.dense, torch.from_numpy(slacks.toarray()).to(device)], 1))
-        b = (self.row_lower * self.rows).index_fill(0, loose, 0.0)
-        low, high = (
-            torch.cat([x / self.columns, (r * self.rows)[loose]])
-            for x, r in ((self.lower, self.row_lower), (self.upper, self.row_upper))
-        )
-        sizes = torch.cat([b, low, high]).abs().nan_to_num(0.0, 0.0)
-        self.length = float(sizes[sizes > 0].median()) if sizes.any() else 1.0
-        self.price = largest(self.c * self.columns) or 1.0
-        self.b, self.low, self.high = b / self.length, low / self.length, high / self.length
-        self.cost = torch.cat([self.c * self.columns, like.new_zeros(len(loose))]) / self.price
 
-    def _free_redundant_rows(self, dtype: torch.dtype) -> None:
-        """Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm."""
-        equal = self.row_lower == self.row_upper
+        # Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm.
+        equal, dtype = row_lower == row_upper, as_map(lp.A, "A").dtype
         if dtype != torch.float64 and equal.any():
-            redundant = equal.masked_scatter(
-                equal, redundant_rows(rows_of(self.A, equal), self.row_lower[equal], dtype)
+            redundant = equal.masked_scatter(equal, redundant_rows(rows_of(A, equal), row_lower[equal], dtype))
+            row_lower, row_upper = (
+                row_lower.masked_fill(redundant, -math.inf),
+                row_upper.masked_fill(redundant, math.inf),
             )
-            self.row_lower = self.row_lower.masked_fill(redundant, -math.inf)
-            self.row_upper = self.row_upper.masked_fill(redundant, math.inf)
+        self.limits = Polyhedron(A, row_lower, row_upper, lower, upper)
 
-    def figures(self, v: Tensor, y: Tensor) -> Iterate:
-        """The user's point and its figures, from v and the multipliers of Mv = b."""
-        x = (v[: len(self.c)] * self.columns * self.length).clamp(self.lower, self.upper)
-        y = y * self.rows * self.price
-        y = y.masked_fill(((y > 0) & self.row_lower.isinf()) | ((y < 0) & self.row_upper.isinf()), 0)
-        image, reduced = self.A @ x, self.c - self.A.T @ y
-        nearest = image.clamp(self.row_lower, self.row_upper)
-        ends = torch.where(reduced > 0, self.lower, self.upper)
-        wrong = reduced * ends.isinf()
-        dual = dot(y, torch.where(y > 0, self.row_lower, self.row_upper).nan_to_num(0.0, 0.0, 0.0))
-        dual += dot(reduced, ends.nan_to_num(0.0, 0.0, 0.0))
-        cost, size = dot(self.c, x), max(largest(x / self.columns), ZERO_SIZE * self.length)
-        gap = abs(cost - dual) + abs(dot(y, image - nearest)) + dot(wrong.abs(), x.abs())
-        yardstick = max(abs(cost), abs(dual), ZERO_SIZE * self.price * self.length)
-        outside = largest(image - nearest) / max(largest(image), largest(nearest), size / (largest(self.rows) or 1.0))
-        point = Iterate(
-            x,
-            self.sign * cost + self.constant,
-            outside,
-            max(gap / yardstick, largest(wrong * self.columns) / self.price),
+    def figures(self, x: Tensor, y: Tensor) -> Iterate:
+        """Those of an x within its bounds, and of the rows' multipliers."""
+        limits, c = self.limits, self.c
+        image, reduced, pulls = limits.A @ x, c - limits.A.T @ y, limits.magnitudes.T @ y.abs()
+        ends, row_ends = (
+            ends_of(reduced, limits.lower, limits.upper),
+            finite(ends_of(y, limits.row_lower, limits.row_upper)),
         )
-        point.residual = largest((image - nearest) * self.rows) / size
-        reach = torch.maximum(x.abs(), ends.nan_to_num(0.0, 0.0, 0.0).abs())
-        rounding = ROUNDING * (dot(y.abs(), self.magnitudes @ reach + nearest.abs()) + dot(self.c.abs(), reach))
-        point.bound = None if wrong.any() else self.sign * (dual - rounding) + self.constant
-        point.extras = {"multipliers": self.sign * y}
+
+        # A reduced cost that points to a far bound, or to none, is a residual. It is charged for a move as long as x.
+        room, reach = (x - ends).abs(), limits.reach(x)[0].maximum(limits.unit * limits.columns)
+        gap = dot(reduced.abs(), room.minimum(reach)) + dot(y.abs(), (image - row_ends).abs())
+        least_cost = smallest(c * limits.columns)
+        linked = limits.largest_linked(torch.cat([0 * c, y / limits.rows]))[: len(c)] / limits.columns
+        residuals = relative_misses(
+            reduced * (room > reach), pulls.maximum(NOISE * linked), c, least_cost / limits.columns
+        )
+
+        value = self.sign * (c @ x) + self.constant
+        # Terms that cancel count only as far as the dual's are as large, or a point that runs off would excuse itself.
+        dual_terms = y.abs() @ row_ends.abs() + reduced.abs() @ ends.where(room <= reach, 0.0).abs()
+        scale = float(yardstick(value, (c.abs() @ x.abs()).minimum(dual_terms), least_cost * limits.unit))
+        point = Iterate(x, float(value), largest(limits.violations(x)), max(gap / scale, largest(residuals)))
+        point.bound, point.extras = self._bound(y, reduced, ends, row_ends, pulls), {"multipliers": self.sign * y}
         return point
+
+    def _bound(self, y: Tensor, reduced: Tensor, ends: Tensor, row_ends: Tensor, pulls: Tensor) -> float | None:
+        """The dual objective, less its rounding. None while the multipliers are not feasible."""
+        ends = ends.where(reduced != 0, 0.0)
+        if ends.isinf().any():
+            return None
+        rounding = ROUNDING * (dot(y.abs(), row_ends.abs()) + dot(pulls + self.c.abs(), ends.abs()))
+        return self.sign * (dot(y, row_ends) + dot(reduced, ends) - rounding) + self.constant

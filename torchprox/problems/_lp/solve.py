@@ -1,7 +1,9 @@
 """Linear programs."""
 
+import copy
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,13 +11,15 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.iterate import check_deadline
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._equilibration import columns_of
 from torchprox.linalg._maps import as_map, device_of
 from torchprox.linalg._ridge import Ridge
-from torchprox.problems._lp.data import LP, Standard
+from torchprox.problems._lp.data import LP, Program
+from torchprox.problems._lp.stages import Stage
 from torchprox.results import LpResult
 from torchprox.solvers._interior.method import Interior
 from torchprox.solvers._interior.orthant import Orthant
@@ -24,13 +28,14 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 FAR = 1e6  # measuring a variable from a bound this much farther than the other, or than 1, would lose its digits
-FEASIBLE = 1e-9  # the relative violation at which a point counts as proof that a ray can be reached
+FEASIBLE = 1e-8  # the relative violation at which a point counts as proof that a ray can be reached
+SHARPENINGS = 3  # further steps in which a ray may become exact enough
 TOL = 1e-7  # the usual feasibility tolerance of LP solvers
 
 Triples = Iterator[tuple[Tensor, Tensor, Status | None]]
 
 
-def by_newton(form: Standard, cost: Tensor) -> Triples:
+def by_newton(form: Stage, cost: Tensor) -> Triples:
     """Each variable is measured from a bound, or split in two if it has none, and a fixed one is left out."""
     low, high = form.low, form.high
     from_low = low.isfinite() & ~(high.abs() < low.abs() / FAR)
@@ -48,7 +53,7 @@ def by_newton(form: Standard, cost: Tensor) -> Triples:
         yield anchor.index_add(0, index, signs * x[: len(index)]), y[: len(form.b)], status
 
 
-def _by_distance(form: Standard, fold: str, rho: Rho, loop: Loop) -> Triples:
+def _by_distance(form: Stage, fold: str, rho: Rho, loop: Loop) -> Triples:
     """Updates (12) and (13). The multipliers of the equations are fitted to the penalty's gradient."""
     matrix, ridge, box = form.matrix, Ridge(form.matrix.T), sets.Box(form.low, form.high)
     try:
@@ -63,6 +68,56 @@ def _by_distance(form: Standard, fold: str, rho: Rho, loop: Loop) -> Triples:
         if count % 10 == 0 or point.status:
             pull = form.cost + point.hidden if fold == "affine" else -point.hidden
             yield point.x, ridge.correction(pull[None], None)[0], point.status
+
+
+def verdict_of(program: Program, loop: Loop) -> Status:
+    """How the interior-point method ends on a program that is only a step of another solve."""
+    for point in _judged(Stage(program), "newton", None, loop):
+        if point.status is not None or point.error <= FEASIBLE:
+            break
+        check_deadline()
+    return point.status or Status.CONVERGED
+
+
+def _feasibility(program: Program, loop: Loop) -> Status:
+    """What a ray means: the program is unbounded only if it has a point."""
+    twin = copy.copy(program)
+    twin.c, twin.constant = 0 * program.c, 0.0
+    found = verdict_of(twin, loop)
+    return Status.UNBOUNDED if found == Status.CONVERGED else found
+
+
+def _verdict(form: Stage, status: Status | None, v: Tensor, y: Tensor, loop: Loop) -> Status | None:
+    """A stage's claim of a ray, if that holds for the user's program. Otherwise None."""
+    program = form.program
+    if status == Status.INFEASIBLE and program.limits.proves_infeasible(form.multipliers(y, of_a_ray=True)):
+        return status
+    if status == Status.UNBOUNDED and program.limits.proves_endless(form.direction(v), program.c):
+        return _feasibility(program, loop)
+    return None
+
+
+def _judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]:
+    """The iterates of each stage in turn, with the figures and the verdicts of the user's program."""
+    if (form.low > form.high).any():
+        yield replace(form.program.figures(form.point(0 * form.cost), 0 * form.b), status=Status.INFEASIBLE)
+    while True:
+        refused = 0
+        for v, y, status in by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop):
+            point = form.program.figures(form.point(v), form.multipliers(y))
+            if point.error <= math.sqrt(loop.tol):
+                snapped = form.program.figures(form.snapped(point.x), form.multipliers(y))
+                point = snapped if snapped.error <= max(point.error, loop.tol) else point
+            point.status = _verdict(form, status, v, y, loop)
+            if point.status is None and status in (Status.INFEASIBLE, Status.UNBOUNDED) and method != "newton":
+                # These steps give no ray, so the interior-point method is asked for one.
+                yield from _judged(form, "newton", None, loop)
+            yield point
+            refused += status is not None
+            if status == Status.STALLED or refused > SHARPENINGS:
+                break
+        if not form.advance(v, status == Status.UNBOUNDED):
+            yield replace(point, status=Status.STALLED)
 
 
 def _given(c: Any, A: Any, b: Any, sense: Any, lower: Any, upper: Any, maximize: bool) -> LP:
@@ -106,9 +161,9 @@ def linear_program(
 ) -> LpResult:
     """Minimize cᵀx subject to Ax = b and x ≥ 0, or solve an `LP` such as one from `io.read_mps`, in float64.
 
-    `x` is within its bounds exactly. `infeasibility` is the largest violation of a row, over the largest row value.
+    `x` is within its bounds exactly. `infeasibility` is the largest violation of a row, over that row's own terms.
     `stationarity` is the larger of the relative duality gap and the dual residual of `multipliers`. `bound` is the dual
-    objective, once the multipliers are feasible.
+    objective, once the multipliers are feasible. Limits and penalty costs may be as large as you like.
 
     Args:
         c: The costs, or a whole `LP`.
@@ -143,23 +198,8 @@ def linear_program(
     )
     if checks.choice(method, "method", ("auto", "newton", "affine", "nonnegative")) == "auto":
         method = "newton" if rho is None else "affine"
-    form, dtype = Standard(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
+    program, dtype = Program(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
     loop.default_tol(dtype, TOL)
-
-    def steps(triples: Triples) -> Iterator[Iterate]:
-        for v, y, status in triples:
-            point = form.figures(v, y)
-            point.x, point.status = point.x.to(dtype), status
-            if status == Status.UNBOUNDED and method == "newton":  # a ray, which counts only if some point is feasible
-                for v, y, status in by_newton(form, 0 * form.cost):
-                    if status or max((found := form.figures(v, y)).infeasibility, found.residual) <= FEASIBLE:
-                        point.status = status or Status.UNBOUNDED
-                        break
-            yield point
-
-    if (form.low > form.high).any():
-        return loop.run(LpResult, steps(iter([(0 * form.cost, 0 * form.b, Status.INFEASIBLE)])))
-    return loop.run(
-        LpResult,
-        steps(by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop)),
-    )
+    steps = _judged(Stage(program), method, rho, loop)
+    named = "interior" if method == "newton" else "proximal_distance"
+    return loop.run(LpResult, (replace(point, x=point.x.to(dtype), method=named) for point in steps))

@@ -142,4 +142,6 @@ class Restorer:
 
     def _scheduled(self, x: Tensor, count: int) -> Iterate:
         """A point of a method that has a schedule and no objective. Its figure is the misfit."""
-        return Iterate(x, norm(self.data.A(x) - self.data.y) ** 2 / 2, 0.0, math.inf, merit=-count)
+        return Iterate(
+            x, norm(self.data.A(x) - self.data.y) ** 2 / 2, 0.0, math.inf, merit=-count, method="plug-and-play"
+        )

@@ -19,7 +19,8 @@ def by_factor(
     problem: SDP, model: ScaledModel, rank: int | None, loop: Loop, source: torch.Generator
 ) -> Iterator[Iterate]:
     """The iterates, in the units of the minimization."""
-    row_units = model.unit / model.factors[1:].abs() / (largest(problem.b) or largest(model.right_side) or 1.0)
+    own = model.right_side[: len(problem.b)] if problem.trace_bound is not None else model.right_side
+    row_units = model.unit / model.factors[1:].abs() / (largest(own) or largest(model.right_side) or 1.0)
     if problem.trace_bound is not None:
         row_units[-1] = model.unit / abs(model.factors[-1]) / problem.trace_bound
     run = SdpRun(model, loop, source, row_units.clamp(min=1), lbfgs_steps=max(300, min(len(model.b) ** 2 // 600, 5000)))
@@ -33,11 +34,13 @@ def by_factor(
     price, back = abs(float(model.factors[0])), torch.from_numpy(model.order[1:].argsort()).to(model.device)
 
     def answer(u: Tensor, y: Tensor, violations: Tensor, least: float) -> Answer:
+        ray = (-violations * model.factors[1:])[back]
         violations, y = violations * model.unit / model.factors[1:], -y * model.factors[1:] / price
-        return Answer(u * math.sqrt(model.unit), violations[back], y[back], least / price)
+        return Answer(u * math.sqrt(model.unit), violations[back], y[back], least / price, ray=ray)
 
     for point in run.steps(start):
         point.x = partial(answer, point.x, point.extras.pop("multipliers"), *point.hidden)
         point.objective *= model.unit / price
+        point.gap = (point.gap or 0.0) * model.unit / price
         point.bound = None if point.bound is None else point.bound * model.unit / price
         yield point

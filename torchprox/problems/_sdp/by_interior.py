@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import check_deadline
 from torchprox._core.result import Status
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._sdp.structure import Answer, Table
 from torchprox.solvers._factored.outer import GAP_SHARE, ZERO_COST
 from torchprox.solvers._interior.method import Interior
 from torchprox.solvers._interior.semidefinite import Semidefinite
-from torchprox.solvers._run.loop import Iterate
+from torchprox.solvers._run.loop import Iterate, Loop
 
-ROUNDS = 5  # of Ruiz's equilibration; each halves the orders of magnitude between the rows of X
+UNEVEN = 1e-3  # a part whose right sides are under this share of the largest gets a scale of its own
 STEPS = 20  # that a problem typically takes
 NEAR = 100  # times the tolerance, a gap from which the dual matrix's eigenvalue is worth computing
 EXTRA_STEPS = 4  # that may go to a proof of the bound, once the point is good enough
@@ -26,29 +27,41 @@ CUTS = 1e-4, 1e-6, 1e-8, 1e-11  # shares of a block's largest eigenvalue, under 
 ROUNDING = 8 * 2.0**-52  # of an eigenvalue or a sum, beside its terms
 
 
-def _roots(sums: np.ndarray) -> np.ndarray:
-    return np.where(sums > 0, sums, 1.0) ** -0.5
+def _part_sizes(table: Table, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The size of each independent part's right sides, over the largest: for each row of X, and each constraint."""
+    count, labels = table.parts
+    norms = np.sqrt(np.bincount(labels[table.size :], sizes**2, count))
+    shares = np.where(norms > 0, norms / (norms.max() or 1.0), 1.0)
+    shares = np.where(shares < UNEVEN, shares, 1.0)[labels]
+    return shares[: table.size], shares[table.size :]
 
 
 class ByInterior:
     """X is `unit` times the method's, scaled on both sides by `columns`. Each inequality adds a slack to it."""
 
-    def __init__(self, table: Table, tol: float, device: torch.device) -> None:
+    def __init__(self, table: Table, loop: Loop, device: torch.device) -> None:
         table = table.without_repeats()
-        self.table, self.tol, m, n = table, tol, len(table.b), table.size
-        columns = np.ones(n)
-        for more in [True] * ROUNDS + [False]:
-            value = table.value * columns[table.row] * columns[table.column]
-            rows = _roots(np.bincount(table.owner % (m + 1), value**2, m + 1))  # the cost's comes last
-            value *= rows[table.owner]
-            columns = columns * _roots(np.bincount(table.row, value**2, n)) ** 0.5 if more else columns
+        self.table, self.loop, m, n = table, loop, len(table.b), table.size
+        columns, rows = table.scales
+        # A part with small right sides is blown up, or its contradictions would be lost in the others' rounding.
+        of_rows, of_constraints = _part_sizes(table, rows[:m] * table.b)
+        columns, rows = columns * np.sqrt(of_rows), np.append(rows[:m] / of_constraints, 1.0)
+        value = table.value * columns[table.row] * columns[table.column]
+        rows[-1] = 1 / (np.linalg.norm(value[table.owner < 0]) or 1.0)
+        value *= rows[table.owner]
         loose = np.flatnonzero(table.side)
         slacks = n + np.arange(len(loose))
         pairs = (table.owner, loose), (table.row, slacks), (table.column, slacks), (value, table.side[loose])
         self.cone = Semidefinite(*map(np.concatenate, pairs), m, n + len(loose), device)  # type: ignore[call-arg, arg-type]
         self.columns, self.rows, self.slacks = columns, rows, len(loose)
         self.unit = float(np.linalg.norm(rows[:m] * table.b)) or 1.0
+        self.contradiction: Tensor | None = None  # a ray of multipliers from the search for a feasible point
         self.cost = STEPS * self.cone.step_cost
+
+    @property
+    def tol(self) -> float:
+        """The loop's, which the last check may tighten during a run."""
+        return self.loop.tol
 
     def _prepare(self) -> None:
         table, cone = self.table, self.cone
@@ -73,7 +86,9 @@ class ByInterior:
         gap = abs(cost - dot(self.b, y)) - trace * min(least, 0.0) + abs(dot(y, miss))
         zero = ZERO_COST * min(trace + ZERO_COST, 1.0) / self.table.size
         size = abs(cost) if abs(cost) > NEAR * self.tol * zero else zero
-        return Iterate(None, cost * self.worth, largest(miss * self.row_units.clamp(min=1)), gap / size)
+        point = Iterate(None, cost * self.worth, largest(miss * self.row_units.clamp(min=1)), gap / size)
+        point.gap = gap * self.worth
+        return point
 
     def _point(self, x: Tensor, y: Tensor, z: Tensor) -> Iterate:
         y = y.where(y * self.side <= 0, 0.0) if largest(self.cone.cost) else torch.zeros_like(y)
@@ -111,7 +126,8 @@ class ByInterior:
         u = u[: self.table.size] * torch.from_numpy(self.columns[:, None] * math.sqrt(self.unit)).to(u.device)
         lowest = self.cone.least(((self.cone.cost - self.cone.backward(y)) * self.unscale).nan_to_num())
         violations = self._violations(x) * self.unit / self.factors
-        return Answer(u, violations, y * self.factors / self.rows[-1], lowest, point)
+        ray = None if self.contradiction is None else self.contradiction * self.factors
+        return Answer(u, violations, y * self.factors / self.rows[-1], lowest, point, ray)
 
     def _proved(
         self, point: Iterate, method: Interior, x: Tensor, steps: Iterator[tuple[Tensor, Tensor, Status | None]]
@@ -136,7 +152,10 @@ class ByInterior:
 
     def _feasible(self) -> Status:
         """What a ray means: the problem is unbounded only if it has a point."""
-        for x, _, status in Interior(self.cone, self.b, 0 * self.cone.cost).steps():
+        for x, y, status in Interior(self.cone, self.b, 0 * self.cone.cost).steps():
+            check_deadline()
+            if status == Status.INFEASIBLE:
+                self.contradiction = y
             if status is not None or largest(self._violations(x)) <= self.tol * ZERO_COST:
                 break
         return status or Status.UNBOUNDED

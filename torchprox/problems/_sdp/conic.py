@@ -59,19 +59,25 @@ class Eliminated:
             table = _cleaned(rest - shares @ pivots, abs(rest) + abs(shares) @ abs(pivots))
             self.rounds.append((self.rows[at], self.rows[others], columns, heights, pivots, shares))
             self.rows = self.rows[others]
-        self.has_ray, self.table = bool(table[:1, : self.free].nnz), table[:, self.free :]
+        self.loose_costs, self.table = table[:1, : self.free].toarray()[0], table[:, self.free :]
 
-    def variables(self, s: np.ndarray) -> np.ndarray:
-        """u."""
-        whole = np.concatenate([np.zeros(self.free), s, [-1.0]])
+    def ray(self) -> np.ndarray | None:
+        """A direction of u that lowers the cost and keeps the equations, if a variable with a cost is in none."""
+        if not self.loose_costs.any():
+            return None
+        return self.variables(np.zeros(self.table.shape[1] - 1), 0.0, -self.loose_costs)
+
+    def variables(self, s: np.ndarray, right: float = 1.0, loose: np.ndarray | None = None) -> np.ndarray:
+        """u, for `right` times the right sides, and with these values of the variables that are in no equation."""
+        whole = np.concatenate([np.zeros(self.free) if loose is None else loose, s, [-right]])
         for _, _, columns, heights, pivots, _ in reversed(self.rounds):
             whole[columns] = -(pivots @ whole) / heights
         return whole[: self.free]
 
-    def multipliers(self, y: np.ndarray) -> np.ndarray:
-        """Those of all equations, from those of the ones that are left."""
+    def multipliers(self, y: np.ndarray, cost: float = 1.0) -> np.ndarray:
+        """Those of all equations, from those of the ones that are left, for `cost` times the costs."""
         whole = np.zeros(self.count + 1)
-        whole[self.rows] = np.append(-1.0, y)
+        whole[self.rows] = np.append(-cost, y)
         for at, others, _, _, _, shares in reversed(self.rounds):
             whole[at] = -(shares.T @ whole[others])
         return whole[1:]
@@ -116,10 +122,22 @@ class Conic:
     def _skips_linear(self) -> bool:
         return bool(self.blocks) and not self.nonnegative
 
-    def solution(self, factors: Sequence[Tensor], multipliers: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """x, and the multiplier z of K, with c + Aᵀz = 0."""
+    def _packed(self, factors: Sequence[Tensor]) -> np.ndarray:
         linear, *rest = [np.zeros(0)] * self._skips_linear + [u.cpu().numpy() for u in factors]
         packed = ((u @ u.T)[i, j] * np.where(i == j, 1, 2**0.5) for u, (i, j) in zip(rest, self.triangles, strict=True))
-        s = np.concatenate([linear[: self.nonnegative] ** 2, *packed])
+        return np.concatenate([linear[: self.nonnegative] ** 2, *packed])
+
+    def solution(self, factors: Sequence[Tensor], multipliers: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """x, and the multiplier z of K, with c + Aᵀz = 0."""
+        s = self._packed(factors)
         u, y = self.reduced.variables(s), self.reduced.multipliers(multipliers.cpu().numpy())
         return (u, -y) if self.by_slack else (y, np.concatenate([u, s]))
+
+    def ray(self, found: Tensor | Sequence[Tensor]) -> tuple[bool, np.ndarray]:
+        """From a ray of the SDP: whether it is a direction of x, and that direction or else multipliers like z."""
+        if isinstance(found, Tensor):
+            y = self.reduced.multipliers(found.cpu().numpy(), cost=0.0)
+            return not self.by_slack, -y if self.by_slack else y
+        s = self._packed(found)
+        u = self.reduced.variables(s, right=0.0)
+        return self.by_slack, u if self.by_slack else np.concatenate([u, s])

@@ -25,7 +25,7 @@ class ScaledModel(QuadraticModel):
 
     manifold: Manifold | None = None
 
-    def __init__(self, problem: SDP, norms: np.ndarray, device: torch.device) -> None:
+    def __init__(self, problem: SDP, norms: np.ndarray, device: torch.device, b: np.ndarray | None = None) -> None:
         self.size, self.device = problem.size, device
         extra = [] if problem.trace_bound is None else [problem.trace_bound]
         sense = np.array(["cost", *problem.sense, *["<="] * len(extra)])
@@ -35,10 +35,11 @@ class ScaledModel(QuadraticModel):
         signs[0] = -1.0 if problem.maximize else 1.0
         norms = np.concatenate([norms, [math.sqrt(self.size)] * len(extra)])
         self.factors = torch.from_numpy((signs / np.where(norms > 0, norms, 1.0))[self.order]).to(device)
-        self.right_side = torch.from_numpy(np.concatenate([[0], problem.b, extra])[self.order][1:]).to(device)
-        b = self.right_side * self.factors[1:]
-        self.unit = norm(b[: self.equalities]) or norm(b.clamp(max=0)) or norm(b) or 1.0
-        self.b = b / self.unit
+        b = np.concatenate([problem.b, extra]) if b is None else b
+        self.right_side = torch.from_numpy(np.append(0, b)[self.order][1:]).to(device)
+        scaled = self.right_side * self.factors[1:]
+        self.unit = norm(scaled[: self.equalities]) or norm(scaled.clamp(max=0)) or norm(scaled) or 1.0
+        self.b = scaled / self.unit
         self.trace = None if problem.trace_bound is None else problem.trace_bound / self.unit
         self.max_rank = min(max(*problem.blocks, 1), math.ceil(math.sqrt(2 * len(b))) + 1) + 1
 
@@ -54,7 +55,9 @@ class SparseModel(ScaledModel):
         from scipy import sparse
 
         n, m = problem.size, len(problem.b)
-        super().__init__(problem, np.sqrt(np.bincount(table.owner + 1, table.value**2, m + 1))[: m + 1], device)
+        super().__init__(
+            problem, np.sqrt(np.bincount(table.owner + 1, table.value**2, m + 1))[: m + 1], device, table.b
+        )
         matrix, row, column = np.argsort(self.order)[table.owner + 1], table.row, table.column
         factors = self.factors.cpu().numpy()
         value = table.value * np.append(abs(factors[0]), factors[1:])[matrix]  # the table's cost has its sign already

@@ -16,6 +16,7 @@ from torchprox.problems._sdp.by_factor import by_factor
 from torchprox.problems._sdp.by_interior import ByInterior
 from torchprox.problems._sdp.by_sweeps import FixedDiagonal
 from torchprox.problems._sdp.data import SDP, Entries
+from torchprox.problems._sdp.judged import judged
 from torchprox.problems._sdp.models import MatrixFreeModel, SparseModel
 from torchprox.problems._sdp.structure import Table
 from torchprox.results import SdpResult
@@ -32,7 +33,7 @@ FACTOR_STEP = 1e7, 600  # the cost of a step on the factor: for its calls, and f
 
 
 def _named(steps: Iterator[Iterate], method: str) -> Iterator[Iterate]:
-    return (replace(point, extras={"method": method}) for point in steps)
+    return (replace(point, extras={"method": method}, method=method) for point in steps)
 
 
 def _step_cost(rows: int, rank: float) -> float:
@@ -63,7 +64,7 @@ def _steps(
     def factored() -> Iterator[Iterate]:
         yield from _named(by_factor(problem, SparseModel(problem, table, device), rank, loop, source), "ialm")
 
-    interior = None if method == "ialm" else ByInterior(table, loop.tol, device)
+    interior = None if method == "ialm" else ByInterior(table, loop, device)
     if interior is None or (
         method == "auto" and max(len(table.b) ** 2, 10 * sum(interior.cone.lengths)) > MOST_ENTRIES
     ):
@@ -96,6 +97,9 @@ def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Result:
     result.extras["dimacs"] = *outside, (cost - gain) / sizes, (cost - gain - dot(y, answer.violations)) / sizes
     result.extras |= {"multipliers": sign * y[: len(problem.b)], "rank": answer.u.shape[1]}
     result.x = problem._split(answer.u)
+    if "ray" in result.extras:
+        ray = torch.from_numpy(result.extras["ray"]).to(y)
+        result.extras["ray"] = problem._split(ray) if ray.ndim == 2 else ray[: len(problem.b)]
     return result
 
 
@@ -115,7 +119,7 @@ def sdp(
     """Solve an `SDP`, such as one from `io.read_sdpa`, in float64.
 
     `x` has a factor U for each block, with X = UUᵀ; for a diagonal block it is the vector √diag X. `multipliers` is the
-    y that makes C − Σ yᵢAᵢ semidefinite. `infeasibility` is the largest violation over the largest |bᵢ|, and
+    y that makes C − Σ yᵢAᵢ semidefinite. `infeasibility` is the largest violation of a row, over its own terms, and
     `stationarity` is the relative duality gap. `bound` is a bound on the optimum. It always exists when the trace is
     bounded, by `trace_bound` or by the equalities, and otherwise once a dual feasible y has been met.
 
@@ -155,10 +159,8 @@ def sdp(
         )
     if isinstance(given, Entries):
         table = Table(problem, given)
-        steps, size = (
-            _steps(problem, table, method, rank, loop, source, where),
-            abs(table.value[table.owner < 0]).max(initial=0),
-        )
+        steps = judged(table, lambda stage, inner: _steps(problem, stage, method, rank, inner, source, where), loop)
+        size = abs(table.value[table.owner < 0]).max(initial=0)
     else:
         model = MatrixFreeModel(problem, given, where, source)
         steps, size = _named(by_factor(problem, model, rank, loop, source), "ialm"), 0.0

@@ -14,7 +14,13 @@ from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.data import SDP, Entries
 from torchprox.solvers._run.loop import Iterate
 
+ROUNDS = 5  # of Ruiz's equilibration; each halves the orders of magnitude between the rows of X
+DENSE, CHUNK = 3000, 1 << 22  # rows of an X that may be formed, and numbers that are gathered at a time if it is not
 TRACE_TOL, IDENTITY_MISS = 1e-14, 1e-6  # of the fit of the identity by the equalities, and the miss that still counts
+
+
+def _roots(sums: np.ndarray) -> np.ndarray:
+    return np.where(sums > 0, sums, 1.0) ** -0.5
 
 
 @dataclass
@@ -27,6 +33,7 @@ class Answer:
     y: Tensor
     least: float
     figures: Iterate | None = None  # if they differ from those of the iterate
+    ray: Tensor | None = None  # the multipliers that would prove the problem infeasible, if they are not y
 
 
 class Table:
@@ -63,12 +70,59 @@ class Table:
         places = np.unique((self.row * self.size + self.column)[at], return_inverse=True)[1]
         matrix = as_map(sparse.coo_array((self.value[at], (self.owner[at], places)), (len(self.b), places.max() + 1)))
         b = torch.from_numpy(np.where(self.side == 0, self.b, 0.0))
-        repeated, twin = redundant_rows(matrix, b, torch.float32).numpy() & (self.side == 0), copy.copy(self)
-        kept, twin.b = ~np.append(repeated, False)[self.owner], np.where(repeated, 0.0, self.b)
-        twin.owner, twin.row, twin.column, twin.value = (
-            v[kept] for v in (self.owner, self.row, self.column, self.value)
-        )
+        repeated = redundant_rows(matrix, b, torch.float32).numpy() & (self.side == 0)
+        return self.changed(self.value, ~np.append(repeated, False)[self.owner], repeated)
+
+    def changed(self, value: np.ndarray, kept: np.ndarray, emptied: np.ndarray) -> "Table":
+        """With other values, only the `kept` entries, and 0 = 0 in place of the `emptied` rows."""
+        twin = copy.copy(self)
+        for name in ("trace", "scales", "parts"):
+            vars(twin).pop(name, None)
+        twin.owner, twin.row, twin.column, twin.value = (v[kept] for v in (self.owner, self.row, self.column, value))
+        twin.b, twin.side = np.where(emptied, 0.0, self.b), np.where(emptied, 0.0, self.side)
+        if self.trace_bound is not None and emptied[-1]:
+            twin.trace_bound = None
         return twin
+
+    @cached_property
+    def scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ruiz's factors: one for each row of X, which acts on both sides, and one for each matrix, the cost's last."""
+        m, columns = len(self.b), np.ones(self.size)
+        constrained = np.bincount(self.row[self.owner >= 0], minlength=self.size) > 0
+        counts = (self.owner >= 0) | ~constrained[self.row]  # a penalty must not set the scale of its variable
+        for more in [True] * ROUNDS + [False]:
+            value = self.value * columns[self.row] * columns[self.column]
+            rows = _roots(np.bincount(self.owner % (m + 1), value**2, m + 1))
+            value *= rows[self.owner] * counts
+            columns = columns * _roots(np.bincount(self.row, value**2, self.size)) ** 0.5 if more else columns
+        return columns, rows
+
+    @cached_property
+    def parts(self) -> tuple[int, np.ndarray]:
+        """The number of independent parts, and the part of each row of X and then of each constraint."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import connected_components
+
+        ends = (
+            np.append(self.row, self.row),
+            np.append(self.column, np.where(self.owner < 0, self.row, self.owner + self.size)),
+        )
+        nodes = self.size + len(self.b)
+        return connected_components(
+            sparse.coo_array((np.ones(len(ends[0]), bool), ends), (nodes, nodes)), directed=False
+        )
+
+    def products(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """⟨Aᵢ, UUᵀ⟩ for each matrix, the cost's last, and the sizes of their terms, with √(XᵢᵢXⱼⱼ) for each entry."""
+        if self.size**2 <= len(self.row) * u.shape[1] and self.size <= DENSE:
+            entries = (u @ u.T)[self.row, self.column]
+        else:
+            pieces = np.array_split(np.arange(len(self.row)), len(self.row) * u.shape[1] // CHUNK + 1)
+            entries = np.concatenate([np.einsum("ij,ij->i", u[self.row[at]], u[self.column[at]]) for at in pieces])
+        roots, owners = np.linalg.norm(u, axis=1), self.owner % (len(self.b) + 1)
+        sizes = np.abs(self.value) * roots[self.row] * roots[self.column]
+        values, terms = (np.bincount(owners, v, len(self.b) + 1) for v in (self.value * entries, sizes))
+        return values, terms
 
     @property
     def row_sizes(self) -> np.ndarray:

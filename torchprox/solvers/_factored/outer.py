@@ -87,6 +87,7 @@ class SdpRun:
         gap = abs(cost - max(certified, self.bound)) + abs(dot(y, factor.c))
         infeasibility = largest(violation(factor.c, model.equalities) * self.row_units)
         point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
+        point.gap, point.method = gap, "ialm"
         point.extras, point.log = {"multipliers": y}, {"rank": factor.u.shape[1], "penalty": factor.beta}
         point.log["inner_steps"], point.hidden = factor.steps, (violation(factor.c, model.equalities), least.lower)
         descent = factor.tilt - least.estimate
@@ -132,7 +133,7 @@ class SdpRun:
 
     def steps(self, u: Tensor) -> Iterator[Iterate]:
         """The start, then one iterate for each inner solve."""
-        model, tol = self.model, self.loop.tol
+        model = self.model
         start, plan = (model, u, self.beta, self.loop.expired), Schedule(self.beta, GROWTH, 0.0, progress=0.5)
         factor = Factor(*start) if self.manifold is None else OnManifold(*start, self.manifold)
         yield self._report(factor, math.inf)[0]
@@ -158,6 +159,7 @@ class SdpRun:
             drift = abs(dot(point.extras["multipliers"], slack)) / yardstick  # what the violation does to the cost
             yield point
 
+            tol = self.loop.tol  # which a problem's last check may have tightened
             if directions is not None:
                 self._widen(factor, directions)
             feasible = max(point.infeasibility, drift) <= MARGIN * tol

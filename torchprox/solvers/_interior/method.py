@@ -89,13 +89,13 @@ class Interior:
     b: Tensor
     c: Tensor
 
-    def _contradictory(self, solve: Map) -> bool:
-        """Whether some y has Aᵀy = 0 < bᵀy. The steps cannot find it, since their normal equations have no solution."""
+    def _contradiction(self, solve: Map) -> Tensor | None:
+        """A y with Aᵀy = 0 < bᵀy, or None. The steps cannot find it, since their normal equations have no solution."""
         miss = self.b - self.cone.forward(self.cone.backward(solve(self.b)))
         if not largest(miss) > INCONSISTENT * largest(self.b):
-            return False
+            return None
         y = solve(miss)
-        return largest(self.cone.backward(y)) < FARKAS * dot(self.b, y)
+        return y if largest(self.cone.backward(y)) < FARKAS * dot(self.b, y) else None
 
     def _certificate(self, x: Tensor, y: Tensor) -> Status | None:
         gain, cost = dot(self.b, y), dot(self.c, x)
@@ -140,8 +140,8 @@ class Interior:
             yield x / tau, y / tau, proved or (None if in_range else Status.STALLED)
             while (scaling := cone.scaling(x, z)) is None:
                 yield x / tau, y / tau, Status.STALLED
-            if count == 0 and self._contradictory(scaling.solve):
-                yield x, y, Status.INFEASIBLE
+            if count == 0 and (ray := self._contradiction(scaling.solve)) is not None:
+                yield x, ray, Status.INFEASIBLE
             # The cost is taken as c − Aᵀy/τ, which stays small in the scaled space, and dy is measured from there.
             primal, dual = tau * b - cone.forward(x), tau * self.c - cone.backward(y) - z
             scaled_dual = scaling.down(dual)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
+from torchprox.linalg._functions import probe_like
 from torchprox.linalg._reductions import Map, norm, read
 from torchprox.solvers._methods.proximal_gradient import is_indicator
 from torchprox.solvers._newton.composite import FAR
@@ -40,12 +41,18 @@ class Saddle(NamedTuple):
     step: float
 
 
-def _bounded_box(g: Operator | None, x: Tensor) -> tuple[Tensor, Tensor] | None:
+def bounded_box(g: Operator | None, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """The bounds of g, if it is a box that has them all."""
     if g is None or not (is_indicator(g) and g.separable and g.convex):
         return None
     lower, upper = (g.prox(torch.full_like(x, end)) for end in (-FAR, FAR))
     return (lower, upper) if float((upper - lower).max()) < FAR / 2 else None
+
+
+def _has_a_domain(h: Operator, like: Tensor) -> bool:
+    """Whether h is a set or holds one, which shows in its value far away."""
+    far = math.sqrt(FAR) * probe_like(like)
+    return is_indicator(h) or not math.isfinite(float(h(far).detach() + h(-far).detach()))
 
 
 class Gap:
@@ -55,7 +62,8 @@ class Gap:
         self, f: Map | None, g: Operator | None, terms: Sequence[Composition], x: Tensor, convex: bool
     ) -> None:
         self.f, self.g, self.terms, self.convex = f, g, terms, convex
-        self.box = _bounded_box(g, x)
+        self.box = bounded_box(g, x)
+        self.constraints = [_has_a_domain(term.outer, term.forward(x)) for term in terms]
         self.first_objective = self.first_length = 0.0
 
     def _linear_part(self, saddle: Saddle, slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,12 +87,12 @@ class Gap:
             value = self.f(x).detach()
             objective = objective + value
             above = above + (value - saddle.value - saddle.gradient @ (x - saddle.z)).abs()
-        for term, (point, subgradient) in zip(self.terms, saddle.pairs, strict=True):
+        for term, is_constraint, (point, subgradient) in zip(self.terms, self.constraints, saddle.pairs, strict=True):
             image, pulled = term.forward(x), term.adjoint(subgradient)
             value = term.outer.finite_total(image)
             objective, slope, pull = objective + value, slope + pulled, pull + pulled.abs()
             above = above + (value - term.outer.finite_total(point) - subgradient @ (image - point)).abs()
-            if not math.isfinite(float(term.outer(image))) or is_indicator(term.outer):
+            if is_constraint:
                 size = torch.maximum(image.norm(), point.norm()).maximum(ZERO_SIZE * term.norm * x.norm())
                 miss = ((image - point).norm() - eps * term.norm * x.norm()).clamp(min=0)
                 misses.append(miss / size.clamp(min=TINY))
@@ -96,7 +104,7 @@ class Gap:
         self.first_objective = self.first_objective or abs(objective)
         scale = max(abs(objective), eps * self.first_objective, TINY_DOUBLE)
         point = Iterate(x, objective, miss, (above + visible) / scale, hidden=saddle, log={"step": saddle.step})
-        point.merit = None if miss else objective
+        point.merit, point.method = None if miss else objective, "primal_dual"
         if self.box is not None and self.convex and math.isfinite(above + linear):
             point.bound = objective - above - linear - len(self.terms) * eps * abs(objective)
         return point

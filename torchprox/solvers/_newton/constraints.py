@@ -45,7 +45,7 @@ def report(problem: Lagrangian, estimate: Estimate, tol: float) -> Iterate:
     point = Iterate(x, estimate.objective, largest(outside), largest(residual) / unit, log={"penalty": estimate.beta})
     point.excess = max(*beyond, estimate.violation, tol * estimate.excess(estimate.objective))
     point.merit = exact_penalty(point.objective, outside, s[:count]) if beyond[1] <= math.sqrt(tol) else None
-    point.extras = problem.extras(y, estimate.beta)
+    point.extras, point.method = problem.extras(y, estimate.beta), "newton"
     return point
 
 

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import check_deadline
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._probing import Products, Rows
 from torchprox.linalg._reductions import Map, dot, largest
@@ -24,6 +25,7 @@ def _pullback(output: Tensor, leaf: Tensor) -> Rows:
     """Vector-Jacobian products, in one batch where the operations allow it."""
 
     def product(rows: Tensor) -> Tensor:
+        check_deadline()
         if output.requires_grad and len(rows) > 1:
             try:
                 found = gradient_of(output, leaf, rows, retain_graph=True, is_grads_batched=True)
@@ -83,6 +85,7 @@ class Local:
     """
 
     def __init__(self, problem: Composite, derivatives: Derivatives, x: Tensor, y: Tensor, rho: Tensor) -> None:
+        check_deadline()
         self.problem, self.derivatives, self.x, self.y, self.rho = problem, derivatives, x, y, rho
         self._leaf, (self._f, self._c) = traced(lambda x: (problem.f(x), problem.c(x)), x)
         self.f, self.c = float(self._f.detach()), self._c.detach()

@@ -164,13 +164,13 @@ class ComposedSum:
         gap = Gap(f, self.g, self.terms, x, self.known_convex)
         steps = PrimalDual(f and unread_gradient(f), self.g, self.terms).iterates(x, gap, duals)
         if check and len(x) <= LARGEST_DENSE:
-            return Audit(self.model, loop)(steps)
+            return Audit(self.model, loop, by_gap=True)(steps)
         return (replace(point, model=partial(self.model, point)) for point in steps)
 
-    def solve(self, kind: type[R], loop: Loop, differentiable: bool, check: bool = True) -> R:
+    def solve(self, kind: type[R], loop: Loop, differentiable: bool) -> R:
         """Run the method, and return x in the structure of x0."""
         variables = self.variables
-        result = loop.run(kind, variables.unpacked(self.iterates(loop, check)), x0=variables.unpack(variables.start))
+        result = loop.run(kind, variables.unpacked(self.iterates(loop)), x0=variables.unpack(variables.start))
         if differentiable:
             attach(result, loop, variables)
         return result

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.iterate import DEADLINE, ConvergenceWarning, TimeUp, default_tol
+from torchprox._core.iterate import DEADLINE, QUIET, ConvergenceWarning, TimeUp, default_tol
 from torchprox._core.points import exact_products
 from torchprox._core.result import Result, Status
 
@@ -50,6 +50,8 @@ class Iterate:
     extras: dict[str, Any] = field(default_factory=dict)
     log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
     model: Callable[[], Any] | None = None  # states the problem with this point's multipliers, for gradients
+    gap: float | None = None  # the duality gap in the units of the objective, for a check that has its own yardstick
+    method: str | None = None  # that produced the point, if it is not the one that the loop is named after
     hidden: Any = None  # what a problem may need of the method's state
 
     @property
@@ -93,8 +95,16 @@ class Loop:
     """Runs a method. Its clock starts when it is made, so that a problem's set-up counts toward the time limit."""
 
     def __init__(
-        self, name: str, tol: float | None, max_iter: int, time_limit: float | None, callback: Callback, progress: bool
+        self,
+        name: str,
+        tol: float | None,
+        max_iter: int,
+        time_limit: float | None,
+        callback: Callback,
+        progress: bool,
+        check: bool = True,
     ) -> None:
+        self.check = checks.flag(check, "check")  # whether a claim gets a second opinion
         self.name, self.max_iter = name, checks.integer(max_iter, "max_iter")
         self.tol = math.nan if tol is None else checks.number(tol, "tol")
         self.time_limit = math.inf if time_limit in (None, math.inf) else checks.number(time_limit, "time_limit")
@@ -121,7 +131,9 @@ class Loop:
     def _result(self, point: Iterate, status: Status, iterations: int) -> Any:
         figures = (point.infeasibility, point.stationarity, point.bound)
         progress = iterations, self.seconds, self.history
-        return self.kind(point.x, point.objective, status, *figures, *progress, dict(point.extras))
+        return self.kind(
+            point.x, point.objective, status, *figures, *progress, dict(point.extras), point.method or self.name
+        )
 
     def _record(self, point: Iterate) -> None:
         row = {name: getattr(point, name) for name in ("objective", "infeasibility", "stationarity")}
@@ -200,7 +212,7 @@ class Loop:
         if finish is not None:
             finish(result)
         result.seconds = self.seconds
-        if not result.converged:
+        if not result.converged and not QUIET.get():
             message = f"{self.name} ended as '{result.status}' after {count} iterations: {_REMEDIES[result.status]}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return result

@@ -1,14 +1,15 @@
-"""Batches of convex quadratic programs."""
+"""The call, and the steps of a batch under the last check."""
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox._core.iterate import ConvergenceWarning, default_tol
-from torchprox._core.points import widen, work_dtype
+from torchprox._core.points import has_double, widen, work_dtype
 from torchprox._core.result import Status
 from torchprox.functional._polyhedron import bound_rows, leading, limits
 from torchprox.functional._programs.newton import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED
@@ -16,9 +17,12 @@ from torchprox.functional._programs.run import MOST_STEPS, Batch
 from torchprox.linalg._data import check_symmetric, is_sparse
 from torchprox.linalg._live import as_rows, attached, common_batch, stacked, times
 from torchprox.linalg._maps import LinearMap, device_of
+from torchprox.problems._qp.careful import failure_of, solved_carefully
+from torchprox.problems._qp.check import FINEST, Programs, errors
 from torchprox.results import QpResult
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
+PATIENCE = 60  # iterations, after which the samples that are still open are solved one by one
 _FAILURES = {INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED, NONFINITE: Status.NONFINITE}
 
 
@@ -27,6 +31,52 @@ def _dense(a: Any, name: str, ndim: int, finite: bool = True) -> Tensor:
     if (a := attached(a, name, finite)).ndim < ndim:
         raise ValueError(f"{name} must have at least {ndim} dims, got shape {tuple(a.shape)}")
     return a
+
+
+class _Checked:
+    """The batch's steps, in which no sample ends before the last check has passed it."""
+
+    def __init__(self, run: Batch, programs: Programs, loop: Loop) -> None:
+        self.run, self.programs, self.loop, self.tol = run, programs, loop, max(loop.tol, FINEST)
+
+    def _settle(self, at: int) -> None:
+        """Give a sample a verified state, or leave it open."""
+        run, program = self.run, self.programs.sample(at)
+        failed = int(run.states[at]) in (INFEASIBLE, UNBOUNDED)
+        run.states[at] = OPEN
+        if (program.low > program.high).any() or (program.low == torch.inf).any() or (program.high == -torch.inf).any():
+            run.states[at] = INFEASIBLE
+            return
+        failure = failure_of(program, self.loop) if failed else None
+        if failure is None and (found := solved_carefully(program, self.tol)) is not None:
+            run.adopt(at, *found)
+            run.errors[at] = errors(program, *(part[None] for part in found))[0].to(run.errors)
+            return
+        failure = failure if failed else failure_of(program, self.loop)
+        run.states[at] = {Status.INFEASIBLE: INFEASIBLE, Status.UNBOUNDED: UNBOUNDED, None: OPEN}[failure]
+
+    @torch.no_grad()
+    def _check(self, settled: Tensor) -> None:
+        run = self.run
+        found = errors(self.programs, run.point(), run.multipliers())
+        passed = (run.states == SOLVED) & (found.amax(1) <= self.tol)
+        doubtful = ~passed & ~settled & (run.states != NONFINITE)
+        run.errors = found.where(doubtful[:, None], run.errors)
+        run.states.masked_fill_(doubtful & (run.states == SOLVED), OPEN)
+        for at in doubtful.nonzero()[:, 0].tolist():
+            self._settle(at)
+
+    def steps(self) -> Iterator[None]:
+        """It ends once nothing more can be done."""
+        run, settled = self.run, torch.zeros_like(self.run.states, dtype=torch.bool)
+        for number, _ in enumerate(run.steps()):
+            finished = not (run.states == OPEN).any()
+            if (finished or number == PATIENCE) and has_double(run.states.device):
+                self._check(settled)
+                settled = run.states != OPEN
+            yield
+            if finished:
+                return
 
 
 def quadratic_program(
@@ -48,6 +98,7 @@ def quadratic_program(
     It computes with dense matrices in float64, and keeps the factors of a shared Q and A while they are unchanged.
     `infeasibility` and `stationarity` are the worst sample's relative KKT residuals, in the metric of Q. A warning
     names the samples that are infeasible or unbounded. The others are still solved, and only they pass on gradients.
+    Each verdict is also checked on the data as it was given, row by row, to `tol` or 1e-9.
 
     Args:
         Q: Symmetric positive semidefinite matrices.
@@ -94,15 +145,19 @@ def quadratic_program(
     def values(x: Tensor) -> Tensor:
         return (x * (times(widen(stacked(Q, batch)), x) / 2 + rows)).sum(1)
 
+    programs = Programs(*(widen(t.detach()) for t in (stacked(Q, batch), rows, stacked(A, batch), lows, highs)))
+
     def steps() -> Iterator[Iterate]:
-        for number, _ in enumerate(run.steps()):
+        for number, _ in enumerate(_Checked(run, programs, loop).steps()):
             with torch.no_grad():
                 x, states = run.point(), set(run.states.tolist())
                 point = Iterate(x.view(*batch, -1), float(values(x).nan_to_num().mean()), *run.errors.amax(0).tolist())
             point.merit, point.excess = -number, 0.0 if states == {SOLVED} else torch.inf
+            point.method = "active set"
             if OPEN not in states:
                 point.status = next((status for state, status in _FAILURES.items() if state in states), None)
             yield point
+        yield replace(point, status=Status.STALLED)
 
     def finish(result: QpResult) -> None:
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):

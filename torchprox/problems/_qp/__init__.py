@@ -1,0 +1,1 @@
+"""Batches of convex quadratic programs."""

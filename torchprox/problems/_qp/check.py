@@ -1,0 +1,63 @@
+"""The last check of a batch of quadratic programs, on the user's data."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.linalg._live import times
+from torchprox.problems._verdict import TIER, ends_of, finite, relative_misses, smallest, yardstick
+
+FINEST = 1e-9  # the check asks for no more than this, which is what an ill-conditioned Q leaves of each row
+
+
+class Programs(NamedTuple):
+    """Q and A are shared, or have a first dim for the samples. The vectors have a row for each sample."""
+
+    Q: Tensor
+    q: Tensor
+    A: Tensor
+    low: Tensor
+    high: Tensor
+
+    def sample(self, at: int) -> "Programs":
+        """One of them on the host, as a batch of one."""
+        Q, A = (matrix if matrix.ndim == 2 else matrix[at] for matrix in (self.Q, self.A))
+        return Programs(*(t.cpu().double() for t in (Q, self.q[at, None], A, self.low[at, None], self.high[at, None])))
+
+
+def _floor(data: Tensor, found: Tensor) -> Tensor:
+    """What stands for the size of a zero. A solve leaves a share of the largest number `found` in every entry, but
+    that may raise the smallest datum by one tier at most."""
+    largest = found.abs().amax(-1, keepdim=True)
+    least = smallest(torch.cat([data, largest], -1))
+    return (largest / TIER).clamp(least, TIER * least)
+
+
+def errors(programs: Programs, x: Tensor, y: Tensor) -> Tensor:
+    """Two columns: the worst row's violation, and the larger of the worst dual residual and the gap."""
+    Q, q, A, low, high = programs
+    sizes, curvatures = A.abs(), Q.diagonal(0, -2, -1)
+    columns = (sizes / smallest(sizes.amax(-1, keepdim=True))).amax(-2)
+    columns = columns.where(columns > 0, 1.0)
+    rows = (sizes / columns[..., None, :]).amax(-1)
+    free = finite(q * columns / curvatures)  # where each variable would go by itself
+    length = _floor(torch.cat([finite(low / rows), finite(high / rows), free], 1), x * columns)
+
+    image, curved = times(A, x), times(Q, x)
+    nearest = image.clamp(low, high)
+    violations = relative_misses(image - nearest, times(sizes, x.abs()), nearest, length * rows)
+
+    bent = times(Q.abs(), x.abs())
+    slope, pulls = curved + q + times(A.mT, y), bent + times(sizes.mT, y.abs())
+    price = _floor(q / columns, (pulls + q.abs()) / columns)
+    residuals = relative_misses(slope, pulls, q, price * columns)
+
+    slack = (image - ends_of(-y, low, high)).where(y != 0, 0.0)
+    gap = (y * slack).abs().sum(1) + (slope.abs() * x.abs().maximum(length / columns)).sum(1)
+    value, terms = (x * (curved / 2 + q)).sum(1), (x * q).abs().sum(1) + (x * curved).sum(1).abs()
+    # Terms that cancel count only as far as the dual's are as large, or a point that runs off would excuse itself.
+    dual_terms = (y * finite(ends_of(-y, low, high))).abs().sum(1) + (x * curved).sum(1).abs()
+    scale = yardstick(value, terms.minimum(dual_terms), (price * length)[:, 0])
+    return torch.stack([violations.amax(1), residuals.amax(1).maximum(gap / scale)], 1).nan_to_num(math.inf)
