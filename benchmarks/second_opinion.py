@@ -10,7 +10,12 @@ import torch
 import torchprox as tp
 from benchmarks._harness import alone, duration, head, ratio, row, with_growth
 
-TERMS = {"ℓ1": tp.penalties.L1(0.1), "Box": tp.sets.Box(0, 1), "Nonnegative": tp.sets.Nonnegative(), "Ball": tp.sets.L2Ball(100.0)}
+TERMS = {
+    "ℓ1": tp.penalties.L1(0.1),
+    "Box": tp.sets.Box(0, 1),
+    "Nonnegative": tp.sets.Nonnegative(),
+    "Ball": tp.sets.L2Ball(100.0),
+}
 
 
 def measured(name, check, size, device):

@@ -188,3 +188,22 @@ def test_any_input_gives_a_result_or_a_format_error(read, kind, count):
         with contextlib.suppress(tp.io.FormatError):
             results += read(kind, text) is not None
     assert 0 < results < count
+
+
+@pytest.mark.parametrize("rows", ["a;b;1,5\nb;c;2\n", "1;2;1,5\n2;3;0,2e1\n", '"a,1";b;"1,5"\nb;c;2,0\n'])
+def test_decimal_commas_between_semicolons(tmp_path, rows):
+    (path := tmp_path / "edges.csv").write_text("source;target;weight\n" + rows)
+    assert float(tp.io.read_graph(path).to_dense().sum()) == 7
+
+
+@pytest.mark.parametrize("rows", ["1;2;1,500\n2;3;2.5\n", "1\t2\t1,5\n", "1;2;1.000,5\n"])
+def test_a_comma_that_may_separate_thousands_is_refused(tmp_path, rows):
+    (path := tmp_path / "edges.csv").write_text(rows)
+    with pytest.raises(tp.io.FormatError, match="line 1"):
+        tp.io.read_graph(path)
+
+
+def test_an_empty_quadratic_section_is_still_a_linear_program(tmp_path):
+    rows = "NAME\nROWS\n N  COST\n G  NEED\nCOLUMNS\n    a  COST  3  NEED  1\n    b  COST  5  NEED  2\n"
+    (path := tmp_path / "plan.mps").write_text(rows + "RHS\n    rhs  NEED  4\nQUADOBJ\nENDATA\n")
+    assert tp.problems.linear_program(tp.io.read_mps(path)).objective == pytest.approx(10)

@@ -75,3 +75,20 @@ def test_forked_workers():
         x, num_workers=2, collate_fn=project_in_worker, multiprocessing_context="fork", timeout=60
     )
     assert_close(torch.stack(list(loader)), expected)
+
+
+def test_a_cache_that_cannot_be_written_only_costs_a_compilation(monkeypatch):
+    from numba.core.caching import FunctionCache
+
+    from torchprox._kernels._runtime import kernel
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(FunctionCache, "_save_overload", full)
+
+    @kernel()
+    def doubled(x):
+        return 2 * x
+
+    assert doubled(4) == 8

@@ -37,7 +37,10 @@ def test_a_linear_program_with_every_kind_of_row_and_bound(draw, method, form, s
     options = {"sense": sense, "lower": scale * lower, "upper": scale * upper, "method": method}
     result = problems.linear_program(-c / scale, form(a), scale * b, maximize=True, **options)
     assert -result.objective == pytest.approx(best.fun, rel=1e-6)
-    assert result.bound is None or -result.bound <= best.fun + 1e-9
+    # With free variables the multipliers are never exactly feasible, so a bound is asked of the boxed program.
+    options |= {"lower": scale * lower.clip(-50), "upper": scale * upper.clip(max=50)}
+    boxed = problems.linear_program(-c / scale, form(a), scale * b, maximize=True, **options)
+    assert best.fun - 1e-3 <= -boxed.bound <= best.fun + 1e-9
     assert_close(result.x.numpy() / scale, best.x, atol=1e-4, rtol=0)
 
 

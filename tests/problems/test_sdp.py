@@ -37,7 +37,7 @@ def test_matrix_free_data_and_a_bound_at_every_stop(max_iter):
     c = torch.tensor(symmetric(np.random.default_rng(1), 40))
     problem = SDP.matrix_free(40, lambda u: c @ u, lambda u, v: (u * v).sum()[None], [1.0], trace_bound=1.5)
     result, best = sdp(problem, max_iter=max_iter), float(torch.linalg.eigvalsh(c)[0])
-    assert result.bound is None or result.bound <= best + 1e-9
+    assert result.bound <= best + 1e-9
     assert max_iter < 1000 or (result.converged and result.objective == pytest.approx(best, rel=1e-4))
 
 
@@ -45,7 +45,7 @@ def test_matrix_free_data_and_a_bound_at_every_stop(max_iter):
 def test_published_optima(data, name, best):
     result = sdp(tp.io.read_sdpa(data / "sdplib" / f"{name}.dat-s"), "ialm", rank=2)
     assert result.converged and result.objective == pytest.approx(best, rel=1e-4)
-    assert result.bound is None or result.bound >= best - 1e-4
+    assert best - 1e-4 <= result.bound <= best + 1e-3 * abs(best)
 
 
 @pytest.mark.parametrize(("name", "status"), [("infd1", "infeasible"), ("infp1", "unbounded")])

@@ -1,8 +1,9 @@
 """Convex problems with a known answer, in bad units.
 
 Each draw picks the answer and its multipliers first, and then the data that makes them meet the optimality conditions.
-Rows and columns are scaled over up to eight orders of magnitude, columns get offsets, and rows are repeated. The
-optimum is the objective of that answer on the data as it was rounded, in float64.
+Rows and columns are scaled over up to eight orders of magnitude, columns get offsets, and rows are repeated. Some
+draws get far limits or penalty weights. The optimum is the objective of that answer on the data as it was
+rounded, in float64.
 """
 
 import warnings
@@ -15,6 +16,7 @@ import torchprox as tp
 from torchprox import losses, penalties, problems, sets, solvers
 
 T = torch.from_numpy
+SLACK = 30  # times `tol`, which the manual promises
 
 
 class Pairs(tp.Operator):
@@ -46,7 +48,7 @@ class Outcome:
     def is_false(self):
         """Whether it says "converged" at a point that is not as good as that, or has a bound that crosses."""
         crossed = self.result.bound is not None and self.result.bound > self.optimum + self.rounding
-        return crossed or (self.result.converged and not self.error <= 100 * self.tol)
+        return crossed or (self.result.converged and not self.error <= SLACK * self.tol)
 
 
 class Draw:
@@ -55,6 +57,7 @@ class Draw:
         self.n = size or 2 * int(self.rng.integers(2, 7))
         self.row_orders, self.column_orders = self.rng.choice([0, 4, 8, 8], 2)
         self.offset, self.far = self.rng.choice([0, 0, 10, 300]), self.rng.random() < 0.4
+        self.huge = np.random.default_rng([seed, 1])  # decides on far limits and penalties
         self.columns = self.scales(self.n, self.column_orders)
 
     def scales(self, count, orders):
@@ -80,7 +83,8 @@ class Draw:
         x, zero = self.rng.uniform(0.5, 2, self.n) / self.columns, np.arange(self.n) % 4 >= 2
         signs, inside, least = self.rng.choice([-1, 1], self.n), self.rng.uniform(-0.9, 0.9, self.n), pull.min()
         if kind == "nonnegative":
-            return x * ~zero, sets.Nonnegative(), -pull * zero
+            far = self.given(x * 10 ** self.huge.uniform(6, 30, self.n).clip(max=24 + 6 * (self.eps < 1e-9)))[0]
+            return x * ~zero, sets.Box(0, far) if self.huge.random() < 0.5 else sets.Nonnegative(), -pull * zero
         if kind == "box":
             ends = self.given(x, 3 * x)
             return np.where(zero, np.where(signs > 0, 3 * x, x), 2 * x), sets.Box(*ends), signs * pull * zero
@@ -92,6 +96,9 @@ class Draw:
             pairs = (x * signs).reshape(-1, 2)
             slope = (pairs / np.linalg.norm(pairs, axis=1, keepdims=True)).ravel() * np.where(zero, inside, 1)
             return x * signs * ~zero, Pairs(float(least)), least * slope
+        if kind == "l1" and self.huge.random() < 0.5:  # a penalty that closes the entries which are zero anyway
+            weights = least * np.where(zero, 10 ** self.huge.uniform(6, 12), 1)
+            return x * signs * ~zero, penalties.L1(*self.given(weights)), least * np.where(zero, inside, signs)
         g = penalties.L1(float(least)) if kind == "l1" else sets.L1Ball(float(x @ ~zero))
         return x * signs * ~zero, g, least * np.where(zero, inside, signs)
 

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -158,10 +157,3 @@ class Polyhedron:
             if ((self._totals(blocked) == 0) & (-self._totals(terms) > GAIN * self._totals(terms.abs()))).any():
                 return True
         return False
-
-
-def negative_share(matrix: np.ndarray, terms: np.ndarray) -> float:
-    """How far a symmetric matrix is from semidefinite, once each row is scaled by the size of its own terms."""
-    scales = np.where(terms > 0, terms, 1.0) ** -0.5
-    scaled = matrix * scales * scales[:, None]
-    return max(-float(np.linalg.eigvalsh(scaled)[0]), 0.0) if np.isfinite(scaled).all() else math.inf

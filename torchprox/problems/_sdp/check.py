@@ -1,17 +1,22 @@
 """The last check of an SDP, on the user's data and the factor that is returned."""
 
-from typing import NamedTuple
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchprox._core.points import TINY_DOUBLE
+from torchprox.linalg._lanczos import least_eigenvalue, recurrence
+from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.problems._verdict import CUTS, GAIN, negative_share, relative_misses, smallest, yardstick
+from torchprox.problems._verdict import CUTS, GAIN, relative_misses, smallest, yardstick
+from torchprox.solvers._run.loop import generator
 
 PROOF = 1e-6  # the relative error of a ray; in a cone that curves, one comes with fewer digits than in an LP
 TRIED = 3  # parts that gain the most along a ray
-LARGEST = 2000  # rows of a part of the dual matrix, up to which its eigenvalues are computed here
+LARGEST = 1000  # rows of a matrix that is decomposed; a larger one gets Lanczos
 
 
 class Figures(NamedTuple):
@@ -38,21 +43,36 @@ def primal_figures(table: Table, answer: Answer) -> Figures:
     return Figures(float(cost), float(yardstick(cost, sizes, least_cost * unit)), violations, relative)
 
 
+def _least_eigenvalue(matrix: Any) -> float:
+    """Of a sparse symmetric matrix."""
+    if matrix.shape[0] <= LARGEST:
+        return float(np.linalg.eigvalsh(matrix.toarray())[0])
+    product, like = as_map(matrix).__matmul__, torch.from_numpy(matrix.diagonal())
+    return least_eigenvalue(recurrence(product), like, generator(0), lambda low, at: at - low <= PROOF).estimate
+
+
+def _combined(table: Table, values: np.ndarray) -> Any:
+    from scipy import sparse
+
+    return sparse.csr_array((values, (table.row, table.column)), shape=(table.size, table.size))
+
+
 def _worst_part(table: Table, weights: np.ndarray, floors: np.ndarray | float) -> float:
     """How far Σ weightsₖAₖ is from semidefinite, with each row over its own terms. The cost's weight comes last."""
-    from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    values, shape = weights[table.owner] * table.value, (table.size, table.size)
+    values = weights[table.owner] * table.value
+    if not np.isfinite(values).all():
+        return math.inf
     terms = np.maximum(_row_terms(table, values), floors)
-    matrix = sparse.csr_array((values, (table.row, table.column)), shape=shape)
+    scales = np.where(terms > 0, terms, 1.0) ** -0.5
+    matrix = _combined(table, values * scales[table.row] * scales[table.column])
     labels = connected_components(matrix != 0, directed=False)[1]
-    sizes = np.bincount(labels)
-    single = (sizes[labels] == 1) & (terms > 0)
-    worst = float(np.max(-matrix.diagonal()[single] / terms[single], initial=0.0))
-    for members in np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1]):
-        if 1 < len(members) <= LARGEST:
-            worst = max(worst, negative_share(matrix[members][:, members].toarray(), terms[members]))
+    order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
+    matrix, worst = matrix[order][:, order], float(np.max(-matrix.diagonal(), initial=0.0))
+    for start, end in itertools.pairwise([0, *ends]):
+        if end > start + 1:
+            worst = max(worst, -_least_eigenvalue(matrix[start:end, start:end]))
     return worst
 
 
@@ -70,7 +90,14 @@ def dual_residual(table: Table, answer: Answer) -> float:
 
 
 def contradiction(table: Table, ray: np.ndarray) -> np.ndarray | None:
-    """The part y of a ray with −Σ yᵢAᵢ ⪰ 0 < bᵀy, or None."""
+    """A y with −Σ yᵢAᵢ ⪰ 0 < bᵀy, or None. A ray that relies on a bound on tr X gets the rows that give that bound."""
+    if (found := _in_some_part(table, ray)) is not None or table.identity_fit is None or not np.isfinite(ray).all():
+        return found
+    least = _least_eigenvalue(_combined(table, np.append(-ray, 0.0)[table.owner] * table.value))
+    return _in_some_part(table, ray + min(least, 0.0) * table.identity_fit[1])
+
+
+def _in_some_part(table: Table, ray: np.ndarray) -> np.ndarray | None:
     (count, labels), ray = table.parts, np.where(ray * table.side <= 0, ray, 0.0)
     labels, sizes = labels[table.size :], np.abs(ray) / table.scales[1][:-1]
     largest = np.zeros(count)

@@ -14,7 +14,6 @@ from torchprox.problems._verdict import (
     NOISE,
     Polyhedron,
     cleaned,
-    negative_share,
     relative_misses,
     smallest,
     thresholds,
@@ -31,6 +30,13 @@ def _unpacked(entries: np.ndarray, size: int) -> np.ndarray:
     (i, j), matrix = np.triu_indices(size), np.zeros((size, size))
     matrix[i, j] = matrix[j, i] = entries * np.where(i == j, 1, 0.5**0.5)
     return matrix
+
+
+def _negative_share(matrix: np.ndarray, terms: np.ndarray) -> float:
+    """How far a symmetric matrix is from semidefinite, once each row is scaled by the size of its own terms."""
+    scales = np.where(terms > 0, terms, 1.0) ** -0.5
+    scaled = matrix * scales * scales[:, None]
+    return max(-float(np.linalg.eigvalsh(scaled)[0]), 0.0) if np.isfinite(scaled).all() else np.inf
 
 
 @dataclass
@@ -74,7 +80,7 @@ class ConicProgram:
 
     def _outside(self, slack: np.ndarray, terms: np.ndarray) -> float:
         """How far the blocks of a vector are from semidefinite, each row over its own terms."""
-        shares = (negative_share(_unpacked(slack[at], n), _unpacked(terms[at], n).sum(1)) for n, at in self.spans())
+        shares = (_negative_share(_unpacked(slack[at], n), _unpacked(terms[at], n).sum(1)) for n, at in self.spans())
         return max(shares, default=0.0)
 
     def in_dual_cone(self, z: np.ndarray) -> np.ndarray:

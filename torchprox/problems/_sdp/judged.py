@@ -16,7 +16,7 @@ from torchprox.solvers._run.loop import Iterate, Loop
 TIGHTENING = 0.5, 0.01  # the most and the least of its tolerance that a method keeps after a claim that has failed
 FINEST = 1e-14  # a tolerance that no method can meet, at which a stage is given up
 HOPELESS = 1e-3  # a stage that is solved this much better than asked, and still fails, has set aside too much
-REFUSALS = 4  # rays that may fail before a stage is given up
+REFUSALS = 15  # rays that may fail before a stage is given up
 
 
 def _checked(stage: Stage, point: Iterate) -> Answer:

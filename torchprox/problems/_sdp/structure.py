@@ -76,7 +76,7 @@ class Table:
     def changed(self, value: np.ndarray, kept: np.ndarray, emptied: np.ndarray) -> "Table":
         """With other values, only the `kept` entries, and 0 = 0 in place of the `emptied` rows."""
         twin = copy.copy(self)
-        for name in ("trace", "scales", "parts"):
+        for name in ("identity_fit", "scales", "parts"):
             vars(twin).pop(name, None)
         twin.owner, twin.row, twin.column, twin.value = (v[kept] for v in (self.owner, self.row, self.column, value))
         twin.b, twin.side = np.where(emptied, 0.0, self.b), np.where(emptied, 0.0, self.side)
@@ -132,15 +132,24 @@ class Table:
         sizes[len(own) :] = self.trace_bound
         return sizes
 
-    @cached_property
+    @property
     def trace(self) -> float | None:
         """A bound on tr X. If Σ wᵢAᵢ = I + E, with E tiny and w of the rows' signs, it is bᵀw / (1 − ‖E‖)."""
-        found = [self.trace_bound, self._fitted_trace(self.side == 0)]
-        if found == [None, None] and self.side.any():
-            found.append(self._fitted_trace(np.ones(len(self.b), bool)))
-        return min((bound for bound in found if bound is not None), default=None)
+        return None if self.identity_fit is None else self.identity_fit[0]
 
-    def _fitted_trace(self, rows: np.ndarray) -> float | None:
+    @cached_property
+    def identity_fit(self) -> tuple[float, np.ndarray] | None:
+        """The least such bound, with its w."""
+        last = np.arange(len(self.b)) == len(self.b) - 1
+        found = [
+            None if self.trace_bound is None else (self.trace_bound, 1.0 * last),
+            self._fitted_trace(self.side == 0),
+        ]
+        if not any(found) and self.side.any():
+            found.append(self._fitted_trace(np.ones(len(self.b), bool)))
+        return min((fit for fit in found if fit is not None), key=lambda fit: fit[0], default=None)
+
+    def _fitted_trace(self, rows: np.ndarray) -> tuple[float, np.ndarray] | None:
         from scipy import sparse
 
         chosen = np.append(rows, False)[self.owner]
@@ -159,5 +168,5 @@ class Table:
             max_iter=500,
         )[0].numpy()
         w = np.where(w * self.side < 0, 0.0, w)
-        error, total = float(np.linalg.norm(a @ w - identity)), self.b @ (w / np.where(lengths > 0, lengths, 1.0))
-        return max(float(total), 0.0) / (1 - error) if error < IDENTITY_MISS else None
+        error, w = float(np.linalg.norm(a @ w - identity)), w / np.where(lengths > 0, lengths, 1.0)
+        return (max(float(self.b @ w), 0.0) / (1 - error), w) if error < IDENTITY_MISS else None

@@ -1,0 +1,22 @@
+"""Verdicts on huge numbers.
+
+Small random problems with a known answer, from `tests/solvers/extremes.py`, on seeds that nothing was developed on.
+By chance each gets limits from 1e6 to 1e30, penalty costs from 1e6 to 1e12, redundant variables and rows, and a second
+block that is up to 1e10 times as large. A third are infeasible or unbounded. Clarabel judges the CVXPY models before
+they get these traits. A verdict is false if its status is wrong, if its objective is off by over ten times `tol`, or if
+its bound crosses the optimum. A draw is solved if it ends as converged, infeasible or unbounded.
+"""
+
+from benchmarks._harness import head, row
+from tests.solvers.extremes import verdict
+
+DRAWS = {"linear_program": 4500, "quadratic_program": 1500, "sdp": 1500, "cvxpy_model": 2500}
+FIRST_SEED = 100_000
+
+
+def run(options):
+    yield head("Family", "Draws", "False", "Solved")
+    for family, count in DRAWS.items():
+        found = [verdict(family, FIRST_SEED + seed) for seed in range(options.pick(count, 3))]
+        false, solved = (sum(getattr(own, name) for own in found) for name in ("is_false", "is_solved"))
+        yield row(f"`{family}`", len(found), false, f"{solved / len(found):.1%}")
