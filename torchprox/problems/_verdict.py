@@ -19,6 +19,7 @@ from torchprox.linalg._maps import LinearMap
 
 ZERO_SIZE = 1e-3  # an objective that cancels is judged against this share of its terms
 VANISHED = 1e-9  # of the smallest cost times the smallest limit, under which an objective counts as zero
+CANCELLING = 1e3, 1e-5  # terms count fully up to this many times their datum, and by this share beyond
 NOISE = 1e-7  # of the largest entry that a row is linked to, under which its terms are the rounding of a solve
 PROOF, GAIN = 1e-7, 1e-10  # the relative error that a ray may have, and the least share of its terms that it must gain
 CUTS = 0.0, 1e-12, 1e-9, 1e-7, 1e-5, 1e-3  # shares of a ray's largest entry, under which the rest are tried as zeros
@@ -33,8 +34,12 @@ def smallest(sizes: Tensor) -> Tensor:
 
 
 def relative_misses(miss: Tensor, terms: Tensor, datum: Tensor, floor: Tensor) -> Tensor:
-    """Each miss over the terms of its own sum, of which `datum` is the constant one. `floor` stands in for a zero."""
-    return miss.abs() / terms.maximum(datum.abs().where(datum != 0, floor)).clamp(min=TINY_DOUBLE)
+    """Each miss over the terms of its own sum, of which `datum` is the constant one. `floor` stands in for a zero.
+
+    Terms that dwarf their datum count for less. Otherwise a point that runs off would meet rows that contradict.
+    """
+    counted = terms.minimum((CANCELLING[0] * datum.abs()).maximum(CANCELLING[1] * terms)).where(datum != 0, terms)
+    return miss.abs() / counted.maximum(datum.abs().where(datum != 0, floor)).clamp(min=TINY_DOUBLE)
 
 
 def yardstick(value: Tensor, terms: Tensor, floor: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def _by_distance(form: Stage, fold: str, rho: Rho, loop: Loop) -> Triples:
 
 def verdict_of(program: Program, loop: Loop) -> Status:
     """How the interior-point method ends on a program that is only a step of another solve."""
-    for point in _judged(Stage(program), "newton", None, loop):
+    for point in judged(Stage(program), "newton", None, loop):
         if point.status is not None or point.error <= FEASIBLE:
             break
         check_deadline()
@@ -97,7 +97,7 @@ def _verdict(form: Stage, status: Status | None, v: Tensor, y: Tensor, loop: Loo
     return None
 
 
-def _judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]:
+def judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]:
     """The iterates of each stage in turn, with the figures and the verdicts of the user's program."""
     if (form.low > form.high).any():
         yield replace(form.program.figures(form.point(0 * form.cost), 0 * form.b), status=Status.INFEASIBLE)
@@ -111,7 +111,7 @@ def _judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]
             point.status = _verdict(form, status, v, y, loop)
             if point.status is None and status in (Status.INFEASIBLE, Status.UNBOUNDED) and method != "newton":
                 # These steps give no ray, so the interior-point method is asked for one.
-                yield from _judged(form, "newton", None, loop)
+                yield from judged(form, "newton", None, loop)
             yield point
             refused += status is not None
             if status == Status.STALLED or refused > SHARPENINGS:
@@ -200,6 +200,6 @@ def linear_program(
         method = "newton" if rho is None else "affine"
     program, dtype = Program(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
     loop.default_tol(dtype, TOL)
-    steps = _judged(Stage(program), method, rho, loop)
+    steps = judged(Stage(program), method, rho, loop)
     named = "interior" if method == "newton" else "proximal_distance"
     return loop.run(LpResult, (replace(point, x=point.x.to(dtype), method=named) for point in steps))

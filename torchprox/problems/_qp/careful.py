@@ -19,12 +19,14 @@ from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._equilibration import components, equilibrate
 from torchprox.linalg._maps import as_map
 from torchprox.problems._lp.data import LP, Program
-from torchprox.problems._lp.solve import verdict_of
+from torchprox.problems._lp.solve import judged, verdict_of
+from torchprox.problems._lp.stages import Stage
 from torchprox.problems._qp.check import Programs, errors
 from torchprox.problems._verdict import ends_of, finite, limit_thresholds, thresholds, within_reach
 from torchprox.solvers._run.loop import Loop
 
-STAGE_TOL, STAGE_STEPS = 1e-13, 100
+STAGE_TOL, STAGE_STEPS = 1e-12, 100
+NEARLY = 1e-7  # the error from which the points of an interior-point method are tried
 FLAT = 1e-13  # an eigenvalue of Q with a unit diagonal, under which it is the rounding of a zero
 SNAP = 1e-11  # of a part's largest entry, within which a variable is put on its bound
 
@@ -72,7 +74,33 @@ def _stages(part: Programs) -> Iterator[tuple[Tensor, Tensor]]:
         yield x, y
 
 
-def solved_carefully(program: Programs, tol: float) -> tuple[Tensor, Tensor] | None:
+def _without_single_rows(q: Tensor, A: Tensor, low: Tensor, high: Tensor) -> tuple[Program, Bounds, Tensor]:
+    """The linear program, with bounds for the rows of one entry, and a mask of the other rows."""
+    bounds, shared = _bounds(A, low, high), (A != 0).sum(1) != 1
+    lp = LP(q, A[shared], low[shared], high[shared], bounds.lower, bounds.upper)
+    return Program(lp, torch.device("cpu")), bounds, shared
+
+
+def _as_linear_program(part: Programs, loop: Loop) -> Iterator[tuple[Tensor, Tensor]]:
+    """x and y from the late steps of the interior-point method, for a part whose Q is zero."""
+    _, (q,), A, (low,), (high,) = part
+    program, bounds, shared = _without_single_rows(q, A, low, high)
+    for point in judged(Stage(program), "newton", None, loop):
+        check_deadline()
+        if point.error <= NEARLY:
+            y = torch.zeros_like(low).masked_scatter(shared, -point.extras["multipliers"])
+            slope = q + A.T @ y
+            holding = ends_of(slope, bounds.lower_rows, bounds.upper_rows)
+            is_bounded = ends_of(slope, bounds.lower, bounds.upper).isfinite()
+            y = y.index_add(0, holding, (-slope / A.gather(0, holding[None])[0]).where(is_bounded, 0.0))
+            # Only the rows that the point touches keep a multiplier, since the gradient follows from those.
+            slack = (A @ point.x - ends_of(-y, low, high)).abs()
+            yield point.x, y.where(slack <= NEARLY * (A.abs() @ program.limits.reach(point.x)[0]), 0.0)
+        if point.status is not None:
+            return
+
+
+def solved_carefully(program: Programs, tol: float, loop: Loop) -> tuple[Tensor, Tensor] | None:
     """An x and its multipliers that pass the last check, or None."""
     Q, q, A, low, high = program
     count, labels = components(as_map(torch.cat([A, Q.abs() + torch.eye(len(Q), device="cpu")])))
@@ -86,7 +114,7 @@ def solved_carefully(program: Programs, tol: float) -> tuple[Tensor, Tensor] | N
             endless = low.new_full((1, 1), math.inf)
             part = part._replace(A=0 * A[:1, own], low=-endless, high=endless)
         best = math.inf
-        for found, multipliers in _stages(part):
+        for found, multipliers in _stages(part) if part.Q.any() else _as_linear_program(part, loop):
             if (error := float(errors(part, found[None], multipliers[None]).max())) < best:
                 best, x[0, own], y[0, rows] = error, found, multipliers[: int(rows.sum())]
             if best <= tol:
@@ -97,10 +125,9 @@ def solved_carefully(program: Programs, tol: float) -> tuple[Tensor, Tensor] | N
 def failure_of(program: Programs, loop: Loop) -> Status | None:
     """The status "infeasible" or "unbounded", if a ray proves it."""
     Q, (q,), A, (low,), (high,) = program
-    bounds, host = _bounds(A, low, high), torch.device("cpu")
-    shared = (A != 0).sum(1) != 1
+    feasibility, bounds, shared = _without_single_rows(0 * q, A, low, high)
     A, low, high = A[shared], low[shared], high[shared]
-    found = verdict_of(Program(LP(0 * q, A, low, high, bounds.lower, bounds.upper), host), loop)
+    found = verdict_of(feasibility, loop)
     if found != Status.CONVERGED:
         return found if found == Status.INFEASIBLE else None
 
@@ -114,4 +141,4 @@ def failure_of(program: Programs, loop: Loop) -> Status | None:
     zeros = bent.new_zeros(len(bent))
     below, above, lower, upper = (end.where(end.isinf(), 0.0) for end in (low, high, bounds.lower, bounds.upper))
     rays = LP(q, torch.cat([A, bent]), torch.cat([below, zeros]), torch.cat([above, zeros]), lower, upper)
-    return Status.UNBOUNDED if verdict_of(Program(rays, host), loop) == Status.UNBOUNDED else None
+    return Status.UNBOUNDED if verdict_of(Program(rays, torch.device("cpu")), loop) == Status.UNBOUNDED else None

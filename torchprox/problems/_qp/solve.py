@@ -22,7 +22,7 @@ from torchprox.problems._qp.check import FINEST, Programs, errors
 from torchprox.results import QpResult
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
-PATIENCE = 60  # iterations, after which the samples that are still open are solved one by one
+PATIENCE = 50  # iterations, after which the samples that are still open are solved one by one
 _FAILURES = {INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED, NONFINITE: Status.NONFINITE}
 
 
@@ -39,20 +39,19 @@ class _Checked:
     def __init__(self, run: Batch, programs: Programs, loop: Loop) -> None:
         self.run, self.programs, self.loop, self.tol = run, programs, loop, max(loop.tol, FINEST)
 
-    def _settle(self, at: int) -> None:
-        """Give a sample a verified state, or leave it open."""
+    def _settle(self, at: int, claimed: bool) -> None:
+        """Give a sample a verified state, or leave it open. If a solution was `claimed`, one is looked for first."""
         run, program = self.run, self.programs.sample(at)
-        failed = int(run.states[at]) in (INFEASIBLE, UNBOUNDED)
         run.states[at] = OPEN
         if (program.low > program.high).any() or (program.low == torch.inf).any() or (program.high == -torch.inf).any():
             run.states[at] = INFEASIBLE
             return
-        failure = failure_of(program, self.loop) if failed else None
-        if failure is None and (found := solved_carefully(program, self.tol)) is not None:
+        failure = failure_of(program, self.loop) if not claimed else None
+        if failure is None and (found := solved_carefully(program, self.tol, self.loop)) is not None:
             run.adopt(at, *found)
             run.errors[at] = errors(program, *(part[None] for part in found))[0].to(run.errors)
             return
-        failure = failure if failed else failure_of(program, self.loop)
+        failure = failure_of(program, self.loop) if claimed else failure
         run.states[at] = {Status.INFEASIBLE: INFEASIBLE, Status.UNBOUNDED: UNBOUNDED, None: OPEN}[failure]
 
     @torch.no_grad()
@@ -62,9 +61,9 @@ class _Checked:
         passed = (run.states == SOLVED) & (found.amax(1) <= self.tol)
         doubtful = ~passed & ~settled & (run.states != NONFINITE)
         run.errors = found.where(doubtful[:, None], run.errors)
-        run.states.masked_fill_(doubtful & (run.states == SOLVED), OPEN)
+        claims = (run.states == SOLVED).tolist()
         for at in doubtful.nonzero()[:, 0].tolist():
-            self._settle(at)
+            self._settle(at, claims[at])
 
     def steps(self) -> Iterator[None]:
         """It ends once nothing more can be done."""
