@@ -1,5 +1,7 @@
 """The total variation of images, as a sum of norms of their differences."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,7 +9,7 @@ from torch.nn.functional import pad
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol, outside_graphs, relative
-from torchprox._core.points import Points, row_norms, squares
+from torchprox._core.points import Points, row_norms, split, squares
 from torchprox.functional._dual_steps import MAX_ITER, by_the_dual
 from torchprox.linalg._functions import as_real, from_real
 
@@ -39,7 +41,7 @@ def minus_divergence(field: Tensor) -> Tensor:
     down, across = field.unbind(1)
     if field.requires_grad:  # the entries at the far edges stay zero, and are no variables
         down, across = pad(down[..., :-1, :], (0, 0, 0, 1)), pad(across[..., :-1], (0, 1))
-    return down.roll(1, -2) + across.roll(1, -1) - down - across
+    return down.roll(1, -2).add_(across.roll(1, -1)).sub_(down).sub_(across)
 
 
 def pixel_dims(isotropic: bool) -> tuple[int, ...]:
@@ -50,7 +52,11 @@ def pixel_dims(isotropic: bool) -> tuple[int, ...]:
 def ball_factors(field: Tensor, radius: Scalar, isotropic: bool) -> Tensor:
     """The factor that brings each pixel's differences into the ball of this radius."""
     tiny = torch.finfo(field.dtype).tiny
-    lengths = squares(field).sum(pixel_dims(isotropic), keepdim=True).clamp(min=radius**2 + tiny)
+    lengths = squares(field)
+    for dim in pixel_dims(isotropic):
+        if lengths.shape[dim] > 1:  # a few slices add up more quickly than a strided sum does
+            lengths = reduce(torch.add, split(lengths, 1, dim))
+    lengths = lengths.clamp(min=radius**2 + tiny)
     return radius * lengths.rsqrt()
 
 

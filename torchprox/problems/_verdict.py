@@ -140,7 +140,7 @@ class Polyhedron:
         count, labels = self.parts
         return terms.new_zeros(count).index_add(0, labels, terms)
 
-    def proves_infeasible(self, ray: Tensor) -> bool:
+    def proves_infeasible(self, ray: Tensor, gain: float = GAIN) -> bool:
         """Whether the rows of some part, weighted by the ray, add up to an inequality that no x in its bounds meets."""
         ray, n = self.signed(ray), len(self.columns)
         for y in cleaned(ray, self.largest_linked(torch.cat([0 * self.columns, ray / self.rows]))[n:] * self.rows):
@@ -148,7 +148,7 @@ class Polyhedron:
             slopes = slopes.where(slopes.abs() > PROOF * (self.magnitudes.T @ y.abs()), 0.0)
             ends = ends_of(slopes, self.lower, self.upper).where(slopes != 0, 0.0)
             terms = torch.cat([slopes * ends, y * finite(ends_of(y, self.row_lower, self.row_upper))])
-            if (self._totals(terms) > GAIN * self._totals(terms.abs())).any():
+            if (self._totals(terms) > gain * self._totals(terms.abs())).any():
                 return True
         return False
 

@@ -17,9 +17,11 @@ from torchprox._core.result import Status
 from torchprox.linalg._data import data
 from torchprox.linalg._equilibration import columns_of
 from torchprox.linalg._maps import as_map, device_of
+from torchprox.linalg._reductions import largest
 from torchprox.linalg._ridge import Ridge
 from torchprox.problems._lp.data import LP, Program
 from torchprox.problems._lp.stages import Stage
+from torchprox.problems._verdict import GAIN
 from torchprox.results import LpResult
 from torchprox.solvers._interior.method import Interior
 from torchprox.solvers._interior.orthant import Orthant
@@ -29,6 +31,7 @@ from torchprox.solvers._run.variables import Variables
 
 FAR = 1e6  # measuring a variable from a bound this much farther than the other, or than 1, would lose its digits
 FEASIBLE = 1e-8  # the relative violation at which a point counts as proof that a ray can be reached
+RUNNING_OFF, CLEAR_GAIN = 1e6, 1e-4  # the size of such multipliers, and the share of its terms that their ray gains
 SHARPENINGS = 3  # further steps in which a ray may become exact enough
 TOL = 1e-7  # the usual feasibility tolerance of LP solvers
 
@@ -90,8 +93,11 @@ def _feasibility(program: Program, loop: Loop) -> Status:
 def _verdict(form: Stage, status: Status | None, v: Tensor, y: Tensor, loop: Loop) -> Status | None:
     """A stage's claim of a ray, if that holds for the user's program. Otherwise None."""
     program = form.program
-    if status == Status.INFEASIBLE and program.limits.proves_infeasible(form.multipliers(y, of_a_ray=True)):
-        return status
+    # The steps may run out of digits before they make a claim, so multipliers that run off are tried as a ray too.
+    if status == Status.INFEASIBLE or largest(y) > RUNNING_OFF:
+        gain = GAIN if status == Status.INFEASIBLE else CLEAR_GAIN
+        if program.limits.proves_infeasible(form.multipliers(y, of_a_ray=True), gain):
+            return Status.INFEASIBLE
     if status == Status.UNBOUNDED and program.limits.proves_endless(form.direction(v), program.c):
         return _feasibility(program, loop)
     return None
@@ -109,6 +115,8 @@ def judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]:
                 snapped = form.program.figures(form.snapped(point.x), form.multipliers(y))
                 point = snapped if snapped.error <= max(point.error, loop.tol) else point
             point.status = _verdict(form, status, v, y, loop)
+            if largest(y[form.prices[len(point.x) :] == 0]) > RUNNING_OFF:
+                point.excess = math.inf  # a part with no costs has no gap that would show this
             if point.status is None and status in (Status.INFEASIBLE, Status.UNBOUNDED) and method != "newton":
                 # These steps give no ray, so the interior-point method is asked for one.
                 yield from judged(form, "newton", None, loop)

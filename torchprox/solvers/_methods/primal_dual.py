@@ -29,7 +29,7 @@ from torchprox.solvers._run.scales import UNBOUNDED, curvature, natural_step
 
 STEPS = 10  # in one iteration; the figures cost about as much as a step, and wait for the device
 RELAXATION = 1.8  # anything under 2 converges, and the speed grows with it
-POWER_ROUNDS, MARGIN = 8, 1.2  # to estimate the largest curvature of f, and the factor that makes up for the rest
+POWER_ROUNDS, MARGIN = 5, 1.25  # to estimate the largest curvature of f, and the factor that makes up for the rest
 EPOCH = 0.25  # the steps are balanced anew each time that the run has grown by this share
 TRUST = 0.5  # the share of the way, in the logarithm, that a step goes toward its balance
 FIRST_SHARE = 0.5  # of the natural dual steps, at the start
