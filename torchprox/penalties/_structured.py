@@ -113,7 +113,7 @@ class PixelNorms(PureTorch):
         return lengths * (self.weight.flatten() if isinstance(self.weight, Tensor) else self.weight)
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        return torch.addcmul(x, x, variation.ball_factors(x, step * self.weight, self.isotropic), value=-1)
+        return x.addcmul(x, variation.ball_factors(x, step * self.weight, self.isotropic), value=-1)
 
 
 class TotalVariation2d(Penalty):
