@@ -133,7 +133,8 @@ def _surveyed(
 
 def _fill_gaps(found: dict[Tensor, list[Statistics]], targets: Mapping[Tensor, Target], ferry: Ferry) -> None:
     """A matrix that got no gradient is given scores of the typical size, so that it is not left empty."""
-    sizes, gaps = [], []
+    sizes: list[Any] = []
+    gaps: list[Any] = []
     for weight, own in found.items():
         for statistics, matrix in zip(own, targets[weight].matrices(ferry), strict=True):
             has_gradient = bool(statistics.gradient_squares.any())

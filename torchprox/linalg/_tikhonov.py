@@ -44,9 +44,9 @@ def _circulant(gram: Map, like: Tensor) -> Spectrum:
     return Spectrum("Fourier", torch.fft.fft2, torch.fft.fft2(gram(impulse)).real, back)
 
 
-def _separable(down: Tensor, across: Tensor, like: Tensor) -> Spectrum:
-    """Of AᵀA, for A: X ↦ down X acrossᵀ."""
-    (rows, left), (columns, right) = (eigh(factor.real.T @ factor.real) for factor in (down, across))
+def _separable(factors: tuple[Tensor, Tensor], like: Tensor) -> Spectrum:
+    """Of AᵀA, for A: X ↦ F X Gᵀ with these factors."""
+    (rows, left), (columns, right) = (eigh(factor.real.T @ factor.real) for factor in factors)
     left, right = left.to(like), right.to(like)
     return Spectrum("separable", lambda v: left.T @ v @ right, rows[:, None] * columns, lambda v: left @ v @ right.T)
 
@@ -57,7 +57,9 @@ class Tikhonov:
     def __init__(self, A: LinearFunction, batched: bool) -> None:
         self.A, self.batched = A, batched
         with torch.no_grad():
-            self.spectrum, self.in_range = next(self._structures(), (None, False))
+            found = next(self._structures(), None)
+        self.spectrum: Spectrum | None = None if found is None else found[0]
+        self.in_range = found is not None and found[1]
         self.method = "conjugate gradients" if self.spectrum is None else self.spectrum.name
 
     def _structures(self) -> Iterator[tuple[Spectrum, bool]]:
@@ -69,7 +71,7 @@ class Tikhonov:
             if like.ndim >= 2 + self.batched and like.dtype not in (torch.float16, torch.bfloat16):
                 guesses.append(_circulant(gram, like))
             if not in_range and hasattr(A.forward, "separable_factors"):
-                guesses.append(_separable(*A.forward.separable_factors(like), like))
+                guesses.append(_separable(A.forward.separable_factors(like), like))
             probe = probe_like(like)
             image = gram(probe)
             for guess in guesses:

@@ -86,7 +86,7 @@ def _functions(source: str) -> dict[tuple[str, int], Any]:
     found: dict[tuple[str, int], Any] = {}
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.FunctionDef):
-            found[node.name, min(part.lineno for part in (node, *node.decorator_list))] = node
+            found[node.name, min([node.lineno, *(part.lineno for part in node.decorator_list)])] = node
         elif isinstance(node, ast.Lambda):
             found["<lambda>", node.lineno] = node
     return found

@@ -16,8 +16,8 @@ from torchprox._parameters.shards import gathered
 from torchprox.optim._curvature.problem import Gathered, Problem
 from torchprox.solvers._methods.continuation import refit
 
-LENGTH = 0.6  # of the step, over that of the projection, both in the metric of the loss
-DAMPING = 0.1  # added to the unit diagonal, since the gradient is that of a few batches
+LENGTH = 0.9  # of the step, over that of the projection, both in the metric of the loss
+DAMPING = 1.0  # added to the unit diagonal, since the gradient is that of a few batches
 STEPS = 12  # of conjugate gradients
 
 

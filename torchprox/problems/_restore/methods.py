@@ -107,7 +107,7 @@ class Restorer:
                 )
             return data.A(x.to(data.A.domain))
 
-        options = {"layers": "auto", "bounds": data.bounds} | controls | prior.options
+        options: dict[str, Any] = {"layers": "auto", "bounds": data.bounds} | controls | prior.options
         self.extras["method"] = "generator"
         return generative_inverse(prior.G, data.y, prior.latent_shape, measure, noise=data.level, **options)
 

@@ -177,7 +177,11 @@ def restore(
                 result.x = result.x.to(given.dtype)
 
         if isinstance(prior, priors.Generator):
-            controls = {"tol": loop.tol, "time_limit": max(loop.time_limit - loop.seconds, 0.0), "seed": seed}
+            controls: dict[str, Any] = {
+                "tol": loop.tol,
+                "time_limit": max(loop.time_limit - loop.seconds, 0.0),
+                "seed": seed,
+            }
             controls |= {"max_iter": max_iter, "callback": callback, "progress": progress}
             result = RestoreResult(**vars(restorer.by_generator(prior, controls)))
             result.objective, result.x = float(result.objective.square().sum() / 2), data.clipped(result.x)

@@ -36,8 +36,8 @@ def primal_figures(table: Table, answer: Answer) -> Figures:
     """An entry of X counts as large as its two diagonal entries allow, since that is how well it is known."""
     (values, terms), (columns, rows) = table.products(answer.u.cpu().numpy()), table.scales
     violations, unit = _violations(table, values[:-1], table.b), smallest(torch.from_numpy(table.b * rows[:-1]))
-    given = map(torch.from_numpy, (violations, terms[:-1], table.b))
-    relative = relative_misses(*given, unit / torch.from_numpy(rows[:-1])).numpy()
+    misses, own_terms, b, scales = map(torch.from_numpy, (violations, terms[:-1], table.b, rows[:-1]))
+    relative = relative_misses(misses, own_terms, b, unit / scales).numpy()
     least_cost = smallest(torch.from_numpy((table.value * columns[table.row] * columns[table.column])[table.owner < 0]))
     cost, sizes = (torch.tensor(v, device="cpu") for v in (values[-1], terms[-1]))
     return Figures(float(cost), float(yardstick(cost, sizes, least_cost * unit)), violations, relative)

@@ -87,14 +87,14 @@ class Gap:
             value = self.f(x).detach()
             objective = objective + value
             above = above + (value - saddle.value - saddle.gradient @ (x - saddle.z)).abs()
-        for term, is_constraint, (point, subgradient) in zip(self.terms, self.constraints, saddle.pairs, strict=True):
+        for term, is_constraint, (output, subgradient) in zip(self.terms, self.constraints, saddle.pairs, strict=True):
             image, pulled = term.forward(x), term.adjoint(subgradient)
             value = term.outer.finite_total(image)
             objective, slope, pull = objective + value, slope + pulled, pull + pulled.abs()
-            above = above + (value - term.outer.finite_total(point) - subgradient @ (image - point)).abs()
+            above = above + (value - term.outer.finite_total(output) - subgradient @ (image - output)).abs()
             if is_constraint:
-                size = torch.maximum(image.norm(), point.norm()).maximum(ZERO_SIZE * term.norm * x.norm())
-                miss = ((image - point).norm() - eps * term.norm * x.norm()).clamp(min=0)
+                size = torch.maximum(image.norm(), output.norm()).maximum(ZERO_SIZE * term.norm * x.norm())
+                miss = ((image - output).norm() - eps * term.norm * x.norm()).clamp(min=0)
                 misses.append(miss / size.clamp(min=TINY))
         # An x that is off by its own rounding has a slope that is off by this much.
         noise = eps * (pull + (curvature + 1 / saddle.step) * (x.abs() + x.abs().mean()))
