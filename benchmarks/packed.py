@@ -2,7 +2,8 @@
 
 Layers at 4 bits after `shrink`, beside the dense ones in the same dtype. Memory is that of the state. SmolLM2-135M has
 all matrices of its blocks packed, keeps its tied embedding dense, and generates 32 tokens after a prompt of 8. The last
-column is the same with torch's own int4 product, which `shrink` takes on the CPU when our kernels are off.
+column is the same with torch's own int4 product, which `shrink` takes on a CPU with AVX-512, or if our kernels are
+off.
 """
 
 import torch

@@ -63,7 +63,8 @@ def test_a_packed_layer_against_the_dense_one(space, inputs, dtype, kernels):
     layer = quantized(space, dtype, inputs)
     with tp.use_kernels(kernels):
         packed = pickle.loads(pickle.dumps(QuantizedLinear(layer)))
-        is_torchs = not kernels and dtype == torch.bfloat16 and inputs == 128
+        is_quick = torch.backends.cpu.get_cpu_capability() == "AVX512"
+        is_torchs = (is_quick or not kernels) and dtype == torch.bfloat16 and inputs == 128
         assert packed.kernel == ("torch" if is_torchs else "numba" if kernels and dtype != torch.float64 else "unpack")
         for shape in ((inputs,), (2, 3, inputs), (200, inputs), (0, inputs)):
             x = torch.randn(shape).to(dtype)

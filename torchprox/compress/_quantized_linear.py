@@ -47,7 +47,8 @@ class QuantizedLinear(nn.Module):
     """xWᵀ + b with W as codes of 4 or 8 bits, as `shrink` makes it. `weight` gives the dense W, outputs first.
 
     `kernel` says how it multiplies a few rows. "numba" is ours for the CPU. "torch" is torch's int4 product, for
-    bfloat16 on CUDA, and on the CPU if our kernels are off. "unpack" forms W for each call. The codes are not trained.
+    bfloat16 on CUDA, and on a CPU that has AVX-512 or if our kernels are off. "unpack" forms W for each call. The codes
+    are not trained.
 
     Args:
         layer: A Linear, or the `Conv1D` of transformers, with a quantized weight. It is left as it is.
@@ -108,7 +109,9 @@ class QuantizedLinear(nn.Module):
         if scales.is_cuda:
             has_product = bool(torch.version.cuda) and torch.cuda.get_device_capability(scales.device) >= (8, 0)
         else:
-            has_product = scales.is_cpu and not _kernels.accepts(promote(scales))
+            # Torch's product is the quicker one with AVX-512, and slower than ours without it.
+            is_quick = torch.backends.cpu.get_cpu_capability() == "AVX512"
+            has_product = scales.is_cpu and (is_quick or not _kernels.accepts(promote(scales)))
         wants_torch = has_product and self.bits == 4 and scales.dtype == torch.bfloat16
         self._torch = _for_torch(self.unpacked()) if wants_torch else None
         self.words = self.words.to("cpu" if self._torch else scales.device)
