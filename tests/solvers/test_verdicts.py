@@ -198,7 +198,7 @@ def test_every_call_stops_soon_after_its_time_limit(name, monkeypatch):
     assert max(overrun(endless, limit, monkeypatch) for limit in (1500, 12_000)) < 2500
 
 
-@pytest.mark.parametrize("limit", [20_000, 45_000])
+@pytest.mark.parametrize("limit", [20_000, pytest.param(45_000, marks=pytest.mark.further)])
 def test_the_time_limit_holds_while_an_answer_is_checked(limit, monkeypatch):
     y, entered = torch.rand(12, 12).double(), []
     estimates = audit.Multipliers.estimates

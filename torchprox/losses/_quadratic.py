@@ -137,10 +137,11 @@ class LeastSquares(PureTorch):
 
     needs_data = is_smooth = never_negative = True
 
-    def __new__(cls, A: Any = None, *_: Any, **__: Any) -> "LeastSquares":
-        return super().__new__(_OfFunction if cls is LeastSquares and callable(A) else cls)
-
     def __init__(self, A: Any, b: Any) -> None:
+        if callable(A) and type(self) is LeastSquares:  # a function shares no code with a matrix, so it has a subclass
+            self.__class__ = _OfFunction
+            _OfFunction.__init__(self, A, b)  # type: ignore[arg-type]
+            return
         self.A, b = operand(A), attached(b, "b")
         self._columns = b.ndim == 2 and len(b) == self.A.shape[0] and not batch_of(self.A)
         self.b = b if self._columns else side(b, "b", self.A)

@@ -134,7 +134,6 @@ class TotalVariation2d(Penalty):
     """
 
     is_homogeneous = needs_data = True
-    coupled = False
 
     def __init__(
         self,
@@ -146,7 +145,12 @@ class TotalVariation2d(Penalty):
         max_iter: int = MAX_ITER,
     ) -> None:
         super().__init__(weight, (-3, -2, -1) if checks.flag(coupled, "coupled") else (-2, -1))
-        self.isotropic, self.coupled, self._tol, self._max_iter = isotropic, coupled, tol, max_iter
+        self.isotropic, self._tol, self._max_iter = isotropic, tol, max_iter
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the colour channels share one norm."""
+        return self.dim == (-3, -2, -1)
 
     def composition(self, x: Tensor) -> Composition:
         points = variation.image_points(x, self.coupled)

@@ -60,6 +60,17 @@ def thresholds(sizes: Tensor, start: float = 0.0) -> list[float]:
     return [*found, math.inf]
 
 
+def next_tier(reaches: list[float], caps: list[float], met_a_limit: bool) -> bool:
+    """Drop the first threshold of the limits, or that of the costs, in place. False if both are at their last."""
+    if len(reaches) > 1 and (met_a_limit or len(caps) == 1):
+        reaches.pop(0)
+    elif len(caps) > 1:
+        caps.pop(0)
+    else:
+        return False
+    return True
+
+
 def _far_ends(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """The sizes of the limits that the origin meets with room to spare, and zeros for the others."""
     return (-low).clamp(min=0).where(low != high, 0.0), high.clamp(min=0).where(low != high, 0.0)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchprox.linalg._equilibration import columns_of
 from torchprox.linalg._maps import as_map
 from torchprox.problems._lp.data import Program
-from torchprox.problems._verdict import ends_of, finite, limit_thresholds, thresholds, within_reach
+from torchprox.problems._verdict import ends_of, finite, limit_thresholds, next_tier, thresholds, within_reach
 
 SNAP = 1e-8  # the distance from its bound, in a problem of unit size, within which a variable is put on it
 
@@ -98,11 +98,6 @@ class Stage:
         if self.holding:
             self._build()
             return True
-        if len(self.reaches) > 1 and (met_a_limit or len(self.caps) == 1):
-            self.reaches.pop(0)
-        elif len(self.caps) > 1:
-            self.caps.pop(0)
-        else:
-            return False
+        moved = next_tier(self.reaches, self.caps, met_a_limit)
         self._build()
-        return True
+        return moved

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.problems._verdict import thresholds
+from torchprox.problems._verdict import next_tier, thresholds
 
 
 def _lone_entries(table: Table) -> np.ndarray:
@@ -71,11 +71,6 @@ class Stage:
 
     def advance(self, met_a_limit: bool) -> bool:
         """Move on to the next tier of limits or of costs. False if there is none."""
-        if len(self.reaches) > 1 and (met_a_limit or len(self.caps) == 1):
-            self.reaches.pop(0)
-        elif len(self.caps) > 1:
-            self.caps.pop(0)
-        else:
-            return False
+        moved = next_tier(self.reaches, self.caps, met_a_limit)
         self._build()
-        return True
+        return moved
