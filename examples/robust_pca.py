@@ -16,7 +16,10 @@ data = (truth + outliers) * seen
 
 # With every entry at hand, `space.split(data)` is all that it takes. Here a solver fits the entries that were seen.
 space = tp.sets.SparsePlusLowRank(tp.sets.Sparse(density=0.06), rank=3)
-result = tp.solvers.forward_backward(lambda x: ((x - data) * seen).square().sum() / 2, space, data)
+# The projection is itself an iteration, which makes the second opinion slow.
+result = tp.solvers.forward_backward(
+    lambda x: ((x - data) * seen).square().sum() / 2, space, data, check=False, tol=1e-4, max_iter=200
+)
 sparse, low_rank = space.split(result.x)
 plain = tp.sets.Rank(3).project(data / seen.float().mean())
 errors = [float((found - truth).norm() / truth.norm()) for found in (low_rank, plain)]

@@ -46,6 +46,8 @@ class System:
             self.forms.pop(0)
         if self.forms[:1] == ["dense"] and (n > LARGEST_DENSE or m * n > MOST_ENTRIES):
             self.forms.pop(0)
+        # CG may fail before the next load, and the form after it has no matrix until then.
+        self.form = self.forms[0] if self.forms else "iterative"
         if self.forms[:1] == ["dense"]:
             self.matrix: Any = Products(local.hessian, local.hessian, (n, n), local.x).dense()
             self.diagonal = self.matrix.diagonal().abs()
@@ -78,7 +80,7 @@ class System:
         sizes = self.diagonal + damping + flat
         scale = torch.where(free & (sizes > 0), sizes.rsqrt(), 0.0)
         added = damping * scale**2 + RIDGE * eps + (scale == 0)
-        form = self.forms[0] if self.forms else "iterative"
+        form = self.form
         inverse = None if form == "iterative" else (self._dense if form == "dense" else self._sparse)(scale, added)
 
         def solve(b: Tensor, accuracy: float) -> tuple[Tensor, float] | None:
@@ -117,5 +119,5 @@ class System:
             if not curvature > 0:
                 return None
         else:
-            self.forms = self.forms[1:]
+            self.forms = [form for form in self.forms if form != "iterative"]
         return x, remaining / (2 * FLATTEST) if math.isfinite(remaining) else math.inf
