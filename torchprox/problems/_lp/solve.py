@@ -31,7 +31,8 @@ from torchprox.solvers._run.variables import Variables
 
 FAR = 1e6  # measuring a variable from a bound this much farther than the other, or than 1, would lose its digits
 FEASIBLE = 1e-8  # the relative violation at which a point counts as proof that a ray can be reached
-RUNNING_OFF, CLEAR_GAIN = 1e6, 1e-4  # the size of such multipliers, and the share of its terms that their ray gains
+RUNNING_OFF = 1e6  # multipliers of a unit problem that are this large are on their way to a ray
+CLEAR_GAIN = 1e-4  # the share of its terms that such a ray must gain, since the method has not claimed it
 SHARPENINGS = 3  # further steps in which a ray may become exact enough
 TOL = 1e-7  # the usual feasibility tolerance of LP solvers
 
@@ -171,7 +172,7 @@ def linear_program(
 
     `x` is within its bounds exactly. `infeasibility` is the largest violation of a row, over that row's own terms.
     `stationarity` is the larger of the relative duality gap and the dual residual of `multipliers`. `bound` is the dual
-    objective, once the multipliers are feasible. Limits and penalty costs may be as large as you like.
+    objective, once the multipliers are feasible. Limits of 1e30 and penalty costs of 1e12 are fine.
 
     Args:
         c: The costs, or a whole `LP`.

@@ -98,6 +98,7 @@ class Stage:
         if self.holding:
             self._build()
             return True
-        moved = next_tier(self.reaches, self.caps, met_a_limit)
+        if not next_tier(self.reaches, self.caps, met_a_limit):
+            return False
         self._build()
-        return moved
+        return True

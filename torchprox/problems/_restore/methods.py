@@ -40,7 +40,8 @@ def _by_level(prior: priors.Denoiser) -> Denoise:
     def denoise(x: Tensor, levels: Tensor) -> Tensor:
         clean = torch.empty_like(x)
         for level in levels.unique().tolist():
-            clean[levels == level] = prior(x[levels == level], level)
+            chosen = levels == level
+            clean[chosen] = prior(x[chosen], level)
         return clean
 
     return denoise

@@ -14,7 +14,8 @@ from torchprox.linalg._data import data
 SIDES = 7, 6, 5, 4, 3  # of a patch; the largest one that has enough samples is taken
 SAMPLES = 8  # patches for each entry of one, under which the eigenvalues of their covariance scatter too much
 MOST_PATCHES = 20_000
-FLAT, ROUNDS = 2.0, 2  # a patch is flat if it varies less than this many times the noise does; and the selections
+FLAT = 2.0  # a patch is flat if its variance is under this many times that of the noise
+ROUNDS = 2  # of choosing the flat patches and estimating the noise again
 ON_GRID = 0.02  # of a step, the distance within which a measurement counts as a whole number of counts
 
 

@@ -23,7 +23,6 @@ STEP_TOL, MOST_STEPS = 1e-4, 60  # of a data step that has no closed form
 FLIPS = 8  # of a square; a denoiser is averaged over each of them once
 EQUAL = 1e-5  # the relative spread of an operator's singular values within which it counts as a multiple of a rotation
 SAMPLE_LEVELS = 1.5, 0.004  # the first and the last level of a sample, as shares of the span
-SAMPLE_ERROR = 1.0  # the denoiser's error, as a share of the noise that it was given
 LOUDEST = 0.29  # of the span: denoisers are commonly trained up to a level of 75 / 255
 
 Denoise = Callable[[Tensor, Tensor], Tensor]
@@ -67,8 +66,8 @@ class PlugAndPlay:
         self.data, self.denoise, self.orientations, self.source = data, denoise, orientations, source
         self.solver, self.noise = Tikhonov(data.A, batched=True), data.level.maximum(data.least_noise)
 
-    def _data_step(self, v: Tensor, step: Tensor, y: Tensor) -> Tensor:
-        return v + self.solver.correction(y - self.data.A(v), step, STEP_TOL, MOST_STEPS)
+    def _data_step(self, v: Tensor, step: Tensor) -> Tensor:
+        return v + self.solver.correction(self.data.y - self.data.A(v), step, STEP_TOL, MOST_STEPS)
 
     def _denoised(self, x: Tensor, levels: Tensor, count: int) -> Tensor:
         turn = 3 * count % FLIPS if self.orientations == FLIPS else count // 2 % self.orientations
@@ -105,7 +104,7 @@ class PlugAndPlay:
             step = (levels / self.noise).square() / penalty
             if before is not None:  # the multiplier acts as noise in the denoiser's input, so it follows the level
                 multiplier = multiplier * schedule.memory * beside((step / before).sqrt(), z)
-            x = self._data_step(z - multiplier, step, data.y)
+            x = self._data_step(z - multiplier, step)
             x = z.lerp(x, schedule.relaxation) if count else x
             if count % 2 == 0:  # each draw is used with both signs, which cancels most of it in the mean
                 draw = normal(z, self.source) * schedule.added_noise
@@ -124,7 +123,7 @@ class PlugAndPlay:
         for level, lower in zip(levels, [*levels[1:], 0 * last], strict=True):
             check_deadline()
             clean = self._denoised(noisy, level.flatten(), 0)
-            clean = self._data_step(clean, (SAMPLE_ERROR * level.flatten() / self.noise).square(), data.y)
+            clean = self._data_step(clean, (level.flatten() / self.noise).square())
             kept = (lower / level).square()
             noisy = clean.lerp(noisy, kept) + level * (kept * (1 - kept)).sqrt() * normal(noisy, self.source)
         return data.clipped(noisy)

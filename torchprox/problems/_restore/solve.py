@@ -28,7 +28,7 @@ FAILURES = RuntimeError, ValueError, TypeError, IndexError, AssertionError
 def _candidates(y: Tensor, operator: Any, shape: Any, real: bool) -> Iterator[Tensor]:
     """Zeros in the shapes and dtypes that x may have, the likeliest first."""
     if shape is not None:
-        given = checks.shape(tuple(shape) if isinstance(shape, torch.Size) else shape, "shape")
+        given = checks.shape(shape, "shape")
         whole = [given] if given[0] == len(y) and len(given) > 1 else []
         shapes = [*whole, (len(y), *given)] if len(given) > 3 else [(len(y), *given), *whole]
     elif callable(getattr(operator, "A_adjoint", None)):

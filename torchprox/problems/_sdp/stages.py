@@ -71,6 +71,7 @@ class Stage:
 
     def advance(self, met_a_limit: bool) -> bool:
         """Move on to the next tier of limits or of costs. False if there is none."""
-        moved = next_tier(self.reaches, self.caps, met_a_limit)
+        if not next_tier(self.reaches, self.caps, met_a_limit):
+            return False
         self._build()
-        return moved
+        return True

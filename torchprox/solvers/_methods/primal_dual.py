@@ -82,9 +82,8 @@ class PrimalDual:
         """A gradient step's length, or else that at which a prox has an effect. Each term takes an equal share."""
         steepest = 0.0 if self.oracle is None else MARGIN * curvature(self.oracle, x, POWER_ROUNDS)
         step = 1 / steepest if steepest else self._step_of_a_prox(x)
-        return Steps(step, FIRST_SHARE, [FIRST_SHARE / (step * term.norm**2) for term in self.terms], steepest).fitted(
-            self.terms
-        )
+        duals = [FIRST_SHARE / (step * term.norm**2) for term in self.terms]
+        return Steps(step, FIRST_SHARE, duals, steepest).fitted(self.terms)
 
     def _step_of_a_prox(self, x: Tensor) -> float:
         if self.g is not None and (step := natural_step(self.g, x)):
