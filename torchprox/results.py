@@ -12,6 +12,7 @@ __all__ = [
     "ClusterResult",
     "ComplementarityResult",
     "CompletionResult",
+    "ConvexResult",
     "CutResult",
     "DistanceResult",
     "EigenResult",
@@ -57,6 +58,17 @@ class QpResult(Result):
     """The y with Qx + q + Aᵀy = 0: positive at an upper limit, and negative at a lower one."""
     solved: Tensor
     """Whether each sample met the tolerance."""
+
+
+class ConvexResult(Result):
+    """The result of `convex_program`."""
+
+    multipliers: list[Tensor]
+    """The yᵢ with Qx + q + Σ Dᵢᵀyᵢ = 0. A set of linear limits has one for each limit, and an intersection is split."""
+    solved: Tensor
+    """Whether each sample met the tolerance."""
+    penalties: Tensor
+    """Those of the last splitting steps, which a warm start takes over."""
 
 
 class NipsResult(Result):

@@ -243,6 +243,14 @@ class GridShape(NamedTuple):
     group: int | None
 
 
+class Linear(NamedTuple):
+    """lower ≤ Ax ≤ upper, on the entries of x in row-major order. None is the identity. All may have batch dims."""
+
+    A: Tensor | None
+    lower: Scalar
+    upper: Scalar
+
+
 class Set(Operator):
     """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection.
 
@@ -277,6 +285,14 @@ class Set(Operator):
     def factor_budget(self, entries: int) -> int | None:
         """If the set limits the weights in its matrices' thin factors: that limit, for matrices of so many entries."""
         return None
+
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        """The set as linear limits on a point like x, if it is a polyhedron. `convex_program` then uses those."""
+        return None
+
+    def members(self) -> Sequence["Set"]:
+        """The sets whose intersection this is. A solver may treat them apart."""
+        return [self]
 
     def _projects_as(self, kind: type) -> bool:
         """Whether no subclass has replaced the projection of `kind`."""

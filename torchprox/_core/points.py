@@ -76,6 +76,16 @@ def as_tensor(value: Scalar, like: Tensor) -> Tensor:
     return value.to(like.real) if isinstance(value, Tensor) else like.real.new_full((), value)
 
 
+def flat_rows(value: Scalar, x: Tensor) -> Scalar:
+    """What broadcasts against a batch of points like x, with the dims of a point flattened into the last one."""
+    if not isinstance(value, Tensor) or not value.ndim:
+        return value
+    batch = value.shape[: max(value.ndim - x.ndim, 0)]
+    if not checks.expands(value.shape, (*batch, *x.shape)):
+        raise ValueError(f"a set's tensors must broadcast to the shape {tuple(x.shape)}, got {tuple(value.shape)}")
+    return value.expand(*batch, *x.shape).reshape(*batch, -1)
+
+
 def split(x: Tensor, sizes: int | Sequence[int], dim: int = 0) -> Sequence[Tensor]:
     """`x.split`, whose pieces lose their device on torch's lazy backend."""
     if x.device.type != "lazy":

@@ -245,6 +245,10 @@ class Intersection(Sum, Set):
     def project(self, x: Tensor) -> Tensor:
         return self.prox(x)
 
+    def members(self) -> Sequence[Set]:
+        has_closed_form = self._order is not None or self._folded is not None
+        return [self] if has_closed_form else [term for term in self.terms if isinstance(term, Set)]
+
     def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
         """Whether each point lies in every set, to the accuracy of the projection unless `tol` is given."""
         x = checks.tensor(x, complex_ok=True)

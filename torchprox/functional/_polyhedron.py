@@ -11,6 +11,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.points import Points, as_tensor, widen
+from torchprox._core.samples import named_failures
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
 from torchprox.functional._entrywise import check_bounds, clamp
@@ -105,7 +106,7 @@ class Inequalities:
         run = Batch(None, -rows, dense, low, high, tol, single=points.rows.dtype == torch.float32)
         for _ in zip(range(min(max_iter, MOST_STEPS) + 1), run.steps(), strict=False):
             check_deadline()
-        if failures := run.failures(points.batch_shape):
+        if failures := named_failures(run.states, points.batch_shape):
             message = f"project_polyhedron: {failures}. Such a point lies outside, and passes on no gradient"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return points.finish(run.with_gradients("project_polyhedron"))

@@ -56,10 +56,13 @@ class _Step(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        inverse, sizes = ctx.inverse, row_norms(grad.detach())
+        inverse = ctx.inverse
         inverse.second_order |= torch.is_grad_enabled()
         if not (ctx.last or inverse.second_order):
             return grad, None, None, None
+        if not inverse.second_order:
+            return grad, inverse.solve(-grad, True), None, None
+        sizes = row_norms(grad.detach())
         noise, inverse.noise = inverse.noise, default_tol(grad.dtype, *UNRELIABLE) * sizes if ctx.last else 0.0
         kept = grad if ctx.last else grad - grad.detach().where(sizes <= noise, 0.0)
         return grad, _Linear.apply(-kept, inverse.solve, True), None, None

@@ -43,6 +43,8 @@ class Memo(Generic[T]):
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
     """The product of each matrix with its vector, where their leading dims broadcast."""
+    if matrix.ndim == 2 and x.dtype == torch.float64:  # nothing lowers that, and asking would take longer
+        return torch.nn.functional.linear(x, matrix)
     with full_precision(x):
         return x @ matrix.mT if matrix.ndim == 2 else (x[..., None, :] @ matrix.mT)[..., 0, :]
 

@@ -5,6 +5,7 @@ from torchprox.problems._cluster.solve import cluster
 from torchprox.problems._complementarity import linear_complementarity
 from torchprox.problems._completion.solve import matrix_completion
 from torchprox.problems._cone_projection import cone_projection
+from torchprox.problems._convex.solve import convex_program
 from torchprox.problems._copositivity import copositivity_index
 from torchprox.problems._factor_analysis import factor_analysis
 from torchprox.problems._generalized_eigen import generalized_eigen
@@ -34,6 +35,7 @@ __all__ = [
     "cluster",
     "cone_projection",
     "constrained_least_squares",
+    "convex_program",
     "copositivity_index",
     "factor_analysis",
     "generalized_eigen",

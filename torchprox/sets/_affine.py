@@ -9,15 +9,21 @@ from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
-from torchprox._core.operator import PureTorch, Set
-from torchprox._core.points import Dim, Points, check_dim, row_norms
+from torchprox._core.operator import Linear, PureTorch, Set
+from torchprox._core.points import Dim, Points, as_tensor, check_dim, flat_rows, row_norms
 from torchprox.functional._affine import Equations, on_graph, vectors
 from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.functional._entrywise import check_bounds
 from torchprox.functional._polyhedron import Inequalities
-from torchprox.linalg._live import batch_of, operand, ridge_of
+from torchprox.linalg._live import Matrix, batch_of, operand, ridge_of
 
 AFFINE_ERROR, GRAPH_ERROR = 1e-11, 1e-10  # what the iterative solve of a large system leaves
+
+
+def _unscaled(matrix: Matrix, scale: Scalar) -> Tensor:
+    """The user's matrix, from one whose rows were multiplied by `scale`."""
+    dense = matrix.to_dense()
+    return dense / scale.to(dense)[:, None] if isinstance(scale, Tensor) else dense
 
 
 class Slab(PureTorch, Set):
@@ -40,6 +46,12 @@ class Slab(PureTorch, Set):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_slab(x, self.a, self.lower, self.upper, self.dim)
+
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        if not self._projects_as(Slab) or x.ndim != 1 or self.dim not in (None, -1):
+            return None
+        normal = as_tensor(flat_rows(self.a, x), x)
+        return Linear(normal.expand(*normal.shape[:-1], len(x))[..., None, :], self.lower, self.upper)
 
 
 class Hyperplane(Slab):
@@ -147,6 +159,12 @@ class Affine(VectorSet):
     def project(self, x: Tensor) -> Tensor:
         return self._equations.project(x)
 
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        if not self._projects_as(Affine) or x.numel() != self.size:
+            return None
+        equations = self._equations
+        return Linear(_unscaled(equations.ridge.matrix, equations.scale), equations.b, equations.b)
+
     def _roundoff(self, points: Points) -> float:
         return super()._roundoff(points) + AFFINE_ERROR
 
@@ -202,6 +220,11 @@ class Polyhedron(VectorSet):
 
     def project(self, x: Tensor) -> Tensor:
         return self._rows.project(x, self._tol, self._max_iter)
+
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        if not self._projects_as(Polyhedron) or x.numel() != self.size:
+            return None
+        return Linear(_unscaled(self._rows.matrix, self._rows.scale), self._rows.low, self._rows.high)
 
     def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
         """Whether each point is within `tol` ‖x‖ of every half-space."""

@@ -7,8 +7,8 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, PureTorch, Set, check_operator, flatten
-from torchprox._core.points import Dim, Points, check_dim, row_norms
+from torchprox._core.operator import Linear, Operator, PureTorch, Set, check_operator, flatten
+from torchprox._core.points import Dim, Points, check_dim, flat_rows, row_norms
 from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
 
@@ -34,6 +34,9 @@ class Box(PureTorch, Set):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_box(x, self.lower, self.upper)
+
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        return Linear(None, flat_rows(self.lower, x), flat_rows(self.upper, x)) if self._projects_as(Box) else None
 
 
 class Nonnegative(Box):

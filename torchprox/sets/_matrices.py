@@ -1,14 +1,23 @@
 """Sets of matrices. They act on the last two dims, and see a conv kernel as (out_channels, -1)."""
 
+import torch
 from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
-from torchprox._core.operator import PureTorch, Set
+from torchprox._core.operator import Linear, PureTorch, Set
 from torchprox._core.points import Points
 from torchprox.functional._dual_steps import MAX_ITER
+
+
+def _is_square(x: Tensor) -> bool:
+    return x.ndim == 2 and x.shape[0] == x.shape[1]
+
+
+def _identity(x: Tensor) -> Tensor:
+    return x.new_ones(len(x)).diag()
 
 
 class MatrixSet(PureTorch, Set):
@@ -148,6 +157,11 @@ class FixedDiagonal(MatrixSet):
     def project(self, x: Tensor) -> Tensor:
         return P.project_fixed_diagonal(x, self.diagonal)
 
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        if not self._projects_as(FixedDiagonal) or not _is_square(x):
+            return None
+        return Linear(_identity(x).diag_embed().flatten(1), self.diagonal, self.diagonal)
+
 
 class Hankel(MatrixSet):
     """{X : each antidiagonal is constant}.
@@ -195,6 +209,15 @@ class DoublyStochastic(MatrixSet):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_doubly_stochastic(x, tol=self._tol, max_iter=self._max_iter)
+
+    def inequalities_on(self, x: Tensor) -> Linear | None:
+        if not self._projects_as(DoublyStochastic) or not _is_square(x):
+            return None
+        identity, sums = _identity(x), x.new_ones(2 * len(x) - 1)
+        # The last column's sum follows from the others.
+        rows = [identity.repeat_interleave(len(x), 1), identity.repeat(1, len(x))[:-1], x.new_ones(x.numel()).diag()]
+        zeros = x.new_zeros(x.numel())
+        return Linear(torch.cat(rows), torch.cat([sums, zeros]), torch.cat([sums, zeros + torch.inf]))
 
     def _roundoff(self, points: Points) -> float:
         return 100 * (self._tol or default_tol(points.x.dtype))

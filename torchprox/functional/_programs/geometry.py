@@ -28,13 +28,19 @@ def _definite_factor(matrix: Tensor) -> Tensor | None:
     return None if failed.any() or weak.any() else factor
 
 
-def _filled_factor(Q: Tensor, A: Tensor, eps: float) -> Tensor:
-    """The factor of Q + AᵀA, with A in the units of Q. It refuses a Q that is not semidefinite."""
+def check_semidefinite(Q: Tensor, eps: float) -> None:
+    """Refuse a Q with a negative eigenvalue that rounding to `eps` does not explain."""
     diagonal = Q.diagonal(0, -2, -1)
     slack = NEGATIVE * eps * diagonal.where(diagonal != 0, eps * _lengths(diagonal, -1))
     if (failed := torch.linalg.cholesky_ex(Q + slack.diag_embed())[1]).any():
         which = f" in sample {int(failed.nonzero()[0])}" if Q.ndim > 2 else ""
         raise ValueError(f"Q must be positive semidefinite, got a negative eigenvalue{which}")
+
+
+def _filled_factor(Q: Tensor, A: Tensor, eps: float) -> Tensor:
+    """The factor of Q + AᵀA, with A in the units of Q."""
+    check_semidefinite(Q, eps)
+    diagonal = Q.diagonal(0, -2, -1)
     columns = _lengths(A / _lengths(A, -1), -2)
     A = A / _lengths(A / columns, -1)
     weight = _lengths(diagonal / columns[..., 0, :] ** 2, -1)[..., None] / Q.shape[-1] ** 0.5

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE, row_norms
+from torchprox._core.samples import INFEASIBLE, OPEN, UNBOUNDED
 from torchprox.functional._programs.geometry import pick
 from torchprox.linalg._live import times
 from torchprox.linalg._roots import clipped_line
-
-OPEN, SOLVED, INFEASIBLE, UNBOUNDED, NONFINITE = range(5)  # the states of a sample
 
 # The penalty σ of the active rows and the weight of the proximal term keep a factor's condition under about 1e12.
 STIFF, STIFFEST = 1e8, 1e12

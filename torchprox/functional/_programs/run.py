@@ -1,4 +1,8 @@
-"""Solving a batch of dense quadratic programs: cheap steps guess each active set, and Newton's method finishes."""
+"""Solving a batch of dense quadratic programs.
+
+On the CPU a kernel finds the active sets of small ones exactly. Otherwise cheap steps guess each active set, and
+Newton's method finishes.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,19 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox import _kernels
 from torchprox._core.points import TINY_DOUBLE, needs_grad, row_norms, widen
-from torchprox._kernels import on_host
-from torchprox.functional._programs.geometry import Geometry
-from torchprox.functional._programs.newton import (
-    INFEASIBLE,
-    NONFINITE,
-    OPEN,
-    SINGLE_STIFF,
-    SOLVED,
-    STIFFEST,
-    UNBOUNDED,
-    Programs,
-)
+from torchprox._core.samples import NONFINITE, OPEN, SOLVED, first_states
+from torchprox.functional._programs.geometry import Geometry, pick
+from torchprox.functional._programs.newton import SINGLE_STIFF, STIFFEST, Programs
 from torchprox.linalg._implicit import implicit
 from torchprox.linalg._live import Memo, times
 
@@ -33,7 +29,7 @@ MOST_STEPS = 1000  # of Newton's method, many times what a program needs that fl
 KEPT_ENTRIES = 2**22  # of the final factors, up to which the backward pass reuses them
 SINGLE_ERROR = 1e-9  # a solution from a float32 factor has to be this good, so that it is exact in float32
 SINGLE_COLUMNS = 100  # from here on, the quicker factors make up for the further solves on a CPU too
-NAMED = 8  # samples in a message
+KERNEL_ENTRIES = 2**15  # of the rows of one sample, beyond which products over the batch beat the kernel
 
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
 
@@ -63,23 +59,33 @@ class Batch:
         Q, (q, A, low, high) = None if Q is None else self.given[0].detach(), (v.detach() for v in self.given[1:])
         self.matrices = [A] if Q is None else [A, Q]
         self.geometry: Geometry = self._kept(lambda: Geometry.of(Q, A, eps))
-        pays = not on_host(q) or self.geometry.rows.shape[-1] >= SINGLE_COLUMNS
+        pays = not _kernels.on_host(q) or self.geometry.rows.shape[-1] >= SINGLE_COLUMNS
         self.single = single and pays and self.geometry.hessian is None
-        lost = ~(q.isfinite().all(1) & ~(low.isnan() | high.isnan()).any(1))
-        crossed = ((low > high) | (low == math.inf) | (high == -math.inf)).any(1)
-        self.states = torch.where(lost, NONFINITE, torch.where(crossed, INFEASIBLE, OPEN))
-        c, self.whole = self.geometry.inward(q.nan_to_num(0.0, 0.0, 0.0))
-        low, high = (v.where(self.states[:, None] == OPEN, 0.0) * self.geometry.scale for v in (low, high))
+        self.states = first_states(q, low, high)
+        self.has_flaws = bool(self.states.any())
+        if self.has_flaws:
+            q, low, high = (v.where(self.states[:, None] == OPEN, 0.0) for v in (q, low, high))
+        c, self.whole = self.geometry.inward(q)
+        low, high = low * self.geometry.scale, high * self.geometry.scale
         unit = self._unit(c, low, high)
         self.all = Programs(self.geometry.hessian, self.geometry.rows, c / unit, low, high, unit)
         self.w, self.y = -c if self.all.hessian is None else torch.zeros_like(c), torch.zeros_like(low)
         self.sides, self.penalty = torch.zeros_like(low, dtype=torch.int8), torch.full_like(unit, self.all.stiff)
         keeps = needs_grad(*self.given) and c.numel() * c.shape[1] <= KEPT_ENTRIES
         self.factors: list[tuple[Tensor, Tensor]] | None = [] if keeps else None  # for the backward pass
-        self.errors = self.all.errors(self.w, self.y, tol)
+        self.errors = low.new_full((len(low), 2), math.inf)
         self.adopted: dict[int, Tensor] = {}
-        at_once = (self.errors.amax(1) == 0) & (low < high).all(1)
-        self.states.masked_fill_(at_once & (self.states == OPEN), SOLVED)
+        self.by_kernel = torch.zeros_like(self.states, dtype=torch.bool)  # whose active rows are independent
+        self.is_warm = False
+
+    def warm_start(self, x: Tensor, y: Tensor) -> None:
+        """Start from the solutions and the multipliers of similar programs."""
+        self.y = (y.to(self.y) / (self.geometry.scale * self.all.unit)).nan_to_num(0.0, 0.0, 0.0)
+        if self.all.hessian is None:
+            self.w = -self.all.c - times(self.all.rows.mT, self.y)
+        else:
+            self.w = times(self.geometry.factor.mT, x.to(self.w)).nan_to_num(0.0, 0.0, 0.0)  # type: ignore[union-attr]
+        self.is_warm = True
 
     def _kept(self, compute: Any, *keys: Tensor) -> Any:
         shared = all(matrix.ndim == 2 for matrix in self.matrices)
@@ -174,13 +180,41 @@ class Batch:
                 centre[at], penalty[at] = w, (GROWTH * penalty[at]).clamp(max=most)
             yield
 
+    def _run_kernel(self) -> None:
+        """Take the kernel's solutions that meet the tolerance. The other samples stay as they are."""
+        part = self.all
+        given = part.rows, part.c, part.low, part.high, self.y
+        w, y, sides, errors = _kernels.run("active_set.solve", *given, needs_grad(*self.given))
+        self.by_kernel = (errors <= self.tol) & (self.states == OPEN)
+        self.states.masked_fill_(self.by_kernel, SOLVED)
+        taken = self.by_kernel[:, None]
+        self.w, self.y, self.sides = w.where(taken, self.w), y.where(taken, self.y), sides * taken
+        self.errors = errors[:, None].where(taken, self.errors)
+
+    def _judge_start(self) -> None:
+        """A point that lies inside its polyhedron is solved already."""
+        self.errors = self.errors.where(self.by_kernel[:, None], self.all.errors(self.w, self.y, self.tol))
+        is_inside = (self.errors.amax(1) == 0) & (self.all.low < self.all.high).all(1) & (self.y == 0).all(1)
+        self.states.masked_fill_(is_inside & (self.states == OPEN), SOLVED)
+
     def steps(self) -> Iterator[None]:
         """Work on the open samples until there are none. It yields at the start, and after each piece of work."""
+        is_small = self.all.rows.shape[-2:].numel() <= KERNEL_ENTRIES
+        if self.all.hessian is None and is_small and _kernels.accepts(self.all.c):
+            self._run_kernel()
+        if not self.by_kernel.all():
+            self._judge_start()
         yield
+        if self.is_warm:
+            for at in self._chunks(self.states == OPEN):
+                self._guess(at)
+            yield
         if self.all.hessian is None:
             equal = self.all.low == self.all.high
             equal = equal.all(0) if self.all.rows.ndim == 2 else equal
             for count in ROUNDS:
+                if not (self.states == OPEN).any():
+                    return
                 if self.all.rows.ndim == 2:
                     splitting = self._kept(lambda: self.geometry.splitting(equal), equal)
                     self._split((self.states == OPEN).nonzero()[:, 0], count, *splitting)
@@ -196,29 +230,18 @@ class Batch:
         x = self.geometry.outward(self.w, self.all.c, self.whole)
         for at, given in self.adopted.items():
             x[at] = given
-        return x.masked_fill(self.states[:, None] == NONFINITE, math.nan)
+        return x.masked_fill(self.states[:, None] == NONFINITE, math.nan) if self.has_flaws else x
 
     def adopt(self, at: int, x: Tensor, y: Tensor) -> None:
         """Take the solution of a sample from elsewhere. Its gradient follows from the rows that have a multiplier."""
         self.adopted[at], self.states[at] = x.to(self.w), SOLVED
         self.y[at] = y.to(self.y) / (self.geometry.scale * self.all.unit).expand_as(self.y)[at]
         self.sides[at], self.penalty[at] = self.all.held(self.y)[at], self.all.stiff
-        self.factors = None
+        self.factors, self.by_kernel[at] = None, False
 
     def multipliers(self) -> Tensor:
         """Each sample's y, with Qx + q + Aᵀy = 0."""
         return self.y * self.geometry.scale * self.all.unit
-
-    def failures(self, batch: tuple[int, ...]) -> str:
-        """Which samples have no solution or are unsolved, by their indices in the `batch`. It is empty if none."""
-        found = []
-        for state, words in (INFEASIBLE, "infeasible"), (UNBOUNDED, "unbounded"), (OPEN, "unsolved"):
-            if where := (self.states == state).view(batch or (1,)).nonzero().tolist():
-                names = ", ".join(str(i[0] if len(i) == 1 else tuple(i)) for i in where[:NAMED])
-                more = f" and {len(where) - NAMED} more" if len(where) > NAMED else ""
-                verb = "samples {}{} are" if len(where) > 1 else "sample {}{} is"
-                found.append(f"{verb.format(names, more) if batch else 'the problem is'} {words}")
-        return "; ".join(found)
 
     def _final_factors(self, weights: Tensor, solved: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The solved samples in chunks, each with its factors: those that were kept, and the rest anew."""
@@ -244,23 +267,34 @@ class Batch:
             w[is_poor], y[is_poor] = self._on_active_rows(at[is_poor], exact, *(v[is_poor] for v in (weights, c, goal)))
         return w, y
 
+    def _linearized(self, active: Tensor, c: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        """Each solved sample's w and y for another cost, and other limits on its `active` rows."""
+        if self.by_kernel.all():
+            return _kernels.run("active_set.on_rows", self.all.rows, active, c, goal)
+        w, y, weights = torch.zeros_like(c), torch.zeros_like(self.y), self.penalty * active
+        if len(at := self.by_kernel.nonzero()[:, 0]):
+            w[at], y[at] = _kernels.run("active_set.on_rows", pick(self.all.rows, at), active[at], c[at], goal[at])
+        for at, factor in self._final_factors(weights, (self.states == SOLVED) & ~self.by_kernel):
+            w[at], y[at] = self._on_active_rows(at, factor, weights[at], c[at] / self.all.unit[at], goal[at])
+        return w, y
+
     def with_gradients(self, name: str) -> Tensor:
         """`point`, with gradients from the KKT conditions on the active rows. An unsolved sample passes on none."""
         Q, q, A, low, high = self.given
+        if Q is not None and Q.requires_grad:
+            Q = (Q + Q.mT) / 2
         x, solved = self.point(), self.states[:, None] == SOLVED
         active, size = (self.sides != 0) & solved, x.shape[1]
-        weights = self.penalty * active
+        limits = high.where(self.sides > 0, low)
 
         def conditions(z: Tensor) -> Tensor:
             x, y = z[:, :size], z[:, size:]
-            slope = q + times(A.mT, y) + (x if Q is None else (times(Q, x) + times(Q.mT, x)) / 2)
-            return torch.cat([slope, (times(A, x) - high.where(self.sides > 0, low)).where(active, 0.0)], 1)
+            slope = q + times(A.mT, y) + (x if Q is None else times(Q, x))
+            return torch.cat([slope, (times(A, x) - limits).where(active, 0.0)], 1)
 
         def solve(rows: Tensor, transposed: bool) -> Tensor:
             c, whole = self.geometry.inward(-rows[:, :size].where(solved, 0.0))
-            goal, w, y = rows[:, size:] * self.geometry.scale, torch.zeros_like(c), torch.zeros_like(self.y)
-            for at, factor in self._final_factors(weights, solved[:, 0]):
-                w[at], y[at] = self._on_active_rows(at, factor, weights[at], c[at] / self.all.unit[at], goal[at])
+            w, y = self._linearized(active, c, rows[:, size:] * self.geometry.scale)
             return torch.cat([self.geometry.outward(w, c, whole), y * self.geometry.scale * self.all.unit], 1)
 
         z = torch.cat([x, self.multipliers()], 1).where(solved, 0.0)

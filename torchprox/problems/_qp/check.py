@@ -35,6 +35,28 @@ def _floor(data: Tensor, found: Tensor) -> Tensor:
     return (largest / TIER).clamp(least, TIER * least)
 
 
+def dual_errors(
+    Q: Tensor, q: Tensor, A: Tensor, x: Tensor, y: Tensor, limits: Tensor, length: Tensor, columns: Tensor
+) -> Tensor:
+    """The larger of each sample's worst dual residual and its gap. `limits` are where y holds the rows of Ax.
+
+    `columns` are the sizes of those of A, and `length` stands for a zero in x times them.
+    """
+    curved = times(Q, x)
+    slope = curved + q + times(A.mT, y)
+    pulls = times(Q.abs(), x.abs()) + times(A.abs().mT, y.abs())
+    price = _floor(q / columns, (pulls + q.abs()) / columns)
+    residuals = relative_misses(slope, pulls, q, price * columns)
+
+    slack = (times(A, x) - limits).where(y != 0, 0.0)
+    gap = (y * slack).abs().sum(1) + (slope.abs() * x.abs().maximum(length / columns)).sum(1)
+    value, terms = (x * (curved / 2 + q)).sum(1), (x * q).abs().sum(1) + (x * curved).sum(1).abs()
+    # Terms that cancel count only as far as the dual's are as large, or a point that runs off would excuse itself.
+    dual_terms = (y * finite(limits)).abs().sum(1) + (x * curved).sum(1).abs()
+    scale = yardstick(value, terms.minimum(dual_terms), (price * length)[:, 0])
+    return residuals.amax(1).maximum(gap / scale)
+
+
 def errors(programs: Programs, x: Tensor, y: Tensor) -> Tensor:
     """Two columns: the worst row's violation, and the larger of the worst dual residual and the gap."""
     Q, q, A, low, high = programs
@@ -45,19 +67,8 @@ def errors(programs: Programs, x: Tensor, y: Tensor) -> Tensor:
     free = finite(q * columns / curvatures)  # where each variable would go by itself
     length = _floor(torch.cat([finite(low / rows), finite(high / rows), free], 1), x * columns)
 
-    image, curved = times(A, x), times(Q, x)
+    image = times(A, x)
     nearest = image.clamp(low, high)
     violations = relative_misses(image - nearest, times(sizes, x.abs()), nearest, length * rows)
-
-    bent = times(Q.abs(), x.abs())
-    slope, pulls = curved + q + times(A.mT, y), bent + times(sizes.mT, y.abs())
-    price = _floor(q / columns, (pulls + q.abs()) / columns)
-    residuals = relative_misses(slope, pulls, q, price * columns)
-
-    slack = (image - ends_of(-y, low, high)).where(y != 0, 0.0)
-    gap = (y * slack).abs().sum(1) + (slope.abs() * x.abs().maximum(length / columns)).sum(1)
-    value, terms = (x * (curved / 2 + q)).sum(1), (x * q).abs().sum(1) + (x * curved).sum(1).abs()
-    # Terms that cancel count only as far as the dual's are as large, or a point that runs off would excuse itself.
-    dual_terms = (y * finite(ends_of(-y, low, high))).abs().sum(1) + (x * curved).sum(1).abs()
-    scale = yardstick(value, terms.minimum(dual_terms), (price * length)[:, 0])
-    return torch.stack([violations.amax(1), residuals.amax(1).maximum(gap / scale)], 1).nan_to_num(math.inf)
+    dual = dual_errors(Q, q, A, x, y, ends_of(-y, low, high), length, columns)
+    return torch.stack([violations.amax(1), dual], 1).nan_to_num(math.inf)

@@ -1,6 +1,5 @@
 """The call, and the steps of a batch under the last check."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,29 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.iterate import ConvergenceWarning, default_tol
+from torchprox import _kernels
+from torchprox._core.iterate import default_tol
 from torchprox._core.points import has_double, widen, work_dtype
-from torchprox._core.result import Status
+from torchprox._core.result import Result, Status
+from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED
 from torchprox.functional._polyhedron import bound_rows, leading, limits
-from torchprox.functional._programs.newton import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED
 from torchprox.functional._programs.run import MOST_STEPS, Batch
-from torchprox.linalg._data import check_symmetric, is_sparse
-from torchprox.linalg._live import as_rows, attached, common_batch, stacked, times
-from torchprox.linalg._maps import LinearMap, device_of
+from torchprox.linalg._live import stacked
+from torchprox.problems._batches import Objective, batch_point, dense, earlier_solution
 from torchprox.problems._qp.careful import failure_of, solved_carefully
 from torchprox.problems._qp.check import FINEST, Programs, errors
 from torchprox.results import QpResult
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
 PATIENCE = 50  # iterations, after which the samples that are still open are solved one by one
-_FAILURES = {INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED, NONFINITE: Status.NONFINITE}
-
-
-def _dense(a: Any, name: str, ndim: int, finite: bool = True) -> Tensor:
-    a = a.to_dense() if isinstance(a, LinearMap) or (isinstance(a, Tensor) and is_sparse(a)) else a
-    if (a := attached(a, name, finite)).ndim < ndim:
-        raise ValueError(f"{name} must have at least {ndim} dims, got shape {tuple(a.shape)}")
-    return a
 
 
 class _Checked:
@@ -57,7 +48,10 @@ class _Checked:
     @torch.no_grad()
     def _check(self, settled: Tensor) -> None:
         run = self.run
-        found = errors(self.programs, run.point(), run.multipliers())
+        x, y = run.point(), run.multipliers()
+        if run.by_kernel.all() and _kernels.run("optimality.strict_errors", *self.programs, x, y).max() <= self.tol:
+            return
+        found = errors(self.programs, x, y)
         passed = (run.states == SOLVED) & (found.amax(1) <= self.tol)
         doubtful = ~passed & ~settled & (run.states != NONFINITE)
         run.errors = found.where(doubtful[:, None], run.errors)
@@ -86,14 +80,19 @@ def quadratic_program(
     lower: Any = None,
     differentiable: bool = False,
     *,
+    warm_start: Result | None = None,
     tol: float | None = None,
     max_iter: int = MOST_STEPS,
     time_limit: float | None = None,
     callback: Callback = None,
     progress: bool = False,
 ) -> QpResult:
-    """Minimize xᵀQx / 2 + qᵀx subject to lower ≤ Ax ≤ b. The leading dims of all five broadcast as a batch.
+    """Minimize xᵀQx / 2 + qᵀx subject to lower ≤ Ax ≤ b.
 
+    Note that `linear_program` reads the same names differently: there b is the right side of Ax = b, and `lower`
+    bounds x itself.
+
+    The leading dims of all five broadcast as a batch.
     It computes with dense matrices in float64, and keeps the factors of a shared Q and A while they are unchanged.
     `infeasibility` and `stationarity` are the worst sample's relative KKT residuals, in the metric of Q. A warning
     names the samples that are infeasible or unbounded. The others are still solved, and only they pass on gradients.
@@ -106,6 +105,7 @@ def quadratic_program(
         b: The upper limits, in the last dim.
         lower: The lower limits, or None. A row with lower = b is an equality.
         differentiable: Let `x` and `objective` carry gradients to all five.
+        warm_start: The result of a call on similar data of the same shapes.
         tol: The relative error to reach. The default follows the dtype.
         max_iter: The most iterations. Each is a Newton step, or a round of splitting steps with a few of them.
         time_limit: Seconds, or None.
@@ -122,54 +122,33 @@ def quadratic_program(
                 [-1.0000,  0.0000]])
     """
     loop = Loop("quadratic_program", tol, max_iter, time_limit, callback, progress)
-    device, typed = (
-        device_of(q, Q, A, b),
-        [v.dtype for v in (q, Q, A) if isinstance(v, Tensor) and v.is_floating_point()],
-    )
-    Q, q, A = _dense(Q, "Q", 2).to(device), _dense(q, "q", 1, finite=False).to(device), _dense(A, "A", 2).to(device)
-    check_symmetric(Q.detach(), "Q")
-    if not Q.shape[-1] == q.shape[-1] == A.shape[-1]:
-        raise ValueError(f"Q, q and A must agree in their last dim, got {Q.shape[-1]}, {q.shape[-1]} and {A.shape[-1]}")
-    (low, high), count, dtype = limits(lower, b, A.shape[-2]), A.shape[-2], typed[0] if typed else q.dtype
-    batch = common_batch(Q=Q.shape[:-2], q=q.shape[:-1], A=A.shape[:-2], b=leading(high), lower=leading(low))
+    objective = Objective(Q, q, A, b)
+    A = dense(A, "A", 2).to(objective.device)
+    if A.shape[-1] != objective.size:
+        raise ValueError(f"Q, q and A must agree in their last dim, got {objective.size} and for A {A.shape[-1]}")
+    count = A.shape[-2]
+    low, high = limits(lower, b, count)
+    objective.spread(A=A.shape[:-2], b=leading(high), lower=leading(low))
     if not count:  # one row that asks nothing
         A, low, high = A.new_zeros(1, A.shape[-1]), -torch.inf, torch.inf
-    rows = as_rows(q.expand(*batch, -1), batch, widen(q)).view(-1, q.shape[-1])
-    if not len(rows):
-        raise ValueError(f"the batch must not be empty, got the shape {batch}")
+    Q, q, batch, dtype = objective.Q, objective.q, objective.batch, objective.dtype
     loop.default_tol(dtype, default_tol(work_dtype(dtype)))
-    lows, highs = (bound_rows(bound, batch, rows, A.shape[-2]) for bound in (low, high))
-    run = Batch(stacked(Q, batch), rows, stacked(A, batch), lows, highs, loop.tol, work_dtype(dtype) == torch.float32)
-
-    def values(x: Tensor) -> Tensor:
-        return (x * (times(widen(stacked(Q, batch)), x) / 2 + rows)).sum(1)
-
-    programs = Programs(*(widen(t.detach()) for t in (stacked(Q, batch), rows, stacked(A, batch), lows, highs)))
+    A, low, high = stacked(A, batch), *(bound_rows(bound, batch, q, A.shape[-2]) for bound in (low, high))
+    run = Batch(Q, q, A, low, high, loop.tol, work_dtype(dtype) == torch.float32)
+    if warm_start is not None and count:
+        x, (y,) = earlier_solution(warm_start, objective, [(count,)])
+        run.warm_start(x, y)
+    programs = Programs(*(widen(t.detach()) for t in (Q, q, A, low, high)))
 
     def steps() -> Iterator[Iterate]:
         for number, _ in enumerate(_Checked(run, programs, loop).steps()):
-            with torch.no_grad():
-                x, states = run.point(), set(run.states.tolist())
-                point = Iterate(x.view(*batch, -1), float(values(x).nan_to_num().mean()), *run.errors.amax(0).tolist())
-            point.merit, point.excess = -number, 0.0 if states == {SOLVED} else torch.inf
-            point.method = "active set"
-            if OPEN not in states:
-                point.status = next((status for state, status in _FAILURES.items() if state in states), None)
+            point = batch_point(objective, run.point(), run.states, run.errors, number, "active set")
             yield point
         yield replace(point, status=Status.STALLED)
 
     def finish(result: QpResult) -> None:
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-            x = run.with_gradients("quadratic_program").to(dtype)
-            objective = values(widen(x)).view(batch).to(work_dtype(dtype))
-        result.x, result.objective = (
-            x.view(*batch, -1),
-            objective if batch or objective.requires_grad else float(objective),
-        )
+            objective.fill(result, run.with_gradients(loop.name), run.states, loop.name, differentiable)
         result.extras["multipliers"] = run.multipliers()[:, :count].reshape(*batch, count).to(dtype)
-        result.extras["solved"] = (run.states == SOLVED).view(batch)
-        if failures := run.failures(batch):
-            note = ". Such a sample passes on no gradient, since it would be unreliable" if differentiable else ""
-            warnings.warn(f"quadratic_program: {failures}{note}", ConvergenceWarning, stacklevel=4)
 
     return loop.run(QpResult, steps(), finish)

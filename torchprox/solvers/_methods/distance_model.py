@@ -18,7 +18,7 @@ from torchprox.solvers._run.variables import Variables
 
 @dataclass
 class Constraint:
-    """Dx ∈ space, as a constraint of `proximal_distance`.
+    """Dx ∈ space, as a constraint of `proximal_distance` or `problems.convex_program`.
 
     Args:
         space: The set.
@@ -53,16 +53,21 @@ def _constraint(given: Any) -> Constraint:
     return Constraint(spaces[0], maps[0] if maps else None, weights[0] if weights else 1.0)
 
 
+def listed_constraints(constraints: Any) -> list[Constraint]:
+    """One constraint, or a list or a tuple of them, in any of their spellings."""
+    several = isinstance(constraints, list) or (
+        isinstance(constraints, tuple) and all(isinstance(c, (Set, Constraint, tuple)) for c in constraints)
+    )
+    if several and not constraints:
+        raise ValueError("constraints must hold at least one set, got none")
+    return [_constraint(c) for c in (constraints if several else [constraints])]
+
+
 class Stack:
     """Block i of Dx is rootᵢ Dᵢx. The roots carry the weights, and with `balance` bring each Dᵢ to norm 1."""
 
     def __init__(self, variables: Variables, constraints: Any, balance: bool = True) -> None:
-        several = isinstance(constraints, list) or (
-            isinstance(constraints, tuple) and all(isinstance(c, (Set, Constraint, tuple)) for c in constraints)
-        )
-        given, x = [_constraint(c) for c in (constraints if several else [constraints])], variables.start
-        if not given:
-            raise ValueError("constraints must hold at least one set, got none")
+        given, x = listed_constraints(constraints), variables.start
         self.maps: list[LinearMap | None] = [None if c.map is None else as_map(c.map, "D").like(x) for c in given]
         pairs = zip(given, self.maps, strict=True)
         self.learned = [operand(c.map, "D") if getattr(c.map, "requires_grad", False) else m for c, m in pairs]

@@ -1,0 +1,1 @@
+"""A batch of convex programs as a layer."""

@@ -1,0 +1,146 @@
+"""The call."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchprox._core.iterate import default_tol
+from torchprox._core.memory import require
+from torchprox._core.points import require_double, widen, work_dtype
+from torchprox._core.result import Result, Status
+from torchprox._core.samples import NONFINITE, OPEN, first_states
+from torchprox.functional._programs.geometry import check_semidefinite
+from torchprox.linalg._live import common_batch, stacked
+from torchprox.problems._batches import Objective, batch_point, earlier_solution
+from torchprox.problems._convex.check import Check
+from torchprox.problems._convex.constraints import Term, batch_of_term, block_of, terms_of
+from torchprox.results import ConvexResult
+from torchprox.solvers._batched.blocks import Interval
+from torchprox.solvers._batched.model import Model
+from torchprox.solvers._batched.run import Run
+from torchprox.solvers._run.loop import Callback, Iterate, Loop
+
+TOL, ROUGH_TOL = (1e-9, 1e-6), 1e-4  # for float64 and float32, and for a projection that computes in float32
+MATRICES = 8  # of the size of one sample's Jacobian that are held at once
+
+
+def _stacked_rows(terms: list[Term], objective: Objective) -> Tensor:
+    """D, which all samples share unless one of its parts differs among them."""
+    identity = torch.eye(objective.size, dtype=objective.q.dtype, device=objective.device)
+    parts = [identity if term.matrix is None else stacked(term.matrix, objective.batch) for term in terms]
+    if any(part.ndim > 2 for part in parts):
+        parts = [part.expand(len(objective.q), -1, -1) for part in parts]
+    return torch.cat(parts, -2)
+
+
+def _model(terms: list[Term], objective: Objective) -> tuple[Model, Tensor, bool]:
+    """The model, the state in which each sample starts, and whether a Jacobian has few digits."""
+    q, Q = objective.q, widen(objective.Q + objective.Q.mT) / 2
+    check_semidefinite(Q.detach(), torch.finfo(objective.Q.dtype).eps)
+    found = [block_of(term, objective.batch, q.detach(), objective.dtype) for term in terms]
+    blocks = [block for block, _ in found]
+    intervals = [block for block in blocks if isinstance(block, Interval)]
+    low = torch.cat([q[:, :0], *(block.low for block in intervals)], 1)
+    high = torch.cat([q[:, :0], *(block.high for block in intervals)], 1)
+    states = first_states(q.detach(), low.detach(), high.detach())
+
+    # A sample that is lost from the start must not disturb what the others share.
+    is_open = states[:, None] == OPEN
+    if not is_open.all():
+        q = q.where(is_open, 0.0)
+        for block in intervals:
+            block.low, block.high = block.low.where(is_open, 0.0), block.high.where(is_open, 0.0)
+    is_plain, at = [term.matrix is None for term in terms], torch.arange(len(q), device=q.device)
+    return Model(Q, q, _stacked_rows(terms, objective), blocks, is_plain, at), states, any(rough for _, rough in found)
+
+
+def convex_program(
+    Q: Any,
+    q: Any,
+    constraints: Any,
+    differentiable: bool = False,
+    *,
+    warm_start: Result | None = None,
+    tol: float | None = None,
+    max_iter: int = 1000,
+    time_limit: float | None = None,
+    callback: Callback = None,
+    progress: bool = False,
+) -> ConvexResult:
+    """Minimize xᵀQx / 2 + qᵀx subject to Dᵢx ∈ Cᵢ, for a batch, and for any convex sets Cᵢ.
+
+    The leading dims of Q, q, each D and the sets' own tensors broadcast as a batch. A set never joins two samples: with
+    `dim=None` it takes all of one sample as its point. A set of matrices sees Dx as a square one, row by row, unless a
+    `solvers.Constraint` gives another shape. The work is done with dense matrices in float64.
+
+    `infeasibility` is the worst sample's largest violation, over the terms of that constraint. `stationarity` is the
+    larger of its relative dual residual and its relative gap. A warning names the samples that are infeasible or
+    unbounded. The others are still solved, and only they pass on gradients.
+
+    Args:
+        Q: Symmetric positive semidefinite matrices, or None for a linear objective.
+        q: The linear terms, in the last dim.
+        constraints: A list of convex sets for x itself, and of pairs (set, D) for Dx.
+        differentiable: Let `x` and `objective` carry gradients to Q, q, each D and the tensors in the sets.
+        warm_start: The result of a call on similar data of the same shapes.
+        tol: The relative error to reach. By default 1e-9, or 1e-6 for float32.
+        max_iter: The most iterations. Each is a Newton step, or a round of splitting steps with a few of them.
+        time_limit: Seconds, or None.
+        callback: Gets the `Result` so far after each iteration, and returns True to stop.
+        progress: Show a progress bar.
+
+    Returns:
+        A `ConvexResult`. In a batch, `objective` has a value for each sample.
+
+    Examples:
+        >>> returns, risks = torch.tensor([[1.0, 2.0], [2.0, 1.0]]), torch.tensor([0.0, 2.0]).diag()
+        >>> limits = [tp.sets.Simplex(), (tp.sets.L2Ball(0.5), risks)]
+        >>> tp.problems.convex_program(None, -returns, limits).x
+        tensor([[0.7500, 0.2500],
+                [1.0000, 0.0000]])
+    """
+    loop = Loop("convex_program", tol, max_iter, time_limit, callback, progress)
+    objective = Objective(Q, q)
+    require_double(loop.name, objective.device)
+    like = widen(objective.q.detach())
+    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+        terms = terms_of(constraints, like)
+        with torch.no_grad():
+            batches = {f"constraint {i}": batch_of_term(term, like) for i, term in enumerate(terms)}
+        objective.spread(constraints=common_batch(**batches))
+        if objective.device.type == "cpu":
+            rows = sum(torch.Size(term.shape).numel() for term in terms)
+            require(8 * MATRICES * max(rows, objective.size) * objective.size, loop.name)
+        model, states, rough = _model(terms, objective)
+    dtype = objective.dtype
+    loop.default_tol(dtype, ROUGH_TOL if rough and dtype != torch.float64 else default_tol(work_dtype(dtype), *TOL))
+    with torch.no_grad():
+        check = Check(model.detached(), loop.tol)
+        run = Run(model, states, check, loop.tol, rough)
+        if warm_start is not None:
+            x, multipliers = earlier_solution(warm_start, objective, [term.shape for term in terms])
+            run.warm_start(x, torch.cat(multipliers, 1), warm_start.extras["penalties"].to(x))
+    is_lost = states[:, None] == NONFINITE
+
+    def steps() -> Iterator[Iterate]:
+        for number, _ in enumerate(run.steps()):
+            errors = run.errors
+            if number and not errors.isfinite().all():
+                with torch.no_grad():
+                    errors = errors.where(errors.isfinite(), check.errors(run.model, run.point)[1])
+            point = batch_point(objective, run.point.x, run.states, errors, number, run.method)
+            yield point
+        yield replace(point, status=Status.STALLED)
+
+    def finish(result: ConvexResult) -> None:
+        with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
+            x = run.with_gradients(loop.name).masked_fill(is_lost, torch.nan)
+            objective.fill(result, x, run.states, loop.name, differentiable)
+        parts = zip(terms, model.parts(run.point.y.to(dtype)), strict=True)
+        result.extras["multipliers"] = [y.reshape(*objective.batch, *term.shape) for term, (_, y) in parts]
+        result.extras["penalties"] = run.splitting.penalty
+
+    return loop.run(ConvexResult, steps(), finish)

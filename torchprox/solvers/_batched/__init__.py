@@ -1,0 +1,1 @@
+"""Batches of quadratic objectives over convex sets, which are known by their projections."""

@@ -1,0 +1,265 @@
+"""Solving a batch of convex programs: splitting steps come near, and Newton's method gives the last digits.
+
+Samples on which that fails go on to the proximal method of multipliers, whose line search makes it sure to converge.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchprox._core.iterate import ConvergenceWarning, check_deadline
+from torchprox._core.points import TINY_DOUBLE, row_norms
+from torchprox._core.samples import INFEASIBLE, OPEN, SOLVED, UNBOUNDED
+from torchprox.linalg._implicit import UNRELIABLE, implicit
+from torchprox.linalg._live import times
+from torchprox.solvers._batched.model import Model, Point, positive
+from torchprox.solvers._batched.newton import Linearized, descend
+from torchprox.solvers._batched.splitting import Splitting
+
+ROUNDS = (1e-2, 60), (1e-4, 150), (1e-6, 300)  # the residual that splitting steps aim at, and how many they may be
+FIRST_LOOK, LONGEST_LOOK = 5, 30  # steps between two looks at the residuals and the penalties
+LAGGING = 0.1  # the share of the samples that Newton's method does not wait for
+TRIES, CHORDS = 3, 4  # Jacobians for one attempt, and the steps that are taken with each
+STIFF, ROUGH_STIFF = 1e6, 1e3  # σ/ρ; the second is for Jacobians with fewer digits
+PROXIMAL = 1e-14  # of the Hessian's diagonal, some roundings of it
+FIRST_PROXIMAL, GROWTH = 1e-3, 5.0  # of the method of multipliers
+INEXACT, INNER_STEPS = 1e-2, 30  # a subproblem ends once its step is this small beside the whole move, or after so many
+NEAR = 1e-2  # the residual from which that method's points are handed to Newton's
+DOUBT, FEASIBILITY_STEPS = 20, 60  # its steps before it asks whether there is any point, and those for the answer
+MOST_STEPS = 400  # of that method, many times what a program needs that float64 can solve
+REFINEMENTS = 12  # the most, of the solve for a gradient
+EXACT = 1e-13  # a relative residual that is rounding
+CHUNK_ENTRIES = 2**21, 2**25  # of the Jacobians and Hessians that are held at once, on the CPU and elsewhere
+
+
+class Judge(Protocol):
+    """The last check, on the user's terms. Its masks have an entry for each sample of the model."""
+
+    def errors(self, model: Model, point: Point) -> tuple[Point, Tensor]:
+        """The point that would be returned, and two columns: its violation, and its dual error."""
+
+    def is_feasible(self, model: Model, point: Point) -> Tensor:
+        """Whether x meets the constraints."""
+
+    def proves_empty(self, model: Model, point: Point) -> Tensor:
+        """Whether y shows that no x does."""
+
+    def proves_endless(self, model: Model, point: Point, ray: Tensor) -> Tensor:
+        """Whether the objective falls for ever along the ray, and no constraint is ever met."""
+
+
+class Run:
+    """`states`, `point` and `errors` have a row for each sample. A projection is `rough` if it has few digits."""
+
+    def __init__(self, model: Model, states: Tensor, judge: Judge, tol: float, rough: bool) -> None:
+        self.given, self.model, self.states, self.judge, self.tol = model, model.detached(), states, judge, tol
+        self.stiff = ROUGH_STIFF if rough else STIFF
+        rows, self.columns = self.model.scales()
+        self.splitting = Splitting(self.model, rows, self.columns)
+        zeros = rows.new_zeros(len(states), len(rows))
+        self.point = Point(torch.zeros_like(self.model.q), self.model.project(zeros), zeros)
+        self.errors = zeros.new_full((len(states), 2), torch.inf)
+        self.penalties = self.splitting.penalty.expand_as(zeros).clone()  # the ρ that each sample was solved with
+        self.method, self.is_warm = "splitting", False
+
+    def warm_start(self, x: Tensor, y: Tensor, penalty: Tensor | None) -> None:
+        """Start from the solutions of similar programs."""
+        if penalty is not None:
+            self.splitting.resume(penalty)
+        penalty = self.splitting.penalty
+        self.point, self.is_warm = self.model.point(x, times(self.model.D, x) + y / penalty, penalty), True
+
+    def _open(self) -> Tensor:
+        return (self.states == OPEN).nonzero()[:, 0]
+
+    def _store(self, at: Tensor, point: Point) -> None:
+        self.point = Point(*(whole.index_copy(0, at, part) for whole, part in zip(self.point, point, strict=True)))
+
+    def _chunks(self, at: Tensor) -> tuple[Tensor, ...]:
+        entries = CHUNK_ENTRIES[at.device.type != "cpu"]
+        return at.split(max(entries // max(self.model.D.shape[-2:]) ** 2, 1)) if len(at) else ()
+
+    def _diagonal(self, model: Model, penalty: Tensor) -> Tensor:
+        """That of Q + DᵀρD, which weighs the entries of x. A variable that is in neither gets a typical weight."""
+        diagonal = model.Q.diagonal(0, -2, -1) + times(model.D.square().mT, penalty)
+        typical = (diagonal * self.columns.square()).mean(-1, keepdim=True) / self.columns.square()
+        return diagonal.where(diagonal > 0, positive(typical))
+
+    def _residuals(self, model: Model, point: Point, penalty: Tensor) -> Tensor:
+        """The size of both optimality conditions beside that of the point, as a column."""
+        root = penalty.sqrt()
+        primal = row_norms(root * (times(model.D, point.x) - point.z))
+        dual = row_norms(model.slope(point.x, point.y) * self._diagonal(model, penalty).rsqrt())
+        size = row_norms(root * point.z) + row_norms(point.y / root) + TINY_DOUBLE
+        return ((primal + dual) / size).nan_to_num(torch.inf)
+
+    def _split(self, goal: float, budget: int) -> None:
+        """Splitting steps on the open samples, until most of them have a residual under the goal."""
+        at, taken = self._open(), 0
+        model, point = self.model[at], self.point.rows(at)
+        while taken < budget:
+            count = min(max(taken // 2, FIRST_LOOK), LONGEST_LOOK)
+            before, point, taken = point, self.splitting.advance(model, point, count), taken + count
+            residuals = self._residuals(model, point, self.splitting.penalty)
+            if (residuals > goal).sum() <= LAGGING * len(at):
+                break
+            self.splitting.balance(model, before, point)
+        self._store(at, point)
+        self.penalties[at] = self.splitting.penalty
+
+    def _linearized(self, model: Model, point: Point) -> Linearized:
+        stiff = self.stiff * self.penalties[model.at]
+        proximal = PROXIMAL * STIFF * self._diagonal(model, self.penalties[model.at])
+        return Linearized(model, point.z + point.y / stiff, stiff, proximal)
+
+    def _settle(self, model: Model, point: Point) -> Tensor:
+        """Keep the points that pass the last check, and return a mask of the others."""
+        returned, errors = self.judge.errors(model, point)
+        passed = errors.amax(1) <= self.tol
+        done = model.at[passed]
+        self._store(done, returned.rows(passed))
+        self.states[done], self.errors[done] = SOLVED, errors[passed]
+        return ~passed
+
+    def _newton(self, at: Tensor, tries: int = TRIES) -> None:
+        """Newton's method with full steps. A sample on which it fails keeps the point that it had."""
+        model, point = self.model[at], self.point.rows(at)
+        for _ in range(tries):
+            check_deadline()
+            linearized, soft = self._linearized(model, point), self.penalties[model.at]
+            point = linearized.step(point, soft)
+            residuals = self._residuals(model, point, soft)
+            for _ in range(CHORDS):
+                trial = linearized.step(point, soft)
+                found = self._residuals(model, trial, soft)
+                point, residuals = trial.where(found < residuals, point), found.minimum(residuals)
+            left = self._settle(model, point) & residuals[:, 0].isfinite()
+            if not left.any():
+                return
+            model, point = model[left], point.rows(left)
+
+    def _own_penalties(self, at: Tensor) -> None:
+        """Give each of these samples the level that its own z and y suggest, since it no longer shares a factor."""
+        point, root = self.point.rows(at), self.splitting.unit.sqrt()
+        price = (row_norms(point.y / root) / row_norms(point.z * root)).nan_to_num(0.0, 0.0)
+        level = price + self.splitting.curvature
+        self.penalties[at] = level.where(level > 0, self.splitting.level) * self.splitting.unit
+
+    def _search_for_a_point(self, at: Tensor) -> Tensor:
+        """Minimize the distance to the sets, and mark the samples that are infeasible. Returns those with a point."""
+        model, penalty = self.model[at].without_objective(), self.penalties[at]
+        point, found = Point(*map(torch.zeros_like, self.point.rows(at))), []
+        for _ in range(FEASIBILITY_STEPS):
+            check_deadline()
+            centre, proximal = point._replace(y=0 * point.y), PROXIMAL * STIFF * self._diagonal(model, penalty)
+            point = descend(model, point.x, centre, penalty, proximal)[0]
+            is_feasible, is_empty = self.judge.is_feasible(model, point), self.judge.proves_empty(model, point)
+            self.states[model.at[is_empty]] = INFEASIBLE
+            self._store(model.at[is_empty], point.rows(is_empty))
+            found.append(model.at[is_feasible & ~is_empty])
+            left = ~(is_feasible | is_empty)
+            if not left.any():
+                break
+            model, point, penalty = model[left], point.rows(left), penalty[left]
+        return torch.cat(found)
+
+    def _multiplier_step(self, at: Tensor, centres: Point, sigmas: Tensor, inner: Tensor, endless: Tensor) -> None:
+        """One step on the subproblem of each sample. Where that ends it, the centre and σ move on, in place."""
+        model, centre, sigma = self.model[at], centres.rows(at), sigmas[at]
+        penalty = sigma * self.penalties[at]
+        proximal = (FIRST_PROXIMAL / sigma).maximum(PROXIMAL * sigma) * self._diagonal(model, self.penalties[at])
+        point, promised = descend(model, self.point.x[at], centre, penalty, proximal)
+        self._store(at, point)
+        inner[at] += 1
+        moved = ((point.y - centre.y).square() / penalty).sum(1) + (proximal * (point.x - centre.x).square()).sum(1)
+        ended = (promised[:, 0] <= INEXACT * moved) | (inner[at] >= INNER_STEPS)
+        if not ended.any():
+            return
+        at, model, point = at[ended], model[ended], point.rows(ended)
+        endless[at] |= self.judge.proves_endless(model, point, point.x - centre.x[ended])
+        for whole, part in zip(centres, point, strict=True):
+            whole[at] = part
+        sigmas[at], inner[at] = (GROWTH * sigma[ended]).clamp(max=self.stiff), 0
+        left = self._settle(model, point) if self.tol > NEAR else torch.ones_like(at, dtype=torch.bool)
+        near = at[left & (self._residuals(model, point, self.penalties[at])[:, 0] <= NEAR) & ~endless[at]]
+        if len(near):
+            self._newton(near, 1)
+
+    def _multipliers(self) -> Iterator[None]:
+        """The proximal method of multipliers. It yields after each step."""
+        self.method = "multipliers"
+        self._own_penalties(self._open())
+        centres, sigmas = Point(*(part.clone() for part in self.point)), torch.ones_like(self.errors[:, :1])
+        inner = torch.zeros_like(self.states)
+        endless, searched, feasible = (torch.zeros_like(self.states, dtype=torch.bool) for _ in range(3))
+        for number in range(MOST_STEPS):
+            for at in self._chunks(self._open()):
+                self._multiplier_step(at, centres, sigmas, inner, endless)
+            doubtful = (self.states == OPEN) & ~searched & (endless | (number >= DOUBT))
+            for at in self._chunks(doubtful.nonzero()[:, 0]):
+                feasible[self._search_for_a_point(at)] = True
+            searched |= doubtful
+            self.states.masked_fill_(endless & feasible & (self.states == OPEN), UNBOUNDED)
+            yield
+            if not len(self._open()):
+                return
+
+    def _phases(self) -> Iterator[None]:
+        for goal, budget in ROUNDS:
+            self._split(goal, budget)
+            self.method = "newton"
+            for at in self._chunks(self._open()):
+                self._newton(at)
+            yield
+        yield from self._multipliers()
+
+    def steps(self) -> Iterator[None]:
+        """Work on the open samples until there are none. It yields at the start, and after each piece of work."""
+        yield
+        phases = self._phases()
+        while len(self._open()):
+            with torch.no_grad():
+                if next(phases, True):
+                    return
+            yield
+
+    def _solve(self, rows: Tensor, transposed: bool, name: str) -> Tensor:
+        """The product with the inverse Jacobian of the optimality conditions, or its transpose, at the solutions."""
+        found, size, worst = torch.zeros_like(rows), len(self.columns), 0.0
+        for at in self._chunks((self.states == SOLVED).nonzero()[:, 0]):
+            linearized = self._linearized(self.model[at], self.point.rows(at))
+            weights = self._diagonal(linearized.model, self.penalties[at]).rsqrt()
+            right = rows[at, :size], rows[at, size:]
+            u, w = linearized.nearly_inverse(*right, transposed)
+            for _ in range(REFINEMENTS):
+                du, dw = linearized.nearly_inverse(*linearized.left_over(*right, u, w, transposed), transposed)
+                u, w = u + du, w + dw
+                change = row_norms(du / weights) / (row_norms(u / weights) + row_norms(right[0] * weights))
+                if (largest := float(change.nan_to_num(0.0).max())) <= EXACT * self.stiff:
+                    break
+            found[at], worst = torch.cat([u, w], 1), max(worst, largest)
+        if worst > UNRELIABLE[1]:
+            message = f"the gradient of {name} is unreliable, as it is where the solution is not unique"
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        return found
+
+    def with_gradients(self, name: str) -> Tensor:
+        """x, with gradients from the optimality conditions. An unsolved sample passes on none."""
+        model, solved, size = self.given, self.states[:, None] == SOLVED, len(self.columns)
+        point, stiff = Point(*(part.where(solved, 0.0) for part in self.point)), self.stiff * self.penalties
+
+        def conditions(both: Tensor) -> Tensor:
+            x, y = both[:, :size], both[:, size:]
+            image = times(model.D, x)
+            image = point.z + (image - image.detach())  # exactly on the set, or a stiff point might fall inside it
+            return torch.cat([model.slope(x, y), stiff * (image - model.project(image + y / stiff))], 1)
+
+        def solve(rows: Tensor, transposed: bool) -> Tensor:
+            with torch.no_grad():
+                return self._solve(rows, transposed, name)
+
+        both = implicit(conditions, torch.cat([point.x, point.y], 1), name, solve=solve)
+        return both[:, :size].where(solved, self.point.x)
