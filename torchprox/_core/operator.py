@@ -290,6 +290,10 @@ class Set(Operator):
         """The set as linear limits on a point like x, if it is a polyhedron. `convex_program` then uses those."""
         return None
 
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        """That of the projection at each point, as (points, entries, entries), if that is quicker than autograd."""
+        return None
+
     def members(self) -> Sequence["Set"]:
         """The sets whose intersection this is. A solver may treat them apart."""
         return [self]

@@ -162,6 +162,10 @@ class Shifted(Transform):
 
 
 class _ShiftedSet(Shifted, Set):
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        assert isinstance(self.op, Set)
+        return self.op.jacobians((x - _placed(self.offset, "offset", x)) / self._factor(self.scale, "scale", x))
+
     def project(self, x: Tensor) -> Tensor:
         return self.prox(x)
 

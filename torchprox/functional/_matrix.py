@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Points, as_tensor, full_precision, needs_grad, promote, transformed, widen
@@ -14,7 +15,7 @@ from torchprox._kernels import on_host
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
-from torchprox.linalg._decompositions import eigh
+from torchprox.linalg._decompositions import eigh, suits_jacobi_kernel
 
 GRAM_STEP = 1e-4  # the least relative step for the Gram matrix, whose eigenvalues then keep eight digits
 
@@ -79,7 +80,10 @@ def project_psd(x: Tensor) -> Tensor:
         >>> tp.functional.project_psd(torch.tensor([3.0, 2.0, -1.0]).diag()).diagonal()
         tensor([3., 2., 0.])
     """
-    return spectral_map(checks.matrix(x, square=True), torch.relu, hermitian=True)
+    x = checks.matrix(x, square=True)
+    if suits_jacobi_kernel(x):
+        return _kernels.run("jacobi.project_psd", x)
+    return spectral_map(x, torch.relu, hermitian=True)
 
 
 def project_stiefel(x: Tensor) -> Tensor:

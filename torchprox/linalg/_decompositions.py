@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchprox import _kernels
 from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY, TINY_DOUBLE, has_double, spectral_roundoff, transformed, widen
 
 JACOBI_SIDE = 32  # up to this side, CUDA decomposes a whole batch in one kernel
+KERNEL_SIDE, KERNEL_BATCH = 12, 48  # the largest matrices, and the fewest, for the CPU kernel
 SHIFT = 1e-13  # of a Gram matrix's diagonal; above the rounding of float64, and below the square of that of float32
 
 
@@ -85,9 +87,18 @@ def orthonormal_by_gram(columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, wide, upper=True, left=False).float()
 
 
+def suits_jacobi_kernel(x: Tensor) -> bool:
+    """Whether x is a batch of small matrices that need no gradient, on which the CPU kernel beats LAPACK."""
+    if x.dtype != torch.float64 or x.ndim < 3 or x.requires_grad or not _kernels.accepts(x):
+        return False
+    return x.shape[-1] <= KERNEL_SIDE and x.shape[:-2].numel() >= KERNEL_BATCH
+
+
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     """The ascending eigenvalues and their vectors. Many equal values can keep CUDA's method from converging, and
     LAPACK then takes over, in float64."""
+    if suits_jacobi_kernel(x):
+        return _kernels.run("jacobi.eigh", x)
     try:
         values, vectors = torch.linalg.eigh(x)
     except torch.linalg.LinAlgError:

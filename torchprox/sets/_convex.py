@@ -9,6 +9,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Linear, Operator, PureTorch, Set, check_operator, flatten
 from torchprox._core.points import Dim, Points, check_dim, flat_rows, row_norms
+from torchprox.functional import _jacobians
 from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
 
@@ -114,6 +115,12 @@ class L2Ball(RadiusSet):
     def project(self, x: Tensor) -> Tensor:
         return P.project_l2_ball(x, self.radius, self.dim)
 
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        if not self._projects_as(L2Ball):
+            return None
+        points = self._points(x)
+        return _jacobians.of_ball(points.rows, points.per_point(self.radius, "radius"))
+
 
 class Simplex(RadiusSet):
     """{x ≥ 0 : Σxᵢ = radius}.
@@ -129,6 +136,9 @@ class Simplex(RadiusSet):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_simplex(x, self.radius, self.dim)
+
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        return _jacobians.of_simplex(self._points(self.project(x)).rows) if self._projects_as(Simplex) else None
 
 
 class NonnegativeBall(RadiusSet):
@@ -192,6 +202,9 @@ class SecondOrderCone(PureTorch, Set):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_second_order_cone(x, self.dim)
+
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        return _jacobians.of_second_order_cone(self._points(x).rows) if self._projects_as(SecondOrderCone) else None
 
 
 class Monotone(PureTorch, Set):

@@ -9,6 +9,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
 from torchprox._core.operator import Linear, PureTorch, Set
 from torchprox._core.points import Points
+from torchprox.functional import _jacobians
 from torchprox.functional._dual_steps import MAX_ITER
 
 
@@ -36,6 +37,9 @@ class PSD(MatrixSet):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_psd(x)
+
+    def jacobians(self, x: Tensor) -> Tensor | None:
+        return _jacobians.of_psd(x.reshape(-1, *x.shape[-2:])) if self._projects_as(PSD) else None
 
 
 class Stiefel(MatrixSet):

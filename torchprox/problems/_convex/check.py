@@ -22,7 +22,7 @@ class Check:
 
     def __init__(self, model: Model, tol: float) -> None:
         self.tol = tol
-        self.rows, self.columns = model.scales()
+        self.rows, self.columns = self.scales = model.scales()
 
     def _landed(self, model: Model, point: Point) -> Point:
         """With x taken from the first set that holds x itself, so that its zeros and signs are exact."""

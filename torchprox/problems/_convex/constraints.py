@@ -149,6 +149,7 @@ class Batched:
             self._check_whole_batch(probe, dims is None)
         self.vmappable = self.space.vmappable and not self.one_by_one
         self.width = self._width(dims)
+        self.has_runs_of_points = dims is not None and self.width == math.prod(self.shape[d] for d in dims)
 
     def _takes(self, *probes: Tensor) -> bool:
         return any(_fits(self._project, probe) for probe in probes)
@@ -192,11 +193,24 @@ class Batched:
             return torch.stack([self._project(point) for point in points]).reshape(rows.shape)
         if self.is_shared:
             return self._project(points).reshape(rows.shape)
-        # The set's own tensors cannot be cut down to these samples, so the others get zeros.
+        return self._on_whole_batch(self._project, rows, at)
+
+    def _on_whole_batch(self, function: Callable[[Tensor], Any], rows: Tensor, at: Tensor) -> Any:
+        """The set's own tensors cannot be cut down to these samples, so the others get zeros."""
         count = math.prod(self.batch)
         whole = rows if len(at) == count else rows.new_zeros(count, rows.shape[1]).index_copy(0, at, rows)
-        nearest = self._project(whole.reshape(*self.batch, *self.shape)).reshape(count, -1)
-        return nearest if len(at) == count else nearest[at]
+        found = function(whole.reshape(*self.batch, *self.shape))
+        if found is None:
+            return None
+        return found.reshape(count, -1) if len(at) == count else found.reshape(count, -1)[at]
+
+    def jacobians(self, rows: Tensor, at: Tensor) -> Tensor | None:
+        """Those of each run of `width` entries, if the set knows them."""
+        if not self.has_runs_of_points:
+            return None
+        if self.is_shared:
+            return self.space.jacobians(rows.reshape(-1, *self.shape))
+        return self._on_whole_batch(self.space.jacobians, rows, at)
 
     def is_opaque(self, like: Tensor) -> bool:
         """Whether autograd cannot follow the projection, as when it goes through NumPy."""
@@ -217,5 +231,5 @@ def block_of(term: Term, batch: tuple[int, ...], like: Tensor, dtype: torch.dtyp
     with torch.no_grad():
         project = Batched(term, batch, like, dtype)
         opaque = project.is_opaque(like)
-    block = Projected(project, math.prod(term.shape), project.width, project.vmappable, opaque)
+    block = Projected(project, math.prod(term.shape), opaque)
     return block, opaque or project.dtype != like.dtype

@@ -1,5 +1,6 @@
 """The call."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from torchprox.linalg._live import common_batch, stacked
 from torchprox.problems._batches import Objective, batch_point, earlier_solution
 from torchprox.problems._convex.check import Check
 from torchprox.problems._convex.constraints import Term, batch_of_term, block_of, terms_of
+from torchprox.problems._convex.penalties import settle_with_capped_costs
 from torchprox.results import ConvexResult
 from torchprox.solvers._batched.blocks import Interval
 from torchprox.solvers._batched.model import Model
@@ -126,7 +128,7 @@ def convex_program(
     is_lost = states[:, None] == NONFINITE
 
     def steps() -> Iterator[Iterate]:
-        for number, _ in enumerate(run.steps()):
+        for number, _ in enumerate(itertools.chain(settle_with_capped_costs(run), run.steps())):
             errors = run.errors
             if number and not errors.isfinite().all():
                 with torch.no_grad():

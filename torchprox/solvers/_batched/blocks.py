@@ -1,7 +1,7 @@
 """The sets of a batch of programs. Each acts on a block of columns, in rows that stand for the samples `at`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.points import TINY_DOUBLE, row_norms
 from torchprox.linalg._autograd import gradient_of, traced
 
-FEW_ENTRIES = 4096  # in a block, under which the calls cost more than the arithmetic, and one vmap beats a loop
+CACHED_ENTRIES = 2**17  # of the columns of a Jacobian that autograd finds at once on the CPU
 DIFFERENCE = 1e-7  # the relative step of a central difference; a stiff point is some thousand times as far from a kink
 
 
@@ -19,6 +19,7 @@ class Interval:
 
     low: Tensor
     high: Tensor
+    width = 1  # of a run of columns that is projected apart from the others
 
     @property
     def size(self) -> int:
@@ -38,18 +39,31 @@ class Interval:
         return is_active.to(v)[..., None, None]
 
 
+class Projection(Protocol):
+    """A set's projection. Each run of `width` columns is projected apart from the others."""
+
+    width: int
+    vmappable: bool
+
+    def __call__(self, v: Tensor, at: Tensor) -> Tensor:
+        """The nearest points."""
+
+    def jacobians(self, v: Tensor, at: Tensor) -> Tensor | None:
+        """Those of each run as a new tensor, if the set knows them."""
+
+
 @dataclass
 class Projected:
-    """Any convex set. `function` projects the rows of the samples that it is told.
+    """Any convex set. Autograd cannot see through an `opaque` function."""
 
-    Each run of `width` columns is projected apart from the others. Autograd cannot see through an `opaque` function.
-    """
-
-    function: Callable[[Tensor, Tensor], Tensor]
+    function: Projection
     size: int
-    width: int
-    vmappable: bool = False
-    opaque: bool = False
+    opaque: bool
+
+    @property
+    def width(self) -> int:
+        """That of a run of columns which is projected apart from the others."""
+        return self.function.width
 
     def project(self, v: Tensor, at: Tensor) -> Tensor:
         """The nearest points."""
@@ -69,17 +83,22 @@ class Projected:
         def pull(unit: Tensor) -> Tensor:
             return gradient_of(image, leaf, unit.expand_as(v), retain_graph=True)
 
-        if self.vmappable and (v.numel() <= FEW_ENTRIES or v.device.type != "cpu"):
-            return torch.vmap(pull)(units)
-        return torch.stack([pull(unit) for unit in units])
+        if not self.function.vmappable:
+            return torch.stack([pull(unit) for unit in units])
+        return torch.vmap(pull, chunk_size=max(CACHED_ENTRIES // v.numel(), 1) if v.is_cpu else None)(units)
 
     def normal(self, v: Tensor, at: Tensor) -> Tensor:
         """I − J for the projection's Jacobian J, as (samples, runs, width, width). J is symmetric."""
-        identity = torch.eye(self.width, dtype=v.dtype, device=v.device)
-        units = identity.repeat(1, self.size // self.width)  # one product serves all runs at once
-        columns = self._by_differences(v, at, units) if self.opaque else self._by_autograd(v, at, units)
-        jacobian = columns.view(self.width, len(v), -1, self.width).permute(1, 2, 0, 3)
-        return (identity - jacobian).contiguous()
+        width = self.width
+        jacobian = None if self.opaque else self.function.jacobians(v, at)
+        if jacobian is None:
+            # One product serves all runs at once.
+            units = torch.eye(width, dtype=v.dtype, device=v.device).repeat(1, self.size // width)
+            columns = self._by_differences(v, at, units) if self.opaque else self._by_autograd(v, at, units)
+            jacobian = columns.reshape(width, len(v), -1, width).permute(1, 2, 0, 3).contiguous()
+        normal = jacobian.view(len(v), -1, width, width).neg_()
+        normal.diagonal(0, 2, 3).add_(1)
+        return normal
 
 
 Block = Interval | Projected

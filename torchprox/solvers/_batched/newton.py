@@ -12,6 +12,7 @@ from torchprox.linalg._live import times
 from torchprox.solvers._batched.blocks import normal_times
 from torchprox.solvers._batched.model import Model, Point
 
+DEPENDENT = 1e-12  # a relative singular value of the equations that is the rounding of a zero
 SEARCHES = 40  # the most projections in one line search
 FLAT_ENOUGH = 0.1  # of the first slope along a move, at which a line search ends
 LEAST_CUT = 0.1  # the least share of a bracket that a trial takes off
@@ -20,30 +21,58 @@ LEAST_CUT = 0.1  # the least share of a bracket that a trial takes off
 def _add_curvature(hessian: Tensor, normal: Tensor, penalty: Tensor, rows: Tensor | None) -> None:
     """Add DᵀσND for one block. `rows` is its part of D, or None for the identity."""
     count, runs, width, _ = normal.shape
-    weighted = normal * penalty.view(count, runs, width, 1)
+    penalty = penalty.view(count, runs, width, 1)
     if rows is None:
-        hessian.view(count, runs, width, runs, width).diagonal(0, 1, 3).add_(weighted.permute(0, 2, 3, 1))
-        return
-    if rows.ndim == 2 and (weighted == weighted[:1]).all():  # as for equations, so one sample serves all
-        weighted = weighted[:1]
-    if width == 1:
-        hessian += (rows.mT * weighted.view(-1, 1, runs)) @ rows
-        return
-    pushed = weighted @ rows.unflatten(-2, (runs, width))
-    hessian += pushed.flatten(1, 2).mT @ rows
+        blocks = hessian.view(count, runs, width, runs, width).diagonal(0, 1, 3).permute(0, 3, 1, 2)
+        blocks.addcmul_(normal, penalty)
+    elif width == 1:
+        weights = (normal * penalty).view(count, 1, runs)
+        if rows.ndim == 2 and (weights == weights[:1]).all():  # as for equations, so one sample serves all
+            weights = weights[:1]
+        hessian += (rows.mT * weights) @ rows
+    else:
+        pushed = normal[:, 0] @ rows if runs == 1 else (normal @ rows.unflatten(-2, (runs, width))).flatten(1, 2)
+        hessian.baddbmm_(rows.mT.expand(count, -1, -1), pushed.mul_(penalty.view(count, -1, 1)))
+
+
+class Equations:
+    """Rows E of a shared D that are equations in every sample. Newton's method then works in their null space."""
+
+    def __init__(self, model: Model, scales: tuple[Tensor, Tensor]) -> None:
+        self.mask, (rows, columns) = model.equalities(), scales
+        left, values, right = torch.linalg.svd((model.D * rows[:, None] * columns)[self.mask])
+        rank = int((values > DEPENDENT * values[0]).sum())
+        self.null = columns[:, None] * right[rank:].mT
+        # The pseudo-inverse has a column for each row of D, with zeros for those that are no equations.
+        self.inverse = model.D.new_zeros(model.D.mT.shape)
+        self.inverse[:, self.mask] = (columns[:, None] * right[:rank].mT / values[:rank]) @ left[:, :rank].mT
+        self.inverse *= rows
+
+    @classmethod
+    def of(cls, model: Model, scales: tuple[Tensor, Tensor]) -> "Equations | None":
+        """None unless there are enough of them to pay, and room is left."""
+        count, size = int(model.equalities().sum()), model.D.shape[-1]
+        return cls(model, scales) if model.D.ndim == 2 and size / 4 <= count < size else None
 
 
 class Linearized:
     """H at the points v, with `proximal` on its diagonal. `penalty` is σ, with a row for each sample."""
 
-    def __init__(self, model: Model, v: Tensor, penalty: Tensor, proximal: Tensor) -> None:
-        self.model, self.penalty = model, penalty
+    def __init__(
+        self, model: Model, v: Tensor, penalty: Tensor, proximal: Tensor, equations: Equations | None = None
+    ) -> None:
+        self.model, self.penalty, self.equations = model, penalty, equations
         self.normals = [block.normal(part, model.at) for block, part in model.parts(v)]
-        hessian = model.Q.expand(len(v), -1, -1).clone(memory_format=torch.contiguous_format)
+        Q, D, is_plain = model.Q, model.D, model.is_plain
+        self.soft = penalty  # with zeros in the rows that are met exactly
+        if equations is not None:
+            Q, D, is_plain = equations.null.mT @ Q @ equations.null, D @ equations.null, [False] * len(is_plain)
+            self.soft, proximal = penalty.masked_fill(equations.mask, 0.0), proximal @ equations.null.square()
+        hessian = Q.expand(len(v), -1, -1).clone(memory_format=torch.contiguous_format)
         hessian.diagonal(0, 1, 2).add_(proximal)
-        pieces = zip(self.normals, model.parts(penalty), model.parts(model.D, -2), model.is_plain, strict=True)
-        for normal, (_, own), (_, rows), is_plain in pieces:
-            _add_curvature(hessian, normal, own, None if is_plain else rows)
+        pieces = zip(self.normals, model.parts(self.soft), model.parts(D, -2), is_plain, strict=True)
+        for normal, (_, own), (_, rows), plain in pieces:
+            _add_curvature(hessian, normal, own, None if plain else rows)
         self.factor, failed = torch.linalg.cholesky_ex(hessian.mT)
         if failed.any():  # the Jacobian was no good, so all that is left is a scaled gradient step
             diagonals = (hessian.diagonal(0, 1, 2).abs().nan_to_num(0.0) + proximal) * hessian.shape[1]
@@ -59,15 +88,31 @@ class Linearized:
         half = torch.linalg.solve_triangular(self.factor, rows[..., None], upper=False)
         return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)[..., 0]
 
-    def step(self, point: Point, soft: Tensor) -> Point:
-        """Newton's step from a point near v. A projection under the `soft` penalty lets it change its face."""
+    def _response(self, force: Tensor, miss: Tensor) -> tuple[Tensor, Tensor]:
+        """The move u and the change w = σN(Du + miss) of the multipliers for which Qu + Dᵀw = force."""
+        model, equations = self.model, self.equations
+
+        def pull(u: Tensor) -> Tensor:
+            return self.soft * self.normal(times(model.D, u) + miss)
+
+        def unbalanced(u: Tensor, w: Tensor) -> Tensor:
+            return force - times(model.Q, u) - times(model.D.mT, w)
+
+        if equations is None:
+            first = self.soft * self.normal(miss)
+            u = self.solve(force - times(model.D.mT, first))
+            return u, first + self.soft * self.normal(times(model.D, u))
+        u = -times(equations.inverse, miss)
+        u = u + times(equations.null, self.solve(unbalanced(u, pull(u)) @ equations.null))
+        w = pull(u)
+        return u, w + unbalanced(u, w) @ equations.inverse
+
+    def step(self, point: Point, penalty: Tensor) -> Point:
+        """Newton's step from a point near v. A projection under the ordinary `penalty` lets it change its face."""
         model = self.model
-        image = times(model.D, point.x)
-        y = point.y + self.penalty * self.normal(image - point.z)
-        move = -self.solve(model.slope(point.x, y))
-        turn = times(model.D, move)
-        y = y + self.penalty * self.normal(turn)
-        return model.point(point.x + move, image + turn + y / soft, soft)
+        move, change = self._response(-model.slope(point.x, point.y), times(model.D, point.x) - point.z)
+        x = point.x + move
+        return model.point(x, times(model.D, x) + (point.y + change) / penalty, penalty)
 
     def left_over(self, a: Tensor, b: Tensor, u: Tensor, w: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
         """(a, b) − K(u, w), for the Jacobian K = [Q, Dᵀ; σND, N − I] of the optimality conditions, or its transpose."""
@@ -78,9 +123,13 @@ class Linearized:
     def nearly_inverse(self, a: Tensor, b: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
         """The solution (u, w) for K with −I in place of N − I. Refinement makes up for that."""
         model = self.model
-        u = self.solve(a + times(model.D.mT, self.penalty * self.normal(b) if transposed else b))
-        image = times(model.D, u)
-        return u, (image if transposed else self.penalty * self.normal(image)) - b
+        is_exact = self.soft == 0
+        if transposed:
+            u, w = self._response(a, -b)
+            return u, (w / self.penalty).where(is_exact, times(model.D, u) - b)
+        given = b.masked_fill(is_exact, 0.0)
+        u, w = self._response(a + times(model.D.mT, given), (given - b) / self.penalty)
+        return u, w - given
 
 
 def _line_search(model: Model, v: Tensor, turn: Tensor, penalty: Tensor, smooth: Tensor, bend: Tensor) -> Tensor:

@@ -16,27 +16,30 @@ from torchprox._core.samples import INFEASIBLE, OPEN, SOLVED, UNBOUNDED
 from torchprox.linalg._implicit import UNRELIABLE, implicit
 from torchprox.linalg._live import times
 from torchprox.solvers._batched.model import Model, Point, positive
-from torchprox.solvers._batched.newton import Linearized, descend
+from torchprox.solvers._batched.newton import Equations, Linearized, descend
 from torchprox.solvers._batched.splitting import Splitting
 
-ROUNDS = (1e-2, 60), (1e-4, 150), (1e-6, 300)  # the residual that splitting steps aim at, and how many they may be
+ROUNDS = (3e-3, 60), (1e-5, 150), (1e-7, 300)  # the residual that splitting steps aim at, and how many they may be
 FIRST_LOOK, LONGEST_LOOK = 5, 30  # steps between two looks at the residuals and the penalties
 LAGGING = 0.1  # the share of the samples that Newton's method does not wait for
-TRIES, CHORDS = 3, 4  # Jacobians for one attempt, and the steps that are taken with each
+TRIES, CHORDS = 3, 3  # Jacobians for one attempt, and the further steps that are taken with each
+MARGIN = 0.1  # of the tolerance, which is asked for while one more Jacobian can still be had
 STIFF, ROUGH_STIFF = 1e6, 1e3  # σ/ρ; the second is for Jacobians with fewer digits
 PROXIMAL = 1e-14  # of the Hessian's diagonal, some roundings of it
 FIRST_PROXIMAL, GROWTH = 1e-3, 5.0  # of the method of multipliers
 INEXACT, INNER_STEPS = 1e-2, 30  # a subproblem ends once its step is this small beside the whole move, or after so many
 NEAR = 1e-2  # the residual from which that method's points are handed to Newton's
 DOUBT, FEASIBILITY_STEPS = 20, 60  # its steps before it asks whether there is any point, and those for the answer
-MOST_STEPS = 400  # of that method, many times what a program needs that float64 can solve
+MOST_STEPS = 250  # of that method, many times what a program needs that float64 can solve
 REFINEMENTS = 12  # the most, of the solve for a gradient
-EXACT = 1e-13  # a relative residual that is rounding
+REFINED = 1e-5  # a relative correction that ends it; the next one would be about its square
 CHUNK_ENTRIES = 2**21, 2**25  # of the Jacobians and Hessians that are held at once, on the CPU and elsewhere
 
 
 class Judge(Protocol):
     """The last check, on the user's terms. Its masks have an entry for each sample of the model."""
+
+    scales: tuple[Tensor, Tensor]
 
     def errors(self, model: Model, point: Point) -> tuple[Point, Tensor]:
         """The point that would be returned, and two columns: its violation, and its dual error."""
@@ -56,21 +59,20 @@ class Run:
 
     def __init__(self, model: Model, states: Tensor, judge: Judge, tol: float, rough: bool) -> None:
         self.given, self.model, self.states, self.judge, self.tol = model, model.detached(), states, judge, tol
-        self.stiff = ROUGH_STIFF if rough else STIFF
-        rows, self.columns = self.model.scales()
+        self.rough, self.stiff = rough, ROUGH_STIFF if rough else STIFF
+        rows, self.columns = judge.scales
+        self.equations = Equations.of(self.model, judge.scales)
         self.splitting = Splitting(self.model, rows, self.columns)
         zeros = rows.new_zeros(len(states), len(rows))
         self.point = Point(torch.zeros_like(self.model.q), self.model.project(zeros), zeros)
         self.errors = zeros.new_full((len(states), 2), torch.inf)
         self.penalties = self.splitting.penalty.expand_as(zeros).clone()  # the ρ that each sample was solved with
-        self.method, self.is_warm = "splitting", False
+        self.method = "splitting"
 
-    def warm_start(self, x: Tensor, y: Tensor, penalty: Tensor | None) -> None:
-        """Start from the solutions of similar programs."""
-        if penalty is not None:
-            self.splitting.resume(penalty)
-        penalty = self.splitting.penalty
-        self.point, self.is_warm = self.model.point(x, times(self.model.D, x) + y / penalty, penalty), True
+    def warm_start(self, x: Tensor, y: Tensor, penalty: Tensor) -> None:
+        """Start from the solutions of similar programs, and from the penalties that they were found with."""
+        self.splitting.resume(penalty)
+        self.point = self.model.point(x, times(self.model.D, x) + y / penalty, penalty)
 
     def _open(self) -> Tensor:
         return (self.states == OPEN).nonzero()[:, 0]
@@ -80,7 +82,9 @@ class Run:
 
     def _chunks(self, at: Tensor) -> tuple[Tensor, ...]:
         entries = CHUNK_ENTRIES[at.device.type != "cpu"]
-        return at.split(max(entries // max(self.model.D.shape[-2:]) ** 2, 1)) if len(at) else ()
+        unknowns = len(self.columns) if self.equations is None else self.equations.null.shape[1]
+        each = max(max(block.width, unknowns) * max(block.size, unknowns) for block in self.model.blocks)
+        return at.split(max(entries // each, 1)) if len(at) else ()
 
     def _diagonal(self, model: Model, penalty: Tensor) -> Tensor:
         """That of Q + DᵀρD, which weighs the entries of x. A variable that is in neither gets a typical weight."""
@@ -113,12 +117,12 @@ class Run:
     def _linearized(self, model: Model, point: Point) -> Linearized:
         stiff = self.stiff * self.penalties[model.at]
         proximal = PROXIMAL * STIFF * self._diagonal(model, self.penalties[model.at])
-        return Linearized(model, point.z + point.y / stiff, stiff, proximal)
+        return Linearized(model, point.z + point.y / stiff, stiff, proximal, self.equations)
 
-    def _settle(self, model: Model, point: Point) -> Tensor:
+    def settle(self, model: Model, point: Point, tol: float) -> Tensor:
         """Keep the points that pass the last check, and return a mask of the others."""
         returned, errors = self.judge.errors(model, point)
-        passed = errors.amax(1) <= self.tol
+        passed = errors.amax(1) <= tol
         done = model.at[passed]
         self._store(done, returned.rows(passed))
         self.states[done], self.errors[done] = SOLVED, errors[passed]
@@ -127,16 +131,19 @@ class Run:
     def _newton(self, at: Tensor, tries: int = TRIES) -> None:
         """Newton's method with full steps. A sample on which it fails keeps the point that it had."""
         model, point = self.model[at], self.point.rows(at)
-        for _ in range(tries):
+        for number in range(tries):
             check_deadline()
             linearized, soft = self._linearized(model, point), self.penalties[model.at]
-            point = linearized.step(point, soft)
-            residuals = self._residuals(model, point, soft)
+            first = last = linearized.step(point, soft)
             for _ in range(CHORDS):
-                trial = linearized.step(point, soft)
-                found = self._residuals(model, trial, soft)
-                point, residuals = trial.where(found < residuals, point), found.minimum(residuals)
-            left = self._settle(model, point) & residuals[:, 0].isfinite()
+                last = linearized.step(last, soft)
+            left = self.settle(model, last, self.tol if number == tries - 1 else MARGIN * self.tol)
+            if not left.any():
+                return
+            # After a change of face the old Jacobian leads astray.
+            model, first, last = model[left], first.rows(left), last.rows(left)
+            before, after = (self._residuals(model, point, soft[left]) for point in (first, last))
+            point, left = last.where(after < before, first), before[:, 0].isfinite()
             if not left.any():
                 return
             model, point = model[left], point.rows(left)
@@ -183,7 +190,7 @@ class Run:
         for whole, part in zip(centres, point, strict=True):
             whole[at] = part
         sigmas[at], inner[at] = (GROWTH * sigma[ended]).clamp(max=self.stiff), 0
-        left = self._settle(model, point) if self.tol > NEAR else torch.ones_like(at, dtype=torch.bool)
+        left = self.settle(model, point, self.tol)
         near = at[left & (self._residuals(model, point, self.penalties[at])[:, 0] <= NEAR) & ~endless[at]]
         if len(near):
             self._newton(near, 1)
@@ -238,7 +245,7 @@ class Run:
                 du, dw = linearized.nearly_inverse(*linearized.left_over(*right, u, w, transposed), transposed)
                 u, w = u + du, w + dw
                 change = row_norms(du / weights) / (row_norms(u / weights) + row_norms(right[0] * weights))
-                if (largest := float(change.nan_to_num(0.0).max())) <= EXACT * self.stiff:
+                if (largest := float(change.nan_to_num(0.0).max())) <= REFINED:
                     break
             found[at], worst = torch.cat([u, w], 1), max(worst, largest)
         if worst > UNRELIABLE[1]:
