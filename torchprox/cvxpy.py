@@ -2,15 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from torchprox._core.result import Status
-from torchprox.problems._sdp.conic_check import ConicProgram
-from torchprox.problems._sdp.conic_solve import ConicAnswer, ConicSolve
+from torchprox.problems._sdp.conic_check import ConicAnswer, ConicProgram
+from torchprox.problems._sdp.conic_solve import ConicSolve
 
 try:
     from cvxpy import settings
-    from cvxpy.constraints import NonNeg, SvecPSD, Zero
+    from cvxpy.constraints import SOC, NonNeg, SvecPSD, Zero
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers import utilities
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -40,7 +38,8 @@ def _status(answer: ConicAnswer) -> str:
 class Solver(ConicSolver):
     """Solves a CVXPY problem whose cones are linear, second-order or semidefinite, with `problems.sdp`.
 
-    A matrix variable arrives as the SDP's own, so its structure is used. "optimal" means that the model's own rows
+    A model with many constraints on small cones is solved by splitting, on the cones as they are. Any other becomes
+    an `SDP`, whose variable is the model's own matrix. "optimal" means that the model's own rows
     and its gap meet `tol`, which is 1e-5 by default; a small problem then goes on for as many digits as it can get.
     `solver_stats.extra_stats` is the `SdpResult`, or None if no SDP was needed.
 
@@ -55,7 +54,7 @@ class Solver(ConicSolver):
         -1.0
     """
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SvecPSD]  # type: ignore[list-item]
+    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD]  # type: ignore[list-item]
     REQUIRES_CONSTR = True
     PSD_TRIANGLE_KIND, PSD_SQRT2_SCALING = TriangleKind.LOWER, True  # type: ignore[assignment]
 
@@ -69,6 +68,10 @@ class Solver(ConicSolver):
 
     def import_solver(self) -> None:
         """There is nothing more to import."""
+
+    def supports_quad_obj(self) -> bool:
+        """A sum of squares in the objective stays one."""
+        return True
 
     def cite(self, data: Any) -> str:
         """The library has no paper of its own."""
@@ -87,9 +90,10 @@ class Solver(ConicSolver):
         dims, options = data[self.DIMS], {"progress": verbose, **self.options, **solver_opts}
         options.pop("use_quad_obj", None)
         given = data[settings.C], data[settings.A], data[settings.B]
-        program = ConicProgram(*given, dims.zero, dims.nonneg, dims.psd, float(data.get(settings.OFFSET, 0.0)))
+        offset, quadratic = float(data.get(settings.OFFSET, 0.0)), data.get(settings.P)
+        program = ConicProgram(*given, dims.zero, dims.nonneg, dims.psd, offset, dims.soc, quadratic)
         answer = ConicSolve(program, options).solve()
-        return _status(answer), answer.x, answer.z, float(np.dot(program.c, answer.x)), answer.result
+        return _status(answer), answer.x, answer.z, program.value(answer.x), answer.result
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         """The answer of `solve_via_data`, for CVXPY's variables and constraints."""

@@ -105,3 +105,10 @@ def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(widen(x.cpu()))
         return values.to(x.device, x.real.dtype), vectors.to(x)
     return values, vectors
+
+
+def eigenvalues(x: Tensor) -> Tensor:
+    """The ascending eigenvalues alone."""
+    if x.shape[-1] <= KERNEL_SIDE / 2 and x.is_cpu and suits_jacobi_kernel(wide := x.double()):
+        return eigh(wide)[0].to(x.dtype)
+    return torch.linalg.eigvalsh(x)

@@ -1,177 +1,68 @@
-"""An SDP by the interior-point method: its scaling, the figures of a point, and a factor of the least rank."""
+"""An SDP by the interior-point method."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from torchprox._core.iterate import check_deadline
 from torchprox._core.result import Status
-from torchprox.linalg._reductions import dot, largest, norm
-from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.solvers._factored.outer import GAP_SHARE, ZERO_COST
+from torchprox.linalg._reductions import dot, norm
+from torchprox.problems._sdp.scaled import Scaled
+from torchprox.solvers._factored.outer import GAP_SHARE
 from torchprox.solvers._interior.method import Interior
-from torchprox.solvers._interior.semidefinite import Semidefinite
-from torchprox.solvers._run.loop import Iterate, Loop
+from torchprox.solvers._run.loop import Iterate
 
-UNEVEN = 1e-3  # a part whose right sides are under this share of the largest gets a scale of its own
 STEPS = 20  # that a problem typically takes
-NEAR = 100  # times the tolerance, a gap from which the dual matrix's eigenvalue is worth computing
 EXTRA_STEPS = 4  # that may go to a proof of the bound, once the point is good enough
 PATIENCE, IMPROVED = 12, 0.9  # steps in which the error, or the size of the dual slack, has to shrink by this factor
-CUTS = 1e-4, 1e-6, 1e-8, 1e-11  # shares of a block's largest eigenvalue, under which the rest are tried as zeros
-ROUNDING = 8 * 2.0**-52  # of an eigenvalue or a sum, beside its terms
 
 
-def _part_sizes(table: Table, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The size of each independent part's right sides, over the largest: for each row of X, and each constraint."""
-    count, labels = table.parts
-    norms = np.sqrt(np.bincount(labels[table.size :], sizes**2, count))
-    shares = np.where(norms > 0, norms / (norms.max() or 1.0), 1.0)
-    shares = np.where(shares < UNEVEN, shares, 1.0)[labels]
-    return shares[: table.size], shares[table.size :]
+def _proved(
+    scaled: Scaled, point: Iterate, method: Interior, x: Tensor, steps: Iterator[tuple[Tensor, Tensor, Status | None]]
+) -> Iterate:
+    """A few more steps may bring a bound as close as the gap.
 
+    With no bound on the trace they need a cost that is tilted by a small multiple of I, so that the dual matrix ends
+    definite.
+    """
 
-class ByInterior:
-    """X is `unit` times the method's, scaled on both sides by `columns`. Each inequality adds a slack to it."""
+    def is_tight(point: Iterate) -> bool:
+        return point.bound is not None and point.objective - point.bound <= 2 * scaled.tol * abs(point.objective)
 
-    def __init__(self, table: Table, loop: Loop, device: torch.device) -> None:
-        table = table.without_repeats()
-        self.table, self.loop, m, n = table, loop, len(table.b), table.size
-        columns, rows = table.scales
-        # A part with small right sides is blown up, or its contradictions would be lost in the others' rounding.
-        of_rows, of_constraints = _part_sizes(table, rows[:m] * table.b)
-        columns, rows = columns * np.sqrt(of_rows), np.append(rows[:m] / of_constraints, 1.0)
-        value = table.value * columns[table.row] * columns[table.column]
-        rows[-1] = 1 / (np.linalg.norm(value[table.owner < 0]) or 1.0)
-        value *= rows[table.owner]
-        loose = np.flatnonzero(table.side)
-        slacks = n + np.arange(len(loose))
-        pairs = (table.owner, loose), (table.row, slacks), (table.column, slacks), (value, table.side[loose])
-        self.cone = Semidefinite(*map(np.concatenate, pairs), m, n + len(loose), device)  # type: ignore[call-arg, arg-type]
-        self.columns, self.rows, self.slacks = columns, rows, len(loose)
-        self.unit = float(np.linalg.norm(rows[:m] * table.b)) or 1.0
-        self.contradiction: Tensor | None = None  # a ray of multipliers from the search for a feasible point
-        self.cost = STEPS * self.cone.step_cost
-
-    @property
-    def tol(self) -> float:
-        """The loop's, which the last check may tighten during a run."""
-        return self.loop.tol
-
-    def _prepare(self) -> None:
-        table, cone = self.table, self.cone
-        vectors = (
-            table.side,
-            self.rows[:-1] * table.b / self.unit,
-            self.unit / self.rows[:-1] / table.row_sizes,
-            self.rows[:-1],
-        )
-        self.side, self.b, self.row_units, self.factors = (torch.from_numpy(v).to(cone.device) for v in vectors)
-        self.own = cone.outer(np.append(np.ones(table.size), np.zeros(self.slacks)))
-        self.unscale = cone.outer(np.append(1 / self.columns, np.zeros(self.slacks))) / self.rows[-1]
-        self.worth, self.trace, self.bound = self.unit / float(self.rows[-1]), table.trace, -math.inf
-
-    def _violations(self, x: Tensor) -> Tensor:
-        miss = self.cone.forward(x * self.own if self.slacks else x) - self.b
-        return miss.where(miss * self.side >= 0, 0.0)
-
-    def _figures(self, x: Tensor, y: Tensor, least: float) -> Iterate:
-        """`least` is that of the scaled dual matrix, whose defect could be worth tr X times as much."""
-        cost, trace, miss = dot(self.cone.cost, x), dot(self.cone.identity, x * self.own), self._violations(x)
-        gap = abs(cost - dot(self.b, y)) - trace * min(least, 0.0) + abs(dot(y, miss))
-        zero = ZERO_COST * min(trace + ZERO_COST, 1.0) / self.table.size
-        size = abs(cost) if abs(cost) > NEAR * self.tol * zero else zero
-        point = Iterate(None, cost * self.worth, largest(miss * self.row_units.clamp(min=1)), gap / size)
-        point.gap = gap * self.worth
+    if is_tight(point) or not point.objective:
         return point
+    if scaled.trace is None:
+        tilt = GAP_SHARE * scaled.tol * abs(point.objective) / scaled.worth / dot(scaled.cone.identity, x)
+        method.c = method.c - tilt * scaled.cone.identity
+    for _, (x, y, status) in zip(range(EXTRA_STEPS), steps, strict=False):
+        if status is not None:
+            break
+        later = scaled.point(x, y, method.z)
+        if later.error <= scaled.tol and is_tight(later):
+            return later
+    return replace(point, bound=scaled.bound if scaled.bound > -math.inf else None)
 
-    def _point(self, x: Tensor, y: Tensor, z: Tensor) -> Iterate:
-        y = y.where(y * self.side <= 0, 0.0) if largest(self.cone.cost) else torch.zeros_like(y)
-        dual = (self.cone.cost - self.cone.backward(y)) * self.own
-        near = (point := self._figures(x, y, 0.0)).error <= NEAR * self.tol
-        least = self.cone.least(dual + self.cone.identity * (1 - self.own)) if near else -norm((dual - z) * self.own)
-        point, noise = self._figures(x, y, least), ROUNDING * (1 + norm(y) * math.sqrt(self.table.size))
-        gain = self.worth * (dot(self.b, y) - ROUNDING * dot(self.b.abs(), y.abs()))
-        if least > noise or not largest(dual):
-            self.bound = max(self.bound, gain)
-        elif self.trace is not None:
-            lowest = self.cone.least(dual * self.unscale) if near else -norm((dual - z) * self.unscale)
-            self.bound = max(self.bound, gain + self.trace * min(lowest - noise * largest(self.unscale), 0.0))
-        point.x, point.bound = (
-            partial(self._answer, x, y, least, point.error),
-            self.bound if self.bound > -math.inf else None,
-        )
-        return point
 
-    def _answer(self, x: Tensor, y: Tensor, least: float, error: float) -> Answer:
-        """The smallest eigenvalues of X are dropped, as far as its figures stay within the tolerance."""
-        spectra = self.cone.factored(x.nan_to_num(0.0, 0.0, 0.0))
-        for cut in (*CUTS, 0.0) if error <= self.tol else (0.0,):
-            roots = [values.where(values > cut * values[:, -1:], 0.0).clamp(min=0).sqrt() for values, _ in spectra]
-            factors = [(vectors * root[:, None]).flip(2) for (_, vectors), root in zip(spectra, roots, strict=True)]
-            x = torch.cat([(factor @ factor.mT).reshape(-1) for factor in factors])
-            if (point := self._figures(x, y, least)).error <= self.tol:
-                break
-        rank = max(int((root > 0).sum(1).max()) for root in roots if len(root)) or 1
-        u = x.new_zeros(self.table.size + self.slacks, rank)
-        for rows, factor in zip(self.cone.members, factors, strict=True):
-            u[torch.from_numpy(rows.ravel()).to(u.device), : min(rank, rows.shape[1])] = factor[..., :rank].flatten(
-                0, 1
-            )
-        u = u[: self.table.size] * torch.from_numpy(self.columns[:, None] * math.sqrt(self.unit)).to(u.device)
-        lowest = self.cone.least(((self.cone.cost - self.cone.backward(y)) * self.unscale).nan_to_num())
-        violations = self._violations(x) * self.unit / self.factors
-        ray = None if self.contradiction is None else self.contradiction * self.factors
-        return Answer(u, violations, y * self.factors / self.rows[-1], lowest, point, ray)
-
-    def _proved(
-        self, point: Iterate, method: Interior, x: Tensor, steps: Iterator[tuple[Tensor, Tensor, Status | None]]
-    ) -> Iterate:
-        """A few more steps may bring a bound as close as the gap. With no bound on the trace they need a cost that is
-        tilted by a small multiple of I, so that the dual matrix ends definite."""
-
-        def tight(point: Iterate) -> bool:
-            return point.bound is not None and point.objective - point.bound <= 2 * self.tol * abs(point.objective)
-
-        if tight(point) or not point.objective:
-            return point
-        if self.trace is None:
-            tilt = GAP_SHARE * self.tol * abs(point.objective) / self.worth / dot(self.cone.identity, x)
-            method.c = method.c - tilt * self.cone.identity
-        for _, (x, y, status) in zip(range(EXTRA_STEPS), steps, strict=False):
-            if status is not None:
-                break
-            if (later := self._point(x, y, method.z)).error <= self.tol and tight(later):
-                return later
-        return replace(point, bound=self.bound if self.bound > -math.inf else None)
-
-    def _feasible(self) -> Status:
-        """What a ray means: the problem is unbounded only if it has a point."""
-        for x, y, status in Interior(self.cone, self.b, 0 * self.cone.cost).steps():
-            check_deadline()
-            if status == Status.INFEASIBLE:
-                self.contradiction = y
-            if status is not None or largest(self._violations(x)) <= self.tol * ZERO_COST:
-                break
-        return status or Status.UNBOUNDED
-
-    def steps(self) -> Iterator[Iterate]:
-        """The iterates, in the units of the minimization."""
-        self._prepare()
-        method, best, idle = Interior(self.cone, self.b, self.cone.cost), [math.inf, math.inf], 0
-        for x, y, status in (steps := method.steps()):
-            point = self._point(x, y, method.z)
-            measures = point.error, 1 / (norm(x) + norm(y))  # on the way to a certificate, the point runs off
-            idle = 0 if any(new < IMPROVED * old for new, old in zip(measures, best, strict=True)) else idle + 1
-            best = [min(pair) for pair in zip(measures, best, strict=True)] if not idle else best
-            if point.error <= self.tol:
-                point = self._proved(point, method, x, steps)
-            else:
-                point.status = self._feasible() if status == Status.UNBOUNDED else status
-                point.status = point.status or (Status.STALLED if idle > PATIENCE else None)
-            yield point
+def by_interior(scaled: Scaled) -> Iterator[Iterate]:
+    """The iterates, in the units of the minimization."""
+    scaled.prepare()
+    cone = scaled.cone
+    method, best, idle = Interior(cone, scaled.b, cone.cost), [math.inf, math.inf], 0
+    steps = method.steps()
+    for x, y, status in steps:
+        point = scaled.point(x, y, method.z)
+        measures = point.error, 1 / (norm(x) + norm(y))  # on the way to a certificate, the point runs off
+        if any(new < IMPROVED * old for new, old in zip(measures, best, strict=True)):
+            idle, best = 0, [min(pair) for pair in zip(measures, best, strict=True)]
+        else:
+            idle += 1
+        if point.error <= scaled.tol:
+            point = _proved(scaled, point, method, x, steps)
+        elif status == Status.UNBOUNDED:
+            point.status = scaled.meaning_of_a_ray(Interior(cone, scaled.b, 0 * cone.cost).steps())
+        elif status is None and idle > PATIENCE:
+            point.status = Status.STALLED
+        else:
+            point.status = status
+        yield point

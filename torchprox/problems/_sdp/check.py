@@ -1,6 +1,5 @@
 """The last check of an SDP, on the user's data and the factor that is returned."""
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -68,12 +67,22 @@ def _worst_part(table: Table, weights: np.ndarray, floors: np.ndarray | float) -
     scales = np.where(terms > 0, terms, 1.0) ** -0.5
     matrix = _combined(table, values * scales[table.row] * scales[table.column])
     labels = connected_components(matrix != 0, directed=False)[1]
-    order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
-    matrix, worst = matrix[order][:, order], float(np.max(-matrix.diagonal(), initial=0.0))
-    for start, end in itertools.pairwise([0, *ends]):
-        if end > start + 1:
-            worst = max(worst, -_least_eigenvalue(matrix[start:end, start:end]))
+    sizes, worst = np.bincount(labels)[labels], float(np.max(-matrix.diagonal(), initial=0.0))
+    order = np.lexsort((labels, sizes))
+    for size in np.unique(sizes[sizes > 1]):
+        rows = order[sizes[order] == size]
+        worst = max(worst, -_least_of_blocks(matrix[rows][:, rows], size))
     return worst
+
+
+def _least_of_blocks(matrix: Any, size: int) -> float:
+    """The least eigenvalue of a sparse matrix that has blocks of this size along its diagonal."""
+    if size > LARGEST:
+        return min(_least_eigenvalue(matrix[at : at + size, at : at + size]) for at in range(0, matrix.shape[0], size))
+    entries, blocks = matrix.tocoo(), np.zeros((matrix.shape[0], size))
+    linked = entries.data != 0
+    blocks[entries.row[linked], entries.col[linked] % size] = entries.data[linked]
+    return float(np.linalg.eigvalsh(blocks.reshape(-1, size, size)).min())
 
 
 def _row_terms(table: Table, values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Solving a conic program through SDPs, with a verdict that has passed the last check.
+"""Solving a conic program by splitting or through SDPs, with a verdict that has passed the last check.
 
 Far limits are set aside before any variable is eliminated, since a variable that is measured from one loses its digits.
 Variables and equations that follow from the others are left out too.
@@ -6,7 +6,7 @@ Variables and equations that follow from the others are left out too.
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,24 +15,15 @@ from torchprox._core.iterate import quietly
 from torchprox._core.result import Status
 from torchprox.linalg._equilibration import dependent_columns
 from torchprox.problems._sdp.conic import Conic
-from torchprox.problems._sdp.conic_check import ConicProgram
+from torchprox.problems._sdp.conic_check import ConicAnswer, ConicProgram
+from torchprox.problems._sdp.conic_lift import Lifted
+from torchprox.problems._sdp.conic_splitting import by_splitting, trial_of
 from torchprox.problems._sdp.solve import TOL, sdp
 from torchprox.results import SdpResult
 
 FINE_TOL, SMALL = 1e-9, (300, 2000)  # what is aimed at up to this many rows and equations; duals may lose half of it
 TIGHTENINGS = 1.0, 1e-2, 1e-4  # of the SDP's tolerance, if its answer is not good enough for the model
 CONSISTENT = 1e-9  # of its terms, what a dependent variable's cost or a dependent equation's right side may differ by
-
-
-@dataclass
-class ConicAnswer:
-    """`error` is the worse of the two figures of the last check. `result` is that of the last SDP, if there was one."""
-
-    status: Status
-    x: np.ndarray
-    z: np.ndarray
-    error: float = math.inf
-    result: SdpResult | None = None
 
 
 def _without_dependent(matrix: Any, right: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -60,6 +51,13 @@ class ConicSolve:
         self.given_tol, limit = self.options.pop("tol", None), self.options.pop("time_limit", None)
         self.tol, self.end = self.given_tol or TOL, time.perf_counter() + (math.inf if limit is None else limit)
 
+    def _seconds_left(self) -> float:
+        return max(self.end - time.perf_counter(), 0.0)
+
+    def _sibling(self, program: ConicProgram) -> "ConicSolve":
+        """Another program's solve, in the time that is left."""
+        return ConicSolve(program, self.options | {"tol": self.given_tol, "time_limit": self._seconds_left()})
+
     def _answer(self, status: Status, result: SdpResult | None = None) -> ConicAnswer:
         return ConicAnswer(status, 0 * self.program.c, 0 * self.program.finite_b, result=result)
 
@@ -67,8 +65,7 @@ class ConicSolve:
         """A ray makes the program unbounded only if it has a point."""
         if not self.program.proves_endless(ray):
             return self._answer(Status.STALLED, result)
-        options = self.options | {"tol": self.given_tol, "time_limit": max(self.end - time.perf_counter(), 0.0)}
-        found = ConicSolve(replace(self.program, c=0 * self.program.c, offset=0.0), options).solve()
+        found = self._sibling(replace(self.program, c=0 * self.program.c, offset=0.0, P=None)).solve()
         status = Status.UNBOUNDED if found.status == Status.CONVERGED else found.status
         return self._answer(status, result or found.result)
 
@@ -83,7 +80,7 @@ class ConicSolve:
         best = self._answer(Status.STALLED)
         for share in TIGHTENINGS:
             with quietly():
-                result = sdp(problem, tol=share * tol, time_limit=max(self.end - time.perf_counter(), 0.0), **options)
+                result = sdp(problem, tol=share * tol, time_limit=self._seconds_left(), **options)
             if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
                 is_direction, ray = form.ray(result.ray)
                 if is_direction:
@@ -111,19 +108,43 @@ class ConicSolve:
         columns, ray = _without_dependent(program.A[rows], program.c)
         if ray is not None:
             return self._of_a_direction(ray, None)
-        blocks = [size for size, at in program.spans() if rows[at.start]]
-        cones = int(independent.sum()), int(rows[zeros : program.linear].sum()), blocks
-        form = Conic(program.c[columns], program.A[rows][:, columns], program.b[rows], *cones)
+        zeros, nonnegative, _, blocks = program.kept_cones(rows)
+        form = Conic(program.c[columns], program.A[rows][:, columns], program.b[rows], zeros, nonnegative, blocks)
         if (ray := form.reduced.ray()) is None:
             return self._by_sdp(form, rows, columns)
         if form.by_slack:
             return self._of_a_direction(_spread(ray, columns), None)
         return self._of_multipliers(_spread(np.append(ray, np.zeros(rows.sum() - len(ray))), rows), None)
 
+    def _by_splitting(self) -> ConicAnswer | None:
+        """None if splitting does not suit the program, or has had its trial."""
+        program, options = self.program, dict(self.options)
+        method = options.pop("method", "auto")
+        if method not in ("auto", "splitting") or options.pop("rank", None) is not None:
+            return None
+        trial = trial_of(program) if method == "auto" else None
+        if trial is not None and not trial.is_worth_it:
+            return None
+        with quietly():
+            found = by_splitting(program, trial, tol=self.tol, time_limit=self._seconds_left(), **options)
+        if found.status == Status.UNBOUNDED:
+            found = self._of_a_direction(found.x, found.result)
+        return None if found.status == Status.STALLED and trial is not None else found
+
     def solve(self) -> ConicAnswer:
-        """The first stage's answer that holds for the whole program, or else the best."""
-        if (self.program.b == -np.inf).any():
+        """The answer of the quickest way that gives one."""
+        program = self.program
+        if (program.b == -np.inf).any():
             return self._answer(Status.INFEASIBLE)
+        if (found := self._by_splitting()) is not None:
+            return found
+        if not (len(program.second_order) or program.P.nnz):
+            return self._by_stages()
+        lifted = Lifted(program)
+        return lifted.back(self._sibling(lifted.program)._by_stages())
+
+    def _by_stages(self) -> ConicAnswer:
+        """The first stage's answer that holds for the whole program, or else the best."""
         (distances, reaches), best = self.program.distances(), self._answer(Status.STALLED)
         for reach in reaches:
             found = self._stage((distances <= reach) & np.isfinite(self.program.b))

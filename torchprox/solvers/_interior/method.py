@@ -81,6 +81,23 @@ def shifted_solver(gram: Tensor) -> Map:
     return lambda r: cholesky_solve(factor, r) if len(r) else r
 
 
+def contradiction(cone: Cone, b: Tensor, solve: Map) -> Tensor | None:
+    """A y with Aᵀy = 0 < bᵀy, or None. `solve` is with AAᵀ. Steps cannot find it, since their equations fail too."""
+    miss = b - cone.forward(cone.backward(solve(b)))
+    if not largest(miss) > INCONSISTENT * largest(b):
+        return None
+    y = solve(miss)
+    return y if largest(cone.backward(y)) < FARKAS * dot(b, y) else None
+
+
+def certificate(cone: Cone, b: Tensor, c: Tensor, x: Tensor, y: Tensor, accuracy: float) -> Status | None:
+    """What y proves as a ray, or else x, which lies in the cone."""
+    gain, cost = dot(b, y), dot(c, x)
+    if gain > 0 and cone.least(-cone.backward(y)) >= -accuracy * gain:
+        return Status.INFEASIBLE
+    return Status.UNBOUNDED if cost < 0 and largest(cone.forward(x)) <= -accuracy * cost else None
+
+
 @dataclass
 class Interior:
     """One run. Between steps, `z` is the dual slack of the last point, and `c` may be changed a little."""
@@ -88,20 +105,6 @@ class Interior:
     cone: Cone
     b: Tensor
     c: Tensor
-
-    def _contradiction(self, solve: Map) -> Tensor | None:
-        """A y with Aᵀy = 0 < bᵀy, or None. The steps cannot find it, since their normal equations have no solution."""
-        miss = self.b - self.cone.forward(self.cone.backward(solve(self.b)))
-        if not largest(miss) > INCONSISTENT * largest(self.b):
-            return None
-        y = solve(miss)
-        return y if largest(self.cone.backward(y)) < FARKAS * dot(self.b, y) else None
-
-    def _certificate(self, x: Tensor, y: Tensor) -> Status | None:
-        gain, cost = dot(self.b, y), dot(self.c, x)
-        if gain > 0 and self.cone.least(-self.cone.backward(y)) >= -CERTIFICATE * gain:
-            return Status.INFEASIBLE
-        return Status.UNBOUNDED if cost < 0 and largest(self.cone.forward(x)) <= -CERTIFICATE * cost else None
 
     def _refined(self, scaling: Scaling, goal: Tensor, dx: Tensor, dy: Tensor, floor: float) -> tuple[Tensor, ...]:
         """A scaled step that meets A G dx = goal more closely: dx, G dx and dy.
@@ -136,11 +139,11 @@ class Interior:
         for count in itertools.count():
             mu, self.z = (dot(x, z) + tau * kappa) / degree, z / tau
             in_range = TINY < tau < 1 / TINY and mu > LEAST_GAP * tau**2 and count <= MOST_STEPS
-            proved = self._certificate(x, y) if tau < VANISHED * kappa else None
+            proved = certificate(cone, b, self.c, x, y, CERTIFICATE) if tau < VANISHED * kappa else None
             yield x / tau, y / tau, proved or (None if in_range else Status.STALLED)
             while (scaling := cone.scaling(x, z)) is None:
                 yield x / tau, y / tau, Status.STALLED
-            if count == 0 and (ray := self._contradiction(scaling.solve)) is not None:
+            if count == 0 and (ray := contradiction(cone, b, scaling.solve)) is not None:
                 yield x, ray, Status.INFEASIBLE
             # The cost is taken as c − Aᵀy/τ, which stays small in the scaled space, and dy is measured from there.
             primal, dual = tau * b - cone.forward(x), tau * self.c - cone.backward(y) - z

@@ -1,5 +1,6 @@
 """The Schur complement ⟨Aᵢ, W Aⱼ W⟩ of equally large blocks, in whichever of two ways their sparsity makes cheaper."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -67,16 +68,20 @@ class ByProducts:
             chunks.append(tuple(torch.from_numpy(part).to(self.device) for part in parts))
         return _operand(flat, self.device), chunks, torch.from_numpy(self.owners).to(self.device)  # type: ignore[return-value]
 
-    def add_to(self, schur: Tensor, weights: Tensor) -> None:
-        """`weights` holds the W of each block."""
+    def contributions(self, weights: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Rows, columns and values that broadcast, and add up. `weights` holds the W of each block."""
         (flat, chunks, owners), count, size = self._parts, self.count, self.size
         for places, values, own in chunks:
             width = own.shape[1]
             matrices = weights.new_zeros(count * size**2 * width).index_copy_(0, places, values)
             half = (weights @ matrices.view(count, size, -1)).view(count, size, size, width)
             both = weights @ half.transpose(1, 2).reshape(count, size, -1)
-            local = flat @ both.view(-1, width)
-            schur.view(-1).index_add_(0, (owners[:, :, None] * len(schur) + own[:, None]).view(-1), local.reshape(-1))
+            yield owners[:, :, None], own[:, None], (flat @ both.view(-1, width)).view(count, -1, width)
+
+    def add_to(self, schur: Tensor, weights: Tensor) -> None:
+        """Adds both triangles."""
+        for rows, columns, values in self.contributions(weights):
+            schur.view(-1).index_add_(0, (rows * len(schur) + columns).view(-1), values.reshape(-1))
 
 
 class ByTerms:
@@ -140,11 +145,12 @@ class Blocks:
         device: torch.device,
     ) -> None:
         self.together: ByProducts | None = None
+        self.by_products: ByProducts | None = None  # which a sparse Schur complement needs, whatever it costs
         self.each: dict[int, ByTerms] = {}
         self.cost = 0.0
         if not len(value):
             return
-        self.together = ByProducts(owner, block, i, j, value, count, size, device)
+        self.together = self.by_products = ByProducts(owner, block, i, j, value, count, size, device)
         self.cost = self.together.cost
         if self.cost > 20 * CALL * count:
             order = np.argsort(block, kind="stable")

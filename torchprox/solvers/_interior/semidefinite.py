@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import split
-from torchprox.linalg._decompositions import eigh
+from torchprox.linalg._decompositions import eigenvalues, eigh
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import Map
 from torchprox.linalg._ridge import cholesky_solve
+from torchprox.linalg._sparse_factor import dense_cost, host_solver, sparse_cost
 from torchprox.solvers._interior.method import shifted_solver
 from torchprox.solvers._interior.orthant import Diagonal
 from torchprox.solvers._interior.schur import CALL, MOVED, Blocks
@@ -24,6 +25,8 @@ TO_BOUNDARY = 0.9, 0.99  # after a predictor step of length 0 and of length 1; a
 DEPENDENT = 1e-13  # the relative shift that lets a QR decomposition take dependent rows
 DENSE_ENTRIES, AFFORDABLE = 2e7, 2e10  # the most entries of A, and the most multiplications, for that way
 LONGEST = 1e15  # of a move beside the point, so that its square fits float32
+FEW_CONSTRAINTS, SPARSE_SHARE = 600, 0.1  # a Schur complement with fewer rows, or fuller, is dense
+ASSEMBLY = 2000  # the cost of putting one entry in a sparse matrix, in multiplications
 PRODUCTS, CALLS = 40, 100  # a step costs as much as this many products of a block, and this many calls for each size
 
 
@@ -51,7 +54,7 @@ class Matrices:
     def steepest(self, dx: Tensor, dz: Tensor | None) -> float:
         moves = dx[None] if dz is None else torch.stack([dx, dz])
         relative = (moves * self.roots[:, None]).mul_(self.roots[..., None]).float()  # a length needs few digits
-        values = torch.linalg.eigvalsh(relative.nan_to_num_(0.0, 0.0, 0.0).clamp_(-LONGEST, LONGEST))
+        values = eigenvalues(relative.nan_to_num_(0.0, 0.0, 0.0).clamp_(-LONGEST, LONGEST))
         least, most = torch.stack([values.min(), values.max()]).tolist()
         return max(-least, 1 + most) if dz is None else -least
 
@@ -67,7 +70,12 @@ class Product:
         self.cone = cone
         self.parts: list[Diagonal | Matrices] = [linear, *batches]
         self.point = _joined([part.point for part in self.parts])
-        self.solve = self._orthogonal_solver() if cone.careful else self._normal_solver(linear, batches)
+        if cone.careful:
+            self.solve = self._orthogonal_solver()
+        elif cone.sparse_schur is not None:
+            self.solve = self._sparse_solver(linear, batches)
+        else:
+            self.solve = self._normal_solver(linear, batches)
 
     def _orthogonal_solver(self) -> Map:
         """From a QR decomposition of (AG)ᵀ, which has the square root of the normal equations' condition."""
@@ -90,6 +98,18 @@ class Product:
         for blocks, batch in zip(cone.blocks, batches, strict=True):
             blocks.add_to(schur, batch.map @ batch.map.mT)
         return shifted_solver(schur.T)
+
+    def _sparse_solver(self, linear: Diagonal, batches: list[Matrices]) -> Map:
+        from scipy import sparse
+
+        cone = self.cone
+        columns = cone.matrix.sparse[:, : cone.lengths[0]]
+        schur = columns @ sparse.diags_array(linear.weights.cpu().numpy()) @ columns.T
+        for blocks, batch in zip(cone.blocks, batches, strict=True):
+            for parts in blocks.by_products.contributions(batch.map @ batch.map.mT) if blocks.by_products else ():
+                i, j, values = (part.reshape(-1).cpu().numpy() for part in torch.broadcast_tensors(*parts))
+                schur = schur + sparse.csr_array((values, (i, j)), shape=schur.shape)
+        return host_solver(schur)
 
     def down(self, v: Tensor) -> Tensor:
         return _joined([part.down(own) for part, own in zip(self.parts, self.cone.parts(v), strict=True)])
@@ -143,16 +163,43 @@ class Semidefinite:
             block[rows], self.local[rows] = np.indices(rows.shape)
             self.first[rows] = end - rows.shape[1] * np.arange(rows.size, 0, -1).reshape(rows.shape)
         self.entries, self.blocks = (owner, self.first[row] + self.local[column], value), []
+        self.incidence = owner[owner >= 0], labels[row[owner >= 0]]  # the constraint and the part of each nonzero
         for rows in self.members[1:]:
             at = (sizes[row] == rows.shape[1]) & (owner >= 0)
             own = owner[at], block[row[at]], self.local[row[at]], self.local[column[at]], value[at]
             self.blocks.append(Blocks(*own, *rows.shape, device))  # type: ignore[call-arg, arg-type]
 
+    @cached_property
+    def sparse_schur(self) -> tuple[float, int] | None:
+        """The cost and the entries of the Schur complement as a sparse matrix, or None if the dense one is cheaper.
+
+        Two constraints meet in it only where they share a part, so independent blocks cost only their own.
+        """
+        from scipy import sparse
+
+        owner, part = self.incidence
+        pattern = sparse.csr_array((np.ones(len(owner), bool), (owner, part)), (self.count, part.max(initial=0) + 1))
+        entries = int(np.square(np.bincount(pattern.indices)).sum())
+        if self.count <= FEW_CONSTRAINTS or SPARSE_SHARE * self.count**2 < entries:
+            return None
+        products = sum(blocks.by_products.cost for blocks in self.blocks if blocks.by_products)
+        cost = sparse_cost(pattern @ pattern.T) + products + ASSEMBLY * entries
+        return (cost, entries) if cost < self._dense_schur_cost else None
+
+    @property
+    def _dense_schur_cost(self) -> float:
+        return dense_cost(self.count) + 4 * MOVED * self.count**2 + sum(blocks.cost for blocks in self.blocks)
+
+    @property
+    def schur_entries(self) -> int:
+        """The numbers that the Schur complement takes."""
+        return self.count**2 if self.sparse_schur is None else self.sparse_schur[1]
+
     @property
     def step_cost(self) -> float:
         """About that of one iteration, in multiplications."""
         products = sum(PRODUCTS * float(rows.size) * rows.shape[1] ** 2 + CALLS * CALL for rows in self.members)
-        return products + self.count**3 / 5 + 4 * MOVED * self.count**2 + sum(blocks.cost for blocks in self.blocks)
+        return products + (self._dense_schur_cost if self.sparse_schur is None else self.sparse_schur[0])
 
     @cached_property
     def matrix(self) -> LinearMap:
@@ -218,7 +265,7 @@ class Semidefinite:
 
     def least(self, v: Tensor) -> float:
         linear, *batches = self.parts(v)
-        return float(torch.cat([linear, *(torch.linalg.eigvalsh(batch)[:, 0] for batch in batches)]).min())
+        return float(torch.cat([linear, *(eigenvalues(batch)[:, 0] for batch in batches)]).min())
 
     def rule(self, length: float) -> tuple[float, float]:
         return (1 - length) ** 2, TO_BOUNDARY[0] + length * (TO_BOUNDARY[1] - TO_BOUNDARY[0])
