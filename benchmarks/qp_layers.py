@@ -1,20 +1,25 @@
 """Layers with a constraint for each sample.
 
-The projection of a batch of 256 on polyhedra with a bound for each sample, forward and backward in float64, with
-gradients to x, A and b. Each time is the best of three, with new matrices every time, so that no factor is reused. qpth
-has its defaults. The gradient's error is that of its product with a random direction, beside central differences.
-Memory is the peak of a fresh process above its level before the call.
+The projection on polyhedra with a bound for each sample, forward and backward in float64, with gradients to x, A and b.
+Each time is the best of three, or of thirty on one sample, with new matrices every time, so that no factor is reused.
+Moreau has its defaults, and its set-up is not counted. The speed-up is that of `quadratic_program`, which also checks
+each answer on the data as it was given. The gradient's error is that of its product with a random direction, beside
+central differences.
 """
 
 import itertools
+import warnings
 from importlib.util import find_spec
 
 import torch
 
-from benchmarks._harness import alone, duration, head, now, ratio, row, with_growth
+from benchmarks._harness import duration, head, now, ratio, row
+from benchmarks._moreau import moreau_layer
 from torchprox import functional as P
+from torchprox.problems import quadratic_program
 
 SHAPES = (100, 50, 50), (24, 0, 61)  # variables, equalities and inequalities
+SINGLE = 10, 3, 20
 
 
 def instance(size, equalities, inequalities, own, batch=256):
@@ -36,12 +41,15 @@ def ours(x, A, b, equalities):
     return P.project_polyhedron(x, A, b, lower_of(b, equalities))
 
 
-def qpth(x, A, b, equalities):
-    from qpth.qp import QPFunction
+def as_program(x, A, b, equalities):
+    return quadratic_program(torch.eye(x.shape[1], dtype=x.dtype), -x, A, b, lower_of(b, equalities), True).x
 
-    equations = (A[..., :equalities, :], b[:, :equalities]) if equalities else (x.new_empty(0),) * 2
-    identity = torch.eye(x.shape[1], dtype=x.dtype)
-    return QPFunction(verbose=-1)(identity, -x, A[..., equalities:, :], b[:, equalities:], *equations)
+
+def moreau(shape, own, batch):
+    identity, A = torch.eye(shape[0], dtype=torch.float64), instance(*shape, own, batch)[1]
+    with warnings.catch_warnings(action="ignore"):  # it says which method it has chosen
+        layer = moreau_layer(identity, A, batch, num_zero_cones=shape[1], num_nonneg_cones=shape[2])
+    return lambda x, A, b, _: layer(identity, -x, A, b)
 
 
 def both_ways(layer, inputs, equalities, weights):
@@ -63,36 +71,25 @@ def errors(layer, inputs, equalities):
 
 def seconds(layer, shape, own, batch):
     times = []
-    for _ in range(3):
+    for _ in range(3 if batch > 1 else 30):
         inputs, start = instance(*shape, own, batch), now()
         both_ways(layer, inputs, shape[1], torch.ones_like(inputs[0]))
         times.append(now() - start)
     return min(times)
 
 
-def megabytes(shape, own):
-    both_ways(ours, small := instance(*shape, own, 2), shape[1], small[0])
-    inputs = instance(*shape, own)
-    return with_growth(lambda: both_ways(ours, inputs, shape[1], inputs[0]))[1]
-
-
 def run(options):
-    yield head(
-        "Variables, equalities, inequalities",
-        "A",
-        "Ours",
-        "qpth",
-        "Speed-up",
-        "Violation",
-        "Gradient's error",
-        "Memory",
-    )
-    batch = options.pick(256, 4)
-    for shape, own in itertools.product(SHAPES, (False, True)):
-        mine, theirs = seconds(ours, shape, own, batch), find_spec("qpth") and seconds(qpth, shape, own, batch)
-        figures = (f"{v:.0e}" for v in errors(ours, instance(*shape, own, batch), shape[1]))
-        peer = (duration(theirs), ratio(theirs / mine)) if theirs else ("not installed", "")
-        memory = "" if options.quick else alone(megabytes, shape, own)[0]
-        yield row(
-            ", ".join(map(str, shape)), "each its own" if own else "shared", duration(mine), *peer, *figures, memory
-        )
+    names = "`quadratic_program`", "`project_polyhedron`", "Moreau", "Speed-up", "Violation", "Gradient's error"
+    yield head("Variables, equalities, inequalities", "Batch", "A", *names)
+    for shape, batch, own in [
+        *itertools.product(SHAPES, options.pick((64, 256), (4,)), (False, True)),
+        (SINGLE, 1, False),
+    ]:
+        program, projection = (seconds(layer, shape, own, batch) for layer in (as_program, ours))
+        peer = "not installed", ""
+        if find_spec("moreau"):
+            theirs = seconds(moreau(shape, own, batch), shape, own, batch)
+            peer = duration(theirs), ratio(theirs / program)
+        figures = (f"{v:.0e}" for v in errors(as_program, instance(*shape, own, batch), shape[1]))
+        sharing = "each its own" if own else "shared"
+        yield row(", ".join(map(str, shape)), batch, sharing, duration(program), duration(projection), *peer, *figures)

@@ -104,6 +104,9 @@ CALLS = {
     "nearest_kinship": lambda put, **o: problems.nearest_kinship(put(RING), **o),
     "cone_projection": lambda put, **o: problems.cone_projection(put(x), put(WIDE), put(b[:3]), put(-x), 1.0, **o),
     "quadratic_program": lambda put, **o: problems.quadratic_program(put(GRAM), put(x), put(WIDE), -1.0, **o),
+    "convex_program": lambda put, **o: problems.convex_program(
+        put(GRAM), put(x), [sets.Simplex(), (sets.L2Ball(2.0), put(WIDE))], **o
+    ),
     "copositivity_index": lambda put, **o: problems.copositivity_index(put(-RING), starts=2, **o),
     "linear_complementarity": lambda put, **o: problems.linear_complementarity(put(GRAM), put(x), **o),
     "sparse_pca": lambda put, **o: problems.sparse_pca(put(A), 2, 2, growth=2.0, **o),

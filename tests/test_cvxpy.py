@@ -4,6 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from benchmarks import _sdps
+
 Solver = pytest.importorskip("torchprox.cvxpy", exc_type=ImportError).Solver
 
 
@@ -92,7 +94,8 @@ def test_a_matrix_variable_keeps_its_structure(declared):
     np.testing.assert_allclose(problem.constraints[0].dual_value, duals, atol=0.02)
 
 
-def test_statuses():
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_statuses(method):
     X, t, free = cp.Variable((4, 4), PSD=True), cp.Variable(), cp.Variable()
     for cost, constraints, status in (
         (cp.trace(X), [X[0, 0] == -1], "infeasible"),
@@ -103,8 +106,44 @@ def test_statuses():
         (free, [X[0, 0] == 1, X[0, 0] == 2], "infeasible"),
         (0, [X[0, 1] == 1], "optimal"),
     ):
-        (problem := cp.Problem(cp.Minimize(cost), constraints)).solve(solver=Solver())
+        (problem := cp.Problem(cp.Minimize(cost), constraints)).solve(solver=Solver(method=method))
         assert problem.status == status
     with pytest.warns(UserWarning, match="inaccurate"):
-        (problem := theta(None)).solve(solver=Solver(max_iter=1))
+        (problem := theta(None)).solve(solver=Solver(method=method, max_iter=0))
     assert problem.status == "user_limit"
+
+
+GENERATED = {
+    "tomography": lambda source: _sdps.tomography(source, 4, 30),
+    "phase": lambda source: _sdps.phase_retrieval(source, 4, 24),
+    "moments": lambda source: _sdps.moment_matrix(source, 2),
+    "completion": lambda source: _sdps.completion(source, 6, 1, 0.6),
+    "cone": lambda source: _sdps.long_cone(source, 30, 6),
+}
+
+
+@pytest.mark.parametrize("model", [*MODELS, *GENERATED.values()])
+def test_splitting_on_the_cones_as_they_are(model):
+    ours, theirs = (model(np.random.default_rng(0)) for _ in range(2))
+    assert ours.solve(solver=Solver(method="splitting", tol=1e-7)) == pytest.approx(theirs.solve(cp.CLARABEL), rel=1e-5)
+    assert ours.status == "optimal" and ours.solver_stats.extra_stats.method == "splitting"
+    for mine, other in zip(ours.constraints, theirs.constraints, strict=True) if model in MODELS else ():
+        np.testing.assert_allclose(mine.dual_value, other.dual_value, atol=2e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_a_general_quadratic_cost_and_the_duals_of_a_cone(method):
+    def model():
+        x, root = cp.Variable(4), np.random.default_rng(0).normal(size=(4, 2))
+        return cp.Problem(cp.Minimize(cp.quad_form(x, root @ root.T, True) - 3 * cp.sum(x)), [cp.SOC(x[0] / 2 + 1, x)])
+
+    ours, theirs = model(), model()
+    assert ours.solve(solver=Solver(method=method)) == pytest.approx(theirs.solve(cp.CLARABEL), rel=1e-5)
+    for mine, other in zip(ours.constraints[0].dual_value, theirs.constraints[0].dual_value, strict=True):
+        np.testing.assert_allclose(mine, other, atol=2e-3)
+
+
+def test_a_long_cone_goes_to_splitting():
+    ours, theirs = (_sdps.long_cone(np.random.default_rng(0), 600, 10) for _ in range(2))
+    assert ours.solve(solver=Solver()) == pytest.approx(theirs.solve(cp.CLARABEL), rel=1e-5)
+    assert ours.solver_stats.extra_stats.method == "splitting"

@@ -132,7 +132,9 @@ class SdpResult(Result):
     rank: int
     """The number of columns of the factor."""
     method: str
-    """The method that gave the point: "interior", "ialm", or "sweeps" for a fixed diagonal."""
+    """The method that gave the point: "interior", "splitting", "ialm", or "sweeps" for a fixed diagonal."""
+    solved: Tensor
+    """Whether each sample met the tolerance. It is there only for a batch."""
     ray: Tensor | list[Tensor]
     """The proof of "infeasible", which is a y with Σ yᵢAᵢ ⪯ 0 < bᵀy, or that of "unbounded", a direction like x."""
     dimacs: tuple[float, ...]

@@ -17,7 +17,7 @@ def symmetric(source, n):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, torch.tensor])
-@pytest.mark.parametrize("method", ["interior", "ialm"])
+@pytest.mark.parametrize("method", ["interior", "ialm", "splitting"])
 def test_blocks_and_inequalities_against_cvxpy(form, method):
     source = np.random.default_rng(0)
     c, *a = [[symmetric(source, 5), source.normal(size=3)] for _ in range(4)]
@@ -49,12 +49,12 @@ def test_published_optima(data, name, best):
 
 
 @pytest.mark.parametrize(("name", "status"), [("infd1", "infeasible"), ("infp1", "unbounded")])
-@pytest.mark.parametrize("method", ["interior", "ialm"])
+@pytest.mark.parametrize("method", ["interior", "ialm", "splitting"])
 def test_published_diagnoses(data, name, status, method):
     assert sdp(tp.io.read_sdpa(data / "sdplib" / f"{name}.dat-s"), method).status == status
 
 
-@pytest.mark.parametrize("method", ["interior", "ialm"])
+@pytest.mark.parametrize("method", ["interior", "ialm", "splitting"])
 def test_small_diagnoses(method):
     assert sdp(SDP(np.eye(2), [np.eye(2)], [-1.0]), method).status == "infeasible"
     assert sdp(SDP(-np.eye(2), [np.diag([1.0, 0])], [1.0]), method).status == "unbounded"

@@ -219,7 +219,7 @@ def _tame_model(rng, cp):
     return misfit, [cp.sum(y) == 1, y >= -1], y
 
 
-def cvxpy_model(dice):
+def cvxpy_model(dice, method="auto"):
     """Clarabel judges the tame model."""
     import cvxpy as cp
 
@@ -253,7 +253,7 @@ def cvxpy_model(dice):
         cost, constraints, optimum = cost + W[0, 0] + 2 * W[1, 1], [*constraints, cp.trace(W) == size], optimum + size
     model = cp.Problem(cp.Minimize(cost), constraints)
     try:
-        model.solve(solver=Solver())
+        model.solve(solver=Solver(method=method))
     except cp.SolverError:
         return dice.verdict("stalled", math.nan, optimum, 1e-5, size)
     return dice.verdict("converged" if model.status == "optimal" else model.status, model.value, optimum, 1e-5, size)

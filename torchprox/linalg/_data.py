@@ -106,8 +106,10 @@ def check_symmetric(a: Any, name: str) -> None:
     """Refuse a dense tensor of matrices or a SciPy matrix that is not square and, up to rounding, symmetric."""
     if a.shape[-2] != a.shape[-1] or a.shape[-1] == 0:
         raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
-    gap = float(abs(a - (a.mT if isinstance(a, Tensor) else a.T)).max())
+    gap = float(abs(a - (a.mH if isinstance(a, Tensor) else a.conj().T)).max())
     if gap > ASYMMETRY * float(abs(a).max()):
+        if "complex" in str(a.dtype):
+            raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {gap:.3g}")
         raise ValueError(
             f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
         )

@@ -59,7 +59,7 @@ class BySplitting:
             v = v.add(cost, alpha=-gamma)
             return v.add_(self.adjoint @ self._pull(v))
 
-        run = Splitting(self._project, on_equations, 1.0, True, relaxation=RELAXATION)
+        run = Splitting(self._project, on_equations, 1.0, True, relaxation=RELAXATION, diagnoses=False)
         last = None
         for state in looks(run.steps(self.adjoint @ self.solve(self.scaled.b))):
             self.slack = -state.dual

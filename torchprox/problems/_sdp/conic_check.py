@@ -157,6 +157,8 @@ class ConicProgram:
         products = z * slack
         of_cones = sum(float(T(products)[group.rows].sum(1).abs().sum()) for group in self.cones.groups)
         gap = np.abs(products[: self.linear]).sum() + of_cones + float(slope.abs() @ T(x).abs())
+        if not self.c.any():  # a sum of squares, whose optimum is at least zero
+            gap = min(gap, self.value(x))
         sizes = min(np.abs(self.c) @ np.abs(x), np.abs(self.finite_b) @ np.abs(z)) + abs(x @ curved)
         scale = yardstick(c.new_tensor(self.value(x) + self.offset), c.new_tensor(sizes), least_cost * limits.unit)
         return infeasibility, max(gap / float(scale), largest(residuals) / DUAL_SLACK)

@@ -20,7 +20,7 @@ from torchprox.solvers._interior.schur import MOVED
 from torchprox.solvers._interior.semidefinite import PRODUCTS
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
-ELIMINATION = 20_000  # the cost of bringing one nonzero into an SDP, in multiplications
+ELIMINATION = 200_000  # the cost of bringing one nonzero into an SDP, in multiplications
 NEAR = 30  # times the tolerance, the method's own residual from which a point is checked
 STAGNANT, RAY_LOOKS = 0.5, 5  # a residual that keeps this share over so many looks suggests that there is no solution
 

@@ -1,5 +1,7 @@
 """The data of a semidefinite program."""
 
+import copy
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +14,9 @@ from torchprox._core import checks
 from torchprox._core.points import split
 from torchprox.linalg._data import check_symmetric, data, is_sparse, to_scipy
 from torchprox.linalg._maps import device_of
+from torchprox.problems._sdp.tensors import leading_dims
+
+NULL = 1e-7  # a relative singular value of a factor that is the root of a rounding error
 
 
 @dataclass
@@ -37,23 +42,66 @@ def _is_block_list(value: Any) -> bool:
     return isinstance(value, (list, tuple)) and any(v is None or hasattr(v, "shape") for v in value)
 
 
+def _blocks_of(value: Any) -> list[Any]:
+    return list(value) if _is_block_list(value) else [value]
+
+
+def _is_complex(value: Any) -> bool:
+    return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)
+
+
+def _real_and_imaginary(value: Any) -> tuple[Any, Any]:
+    if isinstance(value, Tensor):
+        value = (value.to_dense() if is_sparse(value) else value).detach().resolve_conj()
+    elif not is_sparse(value):
+        value = np.asarray(value)
+    return value.real, value.imag
+
+
 def _block_entries(value: Any, name: str) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """The signed size and the upper triangle of a block. A vector is a diagonal block."""
-    if not is_sparse(value) and (value := data(value, name).cpu()).ndim == 1:
+    value, imaginary = _real_and_imaginary(value) if _is_complex(value) else (value, None)
+    if not is_sparse(value):
+        value = data(value, name).cpu()
+    if value.ndim == 1:
+        if imaginary is not None and imaginary.any():
+            raise ValueError(f"a diagonal block of {name} must be real, got an imaginary part")
         at = np.flatnonzero(value.numpy())
         return -len(value), at, at, value.numpy()[at]
     matrix = to_scipy(value, name)
+    if imaginary is not None:
+        matrix = matrix + 1j * to_scipy(imaginary, name)
     check_symmetric(matrix, name)
-    entries = ((matrix + matrix.T) * matrix.dtype.type(0.5)).tocoo()
+    entries = ((matrix + matrix.conj().T) * matrix.dtype.type(0.5)).tocoo()
     upper = entries.row <= entries.col
     return matrix.shape[0], entries.row[upper], entries.col[upper], entries.data[upper]
+
+
+def _sample_of(value: Any, batch: tuple[int, ...], at: int, ndim: int) -> Any:
+    """Of an array whose last `ndim` dims are one sample's."""
+    if len(getattr(value, "shape", ())) <= ndim:
+        return value
+    value = checks.tensor(value, complex_ok=True).detach()
+    return value.expand(*batch, *value.shape[-ndim:])[np.unravel_index(at, batch)]
+
+
+def _embedded(sizes: np.ndarray, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> list[np.ndarray]:
+    """One triangle of [Re M, −Im M; Im M, Re M] from one of each Hermitian block M. `sizes` are their signed ones."""
+    if (value.imag[i == j] != 0).any():
+        raise ValueError("the diagonal of a Hermitian matrix must be real, got an imaginary part")
+    quarters = [(i, j, value.real), (i + sizes, j + sizes, value.real * (sizes > 0))]
+    quarters += [(i + sizes, j, value.imag), (j + sizes, i, -value.imag)]
+    return [np.tile(matrix, 4), np.tile(block, 4), *map(np.concatenate, zip(*quarters, strict=True))]
 
 
 class SDP:
     """min ⟨C, X⟩ subject to ⟨Aᵢ, X⟩ = bᵢ and X ⪰ 0, with X block diagonal.
 
-    C and each Aᵢ is a symmetric matrix, dense or sparse, or a list with one for each block. A vector stands for a
-    diagonal block, and in Aᵢ None stands for a block of zeros.
+    C and each Aᵢ is a symmetric or Hermitian matrix, dense or sparse, or a list with one for each block. A vector
+    stands for a diagonal block, and in Aᵢ None stands for a block of zeros.
+
+    Dense matrices and b may have leading dims, which broadcast to `batch_shape`. If A is one tensor, its constraints
+    lie in the third dim from the end.
 
     Args:
         C: The cost.
@@ -68,7 +116,11 @@ class SDP:
         SDP(1 constraints, blocks [2])
     """
 
+    batch_shape: tuple[int, ...] = ()
     _rounded = False  # the matrices came in float32
+    _is_complex = False  # the entries are then those of real blocks of twice the size
+    _is_learned = False  # some of the data needs a gradient
+    _given: tuple[list[list[Any]], Any] | None = None  # the blocks of each matrix, and b, for a batch or a gradient
 
     def __init__(
         self,
@@ -80,10 +132,42 @@ class SDP:
         trace_bound: float | None = None,
         maximize: bool = False,
     ) -> None:
+        if len(getattr(A, "shape", ())) > 3:
+            A = checks.tensor(A, "A", complex_ok=True).unbind(-3)
+        matrices = [_blocks_of(value) for value in (C, *A)]
+        arrays = [b, *itertools.chain(*matrices)]
+        self.batch_shape = leading_dims(matrices, b)
+        self._is_learned = any(getattr(array, "requires_grad", False) for array in arrays)
+        if self.batch_shape or self._is_learned:
+            self._given = matrices, b
+        if 0 in self.batch_shape:
+            raise ValueError(f"the batch must not be empty, got the shape {self.batch_shape}")
+        if self.batch_shape:
+            for k, own in enumerate(matrices):
+                for part in (part for part in own if len(getattr(part, "shape", ())) > 2):
+                    check_symmetric(checks.tensor(part, complex_ok=True).detach(), f"A[{k - 1}]" if k else "C")
+            matrices, b = self._data_of_sample(0)
+        self._read(matrices, b, sense, trace_bound, maximize)
+        self.device = device_of(*_blocks_of(C), arrays[0])
+
+    def _data_of_sample(self, at: int) -> tuple[list[list[Any]], Any]:
+        assert self._given is not None
+        matrices, b = self._given
+        own = [[_sample_of(part, self.batch_shape, at, 2) for part in parts] for parts in matrices]
+        return own, _sample_of(b, self.batch_shape, at, 1)
+
+    def _sample(self, at: int) -> "SDP":
+        """One problem of the batch, by its flat index."""
+        problem = SDP.__new__(SDP)
+        problem._read(*self._data_of_sample(at), self.sense, self.trace_bound, self.maximize)
+        return problem
+
+    def _read(self, matrices: list[list[Any]], b: Any, sense: Any, trace_bound: float | None, maximize: bool) -> None:
+        """Check the blocks of C and of each Aᵢ, and keep their nonzeros."""
         blocks: list[int] = []
         found = []
-        for k, matrices in enumerate([C, *A]):
-            name, parts = f"A[{k - 1}]" if k else "C", list(matrices) if _is_block_list(matrices) else [matrices]
+        for k, parts in enumerate(matrices):
+            name = f"A[{k - 1}]" if k else "C"
             if k and len(parts) != len(blocks):
                 raise ValueError(f"{name} must have {len(blocks)} blocks as C does, got {len(parts)}")
             for at, part in enumerate(parts):
@@ -96,11 +180,10 @@ class SDP:
                     raise ValueError(f"block {at} of {name} must be {kind}of size {abs(blocks[at])}, got {abs(size)}")
                 found.append((np.full(len(i), k), np.full(len(i), at), i, j, values))
         self._set(blocks, b, sense, trace_bound, maximize)
-        if len(A) != len(self.b):
-            raise ValueError(f"b must have one value for each of the {len(A)} matrices of A, got {len(self.b)}")
-        self.device = device_of(*(C if _is_block_list(C) else [C]), b)
+        if (count := len(matrices) - 1) != len(self.b):
+            raise ValueError(f"b must have one value for each of the {count} matrices of A, got {len(self.b)}")
         self._set_entries(*map(np.concatenate, zip(*found, strict=True)))
-        self._rounded = any(k.any() and values.dtype == np.float32 for k, *_, values in found)
+        self._rounded = any(k.any() and values.real.dtype == np.float32 for k, *_, values in found)
 
     def _set(
         self, blocks: list[int], b: Any, sense: Any = "=", trace_bound: float | None = None, maximize: bool = False
@@ -116,7 +199,10 @@ class SDP:
         self._data: Entries | Products
 
     def _set_entries(self, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> None:
-        offsets = np.concatenate([[0], np.cumsum(np.abs(self.blocks))])[block]
+        if np.iscomplexobj(value):
+            self._is_complex = True
+            matrix, block, i, j, value = _embedded(np.array(self.blocks)[block], matrix, block, i, j, value)
+        offsets = np.concatenate([[0], np.cumsum(np.abs(self._real_blocks))])[block]
         kept, self._rounded = value != 0, value.dtype == np.float32
         mirrored = kept & (i != j)
 
@@ -141,10 +227,12 @@ class SDP:
             v if getattr(v, "dtype", None) == np.int32 else np.asarray(v, np.int64)
             for v in (matrix, block, row, column)
         )
-        value, sizes = (
-            data(value, "value", 1).cpu().numpy(),
-            np.array(problem.blocks, np.int32).take(block, mode="clip"),
-        )
+        problem._is_learned = any(getattr(array, "requires_grad", False) for array in (value, b))
+        value, imaginary = _real_and_imaginary(value) if _is_complex(value) else (value, None)
+        value = data(value, "value", 1).cpu().numpy()
+        if imaginary is not None:
+            value = value + 1j * data(imaginary, "value", 1).cpu().numpy()
+        sizes = np.array(problem.blocks, np.int32).take(block, mode="clip")
         limits = {"matrix": (matrix, len(problem.b) + 1), "block": (block, len(blocks))}
         for name, (index, end) in {**limits, "row": (row, abs(sizes)), "column": (column, abs(sizes))}.items():
             if index.shape != value.shape or ((index < 0) | (index >= end)).any():
@@ -171,7 +259,7 @@ class SDP:
         """
         problem = cls.__new__(cls)
         problem._set([checks.integer(n, "n", 1)], b, **options)
-        problem._data = Products(cost, constraints, adjoint)
+        problem._data, problem._is_learned = Products(cost, constraints, adjoint), True
         return problem
 
     @property
@@ -179,13 +267,29 @@ class SDP:
         """The number of rows of X."""
         return sum(map(abs, self.blocks))
 
+    @property
+    def _real_blocks(self) -> list[int]:
+        return [2 * n if n > 0 and self._is_complex else n for n in self.blocks]
+
+    def _real(self) -> "SDP":
+        """The real problem that the entries state. Its solution [U; V] stands for U + iV."""
+        twin = copy.copy(self)
+        twin.blocks, twin._is_complex = self._real_blocks, False
+        return twin
+
     def _split(self, u: Tensor) -> list[Tensor]:
         """A factor for each block, with no more columns than rows. That of a diagonal block is √diag, a vector."""
         factors = []
-        for size, part in zip(self.blocks, split(u, [abs(n) for n in self.blocks]), strict=True):
-            thin = torch.linalg.qr(part.T).R.T if 0 < size < u.shape[1] else part
-            factors.append(thin if size > 0 else torch.linalg.vector_norm(part, dim=1))
+        for size, part in zip(self.blocks, split(u, [abs(n) for n in self._real_blocks]), strict=True):
+            if size < 0:
+                factors.append(torch.linalg.vector_norm(part, dim=1))
+            elif self._is_complex:  # the real factor has each direction twice
+                left, values, _ = torch.linalg.svd(torch.complex(part[:size], part[size:]).nan_to_num(), False)
+                factors.append((left * values)[:, : max(int((values > NULL * values[0]).sum()), 1)])
+            else:
+                factors.append(torch.linalg.qr(part.T).R.T if size < u.shape[1] else part)
         return factors
 
     def __repr__(self) -> str:
-        return f"SDP({len(self.b)} constraints, blocks {self.blocks})"
+        batch = f", batch {list(self.batch_shape)}" if self.batch_shape else ""
+        return f"SDP({len(self.b)} constraints, blocks {self.blocks}{batch})"

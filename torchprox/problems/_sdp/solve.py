@@ -2,31 +2,43 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.memory import require
 from torchprox._core.points import require_double
 from torchprox._core.result import Result
+from torchprox._core.samples import SOLVED
 from torchprox.linalg._reductions import dot, largest, norm
+from torchprox.problems._batches import warn_of_failures
+from torchprox.problems._sdp.batch import Samples
 from torchprox.problems._sdp.by_factor import by_factor
 from torchprox.problems._sdp.choice import chosen_steps, named
 from torchprox.problems._sdp.data import SDP, Entries
+from torchprox.problems._sdp.gradients import attach_gradients
 from torchprox.problems._sdp.judged import judged
 from torchprox.problems._sdp.models import MatrixFreeModel
 from torchprox.problems._sdp.structure import Table
+from torchprox.problems._sdp.tensors import Tensors
 from torchprox.results import SdpResult
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 
 TOL = 1e-5  # what first-order steps on a factor reach in a reasonable time
+GRADIENT_TOL = 1e-9  # X has only about half the digits of the gap, and a gradient no more than X
 FACTOR_BYTES = 300  # for each entry of a factor, with its gradients and the memory of L-BFGS
 METHODS = "auto", "ialm", "interior", "splitting"
 
 
-def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Result:
-    """Fill in a result whose x is still a way to its `Answer`."""
+def _rank(problem: SDP, factors: list[Tensor]) -> int:
+    return max((u.shape[-1] for size, u in zip(problem.blocks, factors, strict=True) if size > 0), default=1)
+
+
+def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Tensor:
+    """Fill in a result whose x is still a way to its `Answer`. Returns all multipliers of the minimization."""
     answer, sign = result.x(), -1.0 if problem.maximize else 1.0
     if (figures := answer.figures) is not None:
         result.objective, result.infeasibility = sign * figures.objective, figures.infeasibility
@@ -37,17 +49,79 @@ def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Result:
     sizes = 1 + abs(cost) + abs(gain)
     outside = norm(answer.violations) / (1 + largest(b)), 0.0, 0.0, max(0.0, -answer.least) / (1 + largest_cost)
     result.extras["dimacs"] = *outside, (cost - gain) / sizes, (cost - gain - dot(y, answer.violations)) / sizes
-    result.extras |= {"multipliers": sign * y[: len(problem.b)], "rank": answer.u.shape[1]}
     result.x = problem._split(answer.u)
+    rank = _rank(problem, result.x) if problem._is_complex else answer.u.shape[1]
+    result.extras |= {"multipliers": sign * y[: len(problem.b)], "rank": rank}
     if "ray" in result.extras:
         ray = torch.from_numpy(result.extras["ray"]).to(y)
         result.extras["ray"] = problem._split(ray) if ray.ndim == 2 else ray[: len(problem.b)]
-    return result
+    return y
+
+
+@dataclass
+class _Call:
+    """The arguments that every sample of a batch shares."""
+
+    method: str
+    rank: int | None
+    device: torch.device
+    seed: int | None
+
+    def solve_one(self, problem: SDP, loop: Loop) -> tuple[SdpResult, Tensor]:
+        """The result, and all multipliers of the minimization."""
+        real, given, source, found = problem._real(), problem._data, generator(self.seed), []
+        if isinstance(given, Entries):
+            table = Table(real, given)
+            size = float(abs(table.value[table.owner < 0]).max(initial=0))
+            steps = judged(
+                table,
+                lambda stage, inner: chosen_steps(real, stage, self.method, self.rank, inner, source, self.device),
+                loop,
+            )
+        else:
+            model = MatrixFreeModel(real, given, self.device, source)
+            steps, size = named(by_factor(real, model, self.rank, loop, source), "ialm"), 0.0
+
+        def signed() -> Iterator[Iterate]:
+            best, sign = -math.inf, -1.0 if problem.maximize else 1.0
+            for point in steps:
+                best = best if point.bound is None else max(best, point.bound)
+                yield replace(point, objective=sign * point.objective, bound=sign * best if best > -math.inf else None)
+
+        def shown(result: Result) -> Any:
+            _in_user_terms(problem, size, result)
+            return callback and callback(result)
+
+        callback, loop.callback = loop.callback, loop.callback and shown
+        result = loop.run(SdpResult, signed(), lambda result: found.append(_in_user_terms(problem, size, result)))
+        return result, found[0]
+
+    def solve_batch(self, problem: SDP, loop: Loop, differentiable: bool) -> tuple[SdpResult, Tensor]:
+        """The result, and all multipliers of the minimization."""
+        with torch.no_grad():
+            samples, batch = Samples(Tensors(problem, self.device), loop), problem.batch_shape
+        max_iter, loop.max_iter = loop.max_iter, loop.max_iter and len(samples.states) + 2
+
+        def one(at: int) -> tuple[SdpResult, Tensor]:
+            return self.solve_one(
+                problem._sample(at), Loop("sdp", loop.tol, max_iter, samples.seconds_left(), None, False)
+            )
+
+        def finish(result: Result) -> None:
+            result.objective = samples.values().view(batch)
+            multipliers = samples.given.sign * samples.y[:, : len(problem.b)]
+            result.extras["multipliers"] = multipliers.reshape(*batch, len(problem.b))
+            result.extras |= {"rank": _rank(problem, result.x), "solved": (samples.states == SOLVED).view(batch)}
+            warn_of_failures("sdp", samples.states, batch, differentiable)
+
+        together = self.method in ("auto", "splitting")
+        return loop.run(SdpResult, samples.steps(together, one), finish), samples.y
 
 
 def sdp(
     problem: SDP,
     method: str = "auto",
+    differentiable: bool = False,
     *,
     rank: int | None = None,
     device: torch.device | str | None = None,
@@ -60,18 +134,24 @@ def sdp(
 ) -> SdpResult:
     """Solve an `SDP`, such as one from `io.read_sdpa`, in float64.
 
-    `x` has a factor U for each block, with X = UUᵀ; for a diagonal block it is the vector √diag X. `multipliers` is the
+    `x` has a factor U for each block, with X = UUᴴ; for a diagonal block it is the vector √diag X. `multipliers` is the
     y that makes C − Σ yᵢAᵢ semidefinite. `infeasibility` is the largest violation of a row, over its own terms, and
     `stationarity` is the relative duality gap. `bound` is a bound on the optimum. It always exists when the trace is
     bounded, by `trace_bound` or by the equalities, and otherwise once a dual feasible y has been met.
 
+    For a batch, `x`, `multipliers` and `objective` have its leading dims, and a warning names the samples that are not
+    `solved`. It has no `bound`.
+
     Args:
         problem: An `SDP`.
-        method: "interior" for the interior-point method, "ialm" for iALM on a low-rank factor, or "auto". That takes
-            row sweeps for a fixed diagonal, else the one with the lower predicted cost, and the other after a stall.
+        method: "interior" for the interior-point method, "splitting" for Douglas-Rachford steps, "ialm" for iALM on a
+            low-rank factor, or "auto". That takes row sweeps for a fixed diagonal, and otherwise the method with the
+            least predicted cost. It changes to another if the first gets nowhere.
+        differentiable: Let `x`, `multipliers` and `objective` carry gradients to C, A and b. The data is then held as
+            dense matrices. A loss must see each factor only through UUᴴ.
         rank: For a factor, the number of columns to start from, by default near 2 log n. It grows as needed.
         device: Where to solve; by default where the data was given.
-        tol: What the figures have to meet. By default 1e-5.
+        tol: What the figures have to meet. By default 1e-5, and 1e-9 for a gradient.
         max_iter: The most iterations.
         time_limit: The most seconds.
         callback: Gets a `Result` after each iteration, and may return True to stop.
@@ -87,10 +167,13 @@ def sdp(
         -1.0
     """
     require_double("sdp", problem, device)
-    loop, source = Loop("sdp", tol, max_iter, time_limit, callback, progress), generator(seed)
+    loop = Loop("sdp", tol, max_iter, time_limit, callback, progress)
     if not isinstance(problem, SDP):
         raise TypeError(f"problem must be a tp.problems.SDP, as io.read_sdpa returns, got {type(problem).__name__}")
-    loop.default_tol(problem.b.dtype, TOL)
+    differentiable = checks.flag(differentiable, "differentiable") and problem._is_learned and torch.is_grad_enabled()
+    if differentiable and problem._given is None:
+        raise ValueError("differentiable=True needs an SDP that was made from matrices, as SDP(C, A, b)")
+    loop.default_tol(problem.b.dtype, GRADIENT_TOL if differentiable else TOL)
     rank = None if rank is None else checks.integer(rank, "rank", 1)
     where, given = torch.device(device or problem.device), problem._data
     if checks.choice(method, "method", METHODS) not in ("auto", "ialm") and not isinstance(given, Entries):
@@ -99,24 +182,12 @@ def sdp(
         require(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
-    if isinstance(given, Entries):
-        table = Table(problem, given)
-        steps = judged(
-            table, lambda stage, inner: chosen_steps(problem, stage, method, rank, inner, source, where), loop
-        )
-        size = abs(table.value[table.owner < 0]).max(initial=0)
-    else:
-        model = MatrixFreeModel(problem, given, where, source)
-        steps, size = named(by_factor(problem, model, rank, loop, source), "ialm"), 0.0
-
-    def signed() -> Iterator[Iterate]:
-        bound, sign = -math.inf, -1.0 if problem.maximize else 1.0
-        for point in steps:
-            bound = bound if point.bound is None else max(bound, point.bound)
-            yield replace(point, objective=sign * point.objective, bound=sign * bound if bound > -math.inf else None)
-
-    def finish(result: Result) -> None:
-        _in_user_terms(problem, float(size), result)
-
-    loop.callback = callback and (lambda result: callback(_in_user_terms(problem, float(size), result)))
-    return loop.run(SdpResult, signed(), finish)
+    call = _Call(method, rank, where, seed)
+    result, y = (
+        call.solve_batch(problem, loop, differentiable) if problem.batch_shape else call.solve_one(problem, loop)
+    )
+    if differentiable:
+        solved = result.extras.get("solved", y.new_full((), result.converged, dtype=torch.bool))
+        tensors = Tensors(problem, where)
+        attach_gradients(result, tensors, y.view(tensors.b.shape), solved)
+    return result

@@ -56,6 +56,7 @@ class LeastSquares:
         self.diagonal = np.asarray(short.power(2).sum(0)).ravel()
         self.maps = [(m, m.T) for m in (product_with(part, self.device) for part in (short, self.long))]
         self.places = [torch.from_numpy(np.flatnonzero(mask)).to(self.device) for mask in (~is_long, is_long)]
+        self.curvature, self.x, self.image = product_with(P, self.device), torch.zeros_like(c), c.new_zeros(A.shape[0])
         self.gamma: float | None = None
 
     def _factored(self, gamma: float) -> Map:
@@ -87,12 +88,14 @@ class LeastSquares:
     def __call__(self, target: Tensor, gamma: float) -> tuple[Tensor, Tensor]:
         if self.gamma is None or (gamma != self.gamma and self.P.nnz):
             self.solve, self.gamma = self._factored(gamma), gamma
+        # A correction of the last x is solved for, so that the factor's error vanishes as the iteration settles.
+        miss, slope = target - self.image, self.c + self.curvature @ self.x if self.P.nnz else self.c
         parts = [(places, maps) for places, maps in zip(self.places, self.maps, strict=True) if len(places)]
-        x = self.solve(sum((adjoint @ target[places] for places, (_, adjoint) in parts), -gamma * self.c))
-        image = torch.empty_like(target)
+        self.x = self.x + self.solve(sum((adjoint @ miss[places] for places, (_, adjoint) in parts), -gamma * slope))
+        self.image = torch.empty_like(target)
         for places, (forward, _) in parts:
-            image[places] = forward @ x
-        return x, image
+            self.image[places] = forward @ self.x
+        return self.x, self.image
 
 
 class ConicSplitting:
@@ -127,7 +130,7 @@ class ConicSplitting:
         def project(v: Tensor, _: float) -> Tensor:
             return self.cones.project(v)
 
-        run = Splitting(project, nearest_slack, self._first_gamma(), True, relaxation=RELAXATION)
+        run = Splitting(project, nearest_slack, self._first_gamma(), True, relaxation=RELAXATION, diagnoses=False)
         return run.steps(torch.zeros_like(self.b))
 
     def solution(self, state: Split) -> tuple[np.ndarray, np.ndarray]:

@@ -76,6 +76,7 @@ class Splitting:
     convex: bool
     adaptive: bool = True
     relaxation: float = 1.0
+    diagnoses: bool = True  # whether a convex run that stagnates is tested for having no solution
 
     def _diagnosis(self, z: Tensor, x: Tensor, move: Tensor) -> Status | None:
         """A move that is the same very far along its own direction goes on for ever."""
@@ -97,7 +98,7 @@ class Splitting:
         """At the end of a window: the factor on γ. It sets the state's status if there is no going on."""
         factor = 1.0
         stagnant = window.least > STAGNANT * window.least_before and state.gap > AUDIBLE * torch.finfo(move.dtype).eps
-        if self.convex and stagnant:
+        if self.convex and stagnant and self.diagnoses:
             state.status = self._diagnosis(state.z, state.x, move)
         if self.convex and self.adaptive:
             factor = self._balanced(state.x, state.dual, window.mark)
