@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # The install compiles nothing, to save time, so let Python keep what it compiles on first use.
 unexport PYTHONDONTWRITEBYTECODE
 
-SELECT = not further
+SELECT = not slow
 WORKERS = --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo docs test test-slow test-all test-floors gpu bench-env
@@ -24,7 +24,7 @@ test: $(VENV)/.test
 	tests=$$?; wait $$checks && exit $$tests
 
 test-slow: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m further $(WORKERS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m slow $(WORKERS)
 
 test-all: SELECT =
 test-all: test

@@ -1,5 +1,4 @@
 import os
-import re
 from pathlib import Path
 
 import pytest
@@ -37,16 +36,6 @@ def data():
     return Path(folder)
 
 
-# Second variants of tests that take seconds each, and the longest notebooks. `make test-slow` runs them.
-FURTHER = re.compile(
-    r"problems/.*\[.*10000\.0|qap_on_published|qap_against_brute_force\[None|at_any_rate\[(NIPS-0.005|ProxAdam-0.01)"
-    r"|at_any_scale\[1\.0-|on_a_sphere\[1\.0|hankel_table\[[5-8]|published_optima\[theta"
-    r"|exhaustive_search\[.*-[12]\]|nexos_with_a_function|the_shipped_generator|resumes_bit_for_bit\[[01]-"
-    r"|stationary_point\[((Polyhedron|Sublevel|DoublyStochastic)-(?!Adam\]|LBFGS\])|.*-wolfe)"
-    r"|test_stationary.py::\w+\[(AdamW|RMSprop|Adafactor)\]|lazy_device\[generalized_eigen|real_digits.*\[0\.2"
-    r"|badly_scaled\[(102-|103-single)|notebook_runs_and_draws\[[3478]"
-)
-
 # A file runs on one worker, so that its kernels are compiled once. These start first, or one of them would end alone.
 LONGEST = "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
 
@@ -59,8 +48,6 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.skip(reason="there is no GPU"))
         if item.get_closest_marker("fake_gpu") and not (torch.backends.cuda.is_built() and torch.__version__ >= "2.13"):
             item.add_marker(pytest.mark.skip(reason="fake CUDA tensors need a recent torch that is built with CUDA"))
-        if FURTHER.search(item.nodeid):
-            item.add_marker(pytest.mark.further)
 
 
 def pytest_terminal_summary(terminalreporter):

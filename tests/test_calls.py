@@ -46,7 +46,7 @@ def test_another_default_device_and_deterministic_algorithms(name):
     assert value(result) == pytest.approx(short(name))
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_whole_run_under_those_switches(name, dtype):
     with under_global_switches():

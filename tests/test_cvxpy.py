@@ -67,9 +67,7 @@ def only_equations(source):
 MODELS = lyapunov, theta, sensors, few_variables, second_order, unsymmetric_variable, linear, only_equations
 
 
-@pytest.mark.parametrize(
-    "model", [*MODELS, pytest.param(lambda source: sensors(source, 50), marks=pytest.mark.further)]
-)
+@pytest.mark.parametrize("model", [*MODELS, pytest.param(lambda source: sensors(source, 50), marks=pytest.mark.slow)])
 def test_values_and_duals(model):
     ours, theirs = (model(np.random.default_rng(0)) for _ in range(2))
     assert (

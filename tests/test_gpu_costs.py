@@ -33,7 +33,7 @@ class Work(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("budget", ["10% kept", "2:4", "4 bits"])
-@pytest.mark.parametrize("fused", [False, pytest.param(True, marks=[pytest.mark.further, pytest.mark.fake_gpu])])
+@pytest.mark.parametrize("fused", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.fake_gpu])])
 def test_the_bytes_and_launches_of_a_step(budget, fused):
     traffic = pytest.importorskip("benchmarks.traffic", exc_type=ImportError)
     count = 32 if fused else 3

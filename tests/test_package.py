@@ -103,3 +103,11 @@ def test_no_tensor_is_made_on_the_default_device():
         if not {"device", None} & {keyword.arg for keyword in call.keywords}
     ]
     assert not unplaced, " ".join(unplaced)
+
+
+def test_training_and_compression_know_no_operator_by_its_class():
+    """Only old checkpoints, and the formulas for the library's own maps on many tensors, name one."""
+    classes = {*tp.sets.__all__, *tp.penalties.__all__, *tp.losses.__all__} - {"Set", "SupportSet", "Linear"}
+    test = re.compile(rf"(isinstance\(|type\(.*\) (is|in) ).*\b(sets|penalties|losses)\.({'|'.join(classes)})\b")
+    paths = [path for path in TREES if place(path) in ("optim", "compress", "nn", "_parameters")]
+    assert {path.name for path in paths if test.search(path.read_text())} <= {"_old_formats.py", "joint_maps.py"}

@@ -45,7 +45,7 @@ def test_a_problem_that_needs_float64_is_refused_by_name(put, name):
         CALLS[name](put)
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(CALLS) & {*WORKING, *tp.solvers.__all__} - {"generative_inverse"}))
 def test_the_other_calls_converge(put, name):
     result = CALLS[name](put)

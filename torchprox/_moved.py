@@ -12,7 +12,7 @@ MOVED = {
     "torchprox.functional._dual": "torchprox.functional torchprox.functional._polyhedron",
     "torchprox._iterate": "torchprox._core.iterate",
     "torchprox._result": "torchprox._core.result",
-    "torchprox._operator": "torchprox._core.operator",
+    "torchprox._operator": "torchprox._core.operator torchprox._core.set",
     "torchprox._sums": "torchprox.calculus._sums",
     "torchprox._transforms": "torchprox.calculus._transforms torchprox.calculus._envelopes",
     "torchprox._assemblies": "torchprox.calculus._assemblies",

@@ -118,7 +118,9 @@ def _run(args: argparse.Namespace) -> int:
     print(
         json.dumps({**json_scalars(result), "read": job.read}) if args.json else f"{result}\n  {'read':<14} {job.read}"
     )
-    return 2 if trouble else 0 if result.converged else 1
+    if trouble:
+        return 2
+    return 0 if result.converged else 1
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -13,7 +13,7 @@ from tests.compress.models import correlated, error, fit, llama, mlp, project, s
 from torchprox import sets
 from torchprox._parameters.team import Team
 from torchprox.compress import channels, shrink
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.watcher import watched
 from torchprox.compress._survey import survey
 from torchprox.compress._targets import Targets
@@ -22,9 +22,9 @@ from torchprox.compress._targets import Targets
 def test_sensitivities_against_the_fisher_information_of_a_softmax():
     layer, x = nn.Linear(64, 5), torch.randn(2000, 64)
     layer.bias.data = torch.tensor([2.0, 1.0, 0.0, -1.0, -2.0])
-    ferry = Ferry(layer, None)
+    mover = DeviceMover(layer, None)
     with watched(layer):
-        found = survey(layer, Targets(layer, [(layer, sets.Sparse(9))], ferry), [x], ferry, Team())[layer.weight][0]
+        found = survey(layer, Targets(layer, [(layer, sets.Sparse(9))], mover), [x], mover, Team())[layer.weight][0]
     chances = layer(x).detach().softmax(1)
     assert_close(found.gradient_squares, (chances * (1 - chances)).mean(0), rtol=0.3, atol=0)
     assert layer.weight.grad is None

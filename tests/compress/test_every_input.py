@@ -85,7 +85,7 @@ def with_idle_channels(model, draw):
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 300), marks=pytest.mark.further)], ids=str)
+@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 300), marks=pytest.mark.slow)], ids=str)
 def test_random_architectures(seeds):
     smaller_ones = 0
     for seed in seeds:

@@ -33,7 +33,7 @@ def test_a_zero_that_counts_stays(between):
     assert_close(shrink(model, x[:2])(x), model(x))
 
 
-@pytest.mark.further
+@pytest.mark.slow
 def test_a_resnet_at_half_its_channels(tmp_path):
     model, x = resnet(), torch.randn(2, 3, 32, 32)
     project(channels(model, x, 0.5))
@@ -63,7 +63,7 @@ def test_a_residual_sum_and_a_concatenation():
     assert_close(smaller(x), model(x))
 
 
-@pytest.mark.further
+@pytest.mark.slow
 def test_a_shrunk_resnet_runs_in_onnx(tmp_path):
     import onnxruntime
 

@@ -176,7 +176,7 @@ PIECES = [
 
 
 @pytest.mark.filterwarnings("ignore:.*read as")
-@pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.further)])
+@pytest.mark.parametrize("count", [150, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", [*SAMPLES, "graph"])
 def test_any_input_gives_a_result_or_a_format_error(read, kind, count):
     source, results = np.random.default_rng(0), 0

@@ -20,7 +20,7 @@ def layer_and_inputs(name):
     return nn.Sequential(tp.nn.Prox(case.op, 0.5)), *torch.randn(2, *[4] * case.batched, *case.shape)
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.further) for n in CLOSED])
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CLOSED])
 def test_an_exported_layer_needs_only_torch(name):
     layer, x, other = layer_and_inputs(name)
     program = torch.export.export(layer, (x,))
@@ -28,7 +28,7 @@ def test_an_exported_layer_needs_only_torch(name):
     assert_close(program.module()(other), layer(other), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [n for n in CLOSED if not DECOMPOSES.search(n)])
 def test_onnx(name):

@@ -98,14 +98,14 @@ def test_the_default_compiles_nothing_on_the_cpu(graphs):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "NIPS" else pytest.param(name, marks=pytest.mark.further) for name in MAKERS]
+    "name", [name if name == "NIPS" else pytest.param(name, marks=pytest.mark.slow) for name in MAKERS]
 )
 def test_compiled_kernels_take_the_plain_steps(name):
     with as_on_a_device():
         assert_close(train(*start(name, True), range(STEPS)), train(*start(name, False), range(STEPS)))
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparse", "2:4", "4 bits"])
 def test_compiled_kernels_under_a_closure_and_on_the_host(name):
     def run(fused):
@@ -124,7 +124,7 @@ def test_compiled_kernels_under_a_closure_and_on_the_host(name):
         assert_close(run(True), run(False))
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", ["sparse", "2:4", "4 bits"])
 def test_a_compiled_run_resumes_bit_for_bit_and_lands(name, dtype):

@@ -95,7 +95,7 @@ def test_the_table_has_the_whole_catalogue():
 
 # `make test` runs each set under Adam and under every fourth optimizer, in turns. `make test-all` runs all pairs.
 PAIRS = [
-    pytest.param(name, inner, marks=() if inner == "Adam" or (row + column) % 4 == 0 else pytest.mark.further)
+    pytest.param(name, inner, marks=() if inner == "Adam" or (row + column) % 4 == 0 else pytest.mark.slow)
     for row, name in enumerate(CASES)
     for column, inner in enumerate([*INNER, *OWN])
     if not (CASES[name].searches and (inner in OWN or "LBFGS" in inner))  # those rely on the nearest point

@@ -27,7 +27,7 @@ def settings(ranks):
     return [{name: str(v) for name, v in (shared | {"RANK": r, "LOCAL_RANK": r}).items()} for r in range(ranks)]
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, ranks",
     [*itertools.product(["transformers", "lightning", "accelerate"], [1, 2]), ("accelerate_with_fsdp", 2)],

@@ -80,7 +80,7 @@ def draw(seed, batch=3):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(len(SETS)), *(pytest.param(seed, marks=pytest.mark.further) for seed in range(100, 140))]
+    "seed", [*range(len(SETS)), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(100, 140))]
 )
 def test_optima_in_any_units(seed):
     Q, q, constraints, optima = draw(seed)

@@ -97,7 +97,7 @@ def test_a_complex_image_from_part_of_its_spectrum():
     assert result.x.is_complex() and psnr(result.x, clean) > 35
 
 
-@pytest.mark.further
+@pytest.mark.slow
 def test_a_physics_of_deepinv_gives_the_shape_and_not_its_noise():
     physics = pytest.importorskip("deepinv.physics")
     clean = tiles(1)
@@ -181,7 +181,7 @@ def test_a_denoiser_is_called_as_often_as_asked_and_in_eval_mode():
     assert result.data_step == "separable" and psnr(result.x, clean) > psnr(y, clean) + 3
 
 
-@pytest.mark.further
+@pytest.mark.slow
 def test_photographs_against_tuned_total_variation(imaging):
     clean, blur = imaging.photographs(imaging.options, 1, 32), tp.nn.Blur(1.0)
     y = blur(clean) + 0.02 * torch.randn_like(clean)
@@ -190,7 +190,7 @@ def test_photographs_against_tuned_total_variation(imaging):
     assert tuned - 0.3 < plain < learned
 
 
-@pytest.mark.parametrize("noise", [None, pytest.param(0.03, marks=pytest.mark.further)])
+@pytest.mark.parametrize("noise", [None, pytest.param(0.03, marks=pytest.mark.slow)])
 def test_a_generator_of_other_pictures_does_no_harm(imaging, noise):
     clean = imaging.photographs(imaging.options, 2, 32).mean(1, keepdim=True)
     y = clean + 0.03 * torch.randn_like(clean)

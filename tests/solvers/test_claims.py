@@ -37,7 +37,7 @@ def test_no_claim_is_false(family):
     assert converged_draws(family, [100]) >= 1
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("family", draws.FAMILIES)
 def test_no_claim_is_false_in_a_long_run(family, record_property):
     count = converged_draws(family, range(101, 111))
@@ -45,7 +45,7 @@ def test_no_claim_is_false_in_a_long_run(family, record_property):
     assert count >= 10
 
 
-@pytest.mark.further
+@pytest.mark.slow
 def test_eigenvalues_by_ialm_with_variables_in_small_units():
     outcome = draws.outcome("generalized_eigen", 110, torch.float32)
     assert outcome.result.converged and outcome.objective == pytest.approx(3, abs=outcome.rounding)

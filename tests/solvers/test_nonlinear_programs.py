@@ -15,7 +15,7 @@ def test_badly_scaled(number, dtype):
     assert result.converged and result.objective == pytest.approx(best, rel=1e-3 if dtype == torch.float32 else 1e-5)
 
 
-@pytest.mark.parametrize(("n", "error"), [(20, 0.05), pytest.param(1000, 1e-3, marks=pytest.mark.further)])
+@pytest.mark.parametrize(("n", "error"), [(20, 0.05), pytest.param(1000, 1e-3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", control.PROBLEMS)
 def test_control(name, n, error):
     f, x0, eq, ineq, lower, upper, best = control.PROBLEMS[name](n)

@@ -33,7 +33,7 @@ def test_no_verdict_is_false(family):
     assert solved_draws(family, range(8)) >= 7
 
 
-@pytest.mark.further
+@pytest.mark.slow
 @pytest.mark.parametrize("family", extremes.FAMILIES)
 def test_no_verdict_is_false_in_a_long_run(family, record_property):
     count = solved_draws(family, range(8, 108))
@@ -198,7 +198,7 @@ def test_every_call_stops_soon_after_its_time_limit(name, monkeypatch):
     assert max(overrun(endless, limit, monkeypatch) for limit in (1500, 12_000)) < 2500
 
 
-@pytest.mark.parametrize("limit", [20_000, pytest.param(45_000, marks=pytest.mark.further)])
+@pytest.mark.parametrize("limit", [20_000, pytest.param(45_000, marks=pytest.mark.slow)])
 def test_the_time_limit_holds_while_an_answer_is_checked(limit, monkeypatch):
     y, entered = torch.rand(12, 12).double(), []
     estimates = audit.Multipliers.estimates

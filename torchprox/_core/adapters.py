@@ -50,7 +50,9 @@ class InDouble(TorchFunctionMode):
     _CONVERSIONS = "to", "type_as", "__setitem__", "__set__"
 
     def _widened(self, x: Tensor) -> Tensor:
-        return doubled(x) if x.dtype in self._NARROW else x if has_double(x.device) else x.cpu()
+        if x.dtype in self._NARROW:
+            return doubled(x)
+        return x if has_double(x.device) else x.cpu()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")

@@ -4,13 +4,38 @@ import copy
 import functools
 import inspect
 import operator
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
 from torch.nn import Parameter
 
 Operator = TypeVar("Operator")
+F = TypeVar("F", bound=Callable[..., Any])
+
+SET_ARGUMENTS = "constraint", "constraints", "prox", "space"
+
+
+def respelled(options: dict[str, Any], parameters: Collection[str]) -> dict[str, Any]:
+    """Keywords, with any of `SET_ARGUMENTS` under the one of those names that is among the `parameters`."""
+    own = [name for name in SET_ARGUMENTS if name in parameters]
+    given = [name for name in SET_ARGUMENTS if name in options]
+    if len(own) != 1 or not given:
+        return options
+    if len(given) > 1:
+        raise TypeError(f"{' and '.join(given)} are names of the same argument; give only {own[0]}")
+    return {own[0] if name in given else name: value for name, value in options.items()}
+
+
+def any_spelling(function: F) -> F:
+    """Let a call name its set by any of `SET_ARGUMENTS`."""
+    parameters = tuple(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **options: Any) -> Any:
+        return function(*args, **respelled(options, parameters))
+
+    return cast(F, wrapped)
 
 
 def remembering(init: Callable[..., None]) -> Callable[..., None]:
@@ -27,7 +52,8 @@ def remembering(init: Callable[..., None]) -> Callable[..., None]:
 def _bound(op: Any) -> inspect.BoundArguments:
     """An attribute that has an argument's name holds its present value. An old pickle has no more than those."""
     args, options = vars(op).get("_made_with", ((), {}))
-    bound = inspect.signature(op.__init__).bind_partial(*args, **options)
+    signature = inspect.signature(op.__init__)
+    bound = signature.bind_partial(*args, **respelled(options, signature.parameters))
     for name in bound.signature.parameters.keys() & vars(op).keys():
         if not (args or options) or (name in bound.arguments and isinstance(vars(op)[name], (Tensor, int, float))):
             bound.arguments[name] = vars(op)[name]
@@ -42,6 +68,7 @@ def arguments_of(op: Any) -> dict[str, Any]:
 def remade(op: Operator, changes: dict[str, Any]) -> Operator:
     """A new operator of the same class, in which `changes` replace some arguments."""
     bound = _bound(op)
+    changes = respelled(changes, bound.signature.parameters)
     if unknown := changes.keys() - bound.signature.parameters.keys():
         allowed = ", ".join(bound.signature.parameters)
         raise TypeError(f"{type(op).__name__} has no argument {min(unknown)!r}; it takes {allowed or 'none'}")
@@ -61,7 +88,9 @@ def moved(value: Any, move: Callable[[Tensor], Tensor]) -> Any:
         return value if all(map(operator.is_, parts, value)) else type(value)(parts)
     if not hasattr(value, "prox") or not hasattr(value, "__dict__"):
         return value
-    changes = {k: new for k, v in vars(value).items() if k != "_made_with" and (new := moved(v, move)) is not v}
+    held = {name: moved(old, move) for name, old in vars(value).items() if name != "_made_with"}
+    changes = {name: new for name, new in held.items() if new is not vars(value)[name]}
     if changes:
-        vars(value := copy.copy(value)).update(changes)
+        value = copy.copy(value)
+        vars(value).update(changes)
     return value

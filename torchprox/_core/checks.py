@@ -90,6 +90,13 @@ def flag(value: Any, name: str) -> bool:
     return value
 
 
+def listed(value: Any) -> list[Any]:
+    """None, one item, or a list or a tuple of them, as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, (tuple, list)) else [value]
+
+
 def choice(value: Any, name: str, allowed: Collection[Any]) -> Any:
     """`value`, if it is one of `allowed`."""
     if value not in allowed:

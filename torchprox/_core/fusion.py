@@ -29,7 +29,9 @@ GPU_OPTIONS = OPTIONS | {
     "realize_acc_reads_threshold": 32,
 }
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
-ROUNDING = 256  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
+AGREEMENT_ULPS = (
+    256  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
+)
 HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
 OUTLIERS = 0.01  # the share of the entries that may fall on the other side of a tie
 FEW_OUTLIERS = 3  # more of them, unless that is over a tenth; one tie changes up to three figures of a group
@@ -71,7 +73,9 @@ def is_capturing() -> bool:
 
 def fuses(x: Tensor) -> bool:
     """Whether a pass over `x` would now be compiled."""
-    if torch.compiler.is_compiling() or (step := _step.get()) is None:
+    if torch.compiler.is_compiling():
+        return False
+    if (step := _step.get()) is None:
         return False
     if not (step.fused or (step.fused is None and not x.is_cpu)):
         return False
@@ -101,7 +105,7 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
         return False
     differs = found != expected
     if expected.is_floating_point() and expected.numel():
-        units = HALF_ROUNDING if expected.element_size() <= 2 else ROUNDING
+        units = HALF_ROUNDING if expected.element_size() <= 2 else AGREEMENT_ULPS
         allowed = units * torch.finfo(expected.dtype).eps * expected.nan_to_num(0.0, 0.0, 0.0).abs().max()
         is_near = (found - expected).abs() <= allowed
         differs &= ~is_near & ~(found.isnan() & expected.isnan())

@@ -3,10 +3,13 @@
 import contextlib
 import functools
 import math
+import os
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import torch
@@ -40,6 +43,14 @@ class ConvergenceWarning(UserWarning):
         >>> result.converged
         False
     """
+
+
+def user_level() -> int:
+    """The `stacklevel` at which a warning from the caller names the line that called the library."""
+    frame, level, package = sys._getframe(1), 1, str(Path(__file__).parents[1]) + os.sep
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 QUIET: ContextVar[bool] = ContextVar("quiet", default=False)

@@ -23,5 +23,9 @@ def _available() -> float:
 
 def require(size: float, what: str) -> None:
     """Raise a `MemoryError` if `size` bytes of the host's memory are not to be had."""
-    if size > SMALL and size > (room := _available()):
-        raise MemoryError(f"{what} needs about {size / 1e9:.3g} GB of memory, and {room / 1e9:.3g} GB are available")
+    if size > SMALL:
+        room = _available()
+        if size > room:
+            raise MemoryError(
+                f"{what} needs about {size / 1e9:.3g} GB of memory, and {room / 1e9:.3g} GB are available"
+            )

@@ -1,6 +1,5 @@
-"""The base classes of every set, penalty and loss."""
+"""The base class of every set, penalty and loss."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.arguments import remembering
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, promote, row_norms, spectral_roundoff, split
+from torchprox._core.points import Dim, Points, split
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
@@ -23,18 +22,13 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     )
 
 
-def _beside(part: Tensor, own: Tensor, first: Tensor) -> Tensor:
-    return part if own.device == first.device else part.to(own.device)
-
-
 def unflatten(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     """The inverse of `flatten`."""
     if len(like) == 1:
         return [vector.view(like[0].shape)]
-    return [
-        _beside(part.view(t.shape), t, like[0])
-        for part, t in zip(split(vector, [t.numel() for t in like]), like, strict=True)
-    ]
+    parts = zip(split(vector, [t.numel() for t in like]), like, strict=True)
+    # `flatten` has brought the others to the device of the first.
+    return [part.view(t.shape).to(part.device if t.device == like[0].device else t.device) for part, t in parts]
 
 
 def as_matrix(parameter: Tensor) -> Tensor:
@@ -93,6 +87,7 @@ class Operator(ABC):
         is_homogeneous: g(tx) = t g(x) for t > 0. Sums use it too.
         never_negative: g ≥ 0, which dual bounds use.
         is_smooth: g has a gradient everywhere, which autograd finds.
+        solves_for_prox: The prox is an inner solve and not a formula, so a solver may prefer gradient steps.
         needs_data: If False, the prox also runs on meta tensors, so that a wrong shape is refused before training.
         vmappable: The value and the prox run under `torch.vmap`, so that many starts can be one batch.
 
@@ -113,7 +108,7 @@ class Operator(ABC):
     separable: bool = False
     dim: Dim = None
     on_matrices = ignores_signs = is_homogeneous = never_negative = is_smooth = vmappable = False
-    needs_data = True
+    needs_data, solves_for_prox = True, False
 
     _sum: ClassVar[Any]  # set by `calculus`, which is built on this module
     _scaled: ClassVar[Any]
@@ -232,127 +227,9 @@ def _describe(value: Any) -> str:
     return getattr(value, "__name__", None) or repr(value)
 
 
-class GridShape(NamedTuple):
-    """The values s × {lowest, …, lowest + levels − 1}, with a scale s for each `group` of a row, or for each row.
-
-    If `lowest` is None, each group has its own, which puts one of its values at zero.
-    """
-
-    levels: int
-    lowest: float | None
-    group: int | None
-
-
-class Linear(NamedTuple):
-    """lower ≤ Ax ≤ upper, on the entries of x in row-major order. None is the identity. All may have batch dims."""
-
-    A: Tensor | None
-    lower: Scalar
-    upper: Scalar
-
-
-class Set(Operator):
-    """A closed set, as its indicator function: 0 inside and inf outside. Its prox is its projection.
-
-    A subclass defines `project`, and may declare the traits of `Operator` and those below. Training chooses its method
-    by them. A subclass of one of the library's sets keeps its traits, unless it replaces the projection.
-
-    Attributes:
-        keeps_members: The projection returns a member bit for bit, so that `contains` needs no tolerance.
-        moves_freely: The set is not convex, but weights can move freely within it, as on a sphere.
-        only_rank: The set is that of all matrices of at most this rank.
-        scaled_grid: The set is that of all matrices on scaled grids. It is a tuple as that of `Quantized` is.
-
-    Examples:
-        >>> class ZeroMean(tp.sets.Set):
-        ...     def project(self, x):
-        ...         return x - x.mean()
-        >>> ZeroMean().distance(torch.ones(4))
-        tensor(2.)
-    """
-
-    never_negative = True
-    keeps_members = moves_freely = False
-
-    @property
-    def only_rank(self) -> int | None:
-        return None
-
-    @property
-    def scaled_grid(self) -> GridShape | None:
-        return None
-
-    def factor_budget(self, entries: int) -> int | None:
-        """If the set limits the weights in its matrices' thin factors: that limit, for matrices of so many entries."""
-        return None
-
-    def inequalities_on(self, x: Tensor) -> Linear | None:
-        """The set as linear limits on a point like x, if it is a polyhedron. `convex_program` then uses those."""
-        return None
-
-    def jacobians(self, x: Tensor) -> Tensor | None:
-        """That of the projection at each point, as (points, entries, entries), if that is quicker than autograd."""
-        return None
-
-    def members(self) -> Sequence["Set"]:
-        """The sets whose intersection this is. A solver may treat them apart."""
-        return [self]
-
-    def _projects_as(self, kind: type) -> bool:
-        """Whether no subclass has replaced the projection of `kind`."""
-        maps = "project", "prox_parameters", "support_masks"
-        return all(getattr(type(self), name, None) is getattr(kind, name, None) for name in maps)
-
-    @abstractmethod
-    def project(self, x: Tensor) -> Tensor:
-        """A nearest point of the set."""
-
-    def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
-        """The projection, whatever the step."""
-        checks.scalar(step, "step")
-        return self.project(x)
-
-    def finite_values(self, x: Tensor) -> Tensor:
-        return x.real.new_zeros(self._points(x).batch_shape)
-
-    def finite_total(self, x: Tensor) -> Tensor:
-        return x.real.new_zeros(())
-
-    def _gaps(self, points: Points) -> Tensor:
-        nearest = self.project(points.x if self.keeps_members else promote(points.x))
-        return row_norms(points.rows - points.to_rows(promote(nearest)))
-
-    def distance(self, x: Tensor) -> Tensor:
-        """The Euclidean distance from each point to the set."""
-        points = self._points(x)
-        return points.values(self._gaps(points))
-
-    def _roundoff(self, points: Points) -> float:
-        """The relative error that computing a projection may leave."""
-        return spectral_roundoff(points.x.dtype, points.size if self.on_matrices else 0)
-
-    def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
-        """Whether each point lies within `tol` ‖x‖ of the set. The default allows for rounding in the dtype of x."""
-        points = self._points(checks.tensor(x, complex_ok=True).detach())
-        info, floor = torch.finfo(points.x.dtype), 0.0
-        if tol is None and not self.keeps_members:
-            tol, floor = info.eps + self._roundoff(points), info.tiny * info.eps * math.sqrt(points.size)
-        slack = checks.number(tol, "tol") * row_norms(points.rows) + floor if tol else 0.0
-        gaps = self._gaps(points)
-        return ((gaps <= slack) & gaps.isfinite()).reshape(points.batch_shape)
-
-    def __call__(self, x: Tensor) -> Tensor:
-        x = checks.tensor(x, complex_ok=True)
-        return torch.where(self.contains(x), x.real.new_zeros(()), math.inf)
-
-    def contains_parameters(self, parameters: Sequence[Tensor]) -> bool:
-        """Whether a list of parameters lies in the set."""
-        return all(bool(self.contains(x).all()) for x in self._arrange(parameters))
-
-
 def check_operator(value: Any, name: str, kind: type = Operator) -> Any:
     """`value`, if it is an instance of `kind`."""
     if not isinstance(value, kind):
-        example = "a set such as tp.sets.Sparse(10)" if kind is Set else "an Operator such as tp.penalties.L1(0.1)"
+        example = "an Operator such as tp.penalties.L1(0.1)" if kind is Operator else "a set such as tp.sets.Sparse(10)"
         raise TypeError(f"{name} must be {example}, got {value!r}")
     return value

@@ -20,6 +20,7 @@ Dim = int | tuple[int, ...] | None
 AUTOCASTING = [kind for kind in ("cpu", "cuda", "mps", "xpu", "hpu", "xla") if torch.amp.is_autocast_available(kind)]
 WITHOUT_DOUBLE = ("mps",)
 TINY = 1e-30  # a positive stand-in for zero that float32 holds: a divisor's floor, or a step that only projects
+ROUNDING = 4  # in units of eps, the error of a value that is computed from rounded entries, over the size of its terms
 TINY_DOUBLE = 1e-300  # the same for Python's numbers and float64
 
 _WORK_DTYPES = {torch.complex32: torch.complex64, torch.complex64: torch.complex64, torch.complex128: torch.complex128}

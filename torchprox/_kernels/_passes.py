@@ -59,7 +59,8 @@ def fold_tops(typing: Any, x: Any, start: Any, stop: Any, signed: Any, tops: Any
         best = cgutils.alloca_once_value(builder, ir.Constant(run.vector, [-math.inf] * LANES))
 
         def body(offset: Any, values: Any, _: Any, fresh: Any) -> None:
-            higher = builder.fcmp_ordered(">", values, old := builder.load(best))
+            old = builder.load(best)
+            higher = builder.fcmp_ordered(">", values, old)
             builder.store(builder.select(higher if fresh is None else builder.and_(higher, fresh), values, old), best)
 
         run.each(body)

@@ -9,7 +9,9 @@ from torchprox._kernels._runtime import REORDER, kernel
 @kernel()
 def _relative(miss: float, datum: float, terms: float) -> float:
     """A miss over the constant of its sum, or over the other terms if there is no constant."""
-    return 0.0 if miss == 0 else abs(miss) / (abs(datum) if datum != 0 else terms)
+    if miss == 0:
+        return 0.0
+    return abs(miss) / (abs(datum) if datum != 0 else terms)
 
 
 @kernel(REORDER)

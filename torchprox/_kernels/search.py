@@ -59,7 +59,7 @@ def _trade(d: Array, r: int, s: int) -> None:
 @kernel()
 def _interchangeable(f: Array, r: int, s: int) -> bool:
     for k in range(len(f)):
-        twin = s if k == r else r if k == s else k
+        twin = r + s - k if k in (r, s) else k
         if f[r, k] != f[s, twin] or f[k, r] != f[twin, s]:
             return False
     return True

@@ -132,7 +132,8 @@ def top_mask(x: Array, k: int) -> Array:
 def _scaled(value: float, marked: bool, factor: float) -> float:
     scaled = value * factor
     vanishes = (abs(scaled) < NEGLIGIBLE) | (factor == 0)
-    return value if marked else np.float32(0) if vanishes else scaled
+    unmarked = np.float32(0) if vanishes else scaled
+    return value if marked else unmarked
 
 
 @kernel()

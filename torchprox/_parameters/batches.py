@@ -16,7 +16,7 @@ class Lazy(Sequence[Tensor]):
     """Tensors that are computed each time that they are read. Each is shaped, sharded and placed as one of `like`."""
 
     def __init__(self, make: Callable[[int], Tensor], like: Sequence[Tensor]) -> None:
-        self.make, self.like = make, likes(like)
+        self.make, self.like = make, templates(like)
 
     def __len__(self) -> int:
         return len(self.like)
@@ -28,14 +28,14 @@ class Lazy(Sequence[Tensor]):
         return map(self.make, range(len(self)))
 
 
-def likes(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+def templates(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     """Tensors with the shapes and places of these, at no cost."""
     return tensors.like if isinstance(tensors, Lazy) else tensors
 
 
 def entries(tensors: Sequence[Tensor]) -> int:
     """How many entries the tensors have in all."""
-    return sum(t.numel() for t in likes(tensors))
+    return sum(t.numel() for t in templates(tensors))
 
 
 def batches(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
@@ -61,7 +61,7 @@ def assign(targets: Sequence[Tensor], values: Sequence[Tensor]) -> None:
             target.copy_(value)
 
 
-def beside(value: Any, x: Tensor) -> Any:
+def on_device_of(value: Any, x: Tensor) -> Any:
     """A number as it is, and a tensor on the device of `x`."""
     return value.to(x.device) if isinstance(value, Tensor) else value
 
@@ -69,4 +69,4 @@ def beside(value: Any, x: Tensor) -> Any:
 def stacked(values: Iterable[Tensor]) -> Tensor:
     """`torch.stack`, on the device of the first."""
     listed = list(values)
-    return torch.stack([beside(value, listed[0]) for value in listed])
+    return torch.stack([on_device_of(value, listed[0]) for value in listed])

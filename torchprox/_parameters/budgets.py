@@ -5,9 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from torchprox import sets
 from torchprox._core.fusion import Pass, fuses
-from torchprox._parameters.batches import Lazy, entries, likes
+from torchprox._parameters.batches import Lazy, entries, templates
 from torchprox._parameters.joint_maps import group_supports
 from torchprox._parameters.operators import supports
 from torchprox._parameters.selection import top_masks
@@ -41,12 +40,12 @@ def _raised(score: Tensor, unsure: Tensor) -> Tensor:
 
 def spend(space: SupportSet, scores: Sequence[Tensor], tightness: float) -> Iterable[Tensor]:
     """The masks of the largest scores within the budget, once each layer has its floor."""
-    if isinstance(space, sets.GroupSparse):
-        return group_supports(space, list(scores), tightness, spare=True)
+    if space.only_groups is not None:
+        return group_supports(space.only_groups, list(scores), tightness, spare=True)
     if (k := space.only_nonzeros(entries(scores))) is None:
         return supports(space, scores, tightness)
     unsure = {}
-    for i, floor in enumerate(floors(likes(scores), k)):
+    for i, floor in enumerate(floors(templates(scores), k)):
         if floor:
             score = scores[i]
             unsure[i] = ~(local(next(top_masks([score], floor))) & local(score).bool())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
-from torchprox._core.operator import GridShape, Set
+from torchprox._core.set import GridShape, Set
 from torchprox.calculus import Intersection
 from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, search, short
 from torchprox.functional._sparse_low_rank import begin, next_round
@@ -181,13 +181,13 @@ def _in_set(fit: Fit, start: Tensor, nearest: Callable[[Tensor], Tensor]) -> Ten
 
 
 def on_support_and_rank(
-    fit: Fit, space: sets.SparsePlusLowRank, layout: Layout
+    fit: Fit, support: sets.SupportSet, rank: int, layout: Layout
 ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     """The sparse part and the two factors, for a layer with one group. Each projection starts from the last."""
-    rank = min(space.rank, *fit.pull.shape[1:])
+    rank = min(rank, *fit.pull.shape[1:])
 
     def choose(scores: Tensor) -> Tensor:
-        return space.sparse.support_masks([scores])[0]
+        return support.support_masks([scores])[0]
 
     start = fit.dense * fit.scale
     split = begin(start[0], start[0] * choose(start[0]), rank, choose)

@@ -64,6 +64,7 @@ def replaced(what: str) -> RuntimeError:
 def successors(places: dict[Tensor, int], lost: Collection[Tensor], now: Sequence[Tensor]) -> dict[Tensor, Tensor]:
     """Each weight, or if it is `lost` the parameter that `now` has its place and its shape."""
     for weight in lost:
-        if (at := places[weight]) >= len(now) or now[at] in places or now[at].shape != weight.shape:
+        at = places[weight]
+        if at >= len(now) or now[at] in places or now[at].shape != weight.shape:
             raise replaced("the constraints")
     return {weight: now[at] if weight in lost else weight for weight, at in places.items()}

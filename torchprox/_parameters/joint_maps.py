@@ -1,4 +1,4 @@
-"""The maps that make sharded tensors one point, from sums and selections over the ranks.
+"""The library's own maps on many tensors as one point, from sums and selections, with no copy of all of them.
 
 A rule takes the operator, the `Shards`, the vector of this rank's entries and the step. Where a few sums describe the
 point, the operator's own map acts on those.
@@ -14,6 +14,8 @@ from torchprox import penalties, sets
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, holds_arrays
 from torchprox._core.points import TINY, Points, as_tensor, row_norms, widen
+from torchprox._parameters.batches import Lazy, entries, on_device_of, templates
+from torchprox._parameters.selection import l1_ball_projection, sparse_projection
 from torchprox._parameters.shard_vector import Shards
 from torchprox._parameters.shards import gathered, shard
 from torchprox.functional._affine import project_slab
@@ -27,6 +29,7 @@ from torchprox.penalties._base import Penalty
 MISSED = 1e-6  # a relative miss of the equation that bisection and float32 data cannot explain
 
 Rule = Callable[[Any, Shards, Tensor, Scalar], Tensor]
+CutRule = Callable[[Any, Sequence[Tensor], Scalar], Sequence[Tensor]]
 
 
 def group_supports(
@@ -152,3 +155,26 @@ def prox_on_shards(op: Operator, ranks: Shards, x: Tensor, step: Scalar) -> Tens
     if isinstance(op, sets.Sublevel) and (not isinstance(op.op, Penalty) or not op.op.separable or holds_arrays(op.op)):
         return None
     return _RULES[type(op)](op, ranks, x, step) if type(op) in _RULES else op.prox_shards(ranks, x, step)
+
+
+def _sparse_in_turn(op: sets.SupportSet, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
+    return sparse_projection(points, op.only_nonzeros(entries(points)) or 0)
+
+
+def _linf_in_turn(op: penalties.Linf, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
+    first = templates(points)[0]
+    inside = l1_ball_projection(points, on_device_of(gathered(step), first) * on_device_of(op.weight, first))
+    return Lazy(lambda i: points[i] - inside[i], points)
+
+
+_CUT_RULES: dict[type, CutRule] = {
+    sets.L1Ball: lambda op, points, step: l1_ball_projection(points, op.radius),
+    penalties.Linf: _linf_in_turn,
+}
+
+
+def cut_rule(op: Operator, size: int) -> CutRule | None:
+    """The prox tensor by tensor, if one cut through all `size` entries is all that couples them."""
+    if isinstance(op, sets.SupportSet):
+        return None if op.only_nonzeros(size) is None else _sparse_in_turn
+    return _CUT_RULES.get(type(op)) if op.dim is None else None

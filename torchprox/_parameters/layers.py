@@ -62,7 +62,8 @@ def holds_matrices(module: nn.Module) -> bool:
 
 
 def _experts_store_inputs_first(module: nn.Module) -> bool:
-    if isinstance(declared := getattr(module, "is_transposed", None), bool):
+    declared = getattr(module, "is_transposed", None)
+    if isinstance(declared, bool):
         return declared
     up, down = getattr(module, "gate_up_proj", None), getattr(module, "down_proj", None)
     # The gate and the up projection together have twice as many outputs as the down projection has inputs.

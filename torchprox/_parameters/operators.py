@@ -6,13 +6,13 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchprox import penalties, sets
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, Set, holds_arrays
+from torchprox._core.operator import Operator, holds_arrays
 from torchprox._core.points import promote
-from torchprox._parameters.batches import Lazy, beside, entries, likes
-from torchprox._parameters.joint_maps import group_supports, prox_on_shards
-from torchprox._parameters.selection import is_small, l1_ball_projection, sparse_projection, top_masks
+from torchprox._core.set import Set
+from torchprox._parameters.batches import entries
+from torchprox._parameters.joint_maps import cut_rule, group_supports, prox_on_shards
+from torchprox._parameters.selection import is_small, top_masks
 from torchprox._parameters.shard_vector import Shards
 from torchprox._parameters.shards import gathered, is_sharded, joined, local, nonzeros, shard, total
 from torchprox.calculus import Sum
@@ -32,8 +32,8 @@ def supports(space: SupportSet, scores: Sequence[Tensor], tightness: float = 1.0
     scores = list(scores)
     if not any(map(is_sharded, scores)):
         return space.support_masks(scores, tightness)
-    if isinstance(space, sets.GroupSparse):
-        return group_supports(space, scores, tightness)
+    if space.only_groups is not None:
+        return group_supports(space.only_groups, scores, tightness)
     return [shard(space.support_masks([gathered(s)], tightness)[0], s) for s in scores]
 
 
@@ -49,21 +49,16 @@ def is_uniform(op: Operator) -> bool:
 
 
 def works_in_turn(op: Operator, points: Sequence[Tensor]) -> bool:
-    """Whether the prox couples the points only by a cut. A subclass may have another map."""
-    return type(op) in (sets.Sparse, sets.L1Ball, penalties.Linf) and op.dim is None and not is_small(points)
+    """Whether the prox couples the points only by a cut, and they are large enough for that to save memory."""
+    return cut_rule(op, entries(points)) is not None and not is_small(points)
 
 
 def prox_in_turn(op: Operator, points: Sequence[Tensor], step: Scalar) -> Sequence[Tensor]:
     """`prox_parameters`, where a result may be computed only as it is read, from its own point as that is then."""
-    if not works_in_turn(op, points):
+    rule = cut_rule(op, entries(points))
+    if rule is None or is_small(points):
         return prox_parameters(op, list(points), step)
-    if isinstance(op, sets.Sparse):
-        return sparse_projection(points, op._count(entries(points)))
-    if isinstance(op, sets.L1Ball):
-        return l1_ball_projection(points, op.radius)
-    assert isinstance(op, penalties.Linf)
-    inside = l1_ball_projection(points, beside(gathered(step), likes(points)[0]) * beside(op.weight, likes(points)[0]))
-    return Lazy(lambda i: points[i] - inside[i], points)
+    return rule(op, points, step)
 
 
 def prox_parameters(op: Operator, points: Sequence[Tensor], step: Scalar) -> list[Tensor]:
@@ -78,8 +73,10 @@ def prox_parameters(op: Operator, points: Sequence[Tensor], step: Scalar) -> lis
     if is_uniform(op):
         return [joined(op.prox(local(p), local(step)), p) for p in points]
     x = promote(ranks.flatten(points)) if op.joins_parameters else None
-    if x is not None and (result := prox_on_shards(op, ranks, x, gathered(step))) is not None:
-        return ranks.unflatten(result.to(x.dtype).masked_fill(ranks.total(torch.sum, x.isnan()) > 0, torch.nan))
+    if x is not None:
+        result = prox_on_shards(op, ranks, x, gathered(step))
+        if result is not None:
+            return ranks.unflatten(result.to(x.dtype).masked_fill(ranks.total(torch.sum, x.isnan()) > 0, torch.nan))
     if not several:
         return [_on_every_rank(op, [p], step)[0] for p in points]
     message = f"{op!r} needs its {len(points)} sharded tensors as one, so every rank gathers all of them"
@@ -91,8 +88,10 @@ def contains(space: Set, weights: Sequence[Tensor]) -> bool:
     """Whether the parameters lie in a set."""
     if not space.joins_parameters:
         return all([space.contains_parameters([gathered(w)]) for w in weights])  # noqa: C419  every rank must gather each
-    if isinstance(space, SupportSet) and (k := space.only_nonzeros(entries(weights))) is not None:
-        return bool(nonzeros(weights) <= k) and not total((local(w).isnan().sum() for w in weights), weights)
+    if isinstance(space, SupportSet):
+        k = space.only_nonzeros(entries(weights))
+        if k is not None:
+            return bool(nonzeros(weights) <= k) and not total((local(w).isnan().sum() for w in weights), weights)
     if not any(map(is_sharded, weights)) and not isinstance(space, Transform):
         return space.contains_parameters(weights)
     ranks = Shards(weights)

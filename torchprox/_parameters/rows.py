@@ -52,8 +52,8 @@ def row_total(sums: Sequence[Tensor], tensors: Sequence[Tensor]) -> Tensor:
     dtype = torch.float64 if has_double(sums[0].device) else torch.float32
     tables = ([sums[i] for i in alike] for alike in by_layout.values())
     totals = [(torch.cat(table, 1) if len(table) > 1 else table[0]).sum(1, dtype=dtype) for table in tables]
-    likes = [tensors[alike[0]] for alike in by_layout.values()]
-    return totals[0] if len(likes) == 1 and not is_sharded(likes[0]) else total(totals, likes)
+    templates = [tensors[alike[0]] for alike in by_layout.values()]
+    return totals[0] if len(templates) == 1 and not is_sharded(templates[0]) else total(totals, templates)
 
 
 class ListPass:

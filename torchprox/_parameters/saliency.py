@@ -64,7 +64,7 @@ def _second_moment(weight: Tensor, optimizer: Optimizer, memory: Memory) -> Tens
 
 def magnitudes(weights: Sequence[Tensor]) -> Lazy:
     """Real tensors as large as the weights. Their signs do not matter."""
-    return Lazy(lambda i: promote(w.abs() if (w := weights[i]).is_complex() else w.detach()), weights)
+    return Lazy(lambda i: promote(weights[i].abs() if weights[i].is_complex() else weights[i].detach()), weights)
 
 
 @Pass

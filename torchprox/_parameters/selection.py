@@ -16,7 +16,7 @@ from torchprox._core.fusion import Pass
 from torchprox._core.operator import flatten, unflatten
 from torchprox._core.points import as_tensor, widen
 from torchprox._parameters import batches
-from torchprox._parameters.batches import Lazy, beside, entries, likes
+from torchprox._parameters.batches import Lazy, entries, on_device_of, templates
 from torchprox._parameters.shards import count_before, is_sharded, joined, local, total
 from torchprox.functional._sparse import keep_marked, top_mask
 
@@ -27,8 +27,8 @@ BESIDE_LARGEST = 0.25  # of its entries, which the other tensors may add to a ve
 
 def is_small(tensors: Sequence[Tensor]) -> bool:
     """Whether the tensors may as well be joined."""
-    limit = max(batches.FEW, (1 + BESIDE_LARGEST) * max(t.numel() for t in likes(tensors)))
-    return entries(tensors) <= limit and not any(map(is_sharded, likes(tensors)))
+    limit = max(batches.FEW, (1 + BESIDE_LARGEST) * max(t.numel() for t in templates(tensors)))
+    return entries(tensors) <= limit and not any(map(is_sharded, templates(tensors)))
 
 
 def _keys(x: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class _Cut:
     """The leading bits of a cut through `tensors`, as far as they are decided."""
 
     def __init__(self, tensors: Sequence[Tensor]) -> None:
-        self.tensors, self.like = tensors, likes(tensors)
+        self.tensors, self.like = tensors, templates(tensors)
         double = any(t.dtype.to_real() == torch.float64 for t in self.like)
         self.real, word, self.rest = (torch.float64, torch.int64, 63) if double else (torch.float32, torch.int32, 31)
         self.prefix = torch.zeros((), dtype=word, device=self.like[0].device)
@@ -71,7 +71,7 @@ class _Cut:
             bits = min(LONG_DIGIT if entries(self.like) >= MANY else DIGIT, self.rest)
             self.rest, prefix, self.prefix = self.rest - bits, self.prefix, self.prefix << bits
             count = partial(_kernels.dispatch, "select.histogram", _histogram)
-            parts = (count(x, beside(prefix, x), self.rest, bits, excess) for x in map(self.vector, self.tensors))
+            parts = (count(x, on_device_of(prefix, x), self.rest, bits, excess) for x in map(self.vector, self.tensors))
             yield total(parts, self.like)
 
     def edges(self, bins: int) -> Tensor:
@@ -102,10 +102,11 @@ def _at(values: Tensor, index: Tensor) -> Tensor:
 def _select(scores: Sequence[Tensor], k: int | Tensor) -> tuple[_Cut, Tensor]:
     """The cut at the k-th largest magnitude, and how many of the top k equal it."""
     cut = _Cut(scores)
-    wanted = torch.zeros_like(cut.prefix, dtype=torch.long) + beside(k, cut.prefix)
+    wanted = torch.zeros_like(cut.prefix, dtype=torch.long) + on_device_of(k, cut.prefix)
     for counts in cut.histograms():
         above = _from_the_top(counts)[1:]
-        cut.choose(digit := (above[:-1] >= wanted).sum())
+        digit = (above[:-1] >= wanted).sum()
+        cut.choose(digit)
         wanted = wanted - _at(above, digit)
     return cut, wanted
 
@@ -128,25 +129,25 @@ def _marked(like: Tensor, x: Tensor, cut: Tensor, wanted: Tensor) -> tuple[Tenso
 def top_masks(scores: Sequence[Tensor], k: int | Tensor) -> Iterator[Tensor]:
     """`top_mask` over all of the tensors, for one after another."""
     if is_small(scores) and not isinstance(k, Tensor):
-        yield from unflatten(top_mask(flatten(list(scores))[None], k)[0], likes(scores))
+        yield from unflatten(top_mask(flatten(list(scores))[None], k)[0], templates(scores))
         return
     cut, wanted = _select(scores, k)
     for x, like in zip(map(cut.vector, scores), cut.like, strict=True):
-        arguments = x, beside(cut.prefix, x), beside(wanted, x)
+        arguments = x, on_device_of(cut.prefix, x), on_device_of(wanted, x)
         mask, ties = _kernels.dispatch("select.marked", partial(_marked, like), *arguments, usable=not is_sharded(like))
-        wanted = wanted - beside(ties, wanted)
+        wanted = wanted - on_device_of(ties, wanted)
         yield joined(mask.view(local(like).shape), like)
 
 
 def sparse_projection(points: Sequence[Tensor], k: int) -> Lazy:
     """The points with only their k largest magnitudes. One NaN fills them all."""
     masks = list(top_masks(points, k))
-    spoiled = total((torch.linalg.vector_norm(local(x), 1) for x in points), likes(points)).isnan()
+    spoiled = total((torch.linalg.vector_norm(local(x), 1) for x in points), templates(points)).isnan()
     clean = _kernels.on_host(spoiled) and not spoiled
 
     def piece(i: int) -> Tensor:
         kept = keep_marked(local(points[i]), local(masks[i]))
-        return joined(kept if clean else kept.masked_fill_(beside(spoiled, kept), torch.nan), masks[i])
+        return joined(kept if clean else kept.masked_fill_(on_device_of(spoiled, kept), torch.nan), masks[i])
 
     return Lazy(piece, points)
 
@@ -162,13 +163,14 @@ def l1_ball_projection(points: Sequence[Tensor], radius: Scalar) -> Lazy:
     for counts, excess in cut.histograms(excess=True):
         above = count_above + _from_the_top(counts)[1:]
         mass = mass_above + _from_the_top(excess + above * cut.edges(len(counts)).diff())
-        cut.choose(digit := (mass[1:-1] > limit).sum())
+        digit = (mass[1:-1] > limit).sum()
+        cut.choose(digit)
         mass_above, count_above = _at(mass, digit + 1), _at(above, digit)
     remainder = ((_at(mass, digit) - limit) / count_above.clamp(min=1)).clamp(min=0).to(cut.real)
 
     def piece(i: int) -> Tensor:
         x = local(points[i])
-        size = x.abs().to(cut.real).sub_(beside(cut.value, x)).sub_(beside(remainder, x)).clamp_(min=0)
+        size = x.abs().to(cut.real).sub_(on_device_of(cut.value, x)).sub_(on_device_of(remainder, x)).clamp_(min=0)
         return joined((size * x.sgn() if x.is_complex() else size.copysign_(x)).to(x.dtype), cut.like[i])
 
     return Lazy(piece, points)

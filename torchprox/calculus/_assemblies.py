@@ -10,8 +10,9 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import read_max
-from torchprox._core.operator import Composition, Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.operator import Composition, Operator, PureTorch, add_values, check_operator
 from torchprox._core.points import Dim, Points, as_tensor, check_dim, split, widen
+from torchprox._core.set import Set
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
 from torchprox.linalg._live import LiveMatrix, batch_of, operand, over
@@ -104,7 +105,7 @@ class Composed(PureTorch):
         tensor([3.5000, 3.5000])
     """
 
-    dim, needs_data = -1, True
+    dim, needs_data, solves_for_prox = -1, True, True
 
     def __init__(self, op: Operator, A: Any, *, tol: float | None = None, max_iter: int = MAX_ITER) -> None:
         self.op, self.A = check_operator(op, "op"), operand(A)

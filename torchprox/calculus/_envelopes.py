@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import read_max
-from torchprox._core.operator import Operator, Set, add_values, check_operator
+from torchprox._core.operator import Operator, add_values, check_operator
 from torchprox._core.points import as_tensor, promote, row_norms, squares, widen
+from torchprox._core.set import Set
 from torchprox.calculus._transforms import Transform
 
 CONJUGATE_TOL = 1e-9  # the relative change of y within which a value is exact; iterative proxes give no more
@@ -50,7 +52,7 @@ class SquaredDistance(MoreauEnvelope):
     """weight × dist(x, set)² / 2.
 
     Args:
-        space: The set.
+        constraint: The set.
         weight: A positive number.
 
     Examples:
@@ -59,8 +61,11 @@ class SquaredDistance(MoreauEnvelope):
         tensor([ 3.0000, -0.5000,  0.5000])
     """
 
-    def __init__(self, space: Set, weight: Scalar = 1.0) -> None:
-        super().__init__(check_operator(space, "space", Set), 1 / checks.parameter(weight, "weight", strict=True))
+    @any_spelling
+    def __init__(self, constraint: Set, weight: Scalar = 1.0) -> None:
+        super().__init__(
+            check_operator(constraint, "constraint", Set), 1 / checks.parameter(weight, "weight", strict=True)
+        )
 
 
 class Conjugate(Transform):
@@ -84,7 +89,8 @@ class Conjugate(Transform):
             raise ValueError(f"op must be convex for Moreau's identity to give its conjugate's prox, got {op!r}")
 
     def _value(self, x: Tensor, inner: Any) -> Tensor:
-        points = self._points(y := widen(x))
+        y = widen(x)
+        points = self._points(y)
         size = row_norms(points.rows.detach())
         size, tol = torch.where(size > 0, size, 1.0), max(CONJUGATE_TOL, 8 * torch.finfo(x.dtype).eps)
         best, found = torch.zeros_like(points.rows), size.isnan()

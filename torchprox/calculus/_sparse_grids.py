@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, Set
+from torchprox._core.operator import Operator
 from torchprox._core.points import promote
+from torchprox._core.set import Set
 from torchprox.functional._grids import has_halves
 from torchprox.sets._sparse import SupportSet
 

@@ -12,8 +12,9 @@ from torchprox import losses, penalties, sets
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol, outside_graphs, relative
-from torchprox._core.operator import Operator, PureTorch, Set, add_values, check_operator, holds_arrays
+from torchprox._core.operator import Operator, PureTorch, add_values, check_operator, holds_arrays
 from torchprox._core.points import Dim, Points, promote, row_norms, split, spread_nan
+from torchprox._core.set import Set
 from torchprox.calculus._dual_sums import as_composition, dual_prox
 from torchprox.calculus._layout import Layout
 from torchprox.calculus._sparse_grids import sparse_grid
@@ -41,8 +42,10 @@ def _composes(first: Operator, second: Operator) -> bool:
 def _fold(terms: Sequence[Operator]) -> Operator | None:
     """A linear term or a plain squared distance, taken into the one other term. Or a support, taken into a grid."""
     for own, other in (terms, terms[::-1]) if len(terms) == 2 else ():
-        if isinstance(own, sets.SupportSet) and (both := sparse_grid(own, other)) is not None:
-            return both
+        if isinstance(own, sets.SupportSet):
+            both = sparse_grid(own, other)
+            if both is not None:
+                return both
         if isinstance(own, losses.Linear):
             return Tilted(other, own.c)
         if isinstance(own, losses.MaskedSquares) and own.mask.ndim == 0 and not own.target.is_complex():
@@ -56,7 +59,8 @@ def _cycle(proxes: Sequence[Map], x: Tensor, corrections: Sequence[Tensor]) -> t
     """One cycle of Dykstra's algorithm from the point x: the point before and after each prox, and the corrections."""
     path, new = [x], []
     for prox, correction in zip(proxes, corrections, strict=True):
-        path.append(prox(shifted := path[-1] + correction))
+        shifted = path[-1] + correction
+        path.append(prox(shifted))
         new.append(shifted - path[-1])
     return path, new
 
@@ -142,6 +146,10 @@ class Sum(PureTorch):
         return dims.pop() if len(dims) == 1 else None
 
     @property
+    def solves_for_prox(self) -> bool:  # type: ignore[override]
+        return any(t.solves_for_prox for t in self.terms)
+
+    @property
     def vmappable(self) -> bool:  # type: ignore[override]
         return all(t.vmappable for t in self.terms)
 
@@ -169,7 +177,10 @@ class Sum(PureTorch):
             return None
         found = [term.composition(promote(x)) for term in self.terms]
         composed = [term for term in found if term is not None]
-        if not composed or (points := self._points(x)).moved:
+        if not composed:
+            return None
+        points = self._points(x)
+        if points.moved:
             return None
         plain = [term for term, own in zip(self.terms, found, strict=True) if own is None]
         g, others = with_closed_prox(plain) if plain else (None, [])

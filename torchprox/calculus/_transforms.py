@@ -13,8 +13,9 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import read_max
-from torchprox._core.operator import Composition, Operator, PureTorch, Set, add_values, check_operator
+from torchprox._core.operator import Composition, Operator, PureTorch, add_values, check_operator
 from torchprox._core.points import Points, as_tensor, promote, squares
+from torchprox._core.set import Set
 from torchprox.calculus._layout import Layout
 
 
@@ -32,6 +33,7 @@ class Transform(PureTorch):
 
     convex = property(lambda self: self.op.convex)  # type: ignore[assignment]
     separable = property(lambda self: self.op.separable)  # type: ignore[assignment]
+    solves_for_prox = property(lambda self: self.op.solves_for_prox)  # type: ignore[assignment]
     dim = property(lambda self: self.op.dim)  # type: ignore[assignment]
 
     def _points(self, x: Tensor) -> Points:
@@ -74,7 +76,8 @@ class Transform(PureTorch):
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
         x = checks.tensor(x, complex_ok=True)
-        return self._prox(work := promote(x), _placed(step, "step", work, signed=False)).to(x.dtype)
+        work = promote(x)
+        return self._prox(work, _placed(step, "step", work, signed=False)).to(x.dtype)
 
     def prox_parameters(self, parameters: Sequence[Tensor], step: Scalar) -> list[Tensor]:
         if self.joins_parameters and len(parameters) > 1:

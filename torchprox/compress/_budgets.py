@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import sets
-from torchprox._core.operator import Set
+from torchprox._core.set import Set
+from torchprox._parameters.batches import entries
 from torchprox._parameters.budgets import floors, share_ranks
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.fitting import by_output, whitened
@@ -19,12 +20,11 @@ from torchprox._parameters.layers import swap_axes
 from torchprox._parameters.loss_curves import Curve, best_counts, curve_of_scores, lost_shares
 from torchprox._parameters.team import Team
 from torchprox.calculus import FromProjection
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._measuring import Trial, corrections
 from torchprox.compress._statistics import Statistics
 from torchprox.compress._targets import Target, Targets
 from torchprox.linalg._spectral import singular_values
-from torchprox.sets._sparse import Budget
 
 TRIALS = 0.3, 0.6, 1.0, 1.6, 3.0  # multiples of a layer's first share, at which it is fitted on trial
 TILT = 0.3  # the spread of the logarithms of the random weights that a candidate gives the layers' losses
@@ -38,57 +38,72 @@ class Share(NamedTuple):
     at: int
     swap: int
     statistics: Statistics
-    ferry: Ferry
+    mover: DeviceMover
 
     def matrix(self) -> Tensor:
-        return self.target.matrices(self.ferry)[self.at]
+        return self.target.matrices(self.mover)[self.at]
 
     def as_the_set_sees(self, matrix: Tensor) -> Tensor:
         return matrix if self.swap == self.target.site.swap else swap_axes(matrix, self.target.site.swap)
 
 
-def takes_sensitivities(space: Set) -> bool:
-    """Whether this is a budget that can be divided beforehand."""
-    return isinstance(space, (sets.Sparse, sets.GroupSparse, sets.RankBudget))
+class Divisible(NamedTuple):
+    """A budget that can be divided beforehand. It counts nonzeros, `groups`, or else the `factors` of low ranks."""
+
+    nonzeros: int | None
+    groups: sets.GroupSparse | None
+    factors: int | None
 
 
-def _with_count(space: Budget, count: int) -> Budget:
-    part = copy.copy(space)
+def divisible(constraint: Constraint) -> Divisible | None:
+    """What the set's traits say of its budget."""
+    space, size = constraint.space, entries(constraint.weights)
+    nonzeros = space.only_nonzeros(size) if isinstance(space, sets.SupportSet) else None
+    found = Divisible(nonzeros, space.only_groups, space.factor_budget(size))
+    return None if all(part is None for part in found) else found
+
+
+def _with_count(budget: Divisible, count: int) -> Any:
+    """The set for one matrix that gets so many nonzeros or groups, or this rank."""
+    if budget.groups is None:
+        return sets.Sparse(count) if budget.factors is None else sets.Rank(count)
+    part = copy.copy(budget.groups)
     part.k, part.density = count, None
     return part
 
 
-def _item_scores(space: Budget, share: Share) -> Tensor:
+def _item_scores(budget: Divisible, share: Share) -> Tensor:
     scores = share.statistics.scores(share.matrix())
-    return space._groups(share.as_the_set_sees(scores)).norms if isinstance(space, sets.GroupSparse) else scores
+    return scores if budget.groups is None else budget.groups._groups(share.as_the_set_sees(scores)).norms
 
 
-def _measured_curve(space: Budget, share: Share, curve: Curve, first: int) -> Curve:
+def _measured_curve(budget: Divisible, share: Share, curve: Curve, first: int) -> Curve:
     matrix, layout = share.matrix(), share.statistics.layout
     factors, outputs = share.statistics.factors(matrix), len(matrix)
-    if isinstance(space, sets.Sparse) and layout.groups == 1:
+    if budget.groups is None and layout.groups == 1:
         rows = slice(None, None, math.ceil(outputs / TRIAL_ROWS))
         matrix, factors = matrix[rows], factors[rows]
         layout = replace(layout, seen=matrix.shape)
 
     def choose(scores: Tensor, count: int, tightness: float) -> Tensor:
-        part = _with_count(space, round(count * len(matrix) / outputs))
+        part = _with_count(budget, round(count * len(matrix) / outputs))
         return share.as_the_set_sees(part.support_masks([share.as_the_set_sees(scores)], tightness)[0])
 
     trials = [multiple * min(max(first, 1), curve.counts[-1] / 2) for multiple in TRIALS]
     return curve.times(lost_shares(curve, trials, share.statistics.problem(matrix, layout), layout, factors, choose))
 
 
-def _support_counts(space: Budget, shares: list[Share]) -> Callable[[list[float]], list[int]]:
-    curves = [curve_of_scores(_item_scores(space, share)) for share in shares]
-    budget = space._count(sum(int(curve.counts[-1]) for curve in curves))
-    if isinstance(space, sets.Sparse):
-        least = floors([torch.empty(share.statistics.layout.seen, device="meta") for share in shares], budget)
+def _support_counts(budget: Divisible, shares: list[Share]) -> Callable[[list[float]], list[int]]:
+    curves = [curve_of_scores(_item_scores(budget, share)) for share in shares]
+    if budget.groups is None:
+        total = budget.nonzeros or 0
+        least = floors([torch.empty(share.statistics.layout.seen, device="meta") for share in shares], total)
     else:
-        least = [int(budget >= len(shares))] * len(shares)
-    first = best_counts(curves, least, budget)
-    curves = [_measured_curve(space, *layer) for layer in zip(shares, curves, first, strict=True)]
-    return lambda tilts: best_counts(list(map(Curve.times, curves, tilts)), least, budget)
+        total = budget.groups._count(sum(int(curve.counts[-1]) for curve in curves))
+        least = [int(total >= len(shares))] * len(shares)
+    first = best_counts(curves, least, total)
+    curves = [_measured_curve(budget, *layer) for layer in zip(shares, curves, first, strict=True)]
+    return lambda tilts: best_counts(list(map(Curve.times, curves, tilts)), least, total)
 
 
 def _rank_gains(share: Share) -> Tensor:
@@ -100,14 +115,14 @@ def _rank_gains(share: Share) -> Tensor:
     return singular_values(white)[: min(matrix.flatten(1).shape)].square()
 
 
-def _ranks(space: sets.RankBudget, shares: list[Share]) -> Callable[[list[float]], list[int]]:
+def _ranks(budget: int, shares: list[Share]) -> Callable[[list[float]], list[int]]:
     shapes = [share.statistics.layout.seen for share in shares]
-    costs, budget = [shape[0] + shape[1:].numel() for shape in shapes], space._budget(sum(s.numel() for s in shapes))
+    costs = [shape[0] + shape[1:].numel() for shape in shapes]
     gains = list(map(_rank_gains, shares))
     return lambda tilts: share_ranks([gain * tilt for gain, tilt in zip(gains, tilts, strict=True)], costs, budget)
 
 
-def _beside_the_others(space: Set, shares: list[Share], at: int) -> Set:
+def _given_the_others(space: Set, shares: list[Share], at: int) -> Set:
     def project(x: Tensor) -> Tensor:
         points = [x if i == at else share.as_the_set_sees(share.matrix()).to(x) for i, share in enumerate(shares)]
         return space.prox_parameters(points, 1.0)[at]
@@ -119,39 +134,39 @@ class Division:
     """A set for each matrix, such that together they meet a shared constraint."""
 
     def __init__(
-        self, constraint: Constraint, targets: Targets, statistics: dict[Tensor, list[Statistics]], ferry: Ferry
+        self, constraint: Constraint, targets: Targets, statistics: dict[Tensor, list[Statistics]], mover: DeviceMover
     ) -> None:
-        self.space, self.shares = constraint.space, []
+        self.space, self.budget, self.shares = constraint.space, divisible(constraint), []
         for target, swap in zip(map(targets.target, constraint.weights), constraint.swaps, strict=True):
-            if isinstance(self.space, (sets.Sparse, sets.RankBudget)):
+            if self.budget is not None and self.budget.groups is None:  # turning changes no count and no rank
                 swap = target.site.swap
             own: list[Any] = statistics.get(target.weight) or [None] * len(target.terms)
-            self.shares += [Share(target, at, swap, own[at], ferry) for at in range(len(own))]
+            self.shares += [Share(target, at, swap, own[at], mover) for at in range(len(own))]
         self._corrections = np.ones(len(self.shares))
-        if isinstance(self.space, sets.RankBudget):
-            self._sizes = _ranks(self.space, self.shares)
-        elif isinstance(self.space, (sets.Sparse, sets.GroupSparse)):
-            self._sizes = _support_counts(self.space, self.shares)
+        if self.budget is not None and self.budget.factors is not None:
+            self._sizes = _ranks(self.budget.factors, self.shares)
+        elif self.budget is not None:
+            self._sizes = _support_counts(self.budget, self.shares)
 
     def _parts(self, candidate: int, team: Team) -> list[Set]:
         space, count = self.space, len(self.shares)
-        if not takes_sensitivities(space):
-            return [_beside_the_others(space, self.shares, at) for at in range(count)]
+        if self.budget is None:
+            return [_given_the_others(space, self.shares, at) for at in range(count)]
         tilts = np.random.default_rng(candidate).lognormal(0, TILT if candidate else 0, count)
         if candidate % 2 == 0:  # the others try the survey's word alone
             tilts *= self._corrections
         sizes = team.first(torch.tensor(self._sizes(tilts.tolist()), device="cpu")).tolist()
-        return [_with_count(space, size) if isinstance(space, Budget) else sets.Rank(size) for size in sizes]
+        return [_with_count(self.budget, size) for size in sizes]
 
-    def measure(self, model: nn.Module, batch: Any, ferry: Ferry, team: Team) -> None:
+    def measure(self, model: nn.Module, batch: Any, mover: DeviceMover, team: Team) -> None:
         """Correct each matrix's losses by what its first rank really does to the model's predictions.
 
         Supports do better without this, since later layers mend much of what an early one loses.
         """
-        if isinstance(self.space, sets.RankBudget) and len(self.shares) > 1:
+        if self.budget is not None and self.budget.factors is not None and len(self.shares) > 1:
             pairs = zip(self.shares, self._parts(0, team), strict=True)
             trials = [Trial(s.target, s.at, part, s.statistics) for s, part in pairs]
-            self._corrections = corrections(model, batch, trials, ferry, team)
+            self._corrections = corrections(model, batch, trials, mover, team)
 
     def add_terms(self, candidate: int, team: Team) -> None:
         """Candidate 0 is the division that the statistics call best, and the others lie near it."""

@@ -1,10 +1,12 @@
 """The moments of one weight after another, in the model as it is compressed so far."""
 
+import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import user_level
 from torchprox._core.points import promote
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.padding import Padding
@@ -35,23 +37,24 @@ class Calibration:
             self.streams = [Stream(flow, dense=False)] + ([] if flow.routes else [Stream(flow, dense=True)])
 
     def _empty(self, target: Target, groups: int, bias: Tensor | None) -> list[Moments]:
-        ferry = self.flow.ferry
+        mover = self.flow.mover
         is_free = bias is not None and bias is target.bias and target.row_bias is None
-        values = None if bias is None else ferry.values(bias)
-        weights = (promote(matrix).flatten(1).unflatten(0, (groups, -1)) for matrix in target.matrices(ferry))
+        values = None if bias is None else mover.values(bias)
+        weights = (promote(matrix).flatten(1).unflatten(0, (groups, -1)) for matrix in target.matrices(mover))
         return [Moments(weight.clone(), values, is_free) for weight in weights]
 
     def _gather(self, target: Target) -> list[Moments]:
         moments: list[Moments] = []
-        self.flow.ferry.copies.clear()
+        self.flow.mover.copies.clear()
         streams = self.streams if target.weight in self.flow.sites else self.streams[:1]
         for stream in streams:
             stream.to_stage(target.weight)
         for index, (batch, padding) in enumerate(zip(self.batches, self.paddings, strict=True)):
             own, *dense = (stream.observe(index, batch) for stream in streams)
-            paired = dense[0] if dense and len({id(use.bias) for use, *_ in own}) == 1 else []
-            for (use, *_), rows in zip(own, paired_rows(own, paired, padding), strict=True):
-                moments = moments or self._empty(target, use.groups, use.bias if paired or len(own) == 1 else None)
+            paired = dense[0] if dense and len({id(seen.use.bias) for seen in own}) == 1 else []
+            for seen, rows in zip(own, paired_rows(own, paired, padding), strict=True):
+                use, has_one_bias = seen.use, paired or len(own) == 1
+                moments = moments or self._empty(target, use.groups, use.bias if has_one_bias else None)
                 if use.indices is not None:
                     moments[0].add_lookups(padding.rows(use.indices[..., None]))
                 for piece, (x, y) in enumerate(rows):  # fused experts give one piece each
@@ -59,15 +62,24 @@ class Calibration:
         return moments or self._empty(target, target.groups, None)
 
     def _own_moments(self, target: Target) -> list[Moments]:
-        if self.streams[0].order:
-            try:
-                moments = self._gather(target)
-                if all(part.is_finite() for part in moments):
-                    return moments
-            except Exception:
-                pass  # the run in full raises it again, if it is the model's own
-            self.streams = [Stream(self.flow, dense=False, skips=False)]
-        return self._gather(target)
+        if not self.streams[0].order:
+            return self._gather(target)
+        try:
+            moments = self._gather(target)
+            if all(part.is_finite() for part in moments):
+                return moments
+            cause = "it read the output of a call that was skipped"
+        except Exception as error:  # the model's code may fail in any way on a skipped call
+            cause = f"{type(error).__name__}: {error}"
+        self.streams = [Stream(self.flow, dense=False, skips=False)]
+        moments = self._gather(target)  # this raises the error again, if it is the model's own
+        if all(part.is_finite() for part in moments):
+            warnings.warn(
+                f"the model cannot be resumed from stored outputs ({cause}). From {target.name} on, each layer takes a "
+                "whole pass, which is slower, and does not make up for the losses of earlier layers",
+                stacklevel=user_level(),
+            )
+        return moments
 
     def moments(self, target: Target) -> list[Moments]:
         """Those of each of the target's matrices, summed over the ranks."""

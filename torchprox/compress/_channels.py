@@ -13,7 +13,7 @@ from torchprox._core import checks
 from torchprox._parameters.layers import Excluded, named_layers, swapped_groups, warn_left_out
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import check_batch, evaluating
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.watcher import watched
 from torchprox.compress._channel_sets import CoupledChannels, Reader
 from torchprox.compress._coupling import Coupling, Group
@@ -50,7 +50,7 @@ def _pair(group: Group, own: dict[nn.Module, Any]) -> Pair:
                 layout.append((1, units[: tensor.shape[1]]))
             else:
                 layout.append((0, units))
-    readers = [Reader(w := own[side.module].weight, _places(side, group, w)) for side in group.readers]
+    readers = [Reader(own[side.module].weight, _places(side, group, own[side.module].weight)) for side in group.readers]
     return tensors, CoupledChannels(len(group.units), len(group.units), layout, readers)
 
 
@@ -77,11 +77,11 @@ def _warn_of_doubts(coupling: Coupling, names: dict[nn.Module, str]) -> None:
 
 
 def _unit_costs(model: nn.Module, batch: Any, pairs: list[Pair]) -> list[np.ndarray]:
-    ferry = Ferry(model, None)
-    targets = Targets(model, pairs, ferry)
+    mover = DeviceMover(model, None)
+    targets = Targets(model, pairs, mover)
     with evaluating(model), watched(model):
-        statistics = survey(model, targets, [batch], ferry, Team())
-        costs = [[surveyed_costs(space, r, targets, statistics, ferry) for r in space._readers] for _, space in pairs]
+        statistics = survey(model, targets, [batch], mover, Team())
+        costs = [[surveyed_costs(space, r, targets, statistics, mover) for r in space._readers] for _, space in pairs]
     return [sum(part.cpu().double() for part in parts)[:-1].numpy() for parts in costs]  # type: ignore[index]
 
 

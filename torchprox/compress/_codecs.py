@@ -82,7 +82,10 @@ def _as_factors(x: Tensor) -> Codings:
     matrix = x.flatten(1)
     most = matrix.numel() // sum(matrix.shape)
     corner = matrix[: most + 1, : most + 1]  # a matrix of low rank has no corner of full rank
-    if not 0 <= numerical_rank(corner) <= most or not 0 < (rank := numerical_rank(matrix)) <= most:
+    if not 0 <= numerical_rank(corner) <= most:
+        return
+    rank = numerical_rank(matrix)
+    if not 0 < rank <= most:
         return
     left = torch.linalg.svd(matrix.double(), full_matrices=False)[0][:, :rank].to(work_dtype(x.dtype))
     right = torch.linalg.lstsq(left.double(), matrix.double())[0].to(left.dtype)
@@ -109,12 +112,14 @@ def _codings(x: Tensor, swap: int, known: Factors | None) -> Codings:
     kept = x != 0
     if not kept.all():
         yield {"coding": "sparse"}, {"values": x[kept], "positions": _pack(kept, 1)}
-    if len(x.flatten()[:PROBE].unique()) <= LEVELS and len(levels := x.unique()) <= LEVELS:
-        bits = max(1, math.ceil(math.log2(len(levels))))
-        yield (
-            {"coding": "levels", "bits": bits},
-            {"levels": levels, "codes": _pack(torch.searchsorted(levels, x), bits)},
-        )
+    if len(x.flatten()[:PROBE].unique()) <= LEVELS:
+        levels = x.unique()
+        if len(levels) <= LEVELS:
+            bits = max(1, math.ceil(math.log2(len(levels))))
+            yield (
+                {"coding": "levels", "bits": bits},
+                {"levels": levels, "codes": _pack(torch.searchsorted(levels, x), bits)},
+            )
     if x.ndim > 1 and kept.any():
         yield from _as_grids(x, swap)
         sums = [] if known is None else list(_beside_known_factors(x, swap, known))

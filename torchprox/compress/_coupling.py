@@ -47,7 +47,8 @@ class Coupling:
         joined = Ties()
         joined.new_ids(self.count)
         for side in (side for module, side in self.writers.items() if module in self.inputs):
-            if len(free := self.free(side)):
+            free = self.free(side)
+            if len(free):
                 joined.tie(free[None])
         group_of, groups = joined.units(), dict[int, Group]()
         free_units = np.flatnonzero(self.pinned == 0)

@@ -109,7 +109,9 @@ class _Export:
         for name, tensor in [(name, tensor) for name, tensor in self.state.items() if tensor.ndim > 1]:
             path, _, key = name.rpartition(".")
             layer = self.built.get_submodule(path)
-            matrix = tensor.T if is_transposed_linear(layer) else tensor.flatten(0, -2) if key != "weight" else tensor
+            matrix = tensor if key == "weight" else tensor.flatten(0, -2)
+            if is_transposed_linear(layer):
+                matrix = tensor.T
             found = find_codes(matrix.flatten(1)) if tensor.is_floating_point() and tensor.any() else None
             if found is None:
                 if self._is_sparse_or_factored(path, tensor):

@@ -14,7 +14,7 @@ from torchprox._core.files import atomically
 from torchprox._parameters.layers import is_pretrained, named_layers, swapped_groups
 from torchprox.compress._codecs import decode, encode
 from torchprox.compress._factors import recalled, remember
-from torchprox.compress._offload import shelved
+from torchprox.compress._offload import offloaded_tensors
 from torchprox.compress._pretrained import follow_config
 from torchprox.compress._rebuild import Description, give_memory, misfit, needs_rebuilding, rebuild
 from torchprox.compress._shrink import copy_of
@@ -143,7 +143,7 @@ def _check_model(model: nn.Module, state: dict[str, Tensor], buffers: dict[str, 
         other = first.setdefault(tensor, name)
         if other != name and name in state and other in state and not torch.equal(state[name], state[other]):
             raise ValueError(f"{path} is of another architecture: {name} and {other} are tied only in the model")
-    if shelved(model):
+    if offloaded_tensors(model):
         raise ValueError("the model must not be offloaded; load first, and offload it then")
     for name in (name for name, buffer in unsaved_buffers(model).items() if name not in buffers):
         cause = f"{path} does not hold the buffer {name}"

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchprox import sets
-from torchprox._core.operator import Set
+from torchprox._core.set import Set
 from torchprox._parameters.fitting import Fit, Layout, fitted, is_scale_free, low_rank_factors, on_support_and_rank
 from torchprox._parameters.team import Team
 from torchprox.calculus._sparse_grids import holds_zero, is_grid
@@ -24,7 +23,9 @@ class Fitted:
 
 def has_factors(terms: list[Set], layout: Layout) -> bool:
     """Whether the matrix is fitted by its factors."""
-    return len(terms) == layout.groups == 1 and isinstance(terms[0], (sets.Rank, sets.SparsePlusLowRank))
+    if not len(terms) == layout.groups == 1:
+        return False
+    return terms[0].only_rank is not None or terms[0].sparse_and_rank is not None
 
 
 def may_equilibrate(terms: list[Set], layout: Layout) -> bool:
@@ -34,12 +35,12 @@ def may_equilibrate(terms: list[Set], layout: Layout) -> bool:
 
 def _by_factors(fit: Fit, space: Set, layout: Layout, outputs: Tensor | None, team: Team) -> Fitted:
     sparse = None
-    if isinstance(space, sets.SparsePlusLowRank):
-        sparse, factors = on_support_and_rank(fit, space, layout)
+    if space.sparse_and_rank is not None:
+        sparse, factors = on_support_and_rank(fit, *space.sparse_and_rank, layout)
     else:
-        assert isinstance(space, sets.Rank)
+        assert space.only_rank is not None
         metric = None if outputs is None else (outputs / outputs.mean()).view(-1, 1, 1)
-        factors = low_rank_factors(fit, space.rank, layout, metric)
+        factors = low_rank_factors(fit, space.only_rank, layout, metric)
     # The factors are rounded first, so that thin layers and files in the model's dtype hold them exactly.
     left, right = (team.first(factor).to(layout.dtype) for factor in factors)
     weight = exact_product(left, right, layout.dtype)

@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.operator import Set
 from torchprox._core.points import full_precision
+from torchprox._core.set import Set
 from torchprox._parameters.loss_curves import loss_of
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import map_tensors
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.padding import Padding
 from torchprox.compress._capture.watcher import Path, Watcher
 from torchprox.compress._layer_fit import fit_matrix
@@ -43,8 +43,8 @@ class Trial(NamedTuple):
 class _Substitution(Watcher):
     """A run with `new` values for some of the model's tensors, which stay as they are."""
 
-    def __init__(self, model: nn.Module, ferry: Ferry, new: dict[Tensor, Tensor]) -> None:
-        super().__init__(model, (), ferry)
+    def __init__(self, model: nn.Module, mover: DeviceMover, new: dict[Tensor, Tensor]) -> None:
+        super().__init__(model, (), mover)
         self.new = new
 
     def arguments(self, function: Any, given: Any) -> Any:
@@ -54,7 +54,7 @@ class _Substitution(Watcher):
         return run()
 
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: Any) -> Any:
-        self.ferry.copies.clear()
+        self.mover.copies.clear()
         return run()
 
 
@@ -67,9 +67,9 @@ def _bundles(trials: Sequence[Trial]) -> list[list[int]]:
     return [own[start : start + size] for own in kinds.values() for start in range(0, len(own), size)]
 
 
-def _compressed(trials: list[Trial], ferry: Ferry) -> tuple[dict[Tensor, Tensor], float]:
+def _compressed(trials: list[Trial], mover: DeviceMover) -> tuple[dict[Tensor, Tensor], float]:
     """The new weights and biases, from the survey's statistics alone, and the loss that those expect."""
-    matrices = {trial.target: trial.target.matrices(ferry) for trial in trials}
+    matrices = {trial.target: trial.target.matrices(mover) for trial in trials}
     new, expected = {}, 0.0
     for target, at, space, statistics in trials:
         dense, layout = matrices[target][at], statistics.layout
@@ -79,18 +79,18 @@ def _compressed(trials: list[Trial], ferry: Ferry) -> tuple[dict[Tensor, Tensor]
             change = layout.cut(matrices[target][at].to(fit.dense)) - fit.dense
             expected += loss_of(change, fit, layout, statistics.factors(dense))
         if target.bias is not None:
-            bias = ferry.values(target.bias)
+            bias = mover.values(target.bias)
             new[target.bias] = bias - statistics.mean_outputs(change).to(bias)
     return new | {target.weight: target.site.assembled(own) for target, own in matrices.items()}, expected
 
 
-def corrections(model: nn.Module, batch: Any, trials: Sequence[Trial], ferry: Ferry, team: Team) -> np.ndarray:
+def corrections(model: nn.Module, batch: Any, trials: Sequence[Trial], mover: DeviceMover, team: Team) -> np.ndarray:
     """For each trial, a factor on the losses that the survey expects. The model has to be `watched`."""
-    dense, padding = predictions_in(_Substitution(model, ferry, {}).run(batch)), Padding(model, batch)
+    dense, padding = predictions_in(_Substitution(model, mover, {}).run(batch)), Padding(model, batch)
     ratios = np.full(len(trials), np.nan)
     for bundle in _bundles(trials):
-        new, expected = _compressed([trials[index] for index in bundle], ferry)
-        found = quadratic_change(predictions_in(_Substitution(model, ferry, new).run(batch)), dense, padding)
+        new, expected = _compressed([trials[index] for index in bundle], mover)
+        found = quadratic_change(predictions_in(_Substitution(model, mover, new).run(batch)), dense, padding)
         measured = float(team.total(torch.tensor(found, device="cpu")))
         if measured > 0 and expected > 0:
             ratios[bundle] = measured / expected

@@ -34,7 +34,8 @@ class Moments:
         if self.free:  # Chan's update: one more row holds the move of the mean
             share, parts = count / (self.count + count), []
             for rows, mean in zip((x, y), self.means, strict=True):
-                move = (own := rows.mean(1, keepdim=True)) - mean
+                own = rows.mean(1, keepdim=True)
+                move = own - mean
                 parts.append(torch.cat([rows - own, move * (self.count * share) ** 0.5], 1))
                 mean += share * move
             x, y = parts

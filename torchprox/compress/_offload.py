@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 
-class Shelved(NamedTuple):
+class Offloaded(NamedTuple):
     """Where a placeholder's values are: under `key` in one of Accelerate's maps. It is used on `device`."""
 
     source: Any
@@ -37,7 +37,7 @@ def _offloading_hooks(model: nn.Module) -> Iterator[tuple[nn.Module, Any]]:
                 yield module, part
 
 
-def shelved(model: nn.Module) -> dict[Tensor, Shelved]:
+def offloaded_tensors(model: nn.Module) -> dict[Tensor, Offloaded]:
     """The placeholders of a model. Accelerate makes new ones in each run, except within `held_still`."""
     found = {}
     for module, hook in _offloading_hooks(model):
@@ -45,7 +45,7 @@ def shelved(model: nn.Module) -> dict[Tensor, Shelved]:
         inner = hook.place_submodules
         for key, tensor in (*module.named_parameters(recurse=inner), *module.named_buffers(recurse=inner)):
             if tensor.is_meta:
-                found[tensor] = Shelved(source, prefix + key, hook.execution_device)
+                found[tensor] = Offloaded(source, prefix + key, hook.execution_device)
     return found
 
 
@@ -54,9 +54,9 @@ def tied_names(model: nn.Module) -> dict[str, str]:
     return dict(getattr(model, "all_tied_weights_keys", None) or {}) if any(_offloading_hooks(model)) else {}
 
 
-def values_of(tensor: Tensor, shelves: dict[Tensor, Shelved]) -> Tensor:
+def values_of(tensor: Tensor, offloaded: dict[Tensor, Offloaded]) -> Tensor:
     """The tensor, or what it is the placeholder of."""
-    return shelves[tensor].read().to(tensor.dtype) if tensor in shelves else tensor.detach()
+    return offloaded[tensor].read().to(tensor.dtype) if tensor in offloaded else tensor.detach()
 
 
 @contextmanager
@@ -69,10 +69,10 @@ def held_still(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def assign(tensor: Tensor, value: Tensor, shelves: dict[Tensor, Shelved]) -> None:
+def assign(tensor: Tensor, value: Tensor, offloaded: dict[Tensor, Offloaded]) -> None:
     """Give new values to the tensor, or to what it is the placeholder of."""
-    if tensor in shelves:
-        shelves[tensor].write(value.to(tensor.dtype).reshape(tensor.shape).contiguous())
+    if tensor in offloaded:
+        offloaded[tensor].write(value.to(tensor.dtype).reshape(tensor.shape).contiguous())
     else:
         tensor.copy_(value.to(tensor.device))
     torch.clear_autocast_cache()  # it would go on using its cast of the old values

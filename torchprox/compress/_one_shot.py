@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
+from torchprox._core.iterate import user_level
 from torchprox._parameters.layers import named_layers
 from torchprox._parameters.team import Team, whole_team
 from torchprox.compress._capture.batches import check_batch, evaluating, map_tensors
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.watcher import watched
 from torchprox.compress._offload import held_still
 from torchprox.compress._report import Report
@@ -30,6 +32,7 @@ def _listed(batches: Iterable[Any]) -> list[Any]:
     return [check_batch(batch, "each of batches") for batch in batches]
 
 
+@any_spelling
 def one_shot(
     model: nn.Module,
     batches: Iterable[Any],
@@ -70,8 +73,8 @@ def one_shot(
     team = whole_team() if checks.flag(distributed, "distributed") else Team()
     if isinstance(model, DistributedDataParallel):  # its own collectives would not line up between the ranks
         model = model.module
-    ferry = Ferry(model, None if device is None else torch.empty(0, device=device).device)
-    targets, listed = Targets(model, constraints, ferry), _listed(batches)
+    mover = DeviceMover(model, None if device is None else torch.empty(0, device=device).device)
+    targets, listed = Targets(model, constraints, mover), _listed(batches)
     report = Report(untouched=targets.untouched())
     bar = tqdm(total=len(targets), desc="one_shot", leave=False, disable=not progress)
 
@@ -80,8 +83,10 @@ def one_shot(
         bar.update()
 
     with evaluating(model), held_still(model), watched(model), bar:
-        run = Run(model, targets, listed, ferry, team)
+        run = Run(model, targets, listed, mover, team)
         run.fit_all(run.choose_candidate(), add_row)
     if unused := [row["name"] for row in report if not row["rows"]]:
-        warnings.warn(f"the batches never reach {', '.join(unused)}, so only the weights' sizes counted", stacklevel=2)
+        warnings.warn(
+            f"the batches never reach {', '.join(unused)}, so only the weights' sizes counted", stacklevel=user_level()
+        )
     return report

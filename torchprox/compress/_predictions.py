@@ -50,7 +50,8 @@ def quadratic_change(found: Predictions | None, dense: Predictions | None, paddi
 
 def divergence(found: Predictions | None, dense: Predictions | None, padding: Padding) -> float:
     """Kullback and Leibler's for logits, and otherwise the squared distance. It is 0 for what cannot be compared."""
-    if (rows := _comparable(found, dense, padding)) is None or not dense.are_logits:  # type: ignore[union-attr]
+    rows = _comparable(found, dense, padding)
+    if rows is None or not dense.are_logits:  # type: ignore[union-attr]
         return quadratic_change(found, dense, padding)
     own, wanted = rows
     chances = wanted.softmax(1)

@@ -106,8 +106,10 @@ def rebuild(model: nn.Module, description: Description, state: dict[str, Tensor]
     new: dict[nn.Module, nn.Module] = {}
     for name, kind in description["replaced"].items():
         is_part = description["replaced"].get(name.rpartition(".")[0]) == "SparsePlusLowRankLinear" and name
-        if not is_part and type(layer := model.get_submodule(name)).__name__ != kind:
-            new[layer] = _blank(kind, layer)
+        if not is_part:
+            layer = model.get_submodule(name)
+            if type(layer).__name__ != kind:
+                new[layer] = _blank(kind, layer)
     model = replace_modules(model, new)
     for name, sizes in description["sizes"].items():
         module = model.get_submodule(name)

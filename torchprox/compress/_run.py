@@ -10,10 +10,10 @@ from torchprox._core.points import full_precision
 from torchprox._parameters.fitting import Layout
 from torchprox._parameters.sensitivity import output_factors
 from torchprox._parameters.team import Team
-from torchprox.compress._budgets import Division, takes_sensitivities
+from torchprox.compress._budgets import Division, divisible
 from torchprox.compress._calibration import Calibration
 from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.trace import trace
 from torchprox.compress._factors import remember
 from torchprox.compress._layer_fit import Fitted, fit_matrix, may_equilibrate
@@ -28,23 +28,23 @@ from torchprox.compress._unit_choice import UnitChoice
 class Run:
     """Making it traces the model and surveys it, and changes nothing. The model has to be `watched`."""
 
-    def __init__(self, model: nn.Module, targets: Targets, batches: list[Any], ferry: Ferry, team: Team) -> None:
-        self.model, self.targets, self.batches, self.ferry, self.team = model, targets, batches, ferry, team
-        self.flow = trace(model, targets, batches[0], ferry)
+    def __init__(self, model: nn.Module, targets: Targets, batches: list[Any], mover: DeviceMover, team: Team) -> None:
+        self.model, self.targets, self.batches, self.mover, self.team = model, targets, batches, mover, team
+        self.flow = trace(model, targets, batches[0], mover)
         surveyed = {weight: targets[weight] for weight in targets.readers}
-        surveyed |= {w: targets[w] for c in targets.shared if takes_sensitivities(c.space) for w in c.weights}
-        self.statistics = survey(model, surveyed, batches, ferry, team) if surveyed else {}
+        surveyed |= {w: targets[w] for c in targets.shared if divisible(c) for w in c.weights}
+        self.statistics = survey(model, surveyed, batches, mover, team) if surveyed else {}
         self.own_terms = {target: [list(terms) for terms in target.terms] for target in targets.values()}
         self.divisions = []
         for constraint in targets.shared:
-            with full_precision(ferry.values(constraint.weights[0])):
-                self.divisions.append(Division(constraint, targets, self.statistics, ferry))
+            with full_precision(mover.values(constraint.weights[0])):
+                self.divisions.append(Division(constraint, targets, self.statistics, mover))
         for division in self.divisions:
-            division.measure(model, batches[-1], ferry, team)  # which the survey has not seen, if there are several
+            division.measure(model, batches[-1], mover, team)  # which the survey has not seen, if there are several
 
     def _can_search(self) -> bool:
-        has_choice = any(takes_sensitivities(d.space) and len(d.shares) > 1 for d in self.divisions)
-        is_at_home = self.ferry.device is None and not self.ferry.shelves
+        has_choice = any(d.budget is not None and len(d.shares) > 1 for d in self.divisions)
+        is_at_home = self.mover.device is None and not self.mover.offloaded
         inputs = self.team.total(torch.tensor(sum(map(torch.numel, tensors_in(self.batches))), device="cpu"))
         return has_choice and is_at_home and is_small(list(self.targets), int(inputs))
 
@@ -61,7 +61,7 @@ class Run:
             target.terms = [list(terms) for terms in own]
         for division in self.divisions:
             division.add_terms(candidate, self.team)
-        self.units = UnitChoice(self.targets, self.statistics, self.ferry, self.team)
+        self.units = UnitChoice(self.targets, self.statistics, self.mover, self.team)
         calibration = Calibration(self.flow, self.targets, self.batches, self.team)
         for target in calibration.order:
             on_row(self._compress(target, calibration.moments(target)))
@@ -89,7 +89,7 @@ class Run:
 
     def _bias_changes(self, target: Target, moments: Moments, weight: Tensor) -> list[tuple[Tensor, Tensor]]:
         if target.row_bias is not None:
-            values = self.ferry.values(target.row_bias)
+            values = self.mover.values(target.row_bias)
             return [(target.row_bias, values * weight.flatten(1).any(1).to(values.device))]
         if not moments.free or target.bias is None:
             return []
@@ -118,15 +118,15 @@ class Run:
         for constraint in self.targets.channels:
             self.assign(list(self.units.emptied(constraint)))
         for constraint in self.targets.shared:
-            if not takes_sensitivities(constraint.space):  # a budget that was divided holds already
-                values = list(map(self.ferry.values, constraint.weights))
+            if divisible(constraint) is None:  # a budget that was divided holds already
+                values = list(map(self.mover.values, constraint.weights))
                 self.assign(list(zip(constraint.weights, constraint.project(values), strict=True)))
 
     def assign(self, changes: list[tuple[Tensor, Tensor]]) -> None:
         """Make all of the changes, even if Ctrl-C comes between two."""
         try:
             for tensor, value in changes:
-                assign(tensor, value, self.ferry.shelves)
+                assign(tensor, value, self.mover.offloaded)
         except KeyboardInterrupt:
             self.assign(changes)
             raise

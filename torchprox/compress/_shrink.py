@@ -30,7 +30,9 @@ def working_copy(model: nn.Module) -> Iterator[nn.Module]:
     """A copy in eval mode. TF32 is off, since with it two forms of one layer would not give the same outputs."""
     if any(parameter.is_meta for parameter in model.parameters()):
         raise ValueError("the model must hold its values, got parameters on the meta device, as offloaded ones are")
-    with torch.inference_mode(False), evaluating(twin := copy_of(model)), exact_products(), exact_convolutions():
+    with torch.inference_mode(False):
+        twin = copy_of(model)
+    with torch.inference_mode(False), evaluating(twin), exact_products(), exact_convolutions():
         yield twin
 
 

@@ -30,7 +30,8 @@ class SparseLinear(nn.Module):
         super().__init__()
         weight = matrix_of(layer)
         self.out_features, self.in_features = weight.shape
-        self.values = nn.Parameter(weight[kept := weight != 0], layer.weight.requires_grad)
+        kept = weight != 0
+        self.values = nn.Parameter(weight[kept], layer.weight.requires_grad)
         self.bias = None if layer.bias is None else nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
         self.register_buffer("starts", nn.functional.pad(kept.sum(1).cumsum(0), (1, 0)).int())
         self.register_buffer("columns", kept.nonzero()[:, 1].int())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.sparse import SparseSemiStructuredTensor
 
-from torchprox.compress._offload import shelved, tied_names, values_of
+from torchprox.compress._offload import offloaded_tensors, tied_names, values_of
 from torchprox.compress._quantized_linear import QuantizedLinear
 from torchprox.compress._sparse_linear import SparseLinear, SparsePlusLowRankLinear
 from torchprox.nn._factorize import Factorized
@@ -21,11 +21,11 @@ def unsaved_buffers(model: nn.Module) -> dict[str, Tensor]:
 
 def dense_state(model: nn.Module) -> dict[str, Tensor]:
     """The state dict as plain tensors with values. The names of a tied tensor all give the same object."""
-    shelves, plain, state = shelved(model), dict[Tensor, Tensor](), {}
+    offloaded, plain, state = offloaded_tensors(model), dict[Tensor, Tensor](), {}
     for name, tensor in model.state_dict(keep_vars=True).items():
         if isinstance(tensor, Tensor) and tensor not in plain:
             is_packed = isinstance(tensor, SparseSemiStructuredTensor)
-            plain[tensor] = tensor.to_dense() if is_packed else values_of(tensor, shelves)
+            plain[tensor] = tensor.to_dense() if is_packed else values_of(tensor, offloaded)
         if not isinstance(tensor, Tensor) or plain[tensor].is_meta or plain[tensor].layout != torch.strided:
             raise ValueError(f"the model's state must be dense tensors that hold values, and {name} is not one")
         state[name] = plain[tensor]

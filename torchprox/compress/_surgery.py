@@ -26,7 +26,7 @@ _SIZES = *INPUTS, *OUTPUTS, *HEADS, *ALL_HEADS, *CHANNELS, "groups", "bits", "gr
 
 def sizes_of(module: nn.Module) -> dict[str, int]:
     """The attributes of a module that cutting may change."""
-    return {key: value for key in _SIZES if type(value := vars(module).get(key)) is int}
+    return {key: vars(module)[key] for key in _SIZES if type(vars(module).get(key)) is int}
 
 
 def state_shapes(model: nn.Module) -> dict[str, list[int]]:

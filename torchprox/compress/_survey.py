@@ -18,7 +18,7 @@ from torchprox._core.points import promote, work_dtype
 from torchprox._parameters.layers import listing
 from torchprox._parameters.team import Team
 from torchprox.compress._capture.batches import map_tensors
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.padding import Padding
 from torchprox.compress._capture.uses import Use
 from torchprox.compress._capture.watcher import Path, Watcher
@@ -58,8 +58,8 @@ def _noise(predictions: Tensor, are_logits: bool, generator: torch.Generator) ->
 
 
 class _Survey(Watcher):
-    def __init__(self, model: nn.Module, targets: Mapping[Tensor, Target], ferry: Ferry) -> None:
-        super().__init__(model, targets, ferry)
+    def __init__(self, model: nn.Module, targets: Mapping[Tensor, Target], mover: DeviceMover) -> None:
+        super().__init__(model, targets, mover)
         self.targets, self.found = targets, dict[Tensor, list[Statistics]]()
         for weight, target in targets.items():
             shells = target.site.matrices(torch.empty(weight.shape, device="meta"))
@@ -74,7 +74,7 @@ class _Survey(Watcher):
         if tensor not in self.targets:
             return tensor
         if tensor not in self.probes:
-            self.probes[tensor] = _Probe.apply(self.ferry.values(tensor), self.anchor, partial(self._take, tensor))
+            self.probes[tensor] = _Probe.apply(self.mover.values(tensor), self.anchor, partial(self._take, tensor))
         return self.probes[tensor]
 
     def arguments(self, function: Any, given: Any) -> Any:
@@ -92,8 +92,8 @@ class _Survey(Watcher):
                     if x.shape[1]:
                         own[index % len(own)].add_inputs(x)
         output = run()
-        self.ferry.copies.clear()
-        if found and self.ferry.device is not None:  # the weights must not pile up on the device
+        self.mover.copies.clear()
+        if found and self.mover.device is not None:  # the weights must not pile up on the device
             self.probes.clear()
         return output
 
@@ -105,7 +105,8 @@ class _Survey(Watcher):
             statistics.latest.zero_()
         output = self.run(batch)
         self.probes.clear()
-        if (found := predictions_in(output)) is None or not found.values.requires_grad:
+        found = predictions_in(output)
+        if found is None or not found.values.requires_grad:
             return
         predictions = found.values
         real = self.padding.real(predictions)
@@ -116,12 +117,17 @@ class _Survey(Watcher):
 
 
 def _surveyed(
-    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], ferry: Ferry, seed: int, draws: int
+    model: nn.Module,
+    targets: Mapping[Tensor, Target],
+    batches: Sequence[Any],
+    mover: DeviceMover,
+    seed: int,
+    draws: int,
 ) -> dict[Tensor, list[Statistics]]:
-    watcher, generator = _Survey(model, targets, ferry), torch.Generator().manual_seed(seed)
+    watcher, generator = _Survey(model, targets, mover), torch.Generator().manual_seed(seed)
     with ExitStack() as settings:
         settings.enter_context(torch.set_grad_enabled(draws > 0))
-        if ferry.device is not None or ferry.shelves:
+        if mover.device is not None or mover.offloaded:
             settings.enter_context(torch.autograd.graph.save_on_cpu())
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):  # cuDNN has no backward in eval mode
             settings.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
@@ -131,12 +137,12 @@ def _surveyed(
     return watcher.found
 
 
-def _fill_gaps(found: dict[Tensor, list[Statistics]], targets: Mapping[Tensor, Target], ferry: Ferry) -> None:
+def _fill_gaps(found: dict[Tensor, list[Statistics]], targets: Mapping[Tensor, Target], mover: DeviceMover) -> None:
     """A matrix that got no gradient is given scores of the typical size, so that it is not left empty."""
     sizes: list[Any] = []
     gaps: list[Any] = []
     for weight, own in found.items():
-        for statistics, matrix in zip(own, targets[weight].matrices(ferry), strict=True):
+        for statistics, matrix in zip(own, targets[weight].matrices(mover), strict=True):
             has_gradient = bool(statistics.gradient_squares.any())
             if not has_gradient:
                 statistics.gradient_squares.fill_(1.0)
@@ -150,11 +156,11 @@ def _fill_gaps(found: dict[Tensor, list[Statistics]], targets: Mapping[Tensor, T
 
 
 def survey(
-    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], ferry: Ferry, team: Team
+    model: nn.Module, targets: Mapping[Tensor, Target], batches: Sequence[Any], mover: DeviceMover, team: Team
 ) -> dict[Tensor, list[Statistics]]:
     """The statistics of each matrix of each target. The model has to be `watched`."""
     batches = batches[::SURVEYED]
-    run = partial(_surveyed, model, targets, batches, ferry, team.rank)
+    run = partial(_surveyed, model, targets, batches, mover, team.rank)
     try:
         found = recorded(partial(run, math.ceil(DRAWS / len(batches))))
     except RuntimeError:  # a model that was written for inference may not run under autograd
@@ -163,5 +169,5 @@ def survey(
     for own in found.values():
         for statistics in own:
             statistics.join(team, count)
-    _fill_gaps(found, targets, ferry)
+    _fill_gaps(found, targets, mover)
     return found

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import sets
-from torchprox._core.operator import Set
-from torchprox._parameters.constraint import Constraint, Site, all_fitting, checked_pairs, layer_entries, resolved
+from torchprox._core.set import Set
+from torchprox._parameters.batches import entries
+from torchprox._parameters.constraint import Constraint, Site
 from torchprox._parameters.layers import EMBEDDINGS, holds_matrices, swap_axes, tensor_names
+from torchprox._parameters.resolving import all_fitting, checked_pairs, layer_entries, resolved
 from torchprox._parameters.shards import is_sharded
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._channel_sets import CoupledChannels, Reader
 from torchprox.compress._offload import tied_names, values_of
 
@@ -43,9 +45,9 @@ class Target:
         """Whether it is an embedding, which has a row for each token and no inputs."""
         return isinstance(self.site.layer, EMBEDDINGS)
 
-    def matrices(self, ferry: Ferry) -> list[Tensor]:
+    def matrices(self, mover: DeviceMover) -> list[Tensor]:
         """Its matrices or its kernel, outputs first, on the device that computes."""
-        return self.site.matrices(ferry.values(self.weight))
+        return self.site.matrices(mover.values(self.weight))
 
     def add_term(self, index: int, space: Set, swap: int) -> None:
         """Put a set on one of the matrices, which it sees turned by `swap`."""
@@ -72,10 +74,11 @@ class _TurnedSupport(_Turned, sets.SupportSet):
 
 
 def _turned(space: Set, swap: int, is_matrix: bool) -> Set:
-    if is_matrix and isinstance(space, sets.Rank):  # a transpose has the same rank
+    if is_matrix and space.only_rank is not None:  # a transpose has the same rank
         return space
-    if is_matrix and isinstance(space, sets.SparsePlusLowRank):
-        return sets.SparsePlusLowRank(_TurnedSupport(space.sparse, swap), space.rank)
+    if is_matrix and space.sparse_and_rank is not None:
+        support, rank = space.sparse_and_rank
+        return sets.SparsePlusLowRank(_TurnedSupport(support, swap), rank)
     return (_TurnedSupport if isinstance(space, sets.SupportSet) else _Turned)(space, swap)
 
 
@@ -89,12 +92,12 @@ class Targets(dict[Tensor, Target]):
     """`shared` has the constraints that several matrices meet together, and `channels` those of `compress.channels`.
     Neither kind is in the `terms` yet."""
 
-    def __init__(self, model: nn.Module, pairs: Any, ferry: Ferry) -> None:
+    def __init__(self, model: nn.Module, pairs: Any, mover: DeviceMover) -> None:
         super().__init__()
         self.shared: list[Constraint] = []
         self.channels: list[Constraint] = []
         self.readers: dict[Tensor, list[tuple[CoupledChannels, Reader]]] = {}  # the groups that each weight reads
-        self._owners, self._ferry = _owners(model), ferry
+        self._owners, self._mover = _owners(model), mover
         self._spaces: dict[Target, list[Set]] = defaultdict(list)
         for constraint in all_fitting(resolved, checked_pairs(pairs)):
             if isinstance(constraint.space, CoupledChannels) and constraint.space._readers:
@@ -120,7 +123,7 @@ class Targets(dict[Tensor, Target]):
         self._check_owned(weight)
         _check_owners(self._owners[weight])
         name, layer, key = self._owners[weight][0]
-        _check_values(name, values_of(weight, self._ferry.shelves))
+        _check_values(name, values_of(weight, self._mover.offloaded))
         site = layer_entries(layer, "", None)[weight]
         bias = site.bias()
         is_own = bias is not None and len(self._owners.get(bias, ())) == 1
@@ -138,11 +141,12 @@ class Targets(dict[Tensor, Target]):
 
     def _add(self, constraint: Constraint) -> None:
         space, listed = constraint.space, set(constraint.weights)
-        by_rows = isinstance(space, sets.GroupSparse) and space._by_rows
+        by_rows = space.takes_biases
         constraint = constraint.part(i for i, w in enumerate(constraint.weights) if w.ndim > 1 or not by_rows)
         own = list(map(self.target, constraint.weights))
         matrices = sum(len(target.terms) for target in own)
-        is_shared = space.joins_parameters and (matrices > 1 or isinstance(space, sets.RankBudget))
+        is_rank_budget = space.factor_budget(entries(constraint.weights)) is not None  # even one matrix needs its rank
+        is_shared = space.joins_parameters and (matrices > 1 or is_rank_budget)
         for target, swap in zip(own, constraint.swaps, strict=True):
             if by_rows and target.bias in listed:
                 target.row_bias = target.bias
@@ -204,5 +208,5 @@ def _check_together(target: Target, spaces: list[Set]) -> None:
     for space in spaces:
         if is_sparse and space.separable and space.project(zeros()).any():
             raise ValueError(f"{space!r} must hold zero, since {target.name} is also to be sparse")
-        if isinstance(space, sets.SparsePlusLowRank) and (len(spaces) > 1 or target.groups > 1):
+        if space.sparse_and_rank is not None and (len(spaces) > 1 or target.groups > 1):
             raise ValueError(f"{space!r} must be the only set on {target.name}, whose layer must have groups=1")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.fitting import Fit
 from torchprox._parameters.team import Team
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._channel_sets import CoupledChannels, Reader
 from torchprox.compress._offload import values_of
 from torchprox.compress._statistics import Statistics
@@ -17,11 +17,15 @@ from torchprox.solvers._methods.elimination import eliminate
 
 
 def surveyed_costs(
-    space: CoupledChannels, reader: Reader, targets: Targets, statistics: dict[Tensor, list[Statistics]], ferry: Ferry
+    space: CoupledChannels,
+    reader: Reader,
+    targets: Targets,
+    statistics: dict[Tensor, list[Statistics]],
+    mover: DeviceMover,
 ) -> Tensor:
     """What each unit is worth to one of its readers, if the other units make up for nothing."""
     target = targets[reader.weight]
-    scores = statistics[reader.weight][0].scores(target.matrices(ferry)[0])
+    scores = statistics[reader.weight][0].scores(target.matrices(mover)[0])
     columns = scores.reshape(target.groups, len(scores) // target.groups, -1).square().sum(1)
     units = reader.by_column(*columns.shape).to(columns.device)
     return columns.new_zeros(space.count + 1).index_add_(0, units.flatten(), columns.flatten())
@@ -31,8 +35,10 @@ class UnitChoice:
     """A group's units are chosen while its first reader is fitted, so that the choice knows what the other units can
     make up for there. Its later readers have a say through their scores."""
 
-    def __init__(self, targets: Targets, statistics: dict[Tensor, list[Statistics]], ferry: Ferry, team: Team) -> None:
-        self.targets, self.statistics, self.ferry, self.team = targets, statistics, ferry, team
+    def __init__(
+        self, targets: Targets, statistics: dict[Tensor, list[Statistics]], mover: DeviceMover, team: Team
+    ) -> None:
+        self.targets, self.statistics, self.mover, self.team = targets, statistics, mover, team
         self.kept: dict[CoupledChannels, Tensor] = {}
 
     def _decide(self, space: CoupledChannels, reader: Reader, fit: Fit, rows: int) -> Tensor:
@@ -40,7 +46,7 @@ class UnitChoice:
         factors = self.statistics[reader.weight][0].factors(fit.dense) / max(rows, 1) ** 0.5  # a survey has means
         elsewhere = factors.new_zeros(space.count + 1)
         for other in (other for other in space._readers if other is not reader):
-            elsewhere += surveyed_costs(space, other, self.targets, self.statistics, self.ferry).to(factors)
+            elsewhere += surveyed_costs(space, other, self.targets, self.statistics, self.mover).to(factors)
         units = reader.by_column(groups, width)[0, 0]  # all groups of a convolution have the same
         pull = fit.pull * factors.view(groups, outputs, 1)
         kept = eliminate(fit.gram, pull, units, elsewhere[:-1], space._count(space.count))
@@ -63,5 +69,5 @@ class UnitChoice:
         space = constraint.space
         assert isinstance(space, CoupledChannels)
         for tensor, mask in zip(constraint.weights, space.masks_of(self.kept[space], constraint.weights), strict=True):
-            values = values_of(tensor, self.ferry.shelves)
+            values = values_of(tensor, self.mover.offloaded)
             yield tensor, values * mask.to(values.device)

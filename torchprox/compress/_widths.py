@@ -82,7 +82,8 @@ def counts_within(budget: float, price: Price, allowed: Sequence[np.ndarray], co
     rates = np.array([loss_per_unit(i, at) for i, at in enumerate(rungs)])
     taken = []
     while price.share(dropped) > budget and any(rungs):
-        taken.append(i := int((rates / (price.savings(dropped) + 1)).argmin()))
+        i = int((rates / (price.savings(dropped) + 1)).argmin())
+        taken.append(i)
         move(i, -1)
         rates[i] = loss_per_unit(i, rungs[i])
     for i in reversed(taken):  # the last step may have saved more than was needed

@@ -184,7 +184,8 @@ class Equations:
         points = self.points(self.project(zero))
         ridge, b = self._placed(points)
         miss = (ridge.matrix.rows(points.rows) - b).abs().amax(-1)
-        if (empty := ~(miss <= INCONSISTENT * b.abs().amax(-1))).any():
+        empty = ~(miss <= INCONSISTENT * b.abs().amax(-1))
+        if empty.any():
             which = f" in sample {int(empty.nonzero()[0])}" if points.batch_shape else ""
             raise ValueError(
                 f"the set is empty{which}: Ax = b has no solution, and the nearest misses by {miss.max():.3g}"

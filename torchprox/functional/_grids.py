@@ -162,7 +162,8 @@ def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grid
     grids, found = Grids(torch.ones_like(low), torch.full_like(low, lowest or 0), top), (low == high)[:, 0]
     hopeful = may_lie_on_grids(wide, top)
     for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in _nudges(groups.dtype)):
-        if len(rows := (hopeful & ~found).nonzero()[:, 0]) == 0:
+        rows = (hopeful & ~found).nonzero()[:, 0]
+        if len(rows) == 0:
             break
         scale = short((high[rows] - low[rows]) / span, groups.dtype, nudge)
         for part in (slice(PROBED), slice(None)):

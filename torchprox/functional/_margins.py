@@ -45,7 +45,8 @@ def prox_hinge(x: Tensor, step: Scalar, labels: Any) -> Tensor:
     """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
-        margin = x * (signs := signs_for(labels, x))
+        signs = signs_for(labels, x)
+        margin = x * signs
         return signs * torch.maximum(margin, (margin + s).clamp(max=1))
 
     return entrywise(x, step, rule, complex_ok=False)
@@ -82,7 +83,8 @@ def prox_logistic(x: Tensor, step: Scalar, labels: Any) -> Tensor:
     """
 
     def rule(x: Tensor, s: Tensor) -> Tensor:
-        margin = x * (signs := signs_for(labels, x))
+        signs = signs_for(labels, x)
+        margin = x * signs
         tol = torch.finfo(x.dtype).eps ** 0.5
         return signs * _newton(
             iterate(_logistic_steps(margin.detach(), s.detach()), "prox_logistic", tol, 100), margin, s

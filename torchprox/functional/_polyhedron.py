@@ -24,10 +24,15 @@ from torchprox.linalg._ridge import DENSE
 SMALL_SPARSE = 250_000  # entries, with the zeros, up to which a sparse matrix is quicker as a dense one
 
 
+def _limit(value: Any, name: str, missing: float) -> Scalar:
+    if value is None:
+        return missing
+    return value if isinstance(value, (int, float)) else checks.array(value, name)
+
+
 def limits(lower: Any, b: Any, rows: int) -> tuple[Scalar, Scalar]:
     """The bounds of `rows` constraints. In a batch they may cross, which leaves only that sample without a point."""
-    low = -math.inf if lower is None else lower if isinstance(lower, (int, float)) else checks.array(lower, "lower")
-    high = math.inf if b is None else b if isinstance(b, (int, float)) else checks.array(b, "b")
+    low, high = _limit(lower, "lower", -math.inf), _limit(b, "b", math.inf)
     for name, bound in ("lower", low), ("b", high):
         if isinstance(bound, Tensor) and bound.shape[-1:] not in ((), (1,), (rows,)):
             raise ValueError(
@@ -92,7 +97,8 @@ class Inequalities:
     def project(self, x: Tensor, tol: float | None, max_iter: int) -> Tensor:
         """The nearest point that meets them."""
         points, max_iter = self.points(x), checks.integer(max_iter, "max_iter", 1)
-        if not len(rows := widen(points.rows)):
+        rows = widen(points.rows)
+        if not len(rows):
             return points.unchanged()
         tol = default_tol(points.rows.dtype) if tol is None else checks.number(tol, "tol")
         exact = self._factors(rows)

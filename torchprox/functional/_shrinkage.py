@@ -41,7 +41,8 @@ def prox_squared_l2(x: Tensor, step: Scalar) -> Tensor:
         >>> tp.functional.prox_squared_l2(torch.tensor([3.0, -1.0, 0.5]), 1.0)
         tensor([ 1.5000, -0.5000,  0.2500])
     """
-    work = promote(x := checks.tensor(x, complex_ok=True))
+    x = checks.tensor(x, complex_ok=True)
+    work = promote(x)
     return (work * (1 / (1 + checks.broadcast(step, "step", work)))).to(x.dtype)
 
 
@@ -127,8 +128,10 @@ def prox_l0(x: Tensor, step: Scalar) -> Tensor:
         >>> tp.functional.prox_l0(torch.tensor([3.0, -1.0, 0.5]), 1.0)
         tensor([3., 0., 0.])
     """
-    if not isinstance(step, Tensor) and not (x := checks.tensor(x, complex_ok=True)).is_complex():
-        return promote(x).hardshrink(math.sqrt(2 * checks.scalar(step, "step"))).to(x.dtype)
+    if not isinstance(step, Tensor):
+        x = checks.tensor(x, complex_ok=True)
+        if not x.is_complex():
+            return promote(x).hardshrink(math.sqrt(2 * checks.scalar(step, "step"))).to(x.dtype)
     return entrywise(x, step, lambda x, s: x.masked_fill(x.abs() <= (2 * s).sqrt(), 0))
 
 

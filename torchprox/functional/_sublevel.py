@@ -13,7 +13,7 @@ from torchprox._core.points import TINY, needs_grad, require_double, widen
 from torchprox._kernels import on_host
 from torchprox.linalg._roots import positive_root
 
-ROUNDING = 1e-9  # the relative miss of the level that is not taken for an empty set
+LEVEL_SLACK = 1e-9  # the relative miss of the level that is not taken for an empty set
 
 
 def sublevel_step(value: Callable[[Tensor], Tensor], level: Tensor, op: Any, differentiable: bool) -> Tensor:
@@ -21,7 +21,7 @@ def sublevel_step(value: Callable[[Tensor], Tensor], level: Tensor, op: Any, dif
     require_double("Sublevel", level)  # the search spans sixty orders of magnitude
     ones = torch.ones_like(level)
     step = positive_root(lambda t: level - value(t), TINY * ones, ones / TINY, differentiable)
-    if on_host(step) and (2 * TINY * step > 1).any() and (value(step) > level + ROUNDING * level.abs() + TINY).any():
+    if on_host(step) and (2 * TINY * step > 1).any() and (value(step) > level + LEVEL_SLACK * level.abs() + TINY).any():
         raise ValueError(f"the set is empty: {op!r} does not come down to level={float(level.min()):g}")
     return step
 
@@ -44,7 +44,8 @@ def project_sublevel(x: Tensor, op: Any, level: Scalar) -> Tensor:
         tensor([0.5000, 1.5000])
     """
     x = checks.tensor(x, complex_ok=True)
-    points = op._points(wide := widen(x))
+    wide = widen(x)
+    points = op._points(wide)
     if x.numel() == 0:
         return x.clone()
     level = points.column(level, "level", signed=True)

@@ -31,7 +31,8 @@ def records(text: Text) -> Iterator[tuple[int, list[str]]]:
     """The fields of each line that holds data. The first such line shows what separates them."""
     separator = None
     for number, line in text.numbered():
-        if not (line := re.sub(r"(^|\s|(?<=\d))[#%].*", "", line) if "#" in line or "%" in line else line).strip():
+        line = re.sub(r"(^|\s|(?<=\d))[#%].*", "", line) if "#" in line or "%" in line else line
+        if not line.strip():
             continue
         if separator is None:
             bare = re.sub(r'"[^"]*"|\([^()]*\)|\[[^][]*\]', "", line)
@@ -78,7 +79,8 @@ def by_names(text: Text, line: int, names: list[str]) -> list[int]:
     ends = [at for role in _ROLES for at in _find(role, names, weight)[:1]]
     idle = _find(_NO_WEIGHT, names, ends) if len(names) > 2 else []
     rest = [at for at in range(len(names)) if at not in (*weight, *idle)]
-    ends = ends if len(ends) == 2 else rest[:2] if len(rest) <= 3 - len(weight) else []
+    if len(ends) != 2:
+        ends = rest[:2] if len(rest) <= 3 - len(weight) else []
     others = [at for at in rest if at not in ends]
     if len(ends) != 2 or len(weight or others) > 1 or (not weight and others and others[0] < max(ends)):
         raise text.error(
@@ -90,11 +92,8 @@ def by_names(text: Text, line: int, names: list[str]) -> list[int]:
 def without_titles(text: Text) -> Text:
     """The text with the lines blanked that stand above a header which names both nodes."""
     for number, line in itertools.islice(text.numbered(), TITLES):
-        if (
-            is_number((fields := re.split("[,;\t]", line))[0])
-            or len(line.split()) > 1
-            and any(map(is_number, fields[1:]))
-        ):
+        fields = re.split("[,;\t]", line)
+        if is_number(fields[0]) or len(line.split()) > 1 and any(map(is_number, fields[1:])):
             break
         if (
             number > 1
@@ -110,11 +109,9 @@ def _numbers_the_columns(text: Text, line: int, fields: list[str]) -> bool:
     """pandas writes 0,1 above columns that have no names. It is as good an edge, if node 0 has others."""
     if fields[0] == "":
         return fields[1:] == list("012"[: len(fields) - 1])
-    if (
-        fields != list("012"[: len(fields)])
-        or len(fields) < 2
-        or not (own := re.search(rb"(?m)^\"?0\"?,\"?1\b.*\n", text.data))
-    ):
+    if fields != list("012"[: len(fields)]) or len(fields) < 2:
+        return False
+    if not (own := re.search(rb"(?m)^\"?0\"?,\"?1\b.*\n", text.data)):
         return False
     rest, cause = text.data[own.end() :], f"{','.join(fields)} could be a header or an edge; {HEADER_OPTION}"
     if rest.strip() and (not re.search(rb"(?m)^(0,|[^,\n]*,0\b)", rest) or re.search(rb"(?m)^0,1\b", rest)):
@@ -139,7 +136,8 @@ def _is_header(text: Text, first: tuple[int, list[str]], second: list[str] | Non
 
 
 def _chosen(text: Text, line: Line, names: list[str], width: int, columns: Sequence[str | int]) -> list[int]:
-    places = [names.index(c) if c in names else int(c) if str(c).isdecimal() else -1 for c in columns]
+    numbers = [int(c) if str(c).isdecimal() else -1 for c in columns]
+    places = [names.index(c) if c in names else number for c, number in zip(columns, numbers, strict=True)]
     if len(places) not in (2, 3) or len(set(places)) < len(places) or not all(0 <= at < width for at in places):
         known = f"of {', '.join(map(repr, names))}, or " * bool(names)
         raise text.error(

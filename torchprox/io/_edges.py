@@ -102,7 +102,8 @@ def _as_fields(text: Text, layout: Layout, named: bool) -> tuple[list[np.ndarray
             cause = f"expected {layout.width} fields, found {sum(map(bool, fields))}"
             raise text.error(number, cause + "; is the file cut short?" * (number == text.count))
         for name in fields[source], fields[target]:
-            ends.append(at := places.setdefault(name, len(places)))
+            at = places.setdefault(name, len(places))
+            ends.append(at)
             if at == len(firsts):
                 firsts.append(number)
         weights.append(text.number(number, fields[weight[0]], "a weight") if weight else 1.0)

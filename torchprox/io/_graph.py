@@ -24,7 +24,8 @@ Columns = Sequence[str | int] | None
 def _counted(text: Text, lines: Lines, form: str, either_way: bool = False) -> Graph:
     """The numbers of nodes and edges, and then the edges. With `either_way`, an edge may count once or twice."""
     number, line = lines[0]
-    if len(header := line.split()) != 2:
+    header = line.split()
+    if len(header) != 2:
         raise text.error(number, f"expected the numbers of nodes and edges, found {len(header)} fields")
     n, body = text.size(number, header[0], "the number of nodes"), lines.beyond(number)
     count = text.size(number, header[1], "the number of edges", 0, 100 * MAX_SIZE)
@@ -74,7 +75,8 @@ def _counts_its_edges(text: Text) -> bool:
     """Whether the first line of numbers is the header of Gset."""
     lines = _under_title(text)
     number, line = lines[0]
-    first, second = line.split(), next(iter(body := lines.beyond(number)), (0, ""))[1].split()
+    body = lines.beyond(number)
+    first, second = line.split(), next(iter(body), (0, ""))[1].split()
     if len(first) != 2 or not all(map(is_number, first + second)) or re.match(rb"\s*,", text.data):
         return False
     if len(second) != 2:
@@ -92,9 +94,12 @@ def load_graph(path: Path, format: str = "auto", header: bool | None = None, col
     text = Text(path)
     if format == "auto" and header is None and columns is None and not is_konect(text):
         dimacs = re.match(rb"(?i)\s*[cp#%]", text.data) and _PROBLEM_LINE.search(text.data)
-        format = (
-            "mtx" if is_matrix_market(text) else "dimacs" if dimacs else "gset" if _counts_its_edges(text) else format
-        )
+        if is_matrix_market(text):
+            format = "mtx"
+        elif dimacs:
+            format = "dimacs"
+        elif _counts_its_edges(text):
+            format = "gset"
     if format in ("auto", "edges", "names"):
         return parse_edges(text, format == "names", header, columns)
     if format == "gset":

@@ -38,7 +38,8 @@ def to_torch(matrix: Any) -> Tensor:
     """A SciPy sparse matrix as a coalesced COO tensor, or an array as a dense one."""
     if not is_sparse(matrix):
         return torch.from_numpy(matrix)
-    (matrix := matrix.tocsr()).sum_duplicates()
+    matrix = matrix.tocsr()
+    matrix.sum_duplicates()
     indices = np.empty((2, matrix.nnz), np.int64)
     entries = matrix.tocoo(copy=False)
     indices[0], indices[1] = entries.row, entries.col
@@ -74,7 +75,8 @@ def _by_scipy(text: Text, after: int, layout: str, field: str, sizes: list[int])
         matrix = mmread(io.BytesIO(b"".join([head.encode(), memoryview(data)[start:]])), **as_array)
     except (ValueError, OverflowError):
         return None
-    return matrix if np.isfinite(matrix.data if is_sparse(matrix) else matrix).all() else None
+    values = matrix.data if is_sparse(matrix) else matrix
+    return matrix if np.isfinite(values).all() else None
 
 
 def _coordinates(text: Text, body: Lines, sizes: list[int], field: str, sign: int) -> Any:
@@ -119,7 +121,8 @@ def parse_matrix_market(text: Text) -> Any:
         if word not in allowed:
             raise text.error(number, f"the {what} must be one of {', '.join(allowed)}, got {word!r}")
     layout, field, symmetry = words[2:]
-    number, line = (lines := text.lines())[0]
+    lines = text.lines()
+    number, line = lines[0]
     names = ["rows", "columns"] + ["entries"] * (layout == "coordinate")
     if len(line.split()) != len(names):
         raise text.error(number, f"expected the numbers of {', '.join(names)}, found {len(line.split())} fields")

@@ -184,7 +184,7 @@ def _fields(text: Text, number: int, line: str, dialect: str, section: str) -> l
         return fields
     if any(line[end:start].strip() for (_, end), (start, _) in zip(FIXED, FIXED[1:], strict=False)):
         raise text.error(number, "the fields are not in their fixed columns")
-    return [field for a, b in FIXED if (field := line[a:b].strip())]
+    return list(filter(None, (line[start:end].strip() for start, end in FIXED)))
 
 
 def _take(reader: _Reader, section: str, number: int, fields: list[str]) -> None:
@@ -203,20 +203,25 @@ def _parse(text: Text, dialect: str) -> LP:
     text = text.with_decimal_points() if dialect == "spreadsheet" else text
     reader, section, number, stream, slow_until = _Reader(text), "", 0, text.stream(0), 0
     while True:
-        if section == "COLUMNS" and dialect == "free" and (start := stream.tell()) >= slow_until:
-            chunk = stream.read(CHUNK) + stream.readline()
-            chunk = chunk[: match.start() + 1] if (match := re.search(rb"\n\S", chunk)) else chunk
-            if chunk[:1].isspace() and chunk.endswith(b"\n") and reader.take_columns(number + 1, chunk):
-                number += chunk.count(b"\n")
-                stream.seek(start + len(chunk))
-                continue
-            slow_until = start + max(len(chunk), CHUNK // 16)
-            stream.seek(start)
+        if section == "COLUMNS" and dialect == "free":
+            start = stream.tell()
+            if start >= slow_until:
+                chunk = stream.read(CHUNK) + stream.readline()
+                match = re.search(rb"\n\S", chunk)
+                chunk = chunk[: match.start() + 1] if match else chunk
+                if chunk[:1].isspace() and chunk.endswith(b"\n") and reader.take_columns(number + 1, chunk):
+                    number += chunk.count(b"\n")
+                    stream.seek(start + len(chunk))
+                    continue
+                slow_until = start + max(len(chunk), CHUNK // 16)
+                stream.seek(start)
         if not (line := stream.readline().decode()):
             raise text.error(None, "ENDATA must stand on a line of its own")
         number += 1
-        if not reader.rows and (sense := _SENSE.match(line)):
-            reader.maximize = reader.maximize or sense[1].upper() == "MAX"
+        if not reader.rows:
+            sense = _SENSE.match(line)
+            if sense:
+                reader.maximize = reader.maximize or sense[1].upper() == "MAX"
         if not (fields := _fields(text, number, line.rstrip("\n"), dialect, section)):
             continue
         head = fields[0].upper()

@@ -29,7 +29,8 @@ def read_qaplib(path: Path) -> tuple[Tensor, Tensor]:
         [[0.0, 5.0], [5.0, 0.0]]
     """
     text = Text(path)
-    number, line = (lines := text.lines())[0]
+    lines = text.lines()
+    number, line = lines[0]
     (first, *rest), body = line.split(), lines.beyond(number)
     n, values = text.size(number, first, "the size n", 1, MAX_ITEMS), text.values(body)
     if len(rest) > 2 or (n == 1 and not len(values)):

@@ -42,7 +42,8 @@ def _sparse(text: Text, body: Lines, m: int, blocks: list[int]) -> Sequence[np.n
     places = places * size + np.maximum(i, j)
     mixed = np.sort(places * (m + 1) + matrix)  # it may wrap around, which only costs the closer look
     if (mixed[1:] == mixed[:-1]).any():
-        order = np.lexsort(keys := np.stack([matrix, places]))
+        keys = np.stack([matrix, places])
+        order = np.lexsort(keys)
         for at in np.sort(order[1:][(np.diff(keys[:, order]) == 0).all(0)])[:1]:
             raise text.error(body[at][0], "this entry, or its mirror image, was given before")
     if matrix.max(initial=0) < m:
@@ -55,8 +56,10 @@ def _dense(text: Text, values: np.ndarray, blocks: list[int]) -> Sequence[np.nda
     found, start = [], 0
     for block, size in enumerate(blocks):
         own, start = values[:, start : start + _length(size)], start + _length(size)
-        if size > 0 and not np.allclose(own := own.reshape(-1, size, size), own.swapaxes(1, 2), ASYMMETRY, 0):
-            raise text.error(None, f"block {block + 1} of a dense matrix is not symmetric")
+        if size > 0:
+            own = own.reshape(-1, size, size)
+            if not np.allclose(own, own.swapaxes(1, 2), ASYMMETRY, 0):
+                raise text.error(None, f"block {block + 1} of a dense matrix is not symmetric")
         matrix, *place = at = (np.triu(own) if size > 0 else own).nonzero()
         found.append((matrix, np.full(len(matrix), block), place[0], place[-1], own[at]))
     return [np.concatenate(parts) for parts in zip(*found, strict=True)]
@@ -69,15 +72,17 @@ def _length(size: int) -> int:
 def load_sdpa(path: Path) -> tuple[SDP, str]:
     """`read_sdpa`, and which of the two forms the file has."""
     text = Text(path)
-    if b"*" in text.data and (match := re.search(rb"\n[ \t]*\*(INTEGER|RANK1)[\s,;]*\n[ \t]*\*[ \t]*\d", text.data)):
-        cause = (
-            f"the section *{match[1].decode()} is not part of a semidefinite program; remove it to solve the relaxation"
-        )
-        raise text.error(text.line_at(match.start(1)), cause)
+    if b"*" in text.data:
+        match = re.search(rb"\n[ \t]*\*(INTEGER|RANK1)[\s,;]*\n[ \t]*\*[ \t]*\d", text.data)
+        if match:
+            section = match[1].decode()
+            cause = f"the section *{section} is not part of a semidefinite program; remove it to solve the relaxation"
+            raise text.error(text.line_at(match.start(1)), cause)
     if b'"' in text.data:  # a spreadsheet's quotes, where a lone one opens a comment
         quoted = rb'(?m)^[ \t]*"[-+.0-9eEdD]+"[ \t]*([,;\t].*|$)'
         text = text.changed(re.sub(quoted, lambda line: line[0].replace(b'"', b" "), text.data))
-    header = iter(lines := text.lines('"*#%', ",;{}()"))
+    lines = text.lines('"*#%', ",;{}()")
+    header = iter(lines)
     m, count = (
         text.size(*_header_fields(text, header, 1, what)[0], what)
         for what in ("the number of constraints", "the number of blocks")
@@ -92,7 +97,8 @@ def load_sdpa(path: Path) -> tuple[SDP, str]:
     try:
         entries = _sparse(text, body, m, blocks)
     except FormatError:
-        if len(values := text.values(body)) != (m + 1) * sum(map(_length, blocks)) or text.name.endswith("-s"):
+        values = text.values(body)
+        if len(values) != (m + 1) * sum(map(_length, blocks)) or text.name.endswith("-s"):
             raise
         entries, form = _dense(text, values.reshape(m + 1, -1), blocks), "dense"
     return SDP.from_entries(blocks, *entries, b, maximize=True), form  # type: ignore[call-arg, arg-type, misc]

@@ -89,7 +89,8 @@ def read_bytes(path: Path) -> tuple[str, bytes]:
         name, given = "standard input", getattr(sys.stdin, "buffer", sys.stdin).read()
         raw = given.encode() if isinstance(given, str) else given
     else:
-        with open(name := os.fspath(path), "rb") as file:
+        name = os.fspath(path)
+        with open(name, "rb") as file:
             raw = file.read()
     try:
         raw = _expanded(raw, name)

@@ -60,7 +60,8 @@ class Lines:
         comment = re.compile(f"[{re.escape(self.comments)}].*")
         spaces = str.maketrans(self.separators, " " * len(self.separators))
         for number, line in self.text.numbered(self.after):
-            if (line := comment.sub("", line).translate(spaces)) and not line.isspace():
+            line = comment.sub("", line).translate(spaces)
+            if line and not line.isspace():
                 yield number, line
 
     def __getitem__(self, at: int) -> Line:
@@ -78,12 +79,17 @@ class Text:
         self.name, self.data = read_bytes(path)
         if b"\0" in self.data:
             raise self.error(self.line_at(self.data.index(0)), "this is not a text file")
-        if b"#" in self.data and (match := _ERROR_CELL.search(self.data)):  # it would pass for a comment
-            raise self.error(self.line_at(match.end()), f"{match[0].decode()} is a spreadsheet's error, and no value")
+        if b"#" in self.data:
+            match = _ERROR_CELL.search(self.data)
+            if match:  # it would pass for a comment
+                raise self.error(
+                    self.line_at(match.end()), f"{match[0].decode()} is a spreadsheet's error, and no value"
+                )
 
     def changed(self, data: bytes) -> "Text":
         """The same file, with other content on the same lines."""
-        (twin := copy.copy(self)).data = data
+        twin = copy.copy(self)
+        twin.data = data
         return twin
 
     @cached_property
@@ -115,7 +121,8 @@ class Text:
     def lines(self, comments: str = "#%", separators: str = ',;"') -> Lines:
         """Those of the whole file, which has to have one."""
         self.data = self.with_decimal_points(comments).data
-        if next(iter(lines := Lines(self, 0, comments, separators)), None) is None:
+        lines = Lines(self, 0, comments, separators)
+        if next(iter(lines), None) is None:
             raise self.error(None, "the file holds no data")
         return lines
 
@@ -144,7 +151,8 @@ class Text:
             data, start = re.sub(f"[{re.escape(comments)}].*".encode(), b"", memoryview(data)[start:]), 0
         if any(data.find(mark, start) >= 0 for mark in separators.encode()):
             data = data.translate(bytes.maketrans(separators.encode(), b" " * len(separators)))
-        (stream := io.BytesIO(data)).seek(start)
+        stream = io.BytesIO(data)
+        stream.seek(start)
         try:
             with warnings.catch_warnings(action="ignore"):
                 table = np.loadtxt(io.TextIOWrapper(stream, "ascii"), comments=None, ndmin=2)
@@ -176,7 +184,8 @@ class Text:
 
     def _numbers(self, number: int, line: str) -> np.ndarray:
         with suppress(ValueError):
-            if np.isfinite(values := np.array(line.split(), dtype=np.float64)).all() and "_" not in line:
+            values = np.array(line.split(), dtype=np.float64)
+            if np.isfinite(values).all() and "_" not in line:
                 return values
         return np.array([self.number(number, field) for field in line.split()])
 
@@ -187,7 +196,8 @@ class Text:
             return table
         values = array("d")
         for number, line in lines:
-            if len(fields := line.split()) != len(columns):
+            fields = line.split()
+            if len(fields) != len(columns):
                 cause = f"expected {len(columns)} fields ({', '.join(columns)}), found {len(fields)}"
                 raise self.error(
                     number, cause + "; is the file cut short?" * (next(iter(lines.beyond(number)), None) is None)

@@ -31,7 +31,12 @@ def leaf_of(x: Tensor) -> Tensor:
 
 def traced(f: Callable[[Tensor], T], x: Tensor) -> tuple[Tensor, T]:
     """A leaf with the values of x, and f of it."""
-    return recorded(lambda: (leaf := leaf_of(x), f(leaf)))
+
+    def trace() -> tuple[Tensor, T]:
+        leaf = leaf_of(x)
+        return leaf, f(leaf)
+
+    return recorded(trace)
 
 
 def joint_gradient(terms: list[tuple[Tensor, Any]], x: Tensor, **options: bool) -> Tensor:
@@ -51,7 +56,8 @@ def gradient_of(output: Tensor, x: Tensor, weights: Tensor | None = None, **opti
 def slope_of(f: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """∇f(x), as a function of x and of the tensors that f closes over. It has no graph if none of them needs one."""
     if x.requires_grad:
-        return gradient_of(f(own := x.view_as(x)), own, create_graph=True)
+        own = x.view_as(x)
+        return gradient_of(f(own), own, create_graph=True)
     learned = f(x).requires_grad
     leaf, value = traced(f, x)
     return gradient_of(value, leaf, create_graph=learned)
@@ -73,10 +79,20 @@ def unread_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[A
 def with_gradient(f: Callable[[Tensor], Tensor]) -> Callable[[Tensor], tuple[float, Tensor]]:
     """x ↦ (f(x), ∇f(x))."""
     oracle = unread_gradient(f)
-    return lambda x: (float((found := oracle(x))[0]), found[1])
+
+    def read_out(x: Tensor) -> tuple[float, Tensor]:
+        value, gradient = oracle(x)
+        return float(value), gradient
+
+    return read_out
 
 
 def second_order(f: Callable[[Tensor], Tensor], x: Tensor) -> tuple[float, Tensor, Map]:
     """The value, the gradient and the product with the Hessian."""
-    leaf, (value, grad) = traced(lambda x: (value := f(x), gradient_of(value, x, create_graph=True)), x)
+
+    def with_slope(x: Tensor) -> tuple[Tensor, Tensor]:
+        value = f(x)
+        return value, gradient_of(value, x, create_graph=True)
+
+    leaf, (value, grad) = traced(with_slope, x)
     return float(value.detach()), grad.detach(), lambda v: gradient_of(grad, leaf, v, retain_graph=True)

@@ -17,7 +17,9 @@ def _add(x: Tensor, direction: Tensor, factor: Any) -> Tensor:
 
 
 def _quotient(top: Any, bottom: Any, dead: Any) -> Any:
-    return torch.where(dead, 0.0, top / bottom) if isinstance(top, Tensor) else 0.0 if dead else top / bottom
+    if isinstance(top, Tensor):
+        return torch.where(dead, 0.0, top / bottom)
+    return 0.0 if dead else top / bottom
 
 
 def cg_steps(

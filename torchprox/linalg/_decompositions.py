@@ -109,6 +109,8 @@ def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def eigenvalues(x: Tensor) -> Tensor:
     """The ascending eigenvalues alone."""
-    if x.shape[-1] <= KERNEL_SIDE / 2 and x.is_cpu and suits_jacobi_kernel(wide := x.double()):
-        return eigh(wide)[0].to(x.dtype)
+    if x.shape[-1] <= KERNEL_SIDE / 2 and x.is_cpu:
+        wide = x.double()
+        if suits_jacobi_kernel(wide):
+            return eigh(wide)[0].to(x.dtype)
     return torch.linalg.eigvalsh(x)

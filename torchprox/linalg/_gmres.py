@@ -49,7 +49,10 @@ def gmres(apply: Map, b: Tensor, tol: float, max_iter: int) -> tuple[Tensor, Ten
     x, residual = torch.zeros_like(b), b.where(~lost, 0.0)
     b, first, going = residual, row_norms(residual), ~lost
     length, size = min(b.shape[1], max(BASIS_ENTRIES // max(b.numel(), 1), SHORTEST_CYCLE)), first
-    while max_iter > 0 and (going := going & (size > tol * first)).any():
+    while max_iter > 0:
+        going = going & (size > tol * first)
+        if not going.any():
+            break
         move, count = _cycle(apply, residual.where(going, 0.0), tol * first, length)
         left = b - apply(x + move)
         before, max_iter = size, max_iter - count

@@ -112,7 +112,10 @@ def implicit(equations: Map, z: Tensor, name: str, tol: float = 0.0, solve: Solv
 
         return joined(implicit(lambda rows: paired(equations(joined(rows))), paired(z), name, tol))
     z = z.detach()
-    if not torch.is_grad_enabled() or not z.numel() or not (residual := equations(z)).requires_grad:
+    if not torch.is_grad_enabled() or not z.numel():
+        return z
+    residual = equations(z)
+    if not residual.requires_grad:
         return z
     inverse = _Inverse(solve or _krylov(equations, z, name, tol))
     z = _Step.apply(z, residual, inverse, False)

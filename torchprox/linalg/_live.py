@@ -37,7 +37,8 @@ class Memo(Generic[T]):
             if [(t.shape, t.dtype, t.device) for t in keys] == kinds and all(map(torch.equal, keys, tensors)):
                 return value
         with torch.inference_mode(False), torch.no_grad():
-            self.entries.appendleft(([t.clone() for t in tensors], value := compute()))
+            value = compute()
+            self.entries.appendleft(([t.clone() for t in tensors], value))
         return value
 
 
@@ -74,7 +75,8 @@ class LiveMatrix:
         return self
 
     def _with(self, **changes: Any) -> "LiveMatrix":
-        vars(twin := copy.copy(self)).update(changes)
+        twin = copy.copy(self)
+        vars(twin).update(changes)
         return twin
 
     @property
@@ -89,7 +91,8 @@ class LiveMatrix:
 
     def with_unit_rows(self, batch: tuple[int, ...], like: Tensor) -> tuple["LiveMatrix", Tensor]:
         """The matrices with their rows at unit length, and the factors that this took, for the rows of a `batch`."""
-        lengths = torch.linalg.vector_norm((dense := self.to_dense().to(like)).detach(), dim=-1)
+        dense = self.to_dense().to(like)
+        lengths = torch.linalg.vector_norm(dense.detach(), dim=-1)
         scale = 1 / lengths.where(lengths > 0, 1.0)
         return self._with(source=dense * scale[..., None], flipped=False, batch=batch), as_rows(scale, batch, like)
 

@@ -32,9 +32,12 @@ def read(*values: Scalar) -> list[Any]:
         return [_on_the_host(v) if isinstance(v, Tensor) else v for v in values]
     joined = _on_the_host(torch.cat([t.reshape(-1) for t in tensors]))
     parts = iter(np.split(joined, np.cumsum([t.numel() for t in tensors])))
-    return [
-        (next(parts).reshape(v.shape) if v.ndim else next(parts).item()) if isinstance(v, Tensor) else v for v in values
-    ]
+
+    def taken(like: Tensor) -> Any:
+        part = next(parts)
+        return part.reshape(like.shape) if like.ndim else part.item()
+
+    return [taken(v) if isinstance(v, Tensor) else v for v in values]
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -130,7 +130,8 @@ class Ridge:
 
     def _sparse_solve(self) -> Callable[[Any], Any]:
         if self.lu is None:
-            self.lu = sparse_solver((rows := self.small.sparse.astype("float64")) @ rows.T)
+            rows = self.small.sparse.astype("float64")
+            self.lu = sparse_solver(rows @ rows.T)
         return self.lu
 
     @outside_graphs

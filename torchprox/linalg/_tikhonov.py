@@ -79,7 +79,7 @@ class Tikhonov:
                 if error <= default_tol(like.dtype, *MATCH) * norm(image):
                     yield guess._replace(values=guess.values.clamp(min=0)), in_range
 
-    def _beside(self, step: Scalar, like: Tensor) -> Scalar:
+    def _per_system(self, step: Scalar, like: Tensor) -> Scalar:
         """A step for each system, shaped to multiply `like`."""
         return step.reshape(-1, *[1] * (like.ndim - 1)) if isinstance(step, Tensor) and step.ndim else step
 
@@ -100,7 +100,7 @@ class Tikhonov:
     def correction(self, residual: Tensor, step: Scalar, tol: float | None = None, most: int | None = None) -> Tensor:
         """The d that minimizes ‖Ad − residual‖² + ‖d‖² / step. `tol` and `most` limit conjugate gradients."""
         right = residual if self.in_range else self.A.adjoint(residual)
-        step = self._beside(step, right)
+        step = self._per_system(step, right)
         if self.spectrum is None:
             tol = default_tol(right.dtype, *SOLVED) if tol is None else tol
             return self._by_conjugate_gradients(right, step, tol, most or 100 + 10 * right.numel())

@@ -93,7 +93,8 @@ class MaskedSquares(PureTorch):
 
     def __call__(self, x: Tensor) -> Tensor:
         points = self._points(x)
-        mask, target = self._parts(work := promote(points.x))
+        work = promote(points.x)
+        mask, target = self._parts(work)
         return points.values(points.to_rows(mask * squares(work - target)).sum(-1) / 2)
 
     def prox(self, x: Tensor, step: Scalar = 1.0) -> Tensor:
@@ -252,7 +253,8 @@ class Quadratic(PureTorch):
     dim, needs_data, is_smooth = -1, True, True
 
     def __init__(self, Q: Any, q: Any = None) -> None:
-        self.Q: Matrix = live if isinstance(live := operand(Q, "Q"), LiveMatrix) else symmetric_map(Q, "Q")
+        live = operand(Q, "Q")
+        self.Q: Matrix = live if isinstance(live, LiveMatrix) else symmetric_map(Q, "Q")
         self.q = side(torch.zeros(self.Q.shape[0], device="cpu") if q is None else q, "q", self.Q)
         self._eigen, self._least, values = None, 0.0, None
         if isinstance(self.Q, LiveMatrix):

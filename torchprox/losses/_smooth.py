@@ -68,7 +68,7 @@ class Smooth(Operator):
         (tensor(12.5000), tensor([1.5000, 2.0000]))
     """
 
-    is_smooth = True
+    is_smooth = solves_for_prox = True
 
     def __init__(
         self,

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, Set
+from torchprox._core.operator import Operator
+from torchprox._core.set import Set
 from torchprox.nn._layers import Project
 
 
@@ -38,8 +40,9 @@ def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
     return _parametrized_shell, (kind, list(module.parametrizations)), kind.__getstate__(module)
 
 
-def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact") -> nn.Module:
-    """Make `module.<name>` the projection of a free parameter on `space`.
+@any_spelling
+def constrain(module: nn.Module, name: str, constraint: Set, gradient: str = "exact") -> nn.Module:
+    """Make `module.<name>` the projection of a free parameter on a set.
 
     Any optimizer can then train it. With "exact" gradients, what the projection drops gets none, so a sparse support or
     a quantized value cannot change: use `gradient="straight-through"` for those.
@@ -47,7 +50,7 @@ def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact")
     Args:
         module: It is changed in place.
         name: That of one of its tensors.
-        space: The set.
+        constraint: The set.
         gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
 
     Returns:
@@ -60,9 +63,9 @@ def constrain(module: nn.Module, name: str, space: Set, gradient: str = "exact")
     """
     if not isinstance(module, nn.Module) or not isinstance(getattr(module, name, None), Tensor):
         raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
-    constraint = Constraint(space, gradient)
-    constraint(getattr(module, name).detach())  # a set that does not fit raises before the module changes
-    parametrize.register_parametrization(module, name, constraint)
+    projection = Constraint(constraint, gradient)
+    projection(getattr(module, name).detach())  # a set that does not fit raises before the module changes
+    parametrize.register_parametrization(module, name, projection)
     type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
     return module
 
@@ -104,6 +107,7 @@ class ConstrainedLinear(nn.Linear):
         tensor([1., 1.])
     """
 
+    @any_spelling
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)
         constrain(self, "weight", constraint, gradient)
@@ -124,6 +128,7 @@ class ConstrainedConv2d(nn.Conv2d):
         1
     """
 
+    @any_spelling
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)
         constrain(self, "weight", constraint, gradient)

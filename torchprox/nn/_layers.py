@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
-from torchprox._core.arguments import arguments_of, moved, remade
+from torchprox._core.arguments import any_spelling, arguments_of, moved, remade
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.operator import Operator, check_operator
+from torchprox._core.set import Set
 
 GRADIENTS = ("exact", "straight-through")
 
@@ -62,10 +63,10 @@ class MapLayer(nn.Module):
 
 
 class Project(MapLayer):
-    """x ↦ space.project(x): `Project(tp.sets.Simplex(dim=-1))` is sparsemax.
+    """x ↦ constraint.project(x): `Project(tp.sets.Simplex(dim=-1))` is sparsemax.
 
     Args:
-        space: The set.
+        constraint: The set.
         gradient: "exact", or "straight-through" to pass gradients on as if the map were the identity.
 
     Examples:
@@ -76,8 +77,9 @@ class Project(MapLayer):
                 [2.]])
     """
 
-    def __init__(self, space: Set, gradient: str = "exact") -> None:
-        super().__init__(check_operator(space, "space", Set), gradient)
+    @any_spelling
+    def __init__(self, constraint: Set, gradient: str = "exact") -> None:
+        super().__init__(check_operator(constraint, "constraint", Set), gradient)
 
     def forward(self, x: Tensor, **arguments: Any) -> Tensor:
         """Keywords replace the set's own arguments for this call."""

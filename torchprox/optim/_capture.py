@@ -24,5 +24,7 @@ def _obstacle(pairs: Pairs) -> str | None:
 
 def check_capture(pairs: Pairs) -> None:
     """Refuse to be recorded if the replays would be wrong."""
-    if is_capturing() and (obstacle := _obstacle(pairs)) is not None:
-        raise capture_refused("ProximalDistance", obstacle)
+    if is_capturing():
+        obstacle = _obstacle(pairs)
+        if obstacle is not None:
+            raise capture_refused("ProximalDistance", obstacle)

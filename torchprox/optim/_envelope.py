@@ -24,7 +24,7 @@ from torchprox.optim._schemes.base import Scheme
 BACKTRACKS = 40  # each at least halves η, so this spans twelve orders of magnitude
 SAFETY = 0.5  # η times the curvature after a cut; at 1 the envelope is flat along the stiffest direction
 SLACK = 0.125  # η doubles if it is under this share of what the curvature allows
-ROUNDING = 8  # units in the last place by which two values of the loss may differ through rounding alone
+LOSS_ULPS = 8  # units in the last place by which two values of the loss may differ through rounding alone
 DYKSTRA_ROUNDS = 500
 
 
@@ -77,7 +77,7 @@ class Envelope:
                 before, x = x, self._on(scheme, x + correction)
                 correction += before - x
                 moved += float((before - x).norm())
-            if not moved > ROUNDING * torch.finfo(x.dtype).eps * float(x.norm()):
+            if not moved > LOSS_ULPS * torch.finfo(x.dtype).eps * float(x.norm()):
                 break
         return x
 
@@ -87,7 +87,7 @@ class Envelope:
         return _Point(x, loss, float(loss), flatten(list(map(gradient, self.parameters))).clone())
 
     def _noise(self, point: _Point) -> float:
-        return ROUNDING * torch.finfo(point.x.dtype).eps * abs(point.value)
+        return LOSS_ULPS * torch.finfo(point.x.dtype).eps * abs(point.value)
 
     def _descend(self, start: _Point) -> _Point:
         """A projected gradient step, with η cut until it is under the inverse curvature along the step."""
@@ -96,7 +96,7 @@ class Envelope:
             end = self._at(self._project(start.x - self.eta * start.gradient))
             move = end.x - start.x
             length = float(move.norm())
-            if length <= ROUNDING * torch.finfo(move.dtype).eps * float(start.x.norm()):
+            if length <= LOSS_ULPS * torch.finfo(move.dtype).eps * float(start.x.norm()):
                 # Either stationary, or η is too short to show. A longer one is tried next time, if it is not huge.
                 if 0 < self.eta * float(start.gradient.norm()) < SLACK * float(start.x.norm()) and self.eta == first:
                     self.eta *= 2

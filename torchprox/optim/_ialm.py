@@ -25,7 +25,7 @@ from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentatio
 
 LEAST_GAIN = 0.05  # the noisiest constraint is still smoothed over only 20 steps, so that it lags less than a period
 FORGETTING = 0.02  # the noise is measured over about a period
-ROUNDING = 1e-5  # a violation this small beside the multiplier's own scale is float32's rounding
+NEGLIGIBLE_VIOLATION = 1e-5  # a violation this small beside the multiplier's own scale is float32's rounding
 PROGRESS = 0.7  # β stays as it is if a period has cut the violation by this factor
 BETA_RANGE = 1e8  # beyond this rise the loss is lost beside the penalty in float32
 PERIOD = 50  # steps in which a stochastic optimizer settles after a change of the multipliers
@@ -35,7 +35,7 @@ _ZEROS = ("y", "smooth", "last", "change", "power", "zigzag", "total", "previous
 def _joined(values: Any, name: str, like: Tensor) -> Tensor:
     if isinstance(values, dict):
         values = list(values.values())
-    parts = [] if values is None else list(values) if isinstance(values, (tuple, list)) else [values]
+    parts = checks.listed(values)
     if not all(isinstance(part, Tensor) for part in parts):
         raise TypeError(f"{name} must be a tensor, a list of tensors or None, got {values!r}")
     return flatten(parts).to(like.dtype) if parts else like.new_zeros(0)
@@ -142,7 +142,8 @@ class IALM(Wrapper):
             raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
         value = c.detach().to(self._dual["y"].dtype)
         if self._synchronize and (c.requires_grad or loss.requires_grad) and has_ranks():
-            torch.distributed.all_reduce(value := value.clone(), group=self._group)
+            value = value.clone()
+            torch.distributed.all_reduce(value, group=self._group)
             value /= torch.distributed.get_world_size(self._group)
         if not self._steps and (first or not self._exact):
             self._dual["beta"] = self._initial_penalty(value)
@@ -184,7 +185,7 @@ class IALM(Wrapper):
             d["y"], d["beta"] = ascend(mean, d["y"], sigma, self._equalities), d["beta"] * self._growth
             return
         noise = 0.0 if self._exact else (d["power"] / self._period).sqrt()
-        clear = slack.abs() > 2 * noise + ROUNDING * d["y"].abs() / d["first"]
+        clear = slack.abs() > 2 * noise + NEGLIGIBLE_VIOLATION * d["y"].abs() / d["first"]
         persists = clear & (slack * d["previous"] > 0) & (slack.abs() > PROGRESS * d["previous"].abs())
         beta = torch.where(persists, d["beta"] * self._growth, d["beta"])
         beta = torch.where(slack * d["previous"] < 0, beta / self._growth, beta)

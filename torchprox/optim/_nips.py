@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.fusion import check_fused, is_capturing
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
-from torchprox._parameters.batches import assign, batches, beside
+from torchprox._parameters.batches import assign, batches, on_device_of
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import ListPass
 from torchprox._parameters.shards import local, shard
@@ -64,6 +65,7 @@ class NIPS(ProximalOptimizer):
 
     _saved_as = "NIPS"
 
+    @any_spelling
     def __init__(
         self,
         params: ParamsT,
@@ -113,6 +115,6 @@ class NIPS(ProximalOptimizer):
         elif op is None or is_uniform(op):
             for batch in batches(params):
                 grads = [local(shard(dense_gradient(p), p)) for p in batch]
-                _step_entries(list(map(local, batch)), grads, op, beside(lr, batch[0]))
+                _step_entries(list(map(local, batch)), grads, op, on_device_of(lr, batch[0]))
         else:
             step_together(op, params, move, lr)

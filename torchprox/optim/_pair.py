@@ -122,13 +122,15 @@ class Pair:
     def begin(self) -> None:
         """Look at the weights before the first step, and not earlier, since the user may still load others."""
         self.begun = True
-        if self.scheme is not None and not self.scheme.landed and (inside := self._started_inside()):
-            self._hold(inside)
-            self.keeper.keep()  # type: ignore[union-attr]
-            if len(inside) == len(self.constraint.weights):
-                self.stop()
-            else:
-                self._use(self.method)
+        if self.scheme is not None and not self.scheme.landed:
+            inside = self._started_inside()
+            if inside:
+                self._hold(inside)
+                self.keeper.keep()  # type: ignore[union-attr]
+                if len(inside) == len(self.constraint.weights):
+                    self.stop()
+                else:
+                    self._use(self.method)
 
     @property
     def _is_open(self) -> bool:
@@ -144,10 +146,12 @@ class Pair:
     def follow(self) -> None:
         """After a step or a landing: hand over to a successor, or change the method if the reach says so."""
         reach = self.reach.read()
-        if self.scheme is not None and (successor := self.scheme.successor) is not None:
-            self._replace(successor)
-            self.decided = True
-            self.method = self.method if successor.landed else successor.name
+        if self.scheme is not None:
+            successor = self.scheme.successor
+            if successor is not None:
+                self._replace(successor)
+                self.decided = True
+                self.method = self.method if successor.landed else successor.name
         if reach is not None and self._is_open:
             self._reconsider(reach)
         if reach is not None and self.scheme is not None:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchprox._core.iterate import user_level
 from torchprox._core.points import widen
 from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.shards import local
 from torchprox.optim._base import Closure, parameters_of
-from torchprox.optim._handover import Handover
 from torchprox.optim._inner import forget_spoiled_state, searches_lines
+from torchprox.optim._inner_step import InnerStep
 from torchprox.optim._pair import Pair
 from torchprox.optim._schemes.base import Run, Schedule, Scheme
 from torchprox.optim._schemes.choice import sparse_grid_weights
@@ -81,7 +82,9 @@ class Pairs:
         if method == "curvature" and all(site.layer is None for c in self.constraints for site in c.sites):
             raise ValueError('method="curvature" watches the inputs of layers, so name modules and not bare tensors')
         used = ", ".join(sorted({repr(pair.method) for pair in self}))
-        warnings.warn(f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=3)
+        warnings.warn(
+            f"no pair has the choice of method={method!r}, so the run starts with {used}", stacklevel=user_level()
+        )
 
     def notice_edits(self) -> None:
         """Find the weights that the user has changed. If all have changed they were loaded, perhaps after a NaN."""
@@ -131,7 +134,7 @@ class Pairs:
         for scheme in schemes:
             scheme.open()
         probes = [pair.reach for pair in self if pair.measures]
-        loss = Handover(self.run.optimizer, [*schemes, *probes], schedule.now).step(closure)
+        loss = InnerStep(self.run.optimizer, [*schemes, *probes], schedule.now).step(closure)
         self.record()
         schedule.tick()
         for scheme in schemes:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import promote
-from torchprox._parameters.batches import beside
+from torchprox._parameters.batches import on_device_of
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._pairs import Pairs
 from torchprox.solvers._methods.distance_rule import penalized_step
@@ -31,5 +31,5 @@ def paper_step(pairs: Pairs, inner_step: Callable[[], Any], rho: float) -> Any:
     pairs.run.schedule.tick()
     groups = groups_of(pairs.run.optimizer)
     for weight, anchor in anchors.items():
-        weight.copy_(penalized_step(promote(weight), anchor, beside(rate(groups[weight]), weight), rho))
+        weight.copy_(penalized_step(promote(weight), anchor, on_device_of(rate(groups[weight]), weight), rho))
     return loss

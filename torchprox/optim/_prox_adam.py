@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import check_fused, is_capturing
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
-from torchprox._parameters.batches import assign, batches, beside, entries
+from torchprox._parameters.batches import assign, batches, entries, on_device_of
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import ListPass
 from torchprox._parameters.shards import gathered, joined, local, shard, total
@@ -31,7 +32,7 @@ def _pooled(op: Operator, second: Tensor) -> Tensor:
 
 def _part(step: Tensor, like: Tensor) -> Tensor:
     """A step for each point or entry, in a form that multiplies this rank's part of `like`."""
-    return local(shard(step.expand(like.shape), like)) if step.ndim else beside(step, like)
+    return local(shard(step.expand(like.shape), like)) if step.ndim else on_device_of(step, like)
 
 
 @ListPass
@@ -105,6 +106,7 @@ class ProxAdam(ProximalOptimizer):
 
     _saved_as = "ProxAdam"
 
+    @any_spelling
     def __init__(
         self,
         params: ParamsT,
@@ -148,7 +150,7 @@ class ProxAdam(ProximalOptimizer):
     @staticmethod
     def _kept(group: dict[str, Any], like: Tensor) -> Scalar | None:
         """The share of a weight that its decay leaves."""
-        return beside(1 - rate(group) * group["weight_decay"], like) if group["weight_decay"] else None
+        return on_device_of(1 - rate(group) * group["weight_decay"], like) if group["weight_decay"] else None
 
     def _move(self, batch: list[Tensor], steps: Sequence[Tensor], group: dict[str, Any]) -> list[Tensor]:
         firsts, biases = self._moments(batch, "exp_avg"), self._biases(batch, group["betas"][0])
@@ -158,12 +160,12 @@ class ProxAdam(ProximalOptimizer):
     def _step_together(self, params: list[Tensor], group: dict[str, Any]) -> None:
         pairs = zip(self._moments(params, "exp_avg_sq"), self._biases(params, group["betas"][1]), strict=True)
         mean = total((v.sum() / bias for v, bias in pairs), params) / max(entries(params), 1)
-        step = _steps([mean], beside(rate(group), mean), group["eps"])[0]
+        step = _steps([mean], on_device_of(rate(group), mean), group["eps"])[0]
         step = step.nan_to_num(0.0)  # a NaN gradient reaches the weight through m
         step_together(group["prox"], params, lambda batch: self._move(batch, [step] * len(batch), group), step)
 
     def _step_apart(self, batch: list[Tensor], group: dict[str, Any]) -> None:
-        op, lr, eps = group["prox"], beside(rate(group), batch[0]), float(group["eps"])
+        op, lr, eps = group["prox"], on_device_of(rate(group), batch[0]), float(group["eps"])
         firsts, seconds = self._moments(batch, "exp_avg"), self._moments(batch, "exp_avg_sq")
         biases1, biases2 = (self._biases(batch, beta) for beta in group["betas"])
         if op is None or is_uniform(op):

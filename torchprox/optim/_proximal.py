@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
+from torchprox._core.arguments import respelled
 from torchprox._core.checks import Scalar
 from torchprox._core.fusion import fusing
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import promote, row_norms, work_dtype
 from torchprox._kernels import on_host
-from torchprox._parameters.batches import FEW, Lazy, assign, batches, beside, entries
+from torchprox._parameters.batches import FEW, Lazy, assign, batches, entries, on_device_of
 from torchprox._parameters.frameworks import is_unflattening, refuse_dealt_out, refuse_flattened, replaced, sees_shapes
 from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
 from torchprox._parameters.shards import gathered, is_sharded
@@ -63,7 +64,9 @@ def prox_apart(op: Operator | None, points: Sequence[Tensor], steps: Scalar | Se
         step = [flatten(steps)] if isinstance(steps, Sequence) else steps
         return unflatten(prox_apart(op, [flatten(points)], step)[0], points)
     each = (
-        [s.nan_to_num(0.0) for s in steps] if isinstance(steps, Sequence) else [beside(steps, points[0])] * len(points)
+        [s.nan_to_num(0.0) for s in steps]
+        if isinstance(steps, Sequence)
+        else [on_device_of(steps, points[0])] * len(points)
     )
     return [prox_parameters(op, [x], step)[0] for x, step in zip(points, each, strict=True)]
 
@@ -102,7 +105,8 @@ class ProximalOptimizer(Optimizer):
         return {**super().__getstate__(), "_fused": self._fused}
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        if not (isinstance(lr := group["lr"], Tensor) and lr.numel() == 1 and not on_host(lr)):
+        lr = group["lr"]
+        if not (isinstance(lr, Tensor) and lr.numel() == 1 and not on_host(lr)):
             checks.number(lr, "lr")
         if isinstance(group["prox"], (list, tuple)):
             group["prox"] = Sum(*group["prox"])
@@ -111,7 +115,7 @@ class ProximalOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have its own `prox`."""
-        super().add_param_group(param_group)
+        super().add_param_group(respelled(param_group, ["prox"]) if isinstance(param_group, dict) else param_group)
         group = self.param_groups.pop()
         group["params"] = list(dict.fromkeys(group["params"]))  # a tied weight counts once
         self._check_group(group)

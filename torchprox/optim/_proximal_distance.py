@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox._core.fusion import check_fused, fusing
-from torchprox._core.operator import Set
-from torchprox._parameters.constraint import Constraint, Target, all_fitting, checked_pairs, constraints_on
+from torchprox._core.set import Set
+from torchprox._parameters.constraint import Constraint
 from torchprox._parameters.frameworks import refuse_flattened, successors
 from torchprox._parameters.layers import warn_left_out
+from torchprox._parameters.resolving import Target, all_fitting, checked_pairs, constraints_on
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered
 from torchprox.optim import _old_formats, _progress
@@ -79,6 +81,7 @@ class ProximalDistance(Wrapper):
 
     _saved_as = "ProximalDistance"
 
+    @any_spelling
     def __init__(
         self,
         optimizer: Optimizer,
@@ -98,11 +101,13 @@ class ProximalDistance(Wrapper):
         super().__init__(optimizer)
         if rho is not None and not callable(rho):
             raise TypeError(f"rho must be a function of the step number, or None, got {rho!r}")
+        if rho is not None:  # the paper's rule reaches the set only at the end
+            land = 1.0
         self._schedule = schedule = Schedule(
             checks.integer(total_steps, "total_steps", 1),
             None if pull is None else checks.number(pull, "pull", 0, 1, strict=True),
             None if anneal is None else checks.number(anneal, "anneal", 0, 1),
-            1.0 if rho is not None else None if land is None else checks.number(land, "land", 0, 1),
+            None if land is None else checks.number(land, "land", 0, 1),
             None if refresh is None else checks.integer(refresh, "refresh", 1),
             metric,
             paper=rho is not None,
@@ -164,10 +169,11 @@ class ProximalDistance(Wrapper):
         names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
         return constraints_on(weights, space, names | self._names())
 
-    def add_constraint(self, weights: Target, space: Set | Iterable[Set]) -> None:
+    @any_spelling
+    def add_constraint(self, weights: Target, constraint: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
         self._follow_parameters()
-        constraints = self._resolve(weights, space)
+        constraints = self._resolve(weights, constraint)
         self._leave_device()
         self._pairs.add(constraints)
 
@@ -190,12 +196,14 @@ class ProximalDistance(Wrapper):
         """Move the constraints to the tensors that have taken their weights' places, as under Accelerate's FSDP2."""
         now = list(parameters_of(self))
         is_in_place = all(at < len(now) and now[at] is w for w, at in self._pairs.places.items())
-        if not is_in_place and (lost := self._pairs.places.keys() - set(now)):
-            new = successors(self._pairs.places, lost, now)
-            progress, tensors = _progress.saved(self._pairs, padded=False)
-            self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])
-            moved = {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()}
-            self._load(progress | {"eta": self._eta}, moved)
+        if not is_in_place:
+            lost = self._pairs.places.keys() - set(now)
+            if lost:
+                new = successors(self._pairs.places, lost, now)
+                progress, tensors = _progress.saved(self._pairs, padded=False)
+                self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])
+                moved = {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()}
+                self._load(progress | {"eta": self._eta}, moved)
         for constraint in self._constraints:
             refuse_flattened(constraint.space, constraint.weights)
 
@@ -203,7 +211,8 @@ class ProximalDistance(Wrapper):
         """Schedule-free optimizers swap in averaged weights at `eval()`, and users call that on the inner one."""
         inner = innermost(self.optimizer)
         for name in ("train", "eval"):
-            if callable(switch := getattr(type(inner), name, None)):
+            switch = getattr(type(inner), name, None)
+            if callable(switch):
                 setattr(inner, name, partial(self._switch_mode, partial(switch, inner)))
 
     @torch.no_grad()
@@ -297,14 +306,16 @@ class ProximalDistance(Wrapper):
         return saved if self._as_saved(saved) else self._setup()
 
     def _adopt(self, setup: Any) -> None:
-        if setup != self._setup() and (constraints := self._as_saved(setup)):
-            kept = {w for constraint in constraints for w in constraint.weights}
-            entries = [
-                (w, site, c.space) for c in self._constraints for w, site in zip(c.weights, c.sites, strict=True)
-            ]
-            names = [site.name or repr(space) for w, site, space in entries if w not in kept and w.ndim > 1]
-            warn_left_out(names, "the checkpoint is of a run that did not constrain them")
-            self._rebuild(constraints)
+        if setup != self._setup():
+            constraints = self._as_saved(setup)
+            if constraints:
+                kept = {w for constraint in constraints for w in constraint.weights}
+                entries = [
+                    (w, site, c.space) for c in self._constraints for w, site in zip(c.weights, c.sites, strict=True)
+                ]
+                names = [site.name or repr(space) for w, site, space in entries if w not in kept and w.ndim > 1]
+                warn_left_out(names, "the checkpoint is of a run that did not constrain them")
+                self._rebuild(constraints)
 
     def _save(self) -> tuple[Any, Memory]:
         progress, tensors = _progress.saved(self._pairs, _progress.needs_fixed_layout(self._pairs))

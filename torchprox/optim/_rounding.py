@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import Pass
-from torchprox._parameters.batches import beside
+from torchprox._parameters.batches import on_device_of
 from torchprox._parameters.rows import as_rows, rows_of
 from torchprox._parameters.shards import local
 from torchprox.optim._inner import rate
@@ -62,4 +62,4 @@ def rounding_at_random(
             kept = 1 - rate(group) * group["weight_decay"] if group.get("decoupled_weight_decay") else None
             if old.numel():
                 with rows_of(w) as rows:
-                    _add_and_round(rows, as_rows(old), beside(kept, rows), beside(offset, rows))
+                    _add_and_round(rows, as_rows(old), on_device_of(kept, rows), on_device_of(offset, rows))

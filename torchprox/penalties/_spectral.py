@@ -8,8 +8,9 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import Dim, check_dim
+from torchprox._core.set import Set
 from torchprox.functional._low_rank_norms import NORMS, Spectrum
 from torchprox.penalties._norms import MatrixPenalty
 from torchprox.sets import Rank, Sparse

@@ -23,7 +23,7 @@ from torchprox.solvers._factored.outer import SdpRun
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
 DEPENDENT = 1e-13  # a relative singular value that is rounding
-ROUNDING = 1e3  # in units of eps, the miss of the equations that does not prove them inconsistent
+CONSISTENT_ULPS = 1e3  # in units of eps, the miss of the equations that does not prove them inconsistent
 START_NOISE = 0.1  # breaks the symmetry between u₊ and u₋
 DUST = 1e-3  # entries that together are this share of the tolerance are set to zero
 TOL = 1e-7  # fine enough to tell the support from the entries that are on their way to zero
@@ -99,7 +99,8 @@ def _by_squares(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: 
 
 def _as_linear_program(matrix: LinearMap, b: Tensor) -> Triples:
     """The same from the interior-point method, on z = z₊ − z₋."""
-    index, columns = torch.arange(n := matrix.shape[1], device=b.device), equilibrate(matrix)[1]
+    n = matrix.shape[1]
+    index, columns = torch.arange(n, device=b.device), equilibrate(matrix)[1]
     white, whitening = _whitened(columns_of(matrix, index, columns))
     signs, goal = torch.cat([torch.ones_like(columns), -torch.ones_like(columns)]), whitening @ b
     form = Stage(
@@ -163,14 +164,17 @@ def basis_pursuit(
     loop.default_tol(dtype, TOL)
     if not largest(target):
         return loop.run(Result, [Iterate(matrix.zeros(matrix.shape[1]).to(dtype), 0.0, bound=0.0)])
-    if not (kept := ~redundant_rows(matrix, target, dtype)).all():
+    kept = ~redundant_rows(matrix, target, dtype)
+    if not kept.all():
         matrix, target = rows_of(matrix, kept), target[kept]
     stored = matrix.dense is not None or matrix.sparse is not None
     magnitudes = entrywise_power(matrix, 1).T if stored else None
 
     def steps() -> Iterator[Iterate]:
         bound = 0.0
-        for z, y, status in _triples(matrix, target, max(loop.tol, ROUNDING * torch.finfo(dtype).eps), loop, source):
+        for z, y, status in _triples(
+            matrix, target, max(loop.tol, CONSISTENT_ULPS * torch.finfo(dtype).eps), loop, source
+        ):
             steepest, gain = max(largest(matrix.T @ y), TINY_DOUBLE), dot(target, y)
             blur = PRODUCT_ERROR * (steepest if magnitudes is None else largest(magnitudes @ y.abs()))
             bound = max(bound, (gain - PRODUCT_ERROR * dot(target.abs(), y.abs())) / (steepest + blur))

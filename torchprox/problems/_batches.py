@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.iterate import QUIET, ConvergenceWarning
+from torchprox._core.iterate import QUIET, ConvergenceWarning, user_level
 from torchprox._core.points import widen, work_dtype
 from torchprox._core.result import Result, Status
 from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED, named_failures
@@ -72,9 +72,10 @@ class Objective:
 
 def warn_of_failures(name: str, states: Tensor, batch: tuple[int, ...], differentiable: bool) -> None:
     """Name the samples that are not solved."""
-    if (failures := named_failures(states, batch)) and not QUIET.get():
+    failures = named_failures(states, batch)
+    if failures and not QUIET.get():
         note = ". Such a sample passes on no gradient, since it would be unreliable" if differentiable else ""
-        warnings.warn(f"{name}: {failures}{note}", ConvergenceWarning, stacklevel=6)
+        warnings.warn(f"{name}: {failures}{note}", ConvergenceWarning, stacklevel=user_level())
 
 
 def batch_status(states: Tensor) -> Status | None:

@@ -100,7 +100,8 @@ def linear_complementarity(
                 return
 
     def steps() -> Iterator[Iterate]:
-        yield report(x := torch.zeros_like(b))
+        x = torch.zeros_like(b)
+        yield report(x)
         if stored and rho is None:
             yield from map(report, active_set_steps(matrix, target))
         for attempt in range(RESTARTS + 1 if rho is None else 1):

@@ -23,7 +23,7 @@ from torchprox.solvers._run.variables import Variables
 RELAXED_TOL = 1e-7  # the relaxation only supplies a bound, which has settled by then
 TOL = 1e-8  # the certificate is a small difference of two large values
 SLACK = 10  # an error in X of this many times `tol`, beside the misfit, changes the objective by twice as many
-ROUNDING = 1e-13  # the error in X, beside H, that the iteration cannot get under
+ERROR_FLOOR = 1e-13  # the error in X, beside H, that the iteration cannot get under
 GAP = 100  # in units of `tol`, the relative gap to the bound that counts as closed
 RELAXED = 1000  # the most iterations on the convex relaxation
 
@@ -79,11 +79,11 @@ def hankel_approximation(
             misfit = norm(h - x)
             point.x, point.objective, point.bound = (x * unit).to(given.dtype), (misfit * unit) ** 2, bound * unit**2
             # The misfit may be a tiny part of H, as under an offset, and the errors have to be small beside it.
-            point.residual = point.error / min(max(SLACK * misfit, ROUNDING / (loop.tol or ROUNDING)), 1.0)
+            point.residual = point.error / min(max(SLACK * misfit, ERROR_FLOOR / (loop.tol or ERROR_FLOOR)), 1.0)
             yield point
 
     def is_proved(result: SplittingResult) -> bool:
-        exact = result.objective <= (max(10 * ROUNDING, torch.finfo(given.dtype).eps) * unit) ** 2
+        exact = result.objective <= (max(10 * ERROR_FLOOR, torch.finfo(given.dtype).eps) * unit) ** 2
         return result.converged and (
             exact or result.objective - (result.bound or 0.0) <= GAP * loop.tol * result.objective
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
-from torchprox._core.points import TINY_DOUBLE, require_double
+from torchprox._core.points import ROUNDING, TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
@@ -23,7 +23,6 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 GAP_SLACK = 30  # the duality gap may be this many times `tol`: it adds up the errors of all entries
-ROUNDING = 4  # in units of eps, the error of a projection on the cone
 TOL = 1e-6, 1e-4  # each step takes an eigendecomposition, and a correlation is not known to more digits
 
 

@@ -136,7 +136,8 @@ def sparse_pca(
             u = torch.linalg.qr(cases.covariance(u) + JITTER * u).Q
         values, turn = eigh(u.T @ cases.covariance(u))
         u, rho = u @ turn[:, -q:], FIRST_RHO * float(values[-1])
-        yield report(near := sparse(u), math.inf)
+        near = sparse(u)
+        yield report(near, math.inf)
         for count in range(1, 1 + math.ceil(math.log(RHO_RANGE) / math.log(growth))):
             u, rho = _polar(cases.covariance(u) + rho * near), rho * growth
             near = sparse(u)

@@ -1,6 +1,6 @@
 """Sets, each with `project`, `contains` and `distance`."""
 
-from torchprox._core.operator import Set
+from torchprox._core.set import Set
 from torchprox.sets._affine import Affine, BoxHyperplane, CappedSimplex, Graph, Halfspace, Hyperplane, Polyhedron, Slab
 from torchprox.sets._convex import (
     Box,

@@ -9,8 +9,9 @@ from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
-from torchprox._core.operator import Linear, PureTorch, Set
+from torchprox._core.operator import PureTorch
 from torchprox._core.points import Dim, Points, as_tensor, check_dim, flat_rows, row_norms
+from torchprox._core.set import Linear, Set
 from torchprox.functional._affine import Equations, on_graph, vectors
 from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.functional._entrywise import check_bounds

@@ -7,8 +7,9 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Linear, Operator, PureTorch, Set, check_operator, flatten
+from torchprox._core.operator import Operator, PureTorch, check_operator, flatten
 from torchprox._core.points import Dim, Points, check_dim, flat_rows, row_norms
+from torchprox._core.set import Linear, Set
 from torchprox.functional import _jacobians
 from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
@@ -35,6 +36,12 @@ class Box(PureTorch, Set):
 
     def project(self, x: Tensor) -> Tensor:
         return P.project_box(x, self.lower, self.upper)
+
+    @property
+    def survives_zeroing(self) -> bool:
+        if isinstance(self.lower, Tensor) or isinstance(self.upper, Tensor):  # reading them would wait for a device
+            return False
+        return self.lower <= 0 <= self.upper
 
     def inequalities_on(self, x: Tensor) -> Linear | None:
         return Linear(None, flat_rows(self.lower, x), flat_rows(self.upper, x)) if self._projects_as(Box) else None
@@ -170,7 +177,7 @@ class GroupL1Ball(PureTorch, Set):
                 [0.0000, 0.0000]])
     """
 
-    ignores_signs = True
+    ignores_signs = sees_axes = True
 
     def __init__(self, radius: Scalar = 1.0, dim: Dim = -1) -> None:
         self.radius, self.group_dim = checks.scalar(radius, "radius"), check_dim(dim)

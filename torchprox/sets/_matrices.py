@@ -7,8 +7,9 @@ from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
-from torchprox._core.operator import Linear, PureTorch, Set
+from torchprox._core.operator import PureTorch
 from torchprox._core.points import Points
+from torchprox._core.set import Linear, Set
 from torchprox.functional import _jacobians
 from torchprox.functional._dual_steps import MAX_ITER
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import PureTorch, Set
+from torchprox._core.operator import PureTorch
 from torchprox._core.points import Dim, check_dim
+from torchprox._core.set import Set
 from torchprox.functional._discrete import check_levels, check_pair, check_sparse_bounds
 from torchprox.sets._convex import RadiusSet
 

@@ -25,7 +25,7 @@ class Rank(MatrixSet):
         tensor([3., 0., 0.])
     """
 
-    convex = False
+    convex, survives_row_scaling = False, True
 
     def __init__(self, rank: int) -> None:
         self.rank = checks.integer(rank, "rank")
@@ -55,7 +55,7 @@ class RankBudget(MatrixSet):
     """
 
     convex = False
-    needs_data = True
+    needs_data = sees_axes = survives_row_scaling = True
 
     def __init__(self, parameters: int | None = None, *, density: float | None = None) -> None:
         if (parameters is None) == (density is None):

@@ -1,5 +1,6 @@
 """Sets whose projection keeps some entries and zeroes the rest."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,9 @@ from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.branchless import at_least, rounded, select
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import PureTorch, Set, flatten, unflatten
+from torchprox._core.operator import PureTorch, flatten, unflatten
 from torchprox._core.points import Dim, Points, check_dim, spread_nan
+from torchprox._core.set import Set
 from torchprox.functional._sparse import Groups, check_block, keep_marked, nm_mask, top_mask
 
 
@@ -46,6 +48,17 @@ class SupportSet(Set):
     def only_pattern(self) -> tuple[int, int] | None:
         """(n, m), if the set keeps n of every m consecutive entries along its `dim`."""
         return None
+
+    def on_kernels(self) -> Set:
+        return self if self.only_pattern is None else self._along_channels()
+
+    def _along_channels(self) -> Set:
+        """A pattern along the last dim of a matrix runs along the input channels of a kernel."""
+        if self.dim != -1:
+            return self
+        twin = copy.copy(self)
+        twin.dim = 1
+        return twin
 
     def project(self, x: Tensor) -> Tensor:
         x = checks.tensor(x, complex_ok=True)
@@ -104,7 +117,7 @@ class Sparse(Budget):
     prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
 
     def only_nonzeros(self, entries: int) -> int | None:
-        is_plain = type(self).support_masks is Sparse.support_masks
+        is_plain = self._projects_as(Sparse)
         return self._count(entries) if self.dim is None and is_plain else None
 
     def project(self, x: Tensor) -> Tensor:
@@ -178,14 +191,18 @@ class GroupSparse(Budget):
         return [g.spread(mask) for g, mask in zip(groups, masks, strict=True)]
 
     @property
-    def _by_rows(self) -> bool:
+    def only_groups(self) -> "GroupSparse":
+        return self
+
+    @property
+    def takes_biases(self) -> bool:
         return self.group_dim is None and self.block is None
 
     def _kept(
         self, norms: Sequence[Tensor], shapes: Sequence[torch.Size], tightness: float, spare: bool = False
     ) -> list[Tensor]:
         """Which groups of each tensor stay. With `spare`, each layer's largest does, if the budget allows it."""
-        owners = _row_owners(shapes) if self._by_rows else list(range(len(norms)))
+        owners = _row_owners(shapes) if self.takes_biases else list(range(len(norms)))
         sizes = {owner: norms[owner] for owner in sorted(set(owners))}
         for i, owner in enumerate(owners):
             if i != owner:
@@ -215,6 +232,8 @@ class NM(PureTorch, SupportSet):
     """
 
     dim: int
+    survives_row_scaling = True
+    on_kernels = SupportSet._along_channels  # also for a subclass that chooses its own masks
     prox_parameters = Set.prox_parameters  # a NaN spoils only its own point
 
     def __init__(self, n: int = 2, m: int = 4, dim: int = -1) -> None:

@@ -5,15 +5,18 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprox._core import checks
-from torchprox._core.operator import Set
 from torchprox._core.points import TINY, Points, full_precision, promote
+from torchprox._core.set import Set
 from torchprox.functional._sparse_low_rank import best_split
 from torchprox.sets._sparse import SupportSet
 
 Factors = tuple[Tensor, Tensor]
 
 KNOWN_FACTORS = WeakIdKeyDictionary()
-"""The two factors of the low-rank part of tensors that were made as such sums. A search may not find them again."""
+"""The two factors of the low-rank part of living tensors that were made as such sums.
+
+Only the test of membership reads it. That gets a bare tensor or a copy, whose factors a search may not find again.
+"""
 
 
 class SparsePlusLowRank(Set):
@@ -42,6 +45,10 @@ class SparsePlusLowRank(Set):
         if not isinstance(sparse, SupportSet):
             raise TypeError(f"sparse must be a set such as tp.sets.Sparse(10) or tp.sets.NM(2, 4), got {sparse!r}")
         self.sparse, self.rank = sparse, checks.integer(rank, "rank")
+
+    @property
+    def sparse_and_rank(self) -> tuple[SupportSet, int] | None:
+        return (self.sparse, self.rank) if self._projects_as(SparsePlusLowRank) else None
 
     def check_parameters(self, parameters: list[Tensor]) -> None:  # type: ignore[override]
         for matrix in self._arrange(parameters):

@@ -22,7 +22,9 @@ from torchprox.solvers._run.variables import Function, OnVector, Point, Variable
 
 def _firmness(op: OnVector) -> int:
     """How much it matters that the returned point is this term's own output."""
-    return 3 if not op.convex else 2 if op.is_set else int(not op.is_smooth)
+    if not op.convex:
+        return 3
+    return 2 if op.is_set else int(not op.is_smooth)
 
 
 def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: float) -> Iterator[Iterate]:

@@ -123,7 +123,8 @@ def forward_backward(
         return problem.solve(CertifiedResult, loop, differentiable)
     smooth, term = variables.smooth_function(f, "f"), None if g is None else variables.operator(g, "g")
     oracle = variables.closed_oracle(f) or unread_gradient(smooth)
-    bound = None if term is None else RankBound.of(term, smooth if isinstance(smooth, Operator) else None, loop.tol)
+    loss = smooth if isinstance(smooth, Operator) else None
+    bound = None if term is None else RankBound.of(term, loss, loop.tol)
 
     def steps() -> Iterator[Iterate]:
         audit = gradient_audit(smooth, term, variables.dtype, loop, finish=step is None and accelerate)

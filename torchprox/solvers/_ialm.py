@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox.results import IalmResult
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, exact_penalty, violation
 from torchprox.solvers._methods.ialm_steps import Ialm
@@ -52,6 +53,7 @@ def _steps(method: Ialm, multipliers: Tensor | None, newton: bool, finish: bool)
     yield from steps
 
 
+@any_spelling
 def ialm(
     f: Function,
     x0: Point,
@@ -128,11 +130,12 @@ def ialm(
     convex = problem.g is None or problem.g.convex
     if inner == "newton" and (as_published or not convex):
         raise ValueError("inner='newton' needs a convex prox, and the defaults of dual_step, scale and regularity")
+    first_order = "lbfgs" if prox is None else "apgm"
     method = Ialm(
         problem,
         loop,
         generator(seed),
-        inner if inner not in ("auto", "newton") else "lbfgs" if prox is None else "apgm",
+        first_order if inner in ("auto", "newton") else inner,
         loop.tol,
         dual_step,
         checks.number(penalty, "penalty", strict=True),

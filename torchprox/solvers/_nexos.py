@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.arguments import any_spelling
+from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
-from torchprox.calculus import Composed, MoreauEnvelope, Regularized, Sum
-from torchprox.calculus._transforms import Transform
+from torchprox._core.set import Set
+from torchprox.calculus import MoreauEnvelope, Regularized
 from torchprox.linalg._autograd import unread_gradient, with_gradient
 from torchprox.linalg._reductions import norm
-from torchprox.losses import Smooth
 from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_audit, split_steps
 from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
@@ -59,13 +59,6 @@ def _batched(function: Callable[..., Tensor], x: Tensor) -> Callable[..., Tensor
     return _on_rows(function)
 
 
-def _solves_for_prox(op: Operator | None) -> bool:
-    """Whether the prox is an inner solve, and not a formula."""
-    if isinstance(op, Sum):
-        return any(map(_solves_for_prox, op.terms))
-    return isinstance(op, (Smooth, Composed)) or (isinstance(op, Transform) and _solves_for_prox(op.op))
-
-
 def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
     """The set to land in, and further convex ones."""
     spaces = [
@@ -80,7 +73,8 @@ def _split_constraint(constraint: Any) -> tuple[Set, list[Set]]:
 
 def _descended(loss: OnVector, space: OnVector, x: Tensor, step: float) -> Tensor:
     """A point of the set after a few projected gradient steps, which shows the size and the curvature of an answer."""
-    steps = apgm(unread_gradient(loss.finite_total), x := space.prox(x), space, StepSize(step))
+    x = space.prox(x)
+    steps = apgm(unread_gradient(loss.finite_total), x, space, StepSize(step))
     return [x, *(found.x for found in islice(steps, DESCENT))][-1]
 
 
@@ -117,6 +111,7 @@ def nexos_steps(
         yield point
 
 
+@any_spelling
 def nexos(
     f: Function,
     x0: Point,
@@ -185,7 +180,8 @@ def nexos(
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start
     count, source = checks.integer(starts, "starts", 1), generator(seed)
-    tracked = polish and gamma is None and smoothing is None and loss.is_smooth and any(map(_solves_for_prox, loss.ops))
+    lacks_formula = any(op is not None and op.solves_for_prox for op in loss.ops)
+    tracked = polish and gamma is None and smoothing is None and loss.is_smooth and lacks_formula
     if gamma is None:
         gamma = (natural_step(variables.with_prox(f, "f"), x) or 2.0) / 2
     gamma = checks.number(gamma, "gamma", strict=True)
@@ -210,7 +206,8 @@ def nexos(
         given(inner_tol, "inner_tol", INNER_TOL * size),
         given(delta, "delta", DELTA * size**2 / gamma),
     )
-    max_inner = (TRACKED_INNER if tracked else MAX_INNER) if max_inner is None else max_inner
+    if max_inner is None:
+        max_inner = TRACKED_INNER if tracked else MAX_INNER
     method.beta, method.max_inner = checks.number(beta, "beta"), checks.integer(max_inner, "max_inner", 1)
     method.shrink = checks.number(shrink, "shrink", 0, SLOWEST_SHRINK, strict=True)
     z = torch.cat(

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.operator import Operator, Set, check_operator
+from torchprox._core.arguments import any_spelling
+from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import split
+from torchprox._core.set import Set
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._live import LiveMatrix, Matrix
 from torchprox.losses import Smooth
@@ -93,9 +95,10 @@ def distance_steps(
         default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
         first = default if rho is None else checks.number(rho, "rho", strict=True)
         splits = smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex
-        steps = (
-            run.splitting(x, first) if splits else run.adaptive(x if region is None else region.prox(x), first, shift)
-        )
+        if splits:
+            steps = run.splitting(x, first)
+        else:
+            steps = run.adaptive(x if region is None else region.prox(x), first, shift)
     if audited:
         loss = variables.with_prox(f, "f")
         loss = term if method == "prox" and term is not None and not loss.is_smooth else loss
@@ -107,6 +110,7 @@ def distance_steps(
     yield from (replace(point, method=point.method or "proximal_distance") for point in steps)
 
 
+@any_spelling
 def proximal_distance(
     f: Function,
     x0: Point,

@@ -43,7 +43,9 @@ def check_batch(batch: Any, name: str) -> Any:
 def call(model: nn.Module, batch: Any) -> Any:
     """The model's output. It gets a copy of the batch, which it may then change."""
     batch = map_tensors(Tensor.clone, batch)
-    return model(**batch) if isinstance(batch, Mapping) else model(*([batch] if isinstance(batch, Tensor) else batch))
+    if isinstance(batch, Mapping):
+        return model(**batch)
+    return model(batch) if isinstance(batch, Tensor) else model(*batch)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchprox._parameters.patches import Rows
 from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.padding import Padding
 
 PRODUCTS = {F.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.bmm, Tensor.bmm}
@@ -19,9 +19,9 @@ PRODUCTS = {F.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, 
 class _Products(TorchFunctionMode):
     """Notes the rows that are multiplied by one matrix of the stack, or by all of them as a batch."""
 
-    def __init__(self, stack: Tensor, ferry: Ferry) -> None:
+    def __init__(self, stack: Tensor, mover: DeviceMover) -> None:
         super().__init__()
-        self.stack, self.ferry = ferry.fetch(stack), ferry
+        self.stack, self.mover = mover.fetch(stack), mover
         self.rows: list[list[Tensor]] = [[] for _ in range(len(stack))]
 
     def _note(self, x: Tensor, operand: Tensor) -> None:
@@ -35,19 +35,21 @@ class _Products(TorchFunctionMode):
                 own.append(part.reshape(-1, x.shape[-1]))
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = self.ferry(getattr(function, "__name__", ""), (args, kwargs or {}))
+        args, kwargs = self.mover(getattr(function, "__name__", ""), (args, kwargs or {}))
         if function in PRODUCTS and len(args) > 1:
             self._note(*args[:2])
         return function(*args, **kwargs)
 
 
-def expert_rows(module: nn.Module, given: Any, stack: Tensor, ferry: Ferry, _: Tensor | None, padding: Padding) -> Rows:
+def expert_rows(
+    module: nn.Module, given: Any, stack: Tensor, mover: DeviceMover, _: Tensor | None, padding: Padding
+) -> Rows:
     """One piece for each expert, in order, from a run of the module on the arguments `given`."""
     if all(t.ndim == 2 for t in tensors_in(given)):  # the tokens, their experts and their weights
         given = map_tensors(padding.rows, given)
     # transformers wraps a plain loop over the experts in a choice of fused kernels, which would hide their inputs.
     loop = inspect.unwrap(type(module).forward)
-    with _Products(stack, ferry) as products:
+    with _Products(stack, mover) as products:
         loop(module, *given[0], **given[1])
     for pieces in products.rows:
         yield (torch.cat(pieces) if pieces else products.stack.new_zeros(0, 0))[None], None

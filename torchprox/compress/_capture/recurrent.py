@@ -33,7 +33,8 @@ class Stack:
         start = 2 if is_packed else 1
         self.function, self.data = function, args[:start]
         self.state, self.tensors, self.has_biases, self.depth, *self.options = args[start:]
-        self.directions = 2 if self.options[2] else 1
+        _dropout, _training, is_bidirectional, *_ = self.options
+        self.directions = 2 if is_bidirectional else 1
 
     def _outputs(self, depth: int) -> Tensor:
         """Those of the first layers alone."""

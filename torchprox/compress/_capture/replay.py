@@ -5,6 +5,7 @@ comes from a store if the trace says that it still matters, and is otherwise NaN
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -18,6 +19,15 @@ from torchprox.compress._capture.uses import Use
 from torchprox.compress._capture.watcher import SUMS, Path, Stop, Watcher
 
 
+@dataclass
+class Sighting:
+    """One use of a weight. `output` is there in a dense stream, and `residual` if the output is added to one."""
+
+    use: Use
+    output: Tensor | None = None
+    residual: Tensor | None = None
+
+
 class Stream(Watcher):
     """The activations of every batch at the present stage. A `dense` stream passes each weight before it is changed.
 
@@ -26,14 +36,16 @@ class Stream(Watcher):
     """
 
     def __init__(self, trace: Trace, dense: bool, skips: bool = True) -> None:
-        super().__init__(trace.model, trace.weights, trace.ferry)
+        super().__init__(trace.model, trace.weights, trace.mover)
         self.trace, self.dense, self.order = trace, dense, list(trace.sites) if skips else []
         self.stages = {weight: stage for stage, weight in enumerate(self.order)}
         self.stores: dict[int, Store] = {}
         self.plans, self.last_needed, frontier = [], dict[Path, int](), 0
         for stage, site in enumerate(trace.sites[weight] for weight in self.order):
             first = site.calls[0]
-            stop = len(trace.events) - 1 if len(site.calls) > 1 else site.sum_at or first.end
+            stop = site.sum_at or first.end
+            if len(site.calls) > 1:  # every use counts, so the run goes to the end
+                stop = len(trace.events) - 1
             skipped, touched, needed = trace.replay_plan(frontier, stop)
             self.plans.append((skipped, touched))
             self.last_needed |= dict.fromkeys(needed, stage)
@@ -48,9 +60,9 @@ class Stream(Watcher):
         for store in self.stores.values():
             store.free(lambda path: self.last_needed.get(path, 0) < self.stage)
 
-    def observe(self, index: int, batch: Any) -> list[list[Any]]:
-        """For each use in this batch: the `Use`, the output or None, and the residual stream or None."""
-        self.store, self.seen = self.stores.setdefault(index, Store()), list[list[Any]]()
+    def observe(self, index: int, batch: Any) -> list[Sighting]:
+        """Each use in this batch."""
+        self.store, self.seen = self.stores.setdefault(index, Store()), list[Sighting]()
         self.awaited: Tensor | None = None
         self.run(batch)
         seen, self.seen, self.awaited = self.seen, [], None
@@ -59,11 +71,16 @@ class Stream(Watcher):
     def _keep(self, path: Path, output: Any) -> None:
         if self.stage >= len(self.order) or self.site is None or path not in self.ends:
             return
-        if self.ends[path] < (self.site.calls[0].end + 1 if self.dense else self.site.calls[0].start):
+        # The weight's own output is final only in the dense model.
+        first = self.site.calls[0]
+        frontier = first.end + 1 if self.dense else first.start
+        if self.ends[path] < frontier:
             self.store.keep(path, output, matters=self.last_needed.get(path, 0) > self.stage)
 
     def stand_in(self, path: Path) -> Any:
-        if path not in self.skipped or (hollow := self.store.hollow.get(path)) is None:
+        if path not in self.skipped:
+            return None
+        if (hollow := self.store.hollow.get(path)) is None:
             return None
         if path in self.touched:
             with self.aside():
@@ -72,46 +89,57 @@ class Stream(Watcher):
 
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: list[tuple[Tensor, Use]]) -> Any:
         use = next((use for weight, use in found if weight is self.weight), None)
-        once = self.site is not None and len(self.site.calls) == 1 and self.stage < len(self.order)
-        sums = once and self.site is not None and self.site.sum_at is not None and use is not None and use.is_output
-        if use is not None and once and not (self.dense or sums):
-            self.seen.append([use, None, None])
+        if use is None:
+            output = self.stand_in(path) if found else None
+            return self._computed(path, run) if output is None else output
+
+        site = self.site if self.stage < len(self.order) else None
+        is_last_use = site is not None and len(site.calls) == 1  # so the run may stop early
+        awaits_sum = is_last_use and site is not None and site.sum_at is not None and use.is_output
+        if is_last_use and not (self.dense or awaits_sum):  # the inputs are all that is wanted
+            self.seen.append(Sighting(use))
             raise Stop
-        output = self.stand_in(path) if found else None
-        if output is None and use is not None and sums and not self.dense and use.shape:
+
+        output = self.stand_in(path)
+        if output is None and awaits_sum and not self.dense and use.shape:
             output = use.weight.new_zeros(use.shape)  # only the other term of the sum is wanted
         elif output is None:
-            output = run()
-            with self.aside():
-                self._keep(path, output)
-        if use is not None:
-            self.seen.append([use, output.clone() if self.dense and use.is_output else None, None])
-            self.awaited = output if sums else None
-            if once and not sums:
-                raise Stop
+            output = self._computed(path, run)
+        self.seen.append(Sighting(use, output.clone() if self.dense and use.is_output else None))
+        self.awaited = output if awaits_sum else None
+        if is_last_use and not awaits_sum:
+            raise Stop
+        return output
+
+    def _computed(self, path: Path, run: Callable[[], Any]) -> Any:
+        output = run()
+        with self.aside():
+            self._keep(path, output)
         return output
 
     def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
         if self.awaited is None or function not in SUMS:
             return run()
-        terms, output = tensors_in(given), self.awaited
-        if (at := next((i for i, t in enumerate(terms) if t is output or t._base is output), None)) is None:
+        output, (_, keywords) = self.awaited, given
+        terms = tensors_in(given)
+        at = next((i for i, term in enumerate(terms) if term is output or term._base is output), None)
+        if at is None:
             return run()
-        if (
-            len(terms) == 2
-            and not given[1]
-            and terms[0].shape == terms[1].shape
-            and terms[at].numel() == output.numel()
-        ):
-            same_order = terms[at] is output or (terms[at].is_contiguous() and output.is_contiguous())
-            self.seen[-1][2] = terms[1 - at].reshape(output.shape) if same_order else None
+        if len(terms) == 2 and not keywords:  # a plain sum, with no factor on a term
+            own, other = terms[at], terms[1 - at]
+            same_size = own.shape == other.shape and own.numel() == output.numel()
+            same_order = own is output or (own.is_contiguous() and output.is_contiguous())
+            if same_size and same_order:
+                self.seen[-1].residual = other.reshape(output.shape)
         raise Stop
 
 
-def paired_rows(own: list[list[Any]], dense: list[list[Any]], padding: Padding) -> Iterator[Rows]:
-    """The compressed model's inputs, beside the outputs that would bring it back to the dense one."""
-    for i, (use, _, stream) in enumerate(own):
-        _, target, dense_stream = dense[i] if len(dense) == len(own) else (None, None, None)
-        if target is not None and stream is not None and dense_stream is not None:
-            target = target + (dense_stream - stream)
-        yield use.rows(target, padding)
+def paired_rows(own: list[Sighting], dense: list[Sighting], padding: Padding) -> Iterator[Rows]:
+    """The compressed model's inputs, with the outputs that would bring it back to the dense one."""
+    if len(dense) != len(own):
+        dense = [Sighting(sighting.use) for sighting in own]
+    for mine, theirs in zip(own, dense, strict=True):
+        target = theirs.output
+        if target is not None and mine.residual is not None and theirs.residual is not None:
+            target = target + (theirs.residual - mine.residual)
+        yield mine.use.rows(target, padding)

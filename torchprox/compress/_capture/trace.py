@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.uses import Use, no_rows
 from torchprox.compress._capture.watcher import SUMS, Path, Watcher
 
@@ -52,8 +52,8 @@ class Site:
 class Trace(Watcher):
     """`sites` are in the order of their first use. A model `routes` if its weights decide which rows go where."""
 
-    def __init__(self, model: nn.Module, weights: Collection[Tensor], ferry: Ferry) -> None:
-        super().__init__(model, weights, ferry)
+    def __init__(self, model: nn.Module, weights: Collection[Tensor], mover: DeviceMover) -> None:
+        super().__init__(model, weights, mover)
         self.events: list[Event] = []
         self.sites: dict[Tensor, Site] = {}
         self.routes = False
@@ -73,7 +73,8 @@ class Trace(Watcher):
         reads, versions, name = self._storages(given), self._versions(given), getattr(function, "__name__", "")
         output = run()
         changed = versions != self._versions(given)
-        writes = self._storages(given[0][:1] if changed and output is None else output)
+        args, _ = given
+        writes = self._storages(args[:1] if changed and output is None else output)  # as for an assignment to a slice
         if not writes and name not in READS:  # a shape or a dtype
             return output
         for call in (call for storage in reads for call in self._hidden.get(storage, ())):
@@ -101,7 +102,7 @@ class Trace(Watcher):
             self._downstream |= returned
             kept = Use(weight, use.bias, no_rows, use.groups, use.is_output)  # without the sample's inputs
             self.sites.setdefault(weight, Site(kept)).calls.append(call)
-        self.ferry.copies.clear()
+        self.mover.copies.clear()
         return output
 
     def record(self, batch: Any) -> "Trace":
@@ -127,9 +128,11 @@ class Trace(Watcher):
         while at >= 0:
             event = self.events[at]
             if at < frontier and event.call is not None and event.call.is_pure:
-                skipped.add(path := event.call.path)
-                touched |= {path} if event.writes & read else set()
-                needed |= {path} if event.writes & wanted else set()
+                skipped.add(event.call.path)
+                if event.writes & read:
+                    touched.add(event.call.path)
+                if event.writes & wanted:
+                    needed.add(event.call.path)
                 at = event.call.start
             else:
                 read |= event.reads
@@ -139,12 +142,11 @@ class Trace(Watcher):
         return skipped, touched, needed
 
 
-def trace(model: nn.Module, weights: Collection[Tensor], batch: Any, ferry: Ferry) -> Trace:
+def trace(model: nn.Module, weights: Collection[Tensor], batch: Any, mover: DeviceMover) -> Trace:
     """The trace of the batch's first sample, or of the whole batch if the model does not take that."""
     count = next((len(t) for t in tensors_in(batch) if t.ndim > 1), 0)
+    first = map_tensors(lambda t: t[:1] if t.shape[:1] == (count,) else t, batch)
     try:
-        return Trace(model, weights, ferry).record(
-            map_tensors(lambda t: t[:1] if t.shape[:1] == (count,) else t, batch)
-        )
-    except Exception:
-        return Trace(model, weights, ferry).record(batch)
+        return Trace(model, weights, mover).record(first)
+    except Exception:  # the whole batch gives the same trace, or else raises the model's own error
+        return Trace(model, weights, mover).record(batch)

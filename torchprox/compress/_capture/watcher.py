@@ -1,11 +1,11 @@
-"""One run of a model in which every call of a module and of a torch function passes through our hands."""
+"""One run of a model in which every call of a module and of a torch function is seen, and may be skipped."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
+from functools import partial, update_wrapper
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torchprox._parameters.layers import expert_names
 from torchprox.compress._capture.batches import call
 from torchprox.compress._capture.experts import expert_rows
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.uses import APPLYING, Use, uses
 
 Path = tuple[tuple[int, int], ...]
@@ -42,30 +42,35 @@ class Stop(BaseException):
     """Ends a run that has shown what it was for. A model's `except Exception` does not catch it."""
 
 
-def _call_module(module: nn.Module, stacks: list[Tensor], /, *args: Any, **kwargs: Any) -> Any:
-    run, watcher = partial(type(module)._call_impl, module, *args, **kwargs), _running.get()
+def _call_module(
+    module: nn.Module, forward: Callable[..., Any], stacks: list[Tensor], /, *args: Any, **kwargs: Any
+) -> Any:
+    run, watcher = partial(forward, *args, **kwargs), _running.get()
     if watcher is None or watcher.muted:
         return run()
     given, found = (args, kwargs), []
     for stack in stacks:
         if stack in watcher.weights:
-            rows = partial(expert_rows, module, given, stack, watcher.ferry)
+            rows = partial(expert_rows, module, given, stack, watcher.mover)
             found.append((stack, Use(stack, None, rows, is_output=False)))
     return watcher.enter(module, run, given, found)
 
 
 @contextmanager
 def watched(model: nn.Module) -> Iterator[None]:
-    """Stand in front of each module's hooks, so that a call that is skipped runs none of them."""
-    modules = list(model.modules())
-    try:
-        for module in modules:
+    """Wrap each module's `forward`. Its hooks count as code of its parent."""
+    with ExitStack() as undo:
+        for module in model.modules():
+            attributes, forward = vars(module), getattr(module, "forward", None)
+            if forward is None:  # a scripted container
+                continue
+            if "forward" in attributes:  # Accelerate has wrapped it already
+                undo.callback(attributes.__setitem__, "forward", attributes["forward"])
+            else:
+                undo.callback(attributes.pop, "forward", None)
             stacks = [getattr(module, key) for key in expert_names(module)]
-            vars(module)["_call_impl"] = partial(_call_module, module, stacks)
+            attributes["forward"] = update_wrapper(partial(_call_module, module, forward, stacks), forward)
         yield
-    finally:
-        for module in modules:
-            vars(module).pop("_call_impl", None)
 
 
 class Watcher(TorchFunctionMode, ABC):
@@ -75,9 +80,9 @@ class Watcher(TorchFunctionMode, ABC):
     blocks, which can then be skipped too. The stored result of a sum stands for a whole residual stream.
     """
 
-    def __init__(self, model: nn.Module, weights: Collection[Tensor], ferry: Ferry) -> None:
+    def __init__(self, model: nn.Module, weights: Collection[Tensor], mover: DeviceMover) -> None:
         super().__init__()
-        self.model, self.weights, self.ferry, self.muted = model, weights, ferry, False
+        self.model, self.weights, self.mover, self.muted = model, weights, mover, False
         self.stack: list[tuple[Path, dict[int, int]]] = []
 
     @abstractmethod
@@ -94,7 +99,7 @@ class Watcher(TorchFunctionMode, ABC):
 
     def arguments(self, function: Any, given: Any) -> Any:
         """What a torch function gets in place of the model's arguments."""
-        return self.ferry(getattr(function, "__name__", ""), given)
+        return self.mover(getattr(function, "__name__", ""), given)
 
     @contextmanager
     def aside(self) -> Iterator[None]:
@@ -110,8 +115,10 @@ class Watcher(TorchFunctionMode, ABC):
         parent, counts = self.stack[-1]
         counts[id(key)] = counts.get(id(key), 0) + 1
         path = (*parent, (id(key), counts[id(key)]))
-        if not found and (output := self.stand_in(path)) is not None:
-            return output
+        if not found:
+            output = self.stand_in(path)
+            if output is not None:
+                return output
         self.stack.append((path, {}))
         try:
             return self.on_call(path, run, given, found)
@@ -129,7 +136,10 @@ class Watcher(TorchFunctionMode, ABC):
             return run()
         pairs = zip(uses(function, args, kwargs or {}), uses(function, *given), strict=True)
         found = [(own.weight, replace(use, bias=own.bias)) for own, use in pairs if own.weight in self.weights]
-        return self.enter(found[0][0], run, given, found) if found else run()
+        if not found:
+            return run()
+        first_weight, _ = found[0]
+        return self.enter(first_weight, run, given, found)
 
     def run(self, batch: Any) -> Any:
         """The output of the model, which has to be `watched`. It is None after a `Stop`."""

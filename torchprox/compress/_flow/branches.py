@@ -129,8 +129,10 @@ def watching_branches(on_branch: Callable[[list[Any] | None, str], None]) -> Ite
     known: dict[CodeType, Regions | None] = {}
 
     def on_line(frame: FrameType, event: str, _: Any) -> Any:
-        if event == "line" and (region := (known[frame.f_code] or {}).get(frame.f_lineno)):
-            on_branch(mentioned(region, frame), f"line {frame.f_lineno} of {frame.f_code.co_qualname}")
+        if event == "line":
+            region = (known[frame.f_code] or {}).get(frame.f_lineno)
+            if region:
+                on_branch(mentioned(region, frame), f"line {frame.f_lineno} of {frame.f_code.co_qualname}")
         return on_line
 
     def on_call(frame: FrameType, *_: Any) -> Any:

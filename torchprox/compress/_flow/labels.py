@@ -96,7 +96,8 @@ class Labels:
         self.ties, self._memories = ties, weakref.WeakKeyDictionary[Any, _Memory]()
 
     def _memory(self, x: Tensor) -> _Memory | None:
-        return None if (storage := storage_of(x)) is None else self._memories.get(storage)
+        storage = storage_of(x)
+        return None if storage is None else self._memories.get(storage)
 
     def of(self, x: Tensor) -> Label | None:
         """The label, for an operation that reads x."""

@@ -151,12 +151,14 @@ def _slice(op: Operation, label: Label, shape: torch.Size) -> Label | None:
 
 @one_input("sum", "cumsum")
 def _sum(op: Operation, label: Label, shape: torch.Size) -> Label | None:
-    return (found := _without_dims(op, label, shape)) and found.only_zeros()
+    found = _without_dims(op, label, shape)
+    return found and found.only_zeros()
 
 
 @one_input("_softmax", "_safe_softmax", "_log_softmax", "var", "std")
 def _along_other_dims(op: Operation, label: Label, shape: torch.Size) -> Label | None:
-    return (found := _without_dims(op, label, shape)) and found.unknown()
+    found = _without_dims(op, label, shape)
+    return found and found.unknown()
 
 
 @one_input("max", "min")
@@ -205,7 +207,7 @@ def _spatial(op: Operation, label: Label, shape: torch.Size) -> list[Label] | No
 
 def _concatenate(op: Operation) -> list[Label] | None:
     parts, result = [x for x in op.given["tensors"] if x.numel()], op.results[0]
-    dim, axes = op.given.get("dim", 0) % result.ndim, {label.axis for x in parts if (label := op.label(x))}
+    dim, axes = op.given.get("dim", 0) % result.ndim, {label.axis for label in map(op.label, parts) if label}
     if len(axes) != 1:
         return None
     axis = axes.pop()
@@ -250,7 +252,7 @@ def _evaluated(op: Operation, count: int) -> np.ndarray:
 
 def _stays_zero(op: Operation, count: int) -> np.ndarray:
     """Where the result is zero whatever the operands without a label hold."""
-    is_zero = [label.values == 0 if (label := op.label(x)) else np.zeros(count, bool) for x in op.operands]
+    is_zero = [label.values == 0 if label else np.zeros(count, bool) for label in map(op.label, op.operands)]
     if op.name == "mul":
         return np.any(is_zero, 0)
     fills_zero = op.name == "masked_fill" and not isinstance(op.given["value"], Tensor) and op.given["value"] == 0

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchprox._parameters.layers import is_layer
 from torchprox._parameters.patches import CONVOLUTIONS, TRANSPOSED
 from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.ferry import Ferry
+from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.watcher import Path, Watcher, watched
 from torchprox.compress._flow.branches import is_library, watching_branches
 from torchprox.compress._flow.labels import Label, Labels, Ties, storage_of
@@ -70,7 +70,7 @@ class Tracer(Watcher):
     """
 
     def __init__(self, model: nn.Module) -> None:
-        super().__init__(model, (), Ferry(model, None))
+        super().__init__(model, (), DeviceMover(model, None))
         self.ties = Ties()
         self.labels, self.sides = Labels(self.ties), Sides(self.ties)
         self.heads: dict[nn.Module, np.ndarray] = {}

@@ -32,7 +32,8 @@ def check_semidefinite(Q: Tensor, eps: float) -> None:
     """Refuse a Q with a negative eigenvalue that rounding to `eps` does not explain."""
     diagonal = Q.diagonal(0, -2, -1)
     slack = NEGATIVE * eps * diagonal.where(diagonal != 0, eps * _lengths(diagonal, -1))
-    if (failed := torch.linalg.cholesky_ex(Q + slack.diag_embed())[1]).any():
+    failed = torch.linalg.cholesky_ex(Q + slack.diag_embed())[1]
+    if failed.any():
         which = f" in sample {int(failed.nonzero()[0])}" if Q.ndim > 2 else ""
         raise ValueError(f"Q must be positive semidefinite, got a negative eigenvalue{which}")
 

@@ -23,7 +23,7 @@ STIFF, STIFFEST = 1e8, 1e12
 SINGULAR_STIFF, PROXIMAL = 1e5, 1e-7
 REFINEMENTS = 3  # each shrinks the error by σ times the least eigenvalue of the active rows' Gram matrix
 SINGLE_STIFF, SINGLE_ROUNDS = 1e4, 2  # a penalty that float32 can factor, and its solves for float64 residuals
-ROUNDING = 1e-14  # of a sum, beside its terms; no smaller error is asked
+SUM_NOISE = 1e-14  # of a sum, beside its terms; no smaller error is asked
 PROOF = 1e-7  # the relative accuracy of a proof that there is no point, or no least value
 
 
@@ -107,7 +107,7 @@ class Programs:
     def errors(self, w: Tensor, y: Tensor, tol: float) -> Tensor:
         """Two columns: the relative violation, and the relative residual of stationarity and complementarity."""
         values, curved, slope = times(self.rows, w), self.curved(w), row_norms(self.c)
-        floor = ROUNDING / max(tol, ROUNDING)
+        floor = SUM_NOISE / max(tol, SUM_NOISE)
         length = row_norms(w) + floor * slope + TINY_DOUBLE
         outside = (values - values.clamp(self.low, self.high)).abs().amax(1, keepdim=True) / length
         slack = (values - (values + y).clamp(self.low, self.high)).abs().amax(1, keepdim=True) / length
@@ -147,7 +147,7 @@ class Programs:
             -torch.linalg.vecdot(move, smooth)[:, None],
         )[:, :1].nan_to_num(0.0, 0.0, 0.0)
         length = length.where(~settled, 1.0)
-        settled |= length * row_norms(move) <= ROUNDING * (row_norms(w) + row_norms(self.c))
+        settled |= length * row_norms(move) <= SUM_NOISE * (row_norms(w) + row_norms(self.c))
         values = values + length * turn
         return w + length * move, penalty * (values - values.clamp(self.low, self.high)), settled
 
@@ -156,7 +156,7 @@ class Programs:
         ends = self.high.where(rise > 0, self.low)
         rise = rise.where(ends.isfinite(), 0.0)
         ends = ends.where(rise != 0, 0.0)
-        gain, noise = -(rise * ends).sum(1, keepdim=True), ROUNDING * (rise * ends).abs().sum(1, keepdim=True)
+        gain, noise = -(rise * ends).sum(1, keepdim=True), SUM_NOISE * (rise * ends).abs().sum(1, keepdim=True)
         # Every feasible point is longer than gain / ‖Bᵀ rise‖.
         reach = row_norms(w) + ends.abs().amax(1, keepdim=True)
         empty = (gain > noise) & (row_norms(times(self.rows.mT, rise)) * reach <= PROOF * gain)

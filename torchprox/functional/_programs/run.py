@@ -272,7 +272,8 @@ class Batch:
         if self.by_kernel.all():
             return _kernels.run("active_set.on_rows", self.all.rows, active, c, goal)
         w, y, weights = torch.zeros_like(c), torch.zeros_like(self.y), self.penalty * active
-        if len(at := self.by_kernel.nonzero()[:, 0]):
+        at = self.by_kernel.nonzero()[:, 0]
+        if len(at):
             w[at], y[at] = _kernels.run("active_set.on_rows", pick(self.all.rows, at), active[at], c[at], goal[at])
         for at, factor in self._final_factors(weights, (self.states == SOLVED) & ~self.by_kernel):
             w[at], y[at] = self._on_active_rows(at, factor, weights[at], c[at] / self.all.unit[at], goal[at])

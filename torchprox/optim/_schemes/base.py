@@ -78,8 +78,8 @@ class Scheme:
     """Takes the weights of one constraint into their set: w ← w + share (P(w) − w) after each step.
 
     That alone is right only where the set and the optimizer both treat each entry apart. The subclasses serve the
-    rest. A step calls `open` and `survey`. For each batch of the weights it then calls `hand`, `hide`, `mark`, the
-    inner optimizer and `measure`, and at the end `advance`.
+    rest. A step calls `open` and `survey`. For each batch of the weights it then calls `change_gradients`, `hide`,
+    `mark`, the inner optimizer and `measure`, and at the end `advance`.
     `memory` holds the tensors that outlast a step, by parameter and name.
 
     A scheme is one method. One that only brings the weights to their set has a `successor`, which keeps them there.
@@ -165,8 +165,8 @@ class Scheme:
             weight.copy_(target if share == 1 else point.lerp(target, share))
 
     @property
-    def hands(self) -> bool:
-        """Whether `hand` needs the gradients."""
+    def changes_gradients(self) -> bool:
+        """Whether `change_gradients` needs the gradients."""
         return False
 
     @property
@@ -176,7 +176,7 @@ class Scheme:
 
     @property
     def marks(self) -> bool:
-        """Whether `mark` copies weights, though `hand` copies nothing."""
+        """Whether `mark` copies weights, though `change_gradients` copies nothing."""
         return False
 
     def note_reach(self, reach: float) -> None:
@@ -195,12 +195,12 @@ class Scheme:
         """Undo `hide`, so that the model can be evaluated."""
 
     def survey(self, gradients: Gradients) -> None:
-        """Take note of one batch of the gradients, before any is handed. They come in the weights' own dtypes."""
+        """Take note of one batch of the gradients, before any is changed. They come in the weights' own dtypes."""
 
     def mark(self, batch: Sequence[Tensor]) -> None:
         """Take note of these hidden weights before their inner step."""
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         """Replace entries of `gradients` by what the inner optimizer is to see. No tensor in it is changed."""
 
     def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:

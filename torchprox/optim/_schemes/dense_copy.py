@@ -11,7 +11,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.fusion import fuses
 from torchprox._core.points import as_tensor, promote, work_dtype
 from torchprox._kernels import on_host
-from torchprox._parameters.batches import Lazy, assign, beside
+from torchprox._parameters.batches import Lazy, assign, on_device_of
 from torchprox._parameters.rows import as_rows, row_length, row_total, rows_of
 from torchprox._parameters.selection import kth_largest
 from torchprox._parameters.shards import joined, local
@@ -19,7 +19,7 @@ from torchprox.optim._schemes import shrink_passes as passes
 
 
 def _placed(value: Any, x: Tensor) -> Any:
-    return beside(value, x) if value is None or isinstance(value, Tensor) else float(value)
+    return on_device_of(value, x) if value is None or isinstance(value, Tensor) else float(value)
 
 
 class Copies:
@@ -48,7 +48,7 @@ class Copies:
     def _state(self, i: int) -> tuple[Tensor, Tensor, str | None]:
         """z, cut and fours, as a pass takes them."""
         z, cut = self._rows(i, self.latents[i]), self.cuts[i]
-        cut = beside(cut, z) if cut.ndim == 0 else cut.view(len(z), -1)
+        cut = on_device_of(cut, z) if cut.ndim == 0 else cut.view(len(z), -1)
         return z, cut, self._fours[i]
 
     def set_cuts(self, cuts: Tensor) -> None:
@@ -130,7 +130,7 @@ class Copies:
         if i not in self._filled:
             return local(self.weights[i]).new_zeros(4, 0, dtype=work_dtype(self.weights[i].dtype))
         w, z = self._rows(i, self.weights[i]), self._rows(i, self.latents[i])
-        return passes.count_above(w, z, _placed(self._back, w), beside(probes, w), scale)
+        return passes.count_above(w, z, _placed(self._back, w), on_device_of(probes, w), scale)
 
     def kth(self, scales: dict[int, float], k: Any, guess: Tensor) -> Any:
         """The k-th largest score scale |w| in the hidden weights with these indices."""

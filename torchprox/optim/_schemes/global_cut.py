@@ -11,7 +11,7 @@ from torchprox._core.branchless import at_most, rounded, select
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import Pass
 from torchprox._core.points import as_tensor, widen
-from torchprox._parameters.batches import Lazy, beside, entries, stacked
+from torchprox._parameters.batches import Lazy, entries, on_device_of, stacked
 from torchprox._parameters.budgets import floors
 from torchprox._parameters.rows import row_total
 from torchprox._parameters.saliency import Memory, magnitudes
@@ -78,7 +78,7 @@ class GlobalShrinkage(Shrinkage):
         """A NaN must not outlast the weights that it came from."""
         cut, is_bound = self._vectors["cut"], count < self._entries
         found = self._copies.kth(dict(enumerate(self._scales)), at_most(count + 1, self._entries), cut)
-        cut.fill_(select(is_bound & (found < math.inf), beside(found, cut), 0.0))
+        cut.fill_(select(is_bound & (found < math.inf), on_device_of(found, cut), 0.0))
 
     def _exact_ceilings(self) -> Tensor:
         ceilings = self._vectors["ceilings"]
@@ -118,7 +118,7 @@ class GlobalShrinkage(Shrinkage):
     def _counts_by_layer(self, probes: Tensor) -> Tensor:
         counts = [self._copies.counts(i, probes[j], 1.0) for j, i in enumerate(self._floored)]
         totals = stacked(row_total([own], [self.weights[i]]) for i, own in zip(self._floored, counts, strict=True))
-        return beside(totals, probes)
+        return on_device_of(totals, probes)
 
     def _track_ceilings(self, is_due: Any) -> None:
         """A ceiling moves far between two updates, and one that is too high empties its layer. So each looks twice."""

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchprox._core.branchless import at_least, at_most, overwritten, select
 from torchprox._core.fusion import Pass
 from torchprox._core.iterate import has_values
-from torchprox._core.operator import Set
 from torchprox._core.points import promote, work_dtype
+from torchprox._core.set import Set
 from torchprox._kernels import on_host
-from torchprox._parameters.batches import assign, beside
+from torchprox._parameters.batches import assign, on_device_of
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import as_rows, rows_of
 from torchprox._parameters.saliency import Memory
@@ -84,7 +84,7 @@ class LatentGrid(Scheme):
 
     def _round(self, w: Tensor, value: Tensor, latent: Tensor, gain: Any) -> None:
         """Move `latent` toward the hidden `value`, and put in its place what the model is to have. Both are like w."""
-        gain, share = beside(gain, local(w)), beside(self._share, local(w))
+        gain, share = on_device_of(gain, local(w)), on_device_of(self._share, local(w))
         if is_uniform(self.space):
             with rows_of(value) as value_rows, rows_of(latent) as latent_rows:
                 _follow_and_show(value_rows, latent_rows, self.space, gain, share)

@@ -167,7 +167,7 @@ class LowRank(_Subspaces):
         self._rows: dict[Tensor, Tensor] = {}  # V, for the length of a step
 
     @property
-    def hands(self) -> bool:
+    def changes_gradients(self) -> bool:
         return self.landed or self.schedule.metric
 
     def _sketch(self, w: Tensor, matrix: Tensor, gradient: Tensor | None = None) -> list[Tensor]:
@@ -195,7 +195,7 @@ class LowRank(_Subspaces):
     def _moves(self, w: Tensor) -> bool:
         return self._is_bound(w) and self.ranks[w] > 0
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         values = {w: [w, gradients[w]] for w in self.weights if self.landed and w in gradients and self._moves(w)}
         with full_precision(self.weights[0]):
             for w, (basis, across, along, rows) in self._shared_out(values, self._tangent, "mmnn"):

@@ -10,7 +10,7 @@ from torchprox import _kernels
 from torchprox._core.branchless import only_if, select
 from torchprox._core.fusion import Pass, fuses
 from torchprox._core.points import TINY
-from torchprox._parameters.batches import Lazy, beside, entries
+from torchprox._parameters.batches import Lazy, entries, on_device_of
 from torchprox._parameters.budgets import spend
 from torchprox._parameters.operators import supports
 from torchprox._parameters.rows import as_rows, rows_of
@@ -53,7 +53,7 @@ def apply_masks(weights: Sequence[Tensor], memory: Memory, factor: Any) -> None:
             continue
         if fuses(local(w)) or isinstance(factor, Tensor):
             with rows_of(w) as rows:
-                _scale_unmarked(rows, as_rows(mask).view(torch.uint8), beside(factor, rows))
+                _scale_unmarked(rows, as_rows(mask).view(torch.uint8), on_device_of(factor, rows))
         else:
             scale_unmarked_(local(w), local(mask), factor)
 
@@ -134,11 +134,11 @@ class Masking(Scheme):
             self.choose(magnitudes(self.weights))
 
     @property
-    def hands(self) -> bool:
+    def changes_gradients(self) -> bool:
         """Other optimizers and sets would pass the gradients of dropped weights on to the kept ones."""
         return self.landed and (self.overlaps or not is_entrywise(self.optimizer))
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         for w in self.weights:
             if w in gradients:
                 gradients[w] = joined(keep_marked(local(gradients[w]), local(self.memory[w, "mask"])), w)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY, promote, squares, work_dtype
-from torchprox._parameters.batches import Lazy, beside, stacked
+from torchprox._parameters.batches import Lazy, on_device_of, stacked
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import constant_like, joined, local, total
 from torchprox.optim._inner import groups_of, rate
@@ -45,7 +45,7 @@ class Multiplier(Scheme):
         return found
 
     @property
-    def hands(self) -> bool:
+    def changes_gradients(self) -> bool:
         return True
 
     def open(self) -> None:
@@ -59,7 +59,7 @@ class Multiplier(Scheme):
     def mark(self, batch: Sequence[Tensor]) -> None:
         self._before = {w: local(w).to(work_dtype(w.dtype), copy=True) for w in batch}
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         for w in self.weights:
             if w in gradients:
                 gradients[w] = gradients[w] + self.memory[w, "multiplier"]
@@ -84,13 +84,13 @@ class Multiplier(Scheme):
         gain, length, size, force = table.unbind(1)
         reach = torch.maximum((REACH_CONVEX if self.space.convex else REACH) * size, STEPS * length)
         etas = torch.minimum(LAG * gain, reach / (force + TINY)).nan_to_num(0.0, 0.0)
-        return [beside(etas[i], w) for i, w in enumerate(batch)]
+        return [on_device_of(etas[i], w) for i, w in enumerate(batch)]
 
     def measure(self, batch: Sequence[Tensor], gradients: Gradients) -> None:
         groups = groups_of(self.optimizer)
         for w in batch:
             length = _norm(local(w) - self._before[w], w)
-            gain = self._gain(w, length, gradients.get(w), beside(rate(groups[w]), w))
+            gain = self._gain(w, length, gradients.get(w), on_device_of(rate(groups[w]), w))
             self._figures[w] = torch.cat([torch.stack([gain, length]), self._figures[w][2:]])
         for w, eta in zip(batch, self._etas(batch), strict=True):
             gain, length, after = self._figures[w][0], self._figures[w][1], promote(local(w))
@@ -111,7 +111,7 @@ class Multiplier(Scheme):
             joint = stacked(_norm(local(x) - u, w) for x, u, w in zip(moved, targets, weights, strict=True)).norm()
         for w, x, target, y, eta in zip(weights, moved, targets, multipliers, etas, strict=True):
             push = local(x) - target
-            size = beside(joint, w) if self._is_joint else _norm(push, w)
+            size = on_device_of(joint, w) if self._is_joint else _norm(push, w)
             counted = (STEPS * self._lengths[w] / size).clamp(max=1) / eta
             y.add_(push.mul_(counted.nan_to_num(0.0, 0.0))).nan_to_num_(0.0, 0.0, 0.0)
             local(w).copy_(target)

@@ -3,11 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-from torch import Tensor
-
-from torchprox import sets
 from torchprox._core.iterate import ConvergenceWarning
-from torchprox._core.operator import Set
 from torchprox._kernels import on_host
 from torchprox._parameters.shards import gathered
 from torchprox.linalg._momentum import Momentum
@@ -19,18 +15,11 @@ MAX_ROUNDS = 2000
 RESTART = 100  # rounds after which the momentum starts again, so that it cannot keep a cycle going
 
 
-def _survives_zeroing(space: Set) -> bool:
-    if isinstance(space, sets.Box):
-        bounds = (space.lower, -1), (space.upper, 1)
-        return all(not isinstance(end, Tensor) and sign * end >= 0 for end, sign in bounds)
-    return space.ignores_signs
-
-
 def _met_in_one_round(schemes: Sequence[Scheme]) -> bool:
     """Whether a step has left the weights in all sets. Masks come last, and cannot undo a set that zeros survive."""
     others = [scheme for scheme in schemes if not isinstance(scheme, Masking)]
     weights = [w for scheme in others for w in scheme.weights]
-    sure = all(_survives_zeroing(scheme.space) and not searches_lines(scheme.optimizer) for scheme in schemes)
+    sure = all(scheme.space.survives_zeroing and not searches_lines(scheme.optimizer) for scheme in schemes)
     return sure and len(set(weights)) == len(weights)
 
 

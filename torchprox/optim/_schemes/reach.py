@@ -11,8 +11,8 @@ from torchprox._core.branchless import at_most, overwritten, select
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import Pass
 from torchprox._core.iterate import has_values
-from torchprox._core.operator import Set
 from torchprox._core.points import TINY, promote, squares
+from torchprox._core.set import Set
 from torchprox._parameters.rows import as_rows, row_total
 from torchprox.optim._schemes.base import Gradients, Scheme
 from torchprox.sets._sparse import SupportSet

@@ -11,7 +11,7 @@ from torchprox._core.branchless import negated, only_if, overwritten, select
 from torchprox._core.fusion import Pass
 from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY, promote, work_dtype
-from torchprox._parameters.batches import beside
+from torchprox._parameters.batches import on_device_of
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, joined, local, shard
 from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, recover, search, short
@@ -138,7 +138,7 @@ class ScaledLatentGrid(LatentGrid):
 
     def _round(self, w: Tensor, value: Tensor, latent: Tensor, gain: Any) -> None:
         with self._in_groups(w, value, latent) as (hidden, z):
-            _follow_and_show(hidden, z, *self._grids(w), beside(gain, z), beside(self._share, z))
+            _follow_and_show(hidden, z, *self._grids(w), on_device_of(gain, z), on_device_of(self._share, z))
 
     @contextmanager
     def _weights_if(self, is_due: Any) -> Iterator[list[Tensor]]:
@@ -155,7 +155,7 @@ class ScaledLatentGrid(LatentGrid):
         return has_landed & (self.now >= FIXED_CODES * self.schedule.total_steps)
 
     @property
-    def hands(self) -> bool:
+    def changes_gradients(self) -> bool:
         return self.replays or self._wants_codes
 
     def open(self) -> None:
@@ -172,7 +172,7 @@ class ScaledLatentGrid(LatentGrid):
         grids.scale.copy_(grids.scale.where(grids.steps(groups).any(1, keepdim=True), largest))
         self.memory[w, "latent"].copy_(self._shown(w))
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         for w in (w for w in self.weights if w in gradients):
             g, z = self._groups(w, gradients[w]), self._groups(w, self.memory[w, "latent"])
             along = self._as_weight(w, _on_codes(g, z, *self._grids(w)))
@@ -187,7 +187,7 @@ class ScaledLatentGrid(LatentGrid):
         with self._weights_if(negated(self._is_on_codes) & (self.now % PERIOD == 0)) as weights:
             for w in weights:
                 with self._in_groups(w, w, self.memory[w, "latent"]) as (hidden, z):
-                    _refit(hidden, z, *self._grids(w), beside(gain, z))
+                    _refit(hidden, z, *self._grids(w), on_device_of(gain, z))
 
     def save(self) -> tuple[dict[str, Any], Memory]:
         figures, tensors = super().save()

@@ -55,7 +55,8 @@ class SharedRank(LowRank):
         ranks = share_ranks(bids, [sum(self._sides[w]) for w in self.weights], budget)
         for w, left, rank in zip(self.weights, lefts, ranks, strict=True):
             self.ranks[w] = rank
-            if (sketch := self.memory.pop((w, "basis"), None)) is not None and self._is_bound(w):
+            sketch = self.memory.pop((w, "basis"), None)
+            if sketch is not None and self._is_bound(w):
                 added = left[..., sketch.shape[-1] : rank] * sketch[..., -1:].norm()  # as heavy as its last one
                 self.memory[w, "basis"] = torch.cat([sketch[..., :rank], added], -1)
 

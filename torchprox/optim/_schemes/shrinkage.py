@@ -107,7 +107,7 @@ class Shrinkage(Scheme, ABC):
         self._copies.show()
 
     @property
-    def hands(self) -> bool:
+    def changes_gradients(self) -> bool:
         return True
 
     @property
@@ -132,7 +132,7 @@ class Shrinkage(Scheme, ABC):
             self._gain = select(has_landed, 1.0, self._gain)
             self._pruned_gain = select(has_landed, float(is_entrywise(self.optimizer)), self._pruned_gain)
 
-    def hand(self, gradients: Gradients) -> None:
+    def change_gradients(self, gradients: Gradients) -> None:
         if self._sums:
             self._find_gains()
         for w in gradients:

@@ -23,7 +23,8 @@ CLOSED = 1e-6  # a relative gap that is not worth more steps
 
 
 def _centred(matrix: Tensor) -> Tensor:
-    return (matrix := matrix - matrix.mean(0)) - matrix.mean(1, keepdim=True)
+    matrix = matrix - matrix.mean(0)
+    return matrix - matrix.mean(1, keepdim=True)
 
 
 def _less_top(total: float, spectrum: Tensor, k: int) -> float:

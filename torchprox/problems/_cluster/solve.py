@@ -115,7 +115,9 @@ def cluster(
     loop.default_tol(given.dtype, TOL)
     n, k = len(given), checks.integer(k, "k", 1, len(given))
     rank = checks.integer(2 * k if rank is None else rank, "rank", k)
-    starts = (STARTS if relax else QUICK_STARTS) if starts is None else checks.integer(starts, "starts", 1)
+    if starts is None:
+        starts = STARTS if relax else QUICK_STARTS
+    starts = checks.integer(starts, "starts", 1)
     z = given.double() - given.double().mean(0)
     unit = norm(z) ** 2
     z = z / (math.sqrt(unit) or 1.0)

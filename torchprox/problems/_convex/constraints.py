@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core.arguments import arguments_of, remade
-from torchprox._core.operator import Operator, PureTorch, Set, check_operator
+from torchprox._core.convexity import is_falsely_convex
+from torchprox._core.operator import Operator, PureTorch, check_operator
 from torchprox._core.points import as_tensor, point_dims
+from torchprox._core.set import Set
 from torchprox.linalg._autograd import traced
 from torchprox.linalg._live import as_rows, common_batch
 from torchprox.problems._batches import dense
@@ -75,6 +77,8 @@ def terms_of(constraints: Any, like: Tensor) -> list[Term]:
             remedy = "solvers.proximal_distance takes any set"
             raise ValueError(f"each of constraints must be convex, got {space!r}, which does not say so; {remedy}")
         shape = _shape(space, given.shape, size if matrix is None else matrix.shape[-2])
+        if is_falsely_convex(space, [like.new_empty(shape)], like.device):
+            raise ValueError(f"each of constraints must be convex, but {space!r} lacks the midpoint of two members")
         terms += [_term(member, matrix, shape, like) for member in _members(space)]
     return terms
 
@@ -96,7 +100,7 @@ def _fits(project: Projection, x: Tensor) -> bool:
 
 def batch_of_term(term: Term, like: Tensor) -> tuple[int, ...]:
     """The batch dims of D, and those of the set's own tensors."""
-    batches = [] if term.matrix is None else [term.matrix.shape[:-2]]
+    batches: list[tuple[int, ...]] = [] if term.matrix is None else [term.matrix.shape[:-2]]
     if term.limits is not None:
         batches += [limit.shape[:-1] for limit in term.limits]
     else:
@@ -106,16 +110,17 @@ def batch_of_term(term: Term, like: Tensor) -> tuple[int, ...]:
     return common_batch(**{f"{type(term.space).__name__} ({i})": tuple(shape) for i, shape in enumerate(batches)})
 
 
-def _with_dim(space: Any, dims: tuple[int, ...]) -> Set | None:
-    """One of the library's sets, for points of these dims. None if it cannot be told."""
+def _with_dim(space: Any, dims: tuple[int, ...]) -> Any:
+    """One of the library's operators, for points of these dims. None if it cannot be told."""
     if not (isinstance(space, PureTorch) and space.vmappable):
         return None
     names, changed = inspect.signature(type(space).__init__).parameters, None
     if "dim" in names:
         changed = remade(space, {"dim": dims})
-    elif "op" in names and (inner := _with_dim(space.op, dims)) is not None:  # type: ignore[attr-defined]
-        changed = remade(space, {"op": inner})
-    return changed if isinstance(changed, Set) and changed.dim == dims else None
+    elif "op" in names:  # a shifted set, or a sublevel set
+        inner = _with_dim(arguments_of(space)["op"], dims)
+        changed = None if inner is None else remade(space, {"op": inner})
+    return changed if changed is not None and changed.dim == dims else None
 
 
 def _keeps_samples_apart(project: Projection, probe: Tensor) -> bool:

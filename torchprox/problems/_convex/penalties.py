@@ -27,7 +27,9 @@ def _cap(costs: torch.Tensor) -> float:
 def settle_with_capped_costs(run: Run) -> Iterator[None]:
     """Solve the samples for which that works. It yields after each piece of work."""
     model, costs = run.model, (run.model.q * run.columns).abs()
-    if not any(model.is_plain) or (cap := _cap(costs)) == torch.inf:
+    if not any(model.is_plain):
+        return
+    if (cap := _cap(costs)) == torch.inf:
         return
     q = model.q.where(costs <= cap, model.q.sign() * cap / run.columns)
     capped = Run(replace(model, q=q), run.states.clone(), run.judge, run.tol, run.rough)

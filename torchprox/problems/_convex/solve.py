@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.arguments import any_spelling
 from torchprox._core.iterate import default_tol
 from torchprox._core.memory import require
 from torchprox._core.points import require_double, widen, work_dtype
@@ -59,6 +60,7 @@ def _model(terms: list[Term], objective: Objective) -> tuple[Model, Tensor, bool
     return Model(Q, q, _stacked_rows(terms, objective), blocks, is_plain, at), states, any(rough for _, rough in found)
 
 
+@any_spelling
 def convex_program(
     Q: Any,
     q: Any,

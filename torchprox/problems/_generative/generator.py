@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core import checks
+from torchprox._core.iterate import user_level
 from torchprox._core.points import split
 from torchprox.linalg._autograd import traced
 from torchprox.problems._generative.modules import EvalMode, agree
@@ -26,7 +28,7 @@ def _images(output: Any) -> Any:
 
 
 def _conditions(condition: Any, like: Tensor) -> list[Tensor]:
-    parts = [] if condition is None else list(condition) if isinstance(condition, (tuple, list)) else [condition]
+    parts = checks.listed(condition)
     for part in parts:
         if not isinstance(part, Tensor):
             raise TypeError(f"condition must be a tensor or a tuple of tensors, got {type(part).__name__}")
@@ -95,7 +97,7 @@ class Network:
             raise ValueError("generator draws random numbers that torch.manual_seed does not fix; turn its noise off")
         pieces = f", on {self.chunk} latents at a time" * (self.chunk < self.count)
         message = f"generator draws random numbers; the draw is fixed to that after torch.manual_seed({seed}){pieces}"
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=user_level())
         return True
 
     def _depends_on_place(self, z: Tensor) -> bool:

@@ -94,7 +94,8 @@ class Restoration:
         units = sizes.repeat(len(duals) // len(sizes))
 
         def loss(r: Tensor, rows: Tensor, progress: float) -> dict[str, Tensor]:
-            own = duals[at := rows.to(r.device)]
+            at = rows.to(r.device)
+            own = duals[at]
             w, misfit, gap = multipliers(r, own, self.norm, progress)
             duals[at], units[at] = own, units[at].where(units[at] > 0, misfit.clamp(min=TINY))  # for y = 0, the first
             enough = misfit <= self._own(level, rows)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import promote
 from torchprox._core.result import Status
@@ -70,6 +71,7 @@ def _are_linear_pictures(y: Tensor, operator: Map | None, images: Tensor) -> boo
     return operator is None or is_linear(operator, images)
 
 
+@any_spelling
 def generative_inverse(
     generator: Any,
     y: Any,
@@ -146,15 +148,16 @@ def generative_inverse(
     for name, function in (("generator", generator), ("operator", operator or generator)):
         if not callable(function):
             raise TypeError(f"{name} must be a module or a function, got {type(function).__name__}")
-    norm = checks.choice(
-        ("linf" if layers is None and noise is None else "l2") if norm is None else norm, "norm", NORMS
-    )
+    if norm is None:
+        norm = "linf" if layers is None and noise is None else "l2"
+    norm = checks.choice(norm, "norm", NORMS)
     restarts, chunk = (
         checks.integer(restarts, "restarts", 1),
         None if chunk is None else checks.integer(chunk, "chunk", 1),
     )
     lr, limits = checks.number(lr, "lr", strict=True), None if bounds is None else check_bounds(bounds)
-    y, source = _measurements(y, weight := weight_of(generator)), seeded(seed)
+    weight = weight_of(generator)
+    y, source = _measurements(y, weight), seeded(seed)
     levels = None if noise is None else _levels(noise, y)
     loop.default_tol(y.real.dtype, TOL)
     starts = _starts(z0, checks.shape(latent_shape, "latent_shape"), restarts, y.real, source)

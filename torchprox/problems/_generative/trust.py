@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprox._core.points import TINY
 from torchprox.linalg._functions import LinearFunction
-from torchprox.problems._restore.measurements import Measurements, beside, lengths
+from torchprox.problems._restore.measurements import Measurements, lengths, per_image
 from torchprox.problems._restore.variation import Variation
 from torchprox.solvers._run.loop import Iterate, Loop, normal
 
@@ -35,8 +35,8 @@ class Trust:
         self.data = data = self.variation.data
         self.unmeasured = (1 - data.measured.flatten(1).sum(1) / data.A.domain[0].numel()).clamp(min=0)
         chance = torch.rand(data.y.shape, generator=source, device="cpu").to(data.y)
-        self.seen = (chance >= HIDDEN * beside(self.unmeasured > HIDDEN, chance)).to(data.y)
-        self.split = normal(data.y, source) * beside(data.level, data.y) * data.measured
+        self.seen = (chance >= HIDDEN * per_image(self.unmeasured > HIDDEN, chance)).to(data.y)
+        self.split = normal(data.y, source) * per_image(data.level, data.y) * data.measured
         self.trial_y = (data.y + ADDED * self.split) * self.seen
         self.share = torch.full_like(data.level, LIKELY)
 
@@ -56,7 +56,7 @@ class Trust:
         plain, trusting = map(data.A, images)
         target = data.y - self.seen * self.split / ADDED
         # Each kind of entry counts by the share of the image that it stands for.
-        shares = beside(self.unmeasured.where(hidden.flatten(1).any(1), 0.0), hidden)
+        shares = per_image(self.unmeasured.where(hidden.flatten(1).any(1), 0.0), hidden)
         weights = shares * hidden / HIDDEN + (1 - shares) * self.seen * data.measured
         gain, miss = (trusting - plain).flatten(1), (target - plain).flatten(1)
         pulls = weights.flatten(1) * gain
@@ -73,7 +73,7 @@ class Trust:
     def completed(self, g: Tensor) -> Iterate:
         """The solution for the final fit g."""
         variation, g = self.variation, g.to(self.data.A.domain).nan_to_num()
-        share = beside(self.share, g)
+        share = per_image(self.share, g)
         steps = variation.iterates(variation.x.lerp(g, share), self.data.y, variation.weight, share * g)
         return variation.roughly(steps, MOST_ITERATIONS, self.loop.tol)
 

@@ -15,7 +15,7 @@ from torchprox.linalg._reductions import dot, largest
 from torchprox.problems._verdict import NOISE, Polyhedron, ends_of, finite, relative_misses, smallest, yardstick
 from torchprox.solvers._run.loop import Iterate
 
-ROUNDING = 1e-15  # of the dual objective, beside the size of its terms
+DUAL_NOISE = 1e-15  # of the dual objective, beside the size of its terms
 
 
 def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> Tensor:
@@ -127,5 +127,5 @@ class Program:
         ends = ends.where(reduced != 0, 0.0)
         if ends.isinf().any():
             return None
-        rounding = ROUNDING * (dot(y.abs(), row_ends.abs()) + dot(pulls + self.c.abs(), ends.abs()))
+        rounding = DUAL_NOISE * (dot(y.abs(), row_ends.abs()) + dot(pulls + self.c.abs(), ends.abs()))
         return self.sign * (dot(y, row_ends) + dot(reduced, ends) - rounding) + self.constant

@@ -51,7 +51,8 @@ def by_newton(form: Stage, cost: Tensor) -> Triples:
         torch.cat([torch.ones_like(low[rising]), -torch.ones_like(low[falling])]),
     )
     room = torch.cat([(high - anchor)[rising], (anchor - low)[falling]])
-    cone = Orthant(columns_of(form.matrix, index, signs), capped := room.isfinite().nonzero()[:, 0])
+    capped = room.isfinite().nonzero()[:, 0]
+    cone = Orthant(columns_of(form.matrix, index, signs), capped)
     b, c = torch.cat([form.b - form.matrix @ anchor, room[capped]]), torch.cat([cost[index] * signs, 0 * room[capped]])
     for x, y, status in Interior(cone, b, c).steps():
         yield anchor.index_add(0, index, signs * x[: len(index)]), y[: len(form.b)], status
@@ -169,6 +170,9 @@ def linear_program(
     progress: bool = False,
 ) -> LpResult:
     """Minimize cᵀx subject to Ax = b and x ≥ 0, or solve an `LP` such as one from `io.read_mps`, in float64.
+
+    Note that `quadratic_program` reads the same names differently: there b is the upper limit of Ax ≤ b, and `lower`
+    bounds Ax. Here `lower` bounds x, and Ax ≤ b takes `sense="<="`.
 
     `x` is within its bounds exactly. `infeasibility` is the largest violation of a row, over that row's own terms.
     `stationarity` is the larger of the relative duality gap and the dual residual of `multipliers`. `bound` is the dual

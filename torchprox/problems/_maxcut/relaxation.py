@@ -16,7 +16,7 @@ from torchprox.solvers._factored.row_sweeps import LANES, ColourSweeps, Sweeps
 from torchprox.solvers._factored.unit_rows import Graph, Multipliers, unit_rows
 from torchprox.solvers._run.loop import Iterate, Loop
 
-SINGLE_TOL = {"mixing": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
+SINGLE_TOL = {"sweeps": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
 LOG_RANK = 2.2  # times log n, the least that any graph starts with
 RANDOM_RANK, RANDOM_RANK_POWER = 0.55, 0.4  # a random graph's optimum has about n^0.4 / 2 columns
 RANK_FOR_GAP, RANK_TOL = 0.09, 1e-3  # a gap of tol needs in the order of 1 / tol; for a finer one the rank grows later
@@ -56,7 +56,8 @@ class Relaxation:
         if graph.degrees.device.type == "cpu":  # three factors in the run, and one of all nodes in the result
             require(shape[1] * (3 * work.itemsize * graph.size + 8 * self.size), f"a cut of {self.size:,} nodes")
         start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(graph.degrees.device))
-        kind = Multipliers if method == "ialm" else Sweeps if _kernels.accepts(start) else ColourSweeps
+        sweeps = Sweeps if _kernels.accepts(start) else ColourSweeps
+        kind = Multipliers if method == "ialm" else sweeps
         return CutRun(graph, kind(graph, start, loop), loop, source).steps(self.unit)
 
     def factor(self, v: Tensor, dtype: torch.dtype) -> Tensor:

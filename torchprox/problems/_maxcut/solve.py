@@ -67,8 +67,9 @@ def maxcut(
     Args:
         W: The weights.
         rounds: The number of random hyperplanes to try. 0 takes the signs of one column, and does not anneal.
-        method: "mixing" is row sweeps on the CPU, "ialm" runs in torch on any device, and "auto" picks by device.
-        rank: The number of columns to start from. It grows as needed, and "mixing" rounds it up to a multiple of 16.
+        method: "sweeps" moves one row of the factor at a time, and is also called "mixing". "ialm" is the augmented
+            Lagrangian method on the factor. Both run on any device, and "auto" always takes "sweeps".
+        rank: The number of columns to start from. It grows as needed, and "sweeps" rounds it up to a multiple of 16.
         anneal: The number of annealing sweeps after rounding. By default 1000, and fewer on graphs above 10⁵ edges.
         tol: What the figures have to meet. By default 1e-4.
         max_iter: The most iterations.
@@ -92,7 +93,8 @@ def maxcut(
     dtype, n = torch.from_numpy(weights.data).dtype, weights.shape[0]
     check_symmetric(weights, "W")
     loop.default_tol(dtype, TOL)
-    method = "ialm" if checks.choice(method, "method", ("auto", "mixing", "ialm")) == "ialm" else "mixing"
+    checks.choice(method, "method", ("auto", "sweeps", "mixing", "ialm"))
+    method = "ialm" if method == "ialm" else "sweeps"
     rank = None if rank is None else checks.integer(rank, "rank", 1)
     affordable = int(np.clip(ANNEAL_WORK / max(weights.nnz, 1), *ANNEAL_SWEEPS))
     sweeps = affordable if anneal is None else checks.integer(anneal, "anneal")
@@ -105,6 +107,7 @@ def maxcut(
 
     def finish(result: CutResult) -> None:
         steps.close()  # frees the method's own factor
+        result.finished_by = method
         v, nodes = result.x, torch.from_numpy(relaxation.linked).to(device)
         signs = torch.where((_round(graph, v, rounds, source) if rounds else v[:, 0]) >= 0, 1.0, -1.0).double()
         if rounds:

@@ -20,7 +20,7 @@ from torchprox.solvers._methods.assignment import assign, frank_wolfe
 from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
 QUICK_MOVES = 2000, 15  # without the relaxation: at least so many tabu moves, and so many for each item
-ROUNDING = 1e-9  # is taken off a bound before it is rounded up to a whole number
+BOUND_MARGIN = 1e-9  # is taken off a bound before it is rounded up to a whole number
 TOL = 1e-2  # the relaxation itself is off by more
 
 
@@ -49,7 +49,10 @@ def _roundings(v: Tensor, rounds: int, source: torch.Generator, loop: Loop) -> I
 def _polished(f: np.ndarray, d: np.ndarray, p: np.ndarray, moves: int, seed: int) -> np.ndarray:
     """The best permutation of a tabu search from p, after any swaps that still improve it."""
     p = _kernels.run("search.tabu_assignment", f, d, p, moves, seed).numpy()
-    while _cost(f, d, better := _kernels.run("search.tabu_assignment", f, d, p, 1, seed).numpy()) < _cost(f, d, p):
+    while True:
+        better = _kernels.run("search.tabu_assignment", f, d, p, 1, seed).numpy()
+        if not _cost(f, d, better) < _cost(f, d, p):
+            break
         p = better
     return p
 
@@ -102,7 +105,8 @@ def qap(
     require_double("qap", F, D)
     given = data(F, "F", 2)
     flows = given.double()
-    max_iter = (30 if len(flows) <= 20 else 5) if max_iter is None else max_iter
+    if max_iter is None:
+        max_iter = 30 if len(flows) <= 20 else 5
     loop, source = Loop("qap", tol, max_iter, time_limit, callback, progress), generator(seed)
     distances, n = data(D, "D", 2).to(flows.device, torch.float64), len(flows)
     loop.default_tol(flows.dtype, TOL)
@@ -143,7 +147,7 @@ def qap(
     def steps() -> Iterator[Iterate]:
         for point in run.steps(random_factor(model, rank or min(model.max_rank, 30), source)):
             bound = floor if point.bound is None else max(floor, point.bound * model.worth)
-            point.bound = float(np.ceil(bound - ROUNDING * abs(bound) - ROUNDING)) + 0.0 if whole else bound
+            point.bound = float(np.ceil(bound - BOUND_MARGIN * abs(bound) - BOUND_MARGIN)) + 0.0 if whole else bound
             point.objective, point.extras = point.objective * model.worth, {}
             yield point
 

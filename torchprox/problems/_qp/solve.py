@@ -38,10 +38,12 @@ class _Checked:
             run.states[at] = INFEASIBLE
             return
         failure = failure_of(program, self.loop) if not claimed else None
-        if failure is None and (found := solved_carefully(program, self.tol, self.loop)) is not None:
-            run.adopt(at, *found)
-            run.errors[at] = errors(program, *(part[None] for part in found))[0].to(run.errors)
-            return
+        if failure is None:
+            found = solved_carefully(program, self.tol, self.loop)
+            if found is not None:
+                run.adopt(at, *found)
+                run.errors[at] = errors(program, *(part[None] for part in found))[0].to(run.errors)
+                return
         failure = failure_of(program, self.loop) if claimed else failure
         run.states[at] = {Status.INFEASIBLE: INFEASIBLE, Status.UNBOUNDED: UNBOUNDED, None: OPEN}[failure]
 

@@ -196,8 +196,10 @@ def sparse_regression(
     require_double("sparse_regression", A, b)
     loop = Loop("sparse_regression", tol, max_iter, time_limit, callback, progress)
     design = Design(A, b, intercept)
-    if x0 is not None and (x0 := data(x0, "x0", 1, like=design.c)).shape != design.c.shape:
-        raise ValueError(f"x0 must have one entry for each of the {len(design.c)} columns, got {len(x0)}")
+    if x0 is not None:
+        x0 = data(x0, "x0", 1, like=design.c)
+        if x0.shape != design.c.shape:
+            raise ValueError(f"x0 must have one entry for each of the {len(design.c)} columns, got {len(x0)}")
     return _solve(design, k, bound, x0, starts, swaps, loop, seed)
 
 

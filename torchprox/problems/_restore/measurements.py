@@ -27,7 +27,7 @@ def lengths(x: Tensor) -> Tensor:
     return row_norms(x.flatten(1))[:, 0]
 
 
-def beside(values: Tensor, like: Tensor) -> Tensor:
+def per_image(values: Tensor, like: Tensor) -> Tensor:
     """One value for each image, shaped to multiply a batch."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
@@ -134,10 +134,10 @@ class Measurements:
         """Under Gaussian noise of these standard deviations. Entries are rescaled where they differ within an image."""
         if levels[0].numel() == 1:
             return replace(self, level=levels.flatten(), count=None)
-        least = (beside(self.mean_of(levels), levels) / WIDEST).maximum(beside(self.least_noise, levels))
+        least = (per_image(self.mean_of(levels), levels) / WIDEST).maximum(per_image(self.least_noise, levels))
         levels = levels.maximum(least)
         level = self.mean_of(levels.expand_as(self.y))
-        weights = beside(level, levels) / levels
+        weights = per_image(level, levels) / levels
         return Measurements(self.y * weights, _followed(self.A, weights.mul), self.bounds, level)
 
     @property
@@ -163,7 +163,7 @@ class Measurements:
     def start(self) -> Tensor:
         """The multiple of Aᵀy that fits best, within the bounds."""
         back = self.A.adjoint(self.y)
-        return self.clipped(back * beside((lengths(back) / lengths(self.A(back)).clamp(min=TINY)).square(), back))
+        return self.clipped(back * per_image((lengths(back) / lengths(self.A(back)).clamp(min=TINY)).square(), back))
 
 
 def _followed(A: LinearFunction, then: Any) -> LinearFunction:

@@ -15,7 +15,7 @@ from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.problems._generative.modules import EvalMode
 from torchprox.problems._generative.solve import generative_inverse
-from torchprox.problems._restore.measurements import Bounds, Measurements, beside
+from torchprox.problems._restore.measurements import Bounds, Measurements, per_image
 from torchprox.problems._restore.plug_and_play import (
     FLIPS,
     FOR_DENOISERS,
@@ -92,8 +92,8 @@ class Restorer:
         data = self.data
         if data.count is None:
             return data
-        means = data.A(x).maximum(DIM * beside(data.mean_of(data.y), data.y))
-        return data.with_noise((beside(data.count, means) * means).sqrt())
+        means = data.A(x).maximum(DIM * per_image(data.mean_of(data.y), data.y))
+        return data.with_noise((per_image(data.count, means) * means).sqrt())
 
     def by_generator(self, prior: priors.Generator, controls: dict[str, Any]) -> InverseResult:
         """The generator's own run, which has a schedule of its own."""

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
 from torchprox.linalg._tikhonov import Tikhonov
-from torchprox.problems._restore.measurements import Measurements, beside
+from torchprox.problems._restore.measurements import Measurements, per_image
 from torchprox.solvers._run.loop import normal
 
 STEP_TOL, MOST_STEPS = 1e-4, 60  # of a data step that has no closed form
@@ -84,11 +84,12 @@ class PlugAndPlay:
     def denoisings(self, evaluations: int) -> Iterator[Tensor]:
         """The running mean of the denoiser's results on each orientation."""
         data = self.data
-        noisy = data.A.adjoint(data.y) / beside(data.peak.square(), data.A.domain)
+        noisy = data.A.adjoint(data.y) / per_image(data.peak.square(), data.A.domain)
         mean = torch.zeros_like(noisy)
         for turn in range(min(evaluations, self.orientations)):
             clean = data.clipped(flipped(self.denoise, noisy, self.noise / data.peak, turn))
-            yield (mean := mean.lerp(clean, 1 / (turn + 1)))
+            mean = mean.lerp(clean, 1 / (turn + 1))
+            yield mean
 
     def estimates(self, z: Tensor, schedule: Schedule, evaluations: int) -> Iterator[Tensor]:
         """The estimate after each evaluation, from the start z."""
@@ -103,21 +104,22 @@ class PlugAndPlay:
             penalty = (1 - done) * schedule.penalties[0] + done * schedule.penalties[1]
             step = (levels / self.noise).square() / penalty
             if before is not None:  # the multiplier acts as noise in the denoiser's input, so it follows the level
-                multiplier = multiplier * schedule.memory * beside((step / before).sqrt(), z)
+                multiplier = multiplier * schedule.memory * per_image((step / before).sqrt(), z)
             x = self._data_step(z - multiplier, step)
             x = z.lerp(x, schedule.relaxation) if count else x
             if count % 2 == 0:  # each draw is used with both signs, which cancels most of it in the mean
                 draw = normal(z, self.source) * schedule.added_noise
-            z = self._denoised(x + multiplier + (-1) ** count * beside(levels, z) * draw, levels, count)
+            z = self._denoised(x + multiplier + (-1) ** count * per_image(levels, z) * draw, levels, count)
             multiplier, before = multiplier + x - z, step
             averaged += done >= 1 - schedule.averaged
-            yield (mean := mean.lerp(z, 1 / max(averaged, 1)))
+            mean = mean.lerp(z, 1 / max(averaged, 1))
+            yield mean
 
     def sample(self, start: Tensor, evaluations: int) -> Tensor:
         """An approximate draw from the posterior: the model's own ancestral steps, in which each estimate of the clean
         image is first corrected by the measurements. `start` only saves the steps at which noise hides everything."""
         data = self.data
-        first, last = (beside(share * data.span, start) for share in SAMPLE_LEVELS)
+        first, last = (per_image(share * data.span, start) for share in SAMPLE_LEVELS)
         levels = [first * (last / first) ** (count / max(evaluations - 1, 1)) for count in range(evaluations)]
         noisy = start + first * normal(start, self.source)
         for level, lower in zip(levels, [*levels[1:], 0 * last], strict=True):

@@ -19,7 +19,7 @@ from torchprox._core.points import TINY
 from torchprox.calculus import Shifted
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._functions import probe_like
-from torchprox.problems._restore.measurements import Measurements, PoissonLoss, beside
+from torchprox.problems._restore.measurements import Measurements, PoissonLoss, per_image
 from torchprox.solvers._run.composed import ComposedSum
 from torchprox.solvers._run.loop import Iterate, Loop
 from torchprox.solvers._run.variables import Variables
@@ -131,7 +131,7 @@ class Variation:
         copies = len(x) // len(self.x)
         metric = None if self.metric is None else self.metric.repeat(copies, 1, 1)
         prior = ColourVariation(weight.repeat(copies), metric, centre)
-        typical = beside(self.data.mean_of(self.data.y).clamp(min=TINY).repeat(copies), y)
+        typical = per_image(self.data.mean_of(self.data.y).clamp(min=TINY).repeat(copies), y)
         problem = regularized(self.data, prior, x, y, typical)
         # The gap is that of the whole batch, and all of it may belong to the image with the least noise.
         variances = self._working_noise().square()
@@ -156,13 +156,15 @@ class Variation:
     def _risks(self) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
         """Weights ↦ each image's estimated error, the noise that its misfit implies, and the images."""
         data, count, noise = self.data, len(self.x), self._working_noise()
-        relative = 1.0 if data.count is None else (beside(data.count, data.y) * data.y).sqrt() / beside(noise, data.y)
+        relative = (
+            1.0 if data.count is None else (per_image(data.count, data.y) * data.y).sqrt() / per_image(noise, data.y)
+        )
         signs = probe_like(data.y, 2).sign() * data.measured * relative
         x, duals, entries = torch.cat([self.x, self.x]), None, data.measured.flatten(1).sum(1)
 
         def risks(weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             nonlocal x, duals, noise
-            moved = data.y + NUDGE * beside(noise, data.y) * signs
+            moved = data.y + NUDGE * per_image(noise, data.y) * signs
             y = torch.cat([data.y, moved if data.count is None else moved.clamp(min=0)])
             point = self.roughly(self.iterates(x, y, weight, duals=duals), ROUGH_ITERATIONS * (1 + (duals is None)))
             x, duals = point.x, [pair.subgradient for pair in point.hidden.pairs]

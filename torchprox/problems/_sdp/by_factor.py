@@ -27,10 +27,10 @@ def by_factor(
     run.manifold, start = model.manifold, random_factor(model, rank, source)
     # The user's own products take float64, and so does the stand-in for sparse matrices on other devices.
     run.single = problem._rounded and isinstance(model, SparseModel) and isinstance(model.gather, Tensor)
-    if run.manifold is not None and start.shape[1] < (
-        least := max((rows.shape[1] for rows in run.manifold.blocks), default=1)
-    ):
-        start = random_factor(model, least, source)
+    if run.manifold is not None:
+        least = max((rows.shape[1] for rows in run.manifold.blocks), default=1)
+        if start.shape[1] < least:
+            start = random_factor(model, least, source)
     price, back = abs(float(model.factors[0])), torch.from_numpy(model.order[1:].argsort()).to(model.device)
 
     def answer(u: Tensor, y: Tensor, violations: Tensor, least: float) -> Answer:

@@ -47,7 +47,7 @@ class FixedDiagonal:
         self.prices, self.relaxation = cost.diagonal(), Relaxation(cost, device)
         graph, unit = self.relaxation.graph, self.relaxation.unit
         graph.total = -float(self.prices.sum()) / unit  # so that the gap is relative to this cost, and not to a cut
-        for point in self.relaxation.steps("mixing", rank, loop, source):
+        for point in self.relaxation.steps("sweeps", rank, loop, source):
             assert point.bound is not None
             point.x, point.objective, point.bound = (
                 partial(self._answer, point.x, point.hidden),

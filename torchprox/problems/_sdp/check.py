@@ -100,7 +100,8 @@ def dual_residual(table: Table, answer: Answer) -> float:
 
 def contradiction(table: Table, ray: np.ndarray) -> np.ndarray | None:
     """A y with −Σ yᵢAᵢ ⪰ 0 < bᵀy, or None. A ray that relies on a bound on tr X gets the rows that give that bound."""
-    if (found := _in_some_part(table, ray)) is not None or table.identity_fit is None or not np.isfinite(ray).all():
+    found = _in_some_part(table, ray)
+    if found is not None or table.identity_fit is None or not np.isfinite(ray).all():
         return found
     least = _least_eigenvalue(_combined(table, np.append(-ray, 0.0)[table.owner] * table.value))
     return _in_some_part(table, ray + min(least, 0.0) * table.identity_fit[1])

@@ -103,8 +103,12 @@ def chosen_steps(
     if method == "ialm":
         yield from factored()
     fine = loop.tol < SWEEPS_TOL[0] and table.size <= SWEEPS_TOL[1]
-    if method == "auto" and not fine and (diagonal := FixedDiagonal.of(table)):
-        yield from _until(named(diagonal.steps(rank, loop, source, device), "sweeps"), 0, math.inf)
+    diagonal = FixedDiagonal.of(table) if method == "sweeps" or (method == "auto" and not fine) else None
+    if diagonal is not None:
+        sweeps = named(diagonal.steps(rank, loop, source, device), "sweeps")
+        yield from sweeps if method == "sweeps" else _until(sweeps, 0, math.inf)
+    elif method == "sweeps":
+        raise ValueError('method="sweeps" needs constraints that only fix or cap each entry of the diagonal of X')
 
     scaled = Scaled(table, loop, device)
     cone, rows = scaled.cone, table.size + len(table.b)

@@ -22,6 +22,7 @@ from torchprox.problems._sdp.solve import TOL, sdp
 from torchprox.results import SdpResult
 
 FINE_TOL, SMALL = 1e-9, (300, 2000)  # what is aimed at up to this many rows and equations; duals may lose half of it
+QUICK_WHEN_FINE = None, "auto", "interior"  # the methods for which that costs little
 TIGHTENINGS = 1.0, 1e-2, 1e-4  # of the SDP's tolerance, if its answer is not good enough for the model
 CONSISTENT = 1e-9  # of its terms, what a dependent variable's cost or a dependent equation's right side may differ by
 
@@ -74,7 +75,9 @@ class ConicSolve:
 
     def _by_sdp(self, form: Conic, rows: np.ndarray, columns: np.ndarray) -> ConicAnswer:
         problem, options, tol = form.sdp(), self.options, self.tol
-        small = max(problem.blocks) <= SMALL[0] and len(problem.b) <= SMALL[1] and options.get("method") != "ialm"
+        small = (
+            max(problem.blocks) <= SMALL[0] and len(problem.b) <= SMALL[1] and options.get("method") in QUICK_WHEN_FINE
+        )
         if small and self.given_tol is None:
             options, tol = {"method": "interior"} | options, FINE_TOL
         best = self._answer(Status.STALLED)

@@ -52,7 +52,8 @@ def _steps(program: ConicProgram, trial: Trial | None, tol: float, device: torch
     goal = NEAR * tol
     for count, state in enumerate(looks(method.steps())):
         x, z = method.solution(state)
-        residuals.append(residual := max(state.gap, state.stationarity))
+        residual = max(state.gap, state.stationarity)
+        residuals.append(residual)
         point = Iterate(x, program.value(x), state.gap, state.stationarity, excess=max(residual, 2 * tol))
         point.hidden, point.extras, point.method = spread(z), {"method": "splitting"}, "splitting"
         if residual <= goal:

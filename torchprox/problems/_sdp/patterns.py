@@ -22,7 +22,8 @@ def rank_one_pivots(
     pivots[(np.bincount(owner, minlength=count) != sizes**2) | (sizes < 2)] = -1
     owner, row, column, value = (v[pivots[owner] >= 0] for v in (owner, row, column, value))
     own = row == pivots[owner]
-    order = np.argsort(keys := (owner * size + column)[own])
+    keys = (owner * size + column)[own]
+    order = np.argsort(keys)
     left, right = (
         value[own][order].take(np.searchsorted(keys[order], owner * size + at), mode="clip") for at in (row, column)
     )
@@ -60,7 +61,8 @@ def manifold_of(table: Table, order: np.ndarray, unit: float, device: torch.devi
     groups, slopes = np.full(table.size, -1), np.full(m, np.inf)
     totals: list[float] = []
     for k in sums[np.argsort(counts[sums], kind="stable")]:  # where two overlap, the smaller is kept
-        if (groups[rows := row[firsts[k] : firsts[k] + counts[k]]] < 0).all():
+        rows = row[firsts[k] : firsts[k] + counts[k]]
+        if (groups[rows] < 0).all():
             groups[rows] = len(totals)
             totals.append(table.b[k] / value[firsts[k]] / unit)
             slopes[k] = totals[-1] / counts[k]

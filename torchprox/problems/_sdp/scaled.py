@@ -19,7 +19,7 @@ from torchprox.solvers._run.loop import Iterate, Loop
 UNEVEN = 1e-3  # a part whose right sides are under this share of the largest gets a scale of its own
 NEAR = 100  # times the tolerance, a gap from which the dual matrix's eigenvalue is worth computing
 CUTS = 1e-4, 1e-6, 1e-8, 1e-11  # shares of a block's largest eigenvalue, under which the rest are tried as zeros
-ROUNDING = 8 * 2.0**-52  # of an eigenvalue or a sum, beside its terms
+EIGENVALUE_NOISE = 8 * 2.0**-52  # of an eigenvalue or a sum, beside its terms
 
 
 def _part_sizes(table: Table, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,10 +89,11 @@ class Scaled:
         """The figures of X, the multipliers and the dual slack, which is semidefinite."""
         y = y.where(y * self.side <= 0, 0.0) if largest(self.cone.cost) else torch.zeros_like(y)
         dual = (self.cone.cost - self.cone.backward(y)) * self.own
-        near = (point := self._figures(x, y, 0.0)).error <= NEAR * self.tol
+        point = self._figures(x, y, 0.0)
+        near = point.error <= NEAR * self.tol
         least = self.cone.least(dual + self.cone.identity * (1 - self.own)) if near else -norm((dual - z) * self.own)
-        point, noise = self._figures(x, y, least), ROUNDING * (1 + norm(y) * math.sqrt(self.table.size))
-        gain = self.worth * (dot(self.b, y) - ROUNDING * dot(self.b.abs(), y.abs()))
+        point, noise = self._figures(x, y, least), EIGENVALUE_NOISE * (1 + norm(y) * math.sqrt(self.table.size))
+        gain = self.worth * (dot(self.b, y) - EIGENVALUE_NOISE * dot(self.b.abs(), y.abs()))
         if least > noise or not largest(dual):
             self.bound = max(self.bound, gain)
         elif self.trace is not None:
@@ -111,7 +112,8 @@ class Scaled:
             roots = [values.where(values > cut * values[:, -1:], 0.0).clamp(min=0).sqrt() for values, _ in spectra]
             factors = [(vectors * root[:, None]).flip(2) for (_, vectors), root in zip(spectra, roots, strict=True)]
             x = torch.cat([(factor @ factor.mT).reshape(-1) for factor in factors])
-            if (point := self._figures(x, y, least)).error <= self.tol:
+            point = self._figures(x, y, least)
+            if point.error <= self.tol:
                 break
         rank = max(int((root > 0).sum(1).max()) for root in roots if len(root)) or 1
         u = x.new_zeros(self.table.size + self.slacks, rank)

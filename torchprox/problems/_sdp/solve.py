@@ -30,7 +30,7 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 TOL = 1e-5  # what first-order steps on a factor reach in a reasonable time
 GRADIENT_TOL = 1e-9  # X has only about half the digits of the gap, and a gradient no more than X
 FACTOR_BYTES = 300  # for each entry of a factor, with its gradients and the memory of L-BFGS
-METHODS = "auto", "ialm", "interior", "splitting"
+METHODS = "auto", "ialm", "interior", "splitting", "sweeps", "mixing"
 
 
 def _rank(problem: SDP, factors: list[Tensor]) -> int:
@@ -145,8 +145,9 @@ def sdp(
     Args:
         problem: An `SDP`.
         method: "interior" for the interior-point method, "splitting" for Douglas-Rachford steps, "ialm" for iALM on a
-            low-rank factor, or "auto". That takes row sweeps for a fixed diagonal, and otherwise the method with the
-            least predicted cost. It changes to another if the first gets nowhere.
+            low-rank factor, "sweeps" (or "mixing") if the constraints only fix the diagonal, or "auto". That takes
+            "sweeps" where it can, and otherwise the method with the least predicted cost. It changes to another if
+            the first gets nowhere.
         differentiable: Let `x`, `multipliers` and `objective` carry gradients to C, A and b. The data is then held as
             dense matrices. A loss must see each factor only through UUᴴ.
         rank: For a factor, the number of columns to start from, by default near 2 log n. It grows as needed.
@@ -182,7 +183,7 @@ def sdp(
         require(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
-    call = _Call(method, rank, where, seed)
+    call = _Call("sweeps" if method == "mixing" else method, rank, where, seed)
     result, y = (
         call.solve_batch(problem, loop, differentiable) if problem.batch_shape else call.solve_one(problem, loop)
     )

@@ -45,10 +45,10 @@ class Projection(Protocol):
     width: int
     vmappable: bool
 
-    def __call__(self, v: Tensor, at: Tensor) -> Tensor:
+    def __call__(self, v: Tensor, at: Tensor, /) -> Tensor:
         """The nearest points."""
 
-    def jacobians(self, v: Tensor, at: Tensor) -> Tensor | None:
+    def jacobians(self, v: Tensor, at: Tensor, /) -> Tensor | None:
         """Those of each run as a new tensor, if the set knows them."""
 
 

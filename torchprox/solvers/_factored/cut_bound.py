@@ -77,7 +77,8 @@ class CutRun:
             log = {"rank": v.shape[1], "inner_steps": method.count}
             yield Iterate(v, value * unit, 0.0, gap, bound, merit=-value, status=status, log=log, hidden=self.duals)
             for _ in range(3 if v.numel() > LARGE else 1):  # to copy and measure a large factor costs two sweeps
-                if (stationarity := next(progress)) <= self.due or loop.expired():
+                stationarity = next(progress)
+                if stationarity <= self.due or loop.expired():
                     break
             if method.count > 2 * tried + IDLE_STEPS:
                 self.due = max(self.due, stationarity)

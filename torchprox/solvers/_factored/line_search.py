@@ -59,7 +59,8 @@ def exact_step(rows: Any, figures: Sequence[Any], beta: float, equalities: int) 
     """
     if len(figures) == 1:
         rows = figures[0]
-        figures = (equal := rows[:, 1 : 1 + equalities]) @ equal.T, rows[1, 0], rows[2, 0]
+        equal = rows[:, 1 : 1 + equalities]
+        figures = equal @ equal.T, rows[1, 0], rows[2, 0]
     slope = _coefficients(figures[0], beta, *figures[1:])
     if 1 + equalities == rows.shape[1]:
         return _minimizer(slope, 0.0, math.inf)
@@ -76,4 +77,6 @@ def exact_step(rows: Any, figures: Sequence[Any], beta: float, equalities: int) 
         t = _minimizer(piece, low, high)
         if t == math.inf:
             t = (low + high) / 2 if high < math.inf else max(1.0, 10 * low)
-    return low if high < math.inf else math.inf if low > RAY else t
+    if high < math.inf:
+        return low
+    return math.inf if low > RAY else t

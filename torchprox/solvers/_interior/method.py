@@ -112,20 +112,28 @@ class Interior:
         The normal equations lose digits as they near a degenerate solution. Their factor still makes CG quick.
         """
         move = scaling.up(dx)
-        best, least = (dx, move, dy), norm(miss := goal - self.cone.forward(move))
+        miss = goal - self.cone.forward(move)
+        best, least = (dx, move, dy), norm(miss)
         direction, before = torch.zeros_like(dy), math.inf
         for _ in range(REFINEMENTS):
-            if least <= MISS * floor or not (size := dot(miss, solved := scaling.solve(miss))) > 0:
+            if least <= MISS * floor:
+                break
+            solved = scaling.solve(miss)
+            size = dot(miss, solved)
+            if not size > 0:
                 break
             direction, before = solved + size / before * direction, size
-            if not (bend := dot(change := scaling.down(self.cone.backward(direction)), change)) > 0:
+            change = scaling.down(self.cone.backward(direction))
+            bend = dot(change, change)
+            if not bend > 0:
                 break
             dx, move, dy = (
                 dx + size / bend * change,
                 move + size / bend * scaling.up(change),
                 dy + size / bend * direction,
             )
-            if (left := norm(miss := goal - self.cone.forward(move))) < least:
+            miss = goal - self.cone.forward(move)
+            if (left := norm(miss)) < least:
                 best, least = (dx, move, dy), left
         if least > MISS * floor:
             self.cone.take_care()
@@ -143,8 +151,10 @@ class Interior:
             yield x / tau, y / tau, proved or (None if in_range else Status.STALLED)
             while (scaling := cone.scaling(x, z)) is None:
                 yield x / tau, y / tau, Status.STALLED
-            if count == 0 and (ray := contradiction(cone, b, scaling.solve)) is not None:
-                yield x, ray, Status.INFEASIBLE
+            if count == 0:
+                ray = contradiction(cone, b, scaling.solve)
+                if ray is not None:
+                    yield x, ray, Status.INFEASIBLE
             # The cost is taken as c − Aᵀy/τ, which stays small in the scaled space, and dy is measured from there.
             primal, dual = tau * b - cone.forward(x), tau * self.c - cone.backward(y) - z
             scaled_dual = scaling.down(dual)

@@ -73,7 +73,8 @@ class Orthant:
     def scaling(self, x: Tensor, z: Tensor) -> Diagonal | None:
         if len(x) and not self.least(torch.minimum(x, z)) > 0:
             return None
-        d = (scaling := Diagonal(x, z)).weights
+        scaling = Diagonal(x, z)
+        d = scaling.weights
         own, slack = d[self.capped], d[self.n :]
         inner = _normal_solver(self.matrix, d[: self.n].index_copy(0, self.capped, own * slack / (own + slack)))
 
@@ -82,5 +83,9 @@ class Orthant:
             top = inner(r[: self.m] - self.matrix @ spread)
             return torch.cat([top, (r[self.m :] - own * (self.adjoint @ top)[self.capped]) / (own + slack)])
 
-        scaling.solve = lambda r: (y := once(r)) + once(r - self.forward(d * self.backward(y)))
+        def refined(r: Tensor) -> Tensor:
+            y = once(r)
+            return y + once(r - self.forward(d * self.backward(y)))
+
+        scaling.solve = refined
         return scaling

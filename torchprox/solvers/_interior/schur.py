@@ -42,7 +42,8 @@ class ByProducts:
         size: int,
         device: torch.device,
     ) -> None:
-        pairs, at = np.unique(block * (span := owner.max() + 1) + owner, return_inverse=True)
+        span = owner.max() + 1
+        pairs, at = np.unique(block * span + owner, return_inverse=True)
         slots = np.arange(len(pairs)) - np.searchsorted(pairs // span, pairs // span)
         self.count, self.size, self.width, self.device = count, size, int(slots.max()) + 1, device
         self.owners = np.zeros((count, self.width), np.int64)  # a block with fewer matrices is padded with zeros

@@ -87,7 +87,8 @@ class Product:
                 columns.append((scaled[..., i, j] * (2 - (i == j).to(own)).sqrt()).flatten(1))
             else:
                 columns.append(part.down(own))
-        lengths = torch.linalg.vector_norm(scaled := torch.cat(columns, 1), dim=1)
+        scaled = torch.cat(columns, 1)
+        lengths = torch.linalg.vector_norm(scaled, dim=1)
         shift = (DEPENDENT * lengths).where(lengths > 0, 1.0).diag()
         return partial(cholesky_solve, torch.linalg.qr(torch.cat([scaled, shift], 1).T, mode="r").R.T)
 

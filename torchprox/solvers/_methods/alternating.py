@@ -14,7 +14,10 @@ from torchprox.linalg._decompositions import eigh, thin_svd
 from torchprox.solvers._run.loop import Iterate
 
 PRODUCTS = 4_000_000  # entries of the Gram matrices' terms that are held at a time
-ROUNDING, LEAST_ENERGY = 1e-14, 1e-200  # a squared error, or a relative eigenvalue, that is zero; and one for all zeros
+ZERO_ENERGY, LEAST_ENERGY = (
+    1e-14,
+    1e-200,
+)  # a squared error, or a relative eigenvalue, that is zero; and one for all zeros
 OVERSAMPLED = 1.5  # entries for each unknown from which they can decide the factors by themselves
 LEAST_RIDGE = 1e-10  # keeps a row with too few entries solvable
 OFFSET_RIDGE = 8  # times the noise's variance: an offset is trusted from about so many entries on
@@ -51,7 +54,7 @@ class Rows:
 def _balanced(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The factors of the same product with the least total square, and its singular values."""
     (a, p), (b, q) = eigh(left.T @ left), eigh(right.T @ right)
-    a, b = (v.clamp(min=ROUNDING * float(v[-1]) + LEAST_ENERGY).sqrt() for v in (a, b))
+    a, b = (v.clamp(min=ZERO_ENERGY * float(v[-1]) + LEAST_ENERGY).sqrt() for v in (a, b))
     turn, values, back = thin_svd((p * a).T @ (q * b))
     return left @ (p / a @ turn * values.sqrt()), right @ (q / b @ back * values.sqrt()), values
 
@@ -98,7 +101,7 @@ class AlternatingFit:
             right = self._update(self.by_column, right, left, ridges)[0]
             new, error, gain = self._update(self.by_row, left, right, ridges)
             penalty = float(ridges @ (left.square().sum(0) + right.square().sum(0)))
-            floor = ROUNDING * count
+            floor = ZERO_ENERGY * count
             drift = (
                 0.0 if error <= floor else float((ridges[0] / before[0]).log()) ** 2 * min(1.0, penalty / error) / 10
             )

@@ -75,7 +75,10 @@ class Distance:
             image = self.stack.forward(x) + shift
             excess = image - self.stack.project(image)
             value, grad = rho / 2 * dot(excess, excess), rho * self.stack.adjoint(excess)
-            return (value, grad) if own is None else (value + (f := own(x))[0], grad + f[1])
+            if own is None:
+                return value, grad
+            loss, slope = own(x)
+            return value + loss, grad + slope
 
         return oracle
 
@@ -95,7 +98,8 @@ class Distance:
                 ahead, found, momentum = x, (value, grad), Momentum(1)
             move = self._newton_move(ahead, found[1], rho)
             for _ in range(HALVINGS):
-                if (trial := oracle(ahead + move))[0] <= found[0] + noise(value, x):
+                trial = oracle(ahead + move)
+                if trial[0] <= found[0] + noise(value, x):
                     break
                 move = move / 2
             else:
@@ -136,7 +140,8 @@ class Distance:
             while rho == held:
                 x, _, residual, *_ = next(steps, (x, 0.0, residual))
                 yield self._measure(x, residual, rho, 0.0)[0]
-                rho = schedule(count := count + 1)
+                count = count + 1
+                rho = schedule(count)
 
     def _is_settled(self, point: Iterate) -> bool:
         """Whether the steps at this ρ have come near enough to their limit for ρ or the shift to move."""

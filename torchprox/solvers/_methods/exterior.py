@@ -45,7 +45,8 @@ class Exterior:
         all_x, all_z = torch.empty_like(z), torch.empty_like(z)
         for count in range(1, self.max_inner + 1):
             x, y = reflect(self.prox, self._penalty_prox, z, self.gamma)
-            z = z + (move := y - x)
+            move = y - x
+            z = z + move
             if count % 5 == 0 or count == self.max_inner or self.max_inner > 100:
                 all_x[live], all_z[live] = x, z
                 going = torch.linalg.vector_norm(move, dim=1) > self.inner_tol

@@ -47,4 +47,6 @@ def nips_update(
             state["position"] = 0
         return prox([state["target"] for state in states], rate)
     moved = descended(points, grads, lr)
-    return moved if minor == "none" else prox(moved, lr / cycle if minor == "scaled" else lr)
+    if minor == "none":
+        return moved
+    return prox(moved, lr / cycle if minor == "scaled" else lr)

@@ -16,7 +16,7 @@ from torchprox.solvers._run.loop import Iterate, Loop
 
 STEPS = 5  # between two measurements, each of which costs about a step
 SLACK = 10  # makes the two kinds of stationarity alike on data that the rank explains to within a third
-EXACT, ROUNDING = 1e-12, 10  # an objective under this share of ‖Y‖², or this many eps of it, counts as zero
+EXACT, EXACT_ULPS = 1e-12, 10  # an objective under this share of ‖Y‖², or this many eps of it, counts as zero
 # Ang and Gillis, "Accelerating nonnegative matrix factorization algorithms using extrapolation": a failed extrapolation
 # cuts its weight and caps it there, and each success raises both.
 WEIGHT_CUT, WEIGHT_RISE, CEILING_RISE = 1.5, 1.05, 1.01
@@ -63,10 +63,11 @@ class Factorization:
         what they would move in the model, over the residual. A few large entries of Y can hide the first kind alone."""
         ay, aa, errors = self.y.rows(a), a @ a.T, []
         value = self.value(x, a, ay, aa)
-        exact = value <= max(EXACT, ROUNDING * torch.finfo(x.dtype).eps) * self.total
+        exact = value <= max(EXACT, EXACT_ULPS * torch.finfo(x.dtype).eps) * self.total
         for own, gram, right, l1 in ((x, aa, ay, self.l1_x), (a, x @ x.T, self.adjoint.rows(x), self.l1_a)):
             grad = (gram @ own).sub_(right).add_(l1)
-            grad = torch.minimum(grad, (bend := gram.diagonal()[:, None]) * own)
+            bend = gram.diagonal()[:, None]
+            grad = torch.minimum(grad, bend * own)
             errors.append(norm(grad) / (norm(right) or 1.0))
             errors.append(0.0 if exact else norm(grad / bend.clamp(min=TINY).sqrt()) / (SLACK * math.sqrt(2 * value)))
         return Iterate((x.T, a), value, 0.0, max(errors), merit=value)

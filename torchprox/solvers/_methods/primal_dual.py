@@ -86,8 +86,10 @@ class PrimalDual:
         return Steps(step, FIRST_SHARE, duals, steepest).fitted(self.terms)
 
     def _step_of_a_prox(self, x: Tensor) -> float:
-        if self.g is not None and (step := natural_step(self.g, x)):
-            return step
+        if self.g is not None:
+            step = natural_step(self.g, x)
+            if step:
+                return step
         for term in self.terms:
             if step := natural_step(term.outer, term.forward(x)):
                 return step / term.norm**2

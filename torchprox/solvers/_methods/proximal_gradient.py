@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
-from torchprox._core.operator import Operator, Set
+from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
+from torchprox._core.set import Set
 from torchprox.linalg._lbfgs import Oracle, Step, Steps, noise
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import read_products, unread, unread_largest

@@ -96,8 +96,10 @@ class Search:
                 error = error.minimum(gain.where(best["enough"] | (best["heading"] <= CANCELLING), math.inf))
             errors = error.nan_to_num(0.0, math.inf).where(going, errors)
             yield errors
-            if not self.aligned and 0 < (staying := (errors[live] > tol).cpu()).sum() < len(live):
-                kept = staying.repeat(len(rows) // len(live))
-                rows, live = rows[kept], live[staying.to(live.device)]
-                for block in self.blocks.values():
-                    block.keep(kept.to(live.device))
+            if not self.aligned:
+                staying = (errors[live] > tol).cpu()
+                if 0 < staying.sum() < len(live):
+                    kept = staying.repeat(len(rows) // len(live))
+                    rows, live = rows[kept], live[staying.to(live.device)]
+                    for block in self.blocks.values():
+                        block.keep(kept.to(live.device))

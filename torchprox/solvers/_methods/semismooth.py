@@ -52,7 +52,8 @@ def active_set_steps(matrix: LinearMap, b: Tensor) -> Iterator[Tensor]:
             part = torch.linalg.solve_ex(matrix.dense[free][:, free], -b[free]).result
         if part is None or not part.isfinite().all():
             return
-        yield (x := torch.zeros_like(b).masked_scatter(free, part))
+        x = torch.zeros_like(b).masked_scatter(free, part)
+        yield x
         y = matrix @ x + b
         size, free = norm(torch.minimum(x, y)), x > y
         best, slow = min(best, size), 0 if size < SLOW * best else slow + 1
@@ -88,7 +89,8 @@ def _armijo(x: Tensor, y: Tensor, move: Tensor, image: Tensor, size: float) -> f
 
 def newton_steps(matrix: LinearMap, b: Tensor, x: Tensor) -> Iterator[Tensor]:
     """The steps from x, for as long as they make progress."""
-    residual, slow = _fischer(x, y := matrix @ x + b), 0
+    y = matrix @ x + b
+    residual, slow = _fischer(x, y), 0
     while slow < PATIENCE:
         length, size = torch.hypot(x, y).clamp(min=TINY_DOUBLE), norm(residual)
         move = _damped_solve(
@@ -99,6 +101,7 @@ def newton_steps(matrix: LinearMap, b: Tensor, x: Tensor) -> Iterator[Tensor]:
         if not t:
             return
         x = x + t * move
-        residual = _fischer(x, y := matrix @ x + b)
+        y = matrix @ x + b
+        residual = _fischer(x, y)
         slow = slow + 1 if norm(residual) > SLOW * size else 0
         yield x.where(x > y, 0.0) if norm(residual) < IDENTIFIED else x

@@ -85,7 +85,12 @@ class Pencil:
                 values, vectors = eigsh(lifted, k, which="SA", Minv=solve, maxiter=PLAIN_RESTARTS, **options)
                 return values - lift, vectors
             assert inverse is not None
-            deflated = self._operator(lambda v: (w := inverse(v - images @ (v @ known))) - known @ (w @ images))
+
+            def deflate(v: Any) -> Any:
+                w = inverse(v - images @ (v @ known))
+                return w - known @ (w @ images)
+
+            deflated = self._operator(deflate)
             return eigsh(self.c, k, sigma=self.shift, OPinv=deflated, maxiter=SHIFTED_RESTARTS, **options)
         except ArpackError:
             return None
@@ -113,7 +118,8 @@ class Pencil:
             highest = np.sort(values)[k - 1] - FINE * self.spread
             best = vectors[:, np.argsort(values)[:k]]
             yield best, k == 1
-            if (rough := self._least(1, LOOK, vectors)) is not None and rough[0][0] >= highest:
+            rough = self._least(1, LOOK, vectors)
+            if rough is not None and rough[0][0] >= highest:
                 yield best, True
             if (more := self._least(1, FINE, vectors)) is None:
                 return

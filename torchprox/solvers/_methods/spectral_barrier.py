@@ -19,7 +19,11 @@ from torchprox.linalg._reductions import dot
 EQUAL = 1e-9  # eigenvalues this close are one, and their divided difference is dropped
 FLATTEST = 1e-14  # the least curvature of the scaled Hessian that float64 resolves
 FIRST_GAP, ZERO_LOSS = 0.1, 1e-6  # the barrier starts at this share of the loss, or of this if the loss is zero
-ARMIJO, ROUNDING, SHORTEST = 1e-4, 1e-16, 1e-10  # the textbook sufficient fall, a unit loss's rounding, a failed search
+ARMIJO, LOSS_NOISE, SHORTEST = (
+    1e-4,
+    1e-16,
+    1e-10,
+)  # the textbook sufficient fall, a unit loss's rounding, a failed search
 SHRINK = 5  # of the barrier's weight, once a point is centred
 
 
@@ -64,7 +68,7 @@ class SpectralBarrier:
         t = FIRST_GAP * max(self.merit(d, 0.0), ZERO_LOSS) / count
         while True:
             step, fall = self.newton(d, t)
-            here, length = self.merit(d, t) + ROUNDING, 1.0
+            here, length = self.merit(d, t) + LOSS_NOISE, 1.0
             while length > SHORTEST and not self.merit(d + length * step, t) <= here - ARMIJO * length * fall:
                 length /= 2
             stuck, final = length <= SHORTEST, count * t <= tol / 2

@@ -37,7 +37,8 @@ def trust_region(
     value, grad, hessian = second_order(f, x)
     escape = None
     while radius > torch.finfo(x.dtype).eps * (norm(x) + ZERO_LENGTH) and math.isfinite(value + norm(grad)):
-        yield Step(x, value, grad, error := largest(grad), norm(x))
+        error = largest(grad)
+        yield Step(x, value, grad, error, norm(x))
         if error > tol:
             forcing = min(FORCING, math.sqrt(norm(grad)))
             step = conjugate_gradient(hessian, -grad, tol=forcing, max_iter=min(500, 5 * len(x)), radius=radius)[0]

@@ -25,7 +25,7 @@ from torchprox.solvers._run.loop import Iterate, Loop
 
 # The iterations that cost about as much as a run of Newton's method: on a small problem, on one whose matrix can be
 # factored, and on a larger one.
-PATIENCE = 200, 500, 2000
+SMALL_PATIENCE, DENSE_PATIENCE, LARGE_PATIENCE = 200, 500, 2000
 LARGE = 50_000  # variables, from which Newton's method would cost several times the solve
 MOST_SOLVES = 60  # inner solves, several times what a problem needs that can be solved
 TRIALS = 4  # runs of Newton's method that may fail before a claim that none has confirmed ends the solve as stalled
@@ -37,7 +37,8 @@ def forward_backward_model(
     """min Σ smooth + g, near an x that proximal gradient steps of this size have found."""
     if g is None:
         return Composite(x, smooth, [], None, dtype)
-    term = Term(g, None, -sum(with_gradient(f)(x)[1] for f in smooth), 0.0 if g.convex else 1 / step)  # type: ignore[arg-type]
+    gradient = sum((with_gradient(f)(x)[1] for f in smooth), torch.zeros_like(x))
+    term = Term(g, multiplier=-gradient, least_penalty=0.0 if g.convex else 1 / step)
     return Composite(x, smooth, [term], term, dtype)
 
 
@@ -52,6 +53,19 @@ def _residual(estimate: Estimate) -> float:
     )
     left = min(norm(own.grad.where(~own.held, 0.0)) for own in (local, stationary))
     return left / max(size, TINY_DOUBLE)
+
+
+@dataclass
+class _Timetable:
+    """When a second opinion is due. Each one that fails puts off the next."""
+
+    slow_at: float  # the iteration from which the method counts as slow
+    next_claim_at: int = 0
+    refused_claims: int = 0
+
+    def note_failure(self, count: int, was_claim: bool) -> None:
+        self.next_claim_at, self.slow_at = 2 * count + 1, 4 * self.slow_at
+        self.refused_claims += was_claim
 
 
 @dataclass
@@ -75,13 +89,15 @@ class Audit:
         """The figures of a point of Newton's method. The extras stay those of the method's last."""
         if self.report is not None:
             return self.report(estimate)
-        tol, exact = self.loop.tol, problem.exact
-        point = Iterate(estimate.x.to(last.x), estimate.objective, 0.0 if exact else estimate.violation)
-        gap = tol * estimate.excess(estimate.objective)
-        point.stationarity, point.method = gap if self.by_gap else _residual(estimate), "newton"
+        gap = self.loop.tol * estimate.excess(estimate.objective)
+        point = Iterate(estimate.x.to(last.x), estimate.objective, method="newton", extras=dict(last.extras))
+        point.stationarity = gap if self.by_gap else _residual(estimate)
         point.residual = max(gap, estimate.violation)
         point.model = partial(problem.with_multipliers, estimate.minimum.multipliers)
-        point.merit, point.extras = point.objective if exact else None, dict(last.extras)
+        if problem.exact:  # every point is feasible, so the objective alone ranks them
+            point.merit = point.objective
+        else:
+            point.infeasibility = estimate.violation
         return point
 
     def _second_opinion(self, point: Iterate, claimed: bool, iterations: int) -> Iterator[Iterate]:
@@ -93,7 +109,9 @@ class Audit:
         problem = self.model(point)
         objective = problem.objective(doubled(point.x))
         for count, estimate in enumerate(Multipliers(problem, self.loop).estimates(point.x)):
-            if claimed and estimate.excess(objective) <= 1 and (not count or not self.finish):
+            # Once a point of Newton's method has been shown, its own claim has to follow.
+            may_confirm = claimed and (count == 0 or not self.finish)
+            if may_confirm and estimate.excess(objective) <= 1:
                 yield replace(point, model=partial(problem.with_multipliers, estimate.minimum.multipliers))
                 return
             found = self._iterate(estimate, point, problem)
@@ -105,23 +123,39 @@ class Audit:
             if count >= MOST_SOLVES or self.loop.expired() or found.error <= tol or found.status:
                 return
 
+    def _patience(self, variables: int) -> float:
+        """The iterations after which Newton's method takes over from a method that has made no claim."""
+        if not (self.finish and self.impatient):
+            return math.inf
+        if variables <= SMALL:
+            return SMALL_PATIENCE
+        return DENSE_PATIENCE if variables <= LARGEST_DENSE else LARGE_PATIENCE
+
+    def _is_claim(self, point: Iterate) -> bool:
+        return point.error <= self.loop.tol and point.status in (None, Status.STALLED)
+
+    def _is_due(self, point: Iterate, count: int, timetable: _Timetable) -> bool:
+        if point.status == Status.STALLED:  # there will be no later chance
+            return self.finish or self._is_claim(point)
+        if point.status is not None:  # a verdict such as "infeasible" is the method's own
+            return False
+        return count >= timetable.slow_at or (self._is_claim(point) and count >= timetable.next_claim_at)
+
     def __call__(self, steps: Iterator[Iterate]) -> Iterator[Iterate]:
         """The method's iterates, as vectors, and those of Newton's method where it takes over."""
-        due, slow, trials = 0, math.inf, 0
         for count, point in enumerate(steps):
-            if not count and self.finish and self.impatient:
-                slow = PATIENCE[(len(point.x) > SMALL) + (len(point.x) > LARGEST_DENSE)]
+            if count == 0:
+                timetable = _Timetable(self._patience(len(point.x)))
             point = replace(point, model=partial(self.model, point))
             if not self.loop.check:
                 yield point
                 continue
-            ended, going = point.status == Status.STALLED, point.status is None
-            claimed = point.error <= self.loop.tol and (going or ended)
-            wanted = (claimed and (count >= due or ended)) or (self.finish and ended) or (going and count >= slow)
-            if wanted and math.isfinite(point.objective + largest(point.x)):
-                yield from self._second_opinion(point, claimed, count)
-                due, slow, trials = 2 * count + 1, 4 * slow, trials + claimed
-            if claimed:  # and not confirmed, or the loop would have ended
-                status = Status.STALLED if self.finish and trials >= TRIALS else point.status
-                point = replace(point, excess=math.inf, status=status)
+            is_claim = self._is_claim(point)
+            if self._is_due(point, count, timetable) and math.isfinite(point.objective + largest(point.x)):
+                yield from self._second_opinion(point, is_claim, count)
+                timetable.note_failure(count, is_claim)  # a success would have ended the loop
+            if is_claim:
+                point = replace(point, excess=math.inf)
+                if self.finish and timetable.refused_claims >= TRIALS:
+                    point.status = Status.STALLED
             yield point

@@ -103,7 +103,9 @@ class Composite:
 
     def c(self, x: Tensor) -> Tensor:
         """Every cₖ(x), end to end."""
-        return flatten([x if c is None else c(x) for c in self.maps]) if self.maps else x[:0]
+        if not self.maps:
+            return x[:0]
+        return flatten([x if c is None else c(x) for c in self.maps])
 
     def blocks(self, stacked: Tensor) -> Sequence[Tensor]:
         """Each term's part of a vector like c."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
+from torchprox._core.points import ROUNDING
 from torchprox.linalg._reductions import largest
 from torchprox.solvers._methods.ialm_rule import exact_penalty, violation
 from torchprox.solvers._methods.lagrangian import Lagrangian
@@ -16,7 +17,6 @@ from torchprox.solvers._newton.outer import Estimate, Multipliers
 from torchprox.solvers._newton.units import row_sizes
 from torchprox.solvers._run.loop import Iterate, generator
 
-ROUNDING = 4  # in units of eps, what rounding x may do to a constraint or to a gradient, beside the size of its terms
 MOST_SOLVES = 50  # inner solves, which leaves half of the default `max_iter` to the first-order method
 
 
@@ -27,7 +27,9 @@ def composite(problem: Lagrangian, x: Tensor, multipliers: Tensor | None, step: 
     # Equalities may form a chain, along which their violations add up. Being smooth, they bear a large penalty well.
     stiffness = torch.where(lower == 0, problem.equalities, 1.0)
     terms = [Term(sets.Box(lower, 0.0), problem.constraints, multipliers, stiffness=stiffness)] if problem.count else []
-    own = None if problem.g is None else Term(problem.g, least_penalty=0.0 if problem.g.convex else 1 / step)
+    own = None
+    if problem.g is not None:
+        own = Term(problem.g, least_penalty=0.0 if problem.g.convex else 1 / step)
     return Composite(x, [problem.f], terms + ([own] if own else []), own, problem.variables.dtype, bool(terms))
 
 
@@ -36,15 +38,21 @@ def report(problem: Lagrangian, estimate: Estimate, tol: float) -> Iterate:
     inner, s, count = estimate.minimum.local, estimate.minimum.multipliers, problem.count
     local = inner.moved(estimate.x)
     local.s = s
-    residual, outside = local.grad.where(~local.held, 0.0).abs(), violation(local.c[:count], problem.equalities).abs()
-    unit = max(1.0, largest(local.slope.nan_to_num(0.0, 0.0, 0.0))) if count or problem.g is not None else 1.0
+    residual = local.grad.where(~local.held, 0.0).abs()
+    outside = violation(local.c[:count], problem.equalities).abs()
+    unit = 1.0  # with no constraint and no g, the gradient is itself the residual
+    if count or problem.g is not None:
+        unit = max(1.0, largest(local.slope.nan_to_num(0.0, 0.0, 0.0)))
+
     noise, source = ROUNDING * torch.finfo(problem.variables.dtype).eps * local.x.abs(), generator(0)
-    beyond = [largest((residual - row_sizes(inner.W.forward, noise, source)).clamp(min=0)) / unit]
-    beyond.append(largest((outside - row_sizes(inner.J.forward, noise, source)[:count]).clamp(min=0)))
+    true_residual = largest((residual - row_sizes(inner.W.forward, noise, source)).clamp(min=0)) / unit
+    true_violation = largest((outside - row_sizes(inner.J.forward, noise, source)[:count]).clamp(min=0))
+
     x, y = estimate.x.to(problem.start), s[:count].to(problem.start)
     point = Iterate(x, estimate.objective, largest(outside), largest(residual) / unit, log={"penalty": estimate.beta})
-    point.excess = max(*beyond, estimate.violation, tol * estimate.excess(estimate.objective))
-    point.merit = exact_penalty(point.objective, outside, s[:count]) if beyond[1] <= math.sqrt(tol) else None
+    point.excess = max(true_residual, true_violation, estimate.violation, tol * estimate.excess(estimate.objective))
+    if true_violation <= math.sqrt(tol):
+        point.merit = exact_penalty(point.objective, outside, s[:count])
     point.extras, point.method = problem.extras(y, estimate.beta), "newton"
     return point
 

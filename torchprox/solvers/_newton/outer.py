@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import flatten
-from torchprox._core.points import TINY, TINY_DOUBLE, doubled
+from torchprox._core.points import ROUNDING, TINY, TINY_DOUBLE, doubled
 from torchprox.linalg._reductions import dot, largest
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.inner import Minimum, Newton
@@ -33,7 +33,6 @@ SETTLED = 1e-3  # the violation under which a point shows the true sizes of its 
 LARGEST_BETA = 1e12  # beyond it the objective is lost in the rounding of the penalty
 FIRST_DAMPING = 1e-2  # on curved constraints, whose first multipliers say nothing of the curvature yet
 ZERO_LENGTH = 1e-8  # this share of a variable's first length stands for the size of an answer that is zero
-ROUNDING = 4  # in units of eps, the error of a value that is computed from rounded entries
 PATIENCE = 6  # outer iterations without progress, after which the run ends
 IMPROVED = 0.7  # the factor by which the error has to fall to count as progress
 RAN_OFF = 1e12  # a point this many first lengths away shows that L has no minimum
@@ -138,7 +137,8 @@ class Multipliers:
         guesses = [x.new_zeros(size) if term.multiplier is None else doubled(term.multiplier) for term, size in parts]
         y = flatten(guesses).nan_to_num(0.0, 0.0, 0.0) if guesses else x[:0]
         local = Local(problem, Derivatives(), x, y, torch.ones_like(y))
-        local.s, local.dual, local.miss = y, y, local.c - problem.prox(local.c, torch.full_like(y, 1 / TINY)).detach()
+        local.s = local.dual = y
+        local.miss = local.c - problem.prox(local.c, torch.full_like(y, 1 / TINY)).detach()
         return local
 
     def estimates(self, x: Tensor) -> Iterator[Estimate]:
@@ -149,7 +149,8 @@ class Multipliers:
         units = first = Units.at(local, source)
         newton, y, objective = Newton(System(len(x), self.loop, source)), local.y, problem.objective(local.x)
         betas, before = torch.full_like(y, self.beta), torch.full_like(y, math.inf)
-        shift = Local(problem, local.derivatives, local.x, y, rho := self._penalties(units, betas)).miss
+        rho = self._penalties(units, betas)
+        shift = Local(problem, local.derivatives, local.x, y, rho).miss
         if not problem.curved and dot(rho * shift, shift) > min(abs(objective), units.value):
             y = 0 * y  # multipliers that are this far from subgradients would lead the point astray
         newton.damping = FIRST_DAMPING if problem.curved and not y.any() else 0.0
@@ -161,17 +162,25 @@ class Multipliers:
             accuracy = INNER_SHARE * self._allowed(start, units, first, min(objective, start.value, key=abs))
             found = newton.minimize(start, units, accuracy, ROUGH_SHARE, INNER_STEPS)
             if not largest(found.local.x / first.lengths) < RAN_OFF:
-                idle, betas = idle + (1 if problem.curved else PATIENCE), GROWTH[1] * betas
+                # On curved constraints a larger penalty may give L a minimum. On linear ones the problem is unbounded.
+                idle += 1 if problem.curved else PATIENCE
+                betas = GROWTH[1] * betas
                 continue
             local = found.local
             units = Units.at(local, source, units, largest(self._violations(local, units)) <= SETTLED)
-            yield (estimate := self._estimate(found, units, first, betas))
+            estimate = self._estimate(found, units, first, betas)
+            yield estimate
 
-            objective, violations = estimate.objective, self._violations(local, units)
-            error = max(estimate.violation, min(estimate.excess(objective) * self.loop.tol, 1.0))
-            falling = local.value < start.value - estimate.allowed and (not found.finished or not len(y))
-            pending = estimate.violation > self.loop.tol and largest(betas) < LARGEST_BETA and found.finished
-            idle, best = 0 if error < IMPROVED * best or falling else idle + (not pending), min(best, error)
-            if found.finished:
-                betas = self._raised(betas, violations, before) if error > self.loop.tol else betas
+            objective, violations, tol = estimate.objective, self._violations(local, units), self.loop.tol
+            error = max(estimate.violation, min(estimate.excess(objective) * tol, 1.0))
+            still_descends = local.value < start.value - estimate.allowed and (not found.finished or not len(y))
+            can_raise_penalties = estimate.violation > tol and largest(betas) < LARGEST_BETA and found.finished
+            if error < IMPROVED * best or still_descends:
+                idle = 0
+            elif not can_raise_penalties:
+                idle += 1
+            best = min(best, error)
+            if found.finished:  # a dual step is right only at a minimum
+                if error > tol:
+                    betas = self._raised(betas, violations, before)
                 y, before = found.multipliers, violations

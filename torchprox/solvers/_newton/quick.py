@@ -27,7 +27,7 @@ PROBES = 3  # of the curvature
 EVEN = 100.0  # the ratio of two curvatures up to which their variables share one unit
 CUT = 30.0  # the factor by which the residual has to fall
 LEAST_STEPS, SHARE = 8, 0.6  # the steps that may be taken: this many, and this share of the solve's
-ROUNDING = 10  # in units of eps, the relative residual that rounding leaves
+RESIDUAL_ULPS = 10  # in units of eps, the relative residual that rounding leaves
 
 
 class Split(NamedTuple):
@@ -66,7 +66,8 @@ def confirms(split: Split, x: Tensor, tol: float, iterations: int) -> bool:
     value, gradient = oracle(x)
     objective = float(value) + finite_value(g, x)
     allowed = tol * abs(objective)
-    if (box := bounded_box(g, x)) is not None and dot(gradient, x - box[0].where(gradient > 0, box[1])) <= allowed:
+    box = bounded_box(g, x)
+    if box is not None and dot(gradient, x - box[0].where(gradient > 0, box[1])) <= allowed:
         return True
     del box
 
@@ -87,9 +88,9 @@ def confirms(split: Split, x: Tensor, tol: float, iterations: int) -> bool:
     steps = apgm(oracle, x, g, StepSize(1 / steepest))
     for step in itertools.islice(steps, LEAST_STEPS + int(SHARE * iterations)):
         check_deadline()
-        if objective - step.value > allowed / 2 + ROUNDING * eps * abs(objective):
+        if objective - step.value > allowed / 2 + RESIDUAL_ULPS * eps * abs(objective):
             return False
         first = first or step.error + TINY
-        if step.error <= max(first / CUT, ROUNDING * eps * step.length * steepest / EVEN):
+        if step.error <= max(first / CUT, RESIDUAL_ULPS * eps * step.length * steepest / EVEN):
             return True
     return False

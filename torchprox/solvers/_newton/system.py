@@ -36,7 +36,8 @@ class System:
     """The Newton matrices of one run. `load` moves it to a point, and `solver` then prepares the solves."""
 
     def __init__(self, size: int, loop: Loop, source: torch.Generator) -> None:
-        self.loop, self.source, self.patterns = loop, source, (Pattern(), Pattern())
+        self.loop, self.source = loop, source
+        self.hessian_pattern, self.jacobian_pattern = Pattern(), Pattern()
         self.forms = ["dense"] if size <= SMALL else ["iterative", "sparse", "dense"]
 
     def load(self, local: Local, units: Units) -> None:
@@ -48,10 +49,10 @@ class System:
             self.forms.pop(0)
         # CG may fail before the next load, and the form after it has no matrix until then.
         self.form = self.forms[0] if self.forms else "iterative"
-        if self.forms[:1] == ["dense"]:
+        if self.form == "dense":
             self.matrix: Any = Products(local.hessian, local.hessian, (n, n), local.x).dense()
             self.diagonal = self.matrix.diagonal().abs()
-        elif self.forms[:1] != ["sparse"]:  # M is nearly ρ times a projection, so M/√ρ is nearly its root
+        elif self.form == "iterative":  # M is nearly ρ times a projection, so M/√ρ is nearly its root
             pulled = row_sizes(lambda rows: local.J.adjoint(local.M(rows)), local.rho.rsqrt(), self.source)
             self.diagonal = units.curvatures + pulled**2
 
@@ -59,14 +60,16 @@ class System:
         from scipy import sparse
 
         local = self.local
-        if not local.problem.entrywise or (hessian := self.patterns[0].sparse(local.W)) is None:
+        if not local.problem.entrywise:
+            return False
+        if (hessian := self.hessian_pattern.sparse(local.W)) is None:
             return False
         self.matrix, self.border = hessian, sparse.csr_array((0, len(local.x)))
         if len(local.c):
-            if (jacobian := self.patterns[1].sparse(local.J)) is None:
+            if (jacobian := self.jacobian_pattern.sparse(local.J)) is None:
                 return False
             weights = local.M(torch.ones_like(local.c)[None])[0].clamp(min=0).sqrt().cpu().numpy()
-            jacobian, full = sparse.diags_array(weights) @ jacobian, self.patterns[1].full
+            jacobian, full = sparse.diags_array(weights) @ jacobian, self.jacobian_pattern.full
             thin = jacobian[np.setdiff1d(np.arange(len(weights)), full)]
             self.matrix, self.border = hessian + thin.T @ thin, jacobian[full]
         diagonal = abs(self.matrix.diagonal()) + self.border.power(2).sum(0)
@@ -80,15 +83,21 @@ class System:
         sizes = self.diagonal + damping + flat
         scale = torch.where(free & (sizes > 0), sizes.rsqrt(), 0.0)
         added = damping * scale**2 + RIDGE * eps + (scale == 0)
-        form = self.form
-        inverse = None if form == "iterative" else (self._dense if form == "dense" else self._sparse)(scale, added)
+        form, inverse = self.form, None
+        if form == "dense":
+            inverse = self._dense(scale, added)
+        elif form == "sparse":
+            inverse = self._sparse(scale, added)
 
         def solve(b: Tensor, accuracy: float) -> tuple[Tensor, float] | None:
             b = torch.where(scale > 0, b * scale, 0.0)
             if form != "iterative":
-                return inverse and (inverse(b) * scale, 0.0)
+                return None if inverse is None else (inverse(b) * scale, 0.0)
             found = self._iterate(lambda v: scale * local.hessian((scale * v)[None])[0] + added * v, b, accuracy)
-            return found and (found[0] * scale, found[1])
+            if found is None:
+                return None
+            move, doubt = found
+            return move * scale, doubt
 
         return solve
 

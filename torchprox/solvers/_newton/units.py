@@ -64,7 +64,9 @@ class Units:
             return norm(slope * lengths) + norm(h * lengths**2)
 
         at_zero = before is not None and not local.problem.landed(local.x, local.u).any()
-        value = (0.0 if at_zero else change(sizes)) or largest(torch.where(h > 0, slope**2 / h, 0.0))
+        value = 0.0 if at_zero else change(sizes)
+        if not value:  # the point has no size, so take what the best step in one variable would gain
+            value = largest(torch.where(h > 0, slope**2 / h, 0.0))
         reach = NEAR_ZERO / (slope.abs() / value + (h / value).sqrt()) if value else torch.full_like(h, math.inf)
         if before is None:
             unknown = min(norm(sizes) / math.sqrt(len(sizes)), 1.0) or 1.0

@@ -9,7 +9,7 @@ from torchprox.linalg._reductions import Map, dot, largest
 from torchprox.solvers._run.loop import generator, normal
 
 MISMATCH = 0.3  # a slope that is off by this share is no rounding, and no second-order term
-ROUNDING = 1e3  # in units of eps of the value, a change that is large enough to judge by
+VISIBLE_ULPS = 1e3  # in units of eps of the value, a change that is large enough to judge by
 PROBES = 3  # directions, all of which have to disagree, since one may cross a kink
 
 
@@ -17,7 +17,8 @@ def _reaches(output: Tensor, leaf: Tensor) -> bool:
     """Whether the graph of `output` leads to `leaf`."""
     nodes, seen = [output.grad_fn], set()
     while nodes:
-        if (node := nodes.pop()) is not None and node not in seen:
+        node = nodes.pop()
+        if node is not None and node not in seen:
             if getattr(node, "variable", None) is leaf:
                 return True
             seen.add(node)
@@ -34,7 +35,7 @@ def _disagrees(f: Map, x: Tensor, source: torch.Generator) -> bool:
     slope = dot(gradient_of(output, leaf, weights), move)
     behind, here, again, ahead = (dot(f(x + t * move).detach(), weights) for t in (-1, 0, 0, 1))
     low, high = sorted((here - behind, ahead - here))
-    margin = MISMATCH * max(abs(low), abs(high)) + ROUNDING * (eps * abs(here) + abs(again - here))
+    margin = MISMATCH * max(abs(low), abs(high)) + VISIBLE_ULPS * (eps * abs(here) + abs(again - here))
     return slope < low - margin or slope > high + margin
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox._core.iterate import ConvergenceWarning
+from torchprox._core.iterate import ConvergenceWarning, user_level
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY_DOUBLE, doubled, split
 from torchprox._core.result import Result
@@ -82,11 +82,13 @@ def attach(result: Result, loop: Loop, variables: Variables, problem: Composite 
     """
     if not result.converged:
         message = f"{loop.name} did not converge, so the gradient of its x is unreliable"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=user_level())
     x, model = variables.pack(result.x), loop.returned.model
-    if torch.is_grad_enabled() and x.isfinite().all() and (problem := problem or (model and model())):
-        token = RECORDING.set(True)
-        try:
-            result.x = variables.unpack(_solution(problem, x, loop.name).to(x))
-        finally:
-            RECORDING.reset(token)
+    if torch.is_grad_enabled() and x.isfinite().all():
+        problem = problem or (model and model())
+        if problem:
+            token = RECORDING.set(True)
+            try:
+                result.x = variables.unpack(_solution(problem, x, loop.name).to(x))
+            finally:
+                RECORDING.reset(token)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.iterate import DEADLINE, QUIET, ConvergenceWarning, TimeUp, default_tol
+from torchprox._core.iterate import DEADLINE, QUIET, ConvergenceWarning, TimeUp, default_tol, user_level
 from torchprox._core.points import exact_products
 from torchprox._core.result import Result, Status
 
@@ -214,5 +214,5 @@ class Loop:
         result.seconds = self.seconds
         if not result.converged and not QUIET.get():
             message = f"{self.name} ended as '{result.status}' after {count} iterations: {_REMEDIES[result.status]}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=user_level())
         return result

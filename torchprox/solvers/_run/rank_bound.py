@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import Operator
+from torchprox._core.points import ROUNDING
 from torchprox.linalg._reductions import dot
 from torchprox.penalties._spectral import RankNorm
 from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.variables import OnVector
-
-ROUNDING = 4  # in units of eps, what the bound gives up on each of its terms, which may nearly cancel
 
 
 class RankBound:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.operator import Operator, Set, check_operator, flatten, unflatten
+from torchprox._core.convexity import warn_unless_convex
+from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import needs_grad, promote, work_dtype
+from torchprox._core.set import Set
 from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._functions import as_real, from_real
@@ -62,7 +64,7 @@ class Variables:
         self.keys = list(x0) if isinstance(x0, Mapping) else None
         several = isinstance(x0, tuple) or (isinstance(x0, list) and any(isinstance(v, Tensor) for v in x0))
         self.single = self.keys is None and not several
-        parts = [x0] if self.single else list(x0.values() if self.keys is not None else x0)
+        parts = self._listed(x0)
         self.parts = [checks.tensor(part, "x0", complex_ok=True).detach() for part in parts]
         if sum(part.numel() for part in self.parts) == 0:
             raise ValueError("x0 must hold at least one entry, got none")
@@ -74,6 +76,12 @@ class Variables:
         if not self.start.isfinite().all():
             raise ValueError("x0 must be finite, got NaN or inf in it")
 
+    def _listed(self, x: Point) -> list[Any]:
+        """The tensors of something in the structure of x0."""
+        if self.single:
+            return [x]
+        return list(x) if self.keys is None else [x[key] for key in self.keys]
+
     def unpack(self, vector: Tensor) -> Point:
         """A vector in the structure and dtype of x0. One in float64 keeps its digits."""
         vector = vector if vector.dtype == torch.float64 else vector.to(self.dtype)
@@ -84,8 +92,7 @@ class Variables:
 
     def pack(self, x: Point) -> Tensor:
         """Tensors in the structure of x0, as a vector like `start`."""
-        parts = [x] if self.single else list(x) if self.keys is None else [x[key] for key in self.keys]
-        return _joined(parts).detach().to(self.start)
+        return _joined(self._listed(x)).detach().to(self.start)
 
     def operator(self, op: Any, name: str) -> "OnVector":
         """An operator on x, as one on the vector. A tuple or dict like x0 gives each tensor its own, or None."""
@@ -147,7 +154,7 @@ class Variables:
 
         def own(vector: Tensor) -> tuple[float, Tensor]:
             value, grad = f(self.unpack(vector))
-            parts = [grad] if self.single else list(grad) if self.keys is None else [grad[key] for key in self.keys]
+            parts = self._listed(grad)
             if [p.shape for p in parts] != [p.shape for p in self.parts]:
                 raise ValueError(f"{name} must return a gradient in the shape of x0")
             return float(value), _joined(parts).detach().to(vector)
@@ -176,7 +183,7 @@ class Variables:
 
     def vector_function(self, f: Any, name: str) -> Callable[[Tensor], Tensor]:
         """A function, a list of them or None, with all of the outputs laid end to end."""
-        functions = [] if f is None else list(f) if isinstance(f, (tuple, list)) else [f]
+        functions = checks.listed(f)
         if not all(map(callable, functions)) or any(isinstance(function, Operator) for function in functions):
             raise TypeError(f"{name} must be a function of x, a list of them or None, got {f!r}")
 
@@ -204,6 +211,8 @@ class OnVector(Operator):
         for own, part in self._pieces(variables.start):
             if isinstance(own, Smooth):
                 check_gradient(own, part, name)
+            if isinstance(own, Set):
+                warn_unless_convex(own, [part] if self._joint() is None else self._parts, part.device)
         self.convex = all(o is None or o.convex for o in self.ops)
         self.separable = all(o is None or o.separable for o in self.ops) and not variables.is_complex
         used = [o for o in self.ops if o is not None]
@@ -223,7 +232,8 @@ class OnVector(Operator):
         return op if not self._each and op is not None and op.joins_parameters and len(self._parts) > 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
-        if isinstance(space := self._joint(), Set):
+        space = self._joint()
+        if isinstance(space, Set):
             return x.new_full((), 0.0 if space.contains_parameters(_taken_apart(x, self._parts)) else torch.inf)
         return _total([op(part) for op, part in self._pieces(x) if op is not None], x)
 

@@ -16,7 +16,7 @@ from torchprox.optim._rounding import rounding_at_random
 from torchprox.optim._schemes.base import Gradients, Scheme
 
 
-class Handover:
+class InnerStep:
     """The user's own gradients are back in place after the step, and so are the weights if the step raises.
 
     A plain optimizer steps on one batch of the weights after another, so that only a batch's gradients and earlier
@@ -28,8 +28,8 @@ class Handover:
         self._groups = groups_of(optimizer)
         self._halves = [p for p in self._groups if p.dtype == torch.bfloat16] if is_plain(optimizer) else []
         self._weights = list(dict.fromkeys(w for scheme in schemes for w in scheme.weights))
-        self._wanted = {w for scheme in schemes if scheme.hands for w in scheme.weights}
-        self._handed: Gradients = {}
+        self._wanted = {w for scheme in schemes if scheme.changes_gradients for w in scheme.weights}
+        self._changed: Gradients = {}
         self._own: Gradients = {}
         self._hidden: set[Tensor] = set()
 
@@ -65,16 +65,16 @@ class Handover:
         for scheme in schemes:
             scheme.survey(gradients)
 
-    def _hand(self, batch: Sequence[Tensor]) -> None:
+    def _change_gradients(self, batch: Sequence[Tensor]) -> None:
         """Put the schemes' gradients in place, and hide the weights."""
-        self._handed = self._gradients(batch)
+        self._changed = self._gradients(batch)
         for scheme in self.schemes:
-            if scheme.hands:
-                scheme.hand(self._handed)
+            if scheme.changes_gradients:
+                scheme.change_gradients(self._changed)
         self._hide(batch)
-        for w, handed in self._handed.items():
+        for w, changed in self._changed.items():
             own = self._own[w] = cast(Tensor, w.grad)
-            new = self._descent(w, handed).to(own.dtype)
+            new = self._descent(w, changed).to(own.dtype)
             if own.is_sparse:
                 new = new.sparse_mask(own.coalesce())
             elif new.stride() != own.stride():  # fused optimizers take the layouts to agree
@@ -98,11 +98,11 @@ class Handover:
             self._show()
             loss = evaluate(closure)
             self._survey(batch)
-            self._hand(batch)
+            self._change_gradients(batch)
             return loss
 
         if closure is None:
-            self._hand(batch)
+            self._change_gradients(batch)
         else:
             self._hide(batch)
         parts = self._parts(batch)
@@ -113,14 +113,14 @@ class Handover:
             loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
         self._take_back()
         for scheme, part in parts:
-            scheme.measure(part, self._handed)
-        self._handed = {}
+            scheme.measure(part, self._changed)
+        self._changed = {}
         return loss
 
     def step(self, closure: Closure) -> Any:
         """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
         weights = self._weights
-        copies = self._halves or any(scheme.hands or scheme.marks for scheme in self.schemes)
+        copies = self._halves or any(scheme.changes_gradients or scheme.marks for scheme in self.schemes)
         parts = batches(weights) if copies and is_plain(self.optimizer) else [weights]
         loss = None
         if len(parts) > 1 or self._halves:  # the inner optimizer must then not evaluate the model itself
