@@ -51,6 +51,8 @@ def require_double(name: str, *inputs: Any) -> None:
 
 def widen(x: Tensor) -> Tensor:
     """`x` in the widest type of its device, for sums whose rounding would show."""
+    if x.dtype == torch.float64:
+        return x
     if not has_double(x.device):
         return promote(x)
     return x.to(torch.complex128 if x.is_complex() else torch.float64)

@@ -51,7 +51,12 @@ def of_psd(x: Tensor) -> Tensor:
     i, j = torch.triu_indices(*x.shape[1:], device=x.device)
     kept, sizes = values.relu(), values.abs()
     shares = ((kept[:, i] + kept[:, j]) / (sizes[:, i] + sizes[:, j])).nan_to_num(0.0)
+    # The work is done on one triangle of the matrices, and only the result is spread over both.
     first, second = vectors.index_select(2, i), vectors.index_select(2, j)
-    basis = (first[:, :, None] * second[:, None]).addcmul_(second[:, :, None], first[:, None]).flatten(1, 2)
+    basis = (first[:, i] * second[:, j]).addcmul_(second[:, i], first[:, j])
     squared_norms = 2 + 2 * (i == j).to(x)
-    return (basis * (shares / squared_norms)[:, None]) @ basis.mT
+    triangle = (basis * (shares / squared_norms)[:, None]) @ basis.mT
+    places = i.new_zeros(x.shape[1:])
+    places[i, j] = places[j, i] = torch.arange(len(i), device=x.device)
+    pairs = places.view(-1, 1) * len(i) + places.view(-1)
+    return triangle.flatten(1).gather(1, pairs.view(1, -1).expand(len(x), -1)).view(len(x), *pairs.shape)

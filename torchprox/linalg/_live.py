@@ -23,7 +23,7 @@ class Memo(Generic[T]):
     """What was computed from the last few sets of tensors, for as long as their values are unchanged."""
 
     def __init__(self, size: int = 1) -> None:
-        self.entries: deque[tuple[list[Tensor], T]] = deque(maxlen=size)
+        self.entries: deque[tuple[list[Any], list[Tensor], T]] = deque(maxlen=size)
 
     def __reduce__(self) -> Any:
         return Memo, (self.entries.maxlen,)
@@ -33,12 +33,12 @@ class Memo(Generic[T]):
         if transformed() or not all(map(has_values, tensors)):
             return compute()
         kinds = [(t.shape, t.dtype, t.device) for t in tensors]
-        for keys, value in list(self.entries):
-            if [(t.shape, t.dtype, t.device) for t in keys] == kinds and all(map(torch.equal, keys, tensors)):
+        for own_kinds, keys, value in list(self.entries):
+            if own_kinds == kinds and all(map(torch.equal, keys, tensors)):
                 return value
         with torch.inference_mode(False), torch.no_grad():
             value = compute()
-            self.entries.appendleft(([t.clone() for t in tensors], value))
+            self.entries.appendleft((kinds, [t.clone() for t in tensors], value))
         return value
 
 

@@ -77,6 +77,7 @@ class Batch:
         self.adopted: dict[int, Tensor] = {}
         self.by_kernel = torch.zeros_like(self.states, dtype=torch.bool)  # whose active rows are independent
         self.is_warm = False
+        self.final_point: Tensor | None = None  # x, if the kernel has solved every sample
 
     def warm_start(self, x: Tensor, y: Tensor) -> None:
         """Start from the solutions and the multipliers of similar programs."""
@@ -187,6 +188,9 @@ class Batch:
         w, y, sides, errors = _kernels.run("active_set.solve", *given, needs_grad(*self.given))
         self.by_kernel = (errors <= self.tol) & (self.states == OPEN)
         self.states.masked_fill_(self.by_kernel, SOLVED)
+        if self.by_kernel.all():
+            self.w, self.y, self.sides, self.errors = w, y, sides, errors[:, None].repeat(1, 2)
+            return
         taken = self.by_kernel[:, None]
         self.w, self.y, self.sides = w.where(taken, self.w), y.where(taken, self.y), sides * taken
         self.errors = errors[:, None].where(taken, self.errors)
@@ -202,7 +206,9 @@ class Batch:
         is_small = self.all.rows.shape[-2:].numel() <= KERNEL_ENTRIES
         if self.all.hessian is None and is_small and _kernels.accepts(self.all.c):
             self._run_kernel()
-        if not self.by_kernel.all():
+        if self.by_kernel.all():
+            self.final_point = self.point()
+        else:
             self._judge_start()
         yield
         if self.is_warm:
@@ -227,6 +233,8 @@ class Batch:
 
     def point(self) -> Tensor:
         """Each sample's x as it stands, with NaN where its data had one."""
+        if self.final_point is not None:
+            return self.final_point
         x = self.geometry.outward(self.w, self.all.c, self.whole)
         for at, given in self.adopted.items():
             x[at] = given
@@ -237,7 +245,7 @@ class Batch:
         self.adopted[at], self.states[at] = x.to(self.w), SOLVED
         self.y[at] = y.to(self.y) / (self.geometry.scale * self.all.unit).expand_as(self.y)[at]
         self.sides[at], self.penalty[at] = self.all.held(self.y)[at], self.all.stiff
-        self.factors, self.by_kernel[at] = None, False
+        self.factors, self.final_point, self.by_kernel[at] = None, None, False
 
     def multipliers(self) -> Tensor:
         """Each sample's y, with Qx + q + Aᵀy = 0."""

@@ -13,7 +13,7 @@ from torchprox._core.iterate import default_tol
 from torchprox._core.memory import require
 from torchprox._core.points import require_double, widen, work_dtype
 from torchprox._core.result import Result, Status
-from torchprox._core.samples import NONFINITE, OPEN, first_states
+from torchprox._core.samples import NONFINITE, OPEN, SOLVED, first_states
 from torchprox.functional._programs.geometry import check_semidefinite
 from torchprox.linalg._live import common_batch, stacked
 from torchprox.problems._batches import Objective, batch_point, earlier_solution
@@ -131,10 +131,10 @@ def convex_program(
 
     def steps() -> Iterator[Iterate]:
         for number, _ in enumerate(itertools.chain(settle_with_capped_costs(run), run.steps())):
-            errors = run.errors
-            if number and not errors.isfinite().all():
+            errors, unsolved = run.errors.clone(), (run.states != SOLVED).nonzero()[:, 0]
+            if number and len(unsolved):
                 with torch.no_grad():
-                    errors = errors.where(errors.isfinite(), check.errors(run.model, run.point)[1])
+                    errors[unsolved] = check.errors(run.model[unsolved], run.point.rows(unsolved))[1]
             point = batch_point(objective, run.point.x, run.states, errors, number, run.method)
             yield point
         yield replace(point, status=Status.STALLED)

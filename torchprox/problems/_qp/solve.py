@@ -65,7 +65,7 @@ class _Checked:
         """It ends once nothing more can be done."""
         run, settled = self.run, torch.zeros_like(self.run.states, dtype=torch.bool)
         for number, _ in enumerate(run.steps()):
-            finished = not (run.states == OPEN).any()
+            finished = OPEN not in run.states.tolist()
             if (finished or number == PATIENCE) and has_double(run.states.device):
                 self._check(settled)
                 settled = run.states != OPEN

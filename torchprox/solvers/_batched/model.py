@@ -48,13 +48,15 @@ class Model:
     blocks: list[Block]
     is_plain: list[bool]
     at: Tensor
+    has_diagonal_cost: bool = False
 
     def __getitem__(self, chosen: Tensor) -> "Model":
         return replace(self, Q=pick(self.Q, chosen), q=self.q[chosen], D=pick(self.D, chosen), at=self.at[chosen])
 
     def detached(self) -> "Model":
         """Without the gradients of the matrices and the costs."""
-        return replace(self, Q=self.Q.detach(), q=self.q.detach(), D=self.D.detach())
+        is_diagonal = bool(self.Q.count_nonzero() == self.Q.diagonal(0, -2, -1).count_nonzero())
+        return replace(self, Q=self.Q.detach(), q=self.q.detach(), D=self.D.detach(), has_diagonal_cost=is_diagonal)
 
     def without_objective(self) -> "Model":
         """The search for any point that meets the constraints."""
@@ -74,9 +76,13 @@ class Model:
         z = self.project(v)
         return Point(x, z, penalty * (v - z))
 
+    def curved(self, x: Tensor) -> Tensor:
+        """Qx."""
+        return x * self.Q.diagonal(0, -2, -1).contiguous() if self.has_diagonal_cost else times(self.Q, x)
+
     def slope(self, x: Tensor, y: Tensor) -> Tensor:
         """Qx + q + Dᵀy."""
-        return times(self.Q, x) + self.q + times(self.D.mT, y)
+        return self.curved(x) + self.q + times(self.D.mT, y)
 
     def pooled(self, sizes: Tensor) -> Tensor:
         """A size for each row of D, with the largest one throughout each block whose rows cannot be scaled apart."""

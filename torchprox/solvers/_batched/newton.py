@@ -72,7 +72,8 @@ class Linearized:
         hessian.diagonal(0, 1, 2).add_(proximal)
         pieces = zip(self.normals, model.parts(self.soft), model.parts(D, -2), is_plain, strict=True)
         for normal, (_, own), (_, rows), plain in pieces:
-            _add_curvature(hessian, normal, own, None if plain else rows)
+            if equations is None or own.any():
+                _add_curvature(hessian, normal, own, None if plain else rows)
         self.factor, failed = torch.linalg.cholesky_ex(hessian.mT)
         if failed.any():  # the Jacobian was no good, so all that is left is a scaled gradient step
             diagonals = (hessian.diagonal(0, 1, 2).abs().nan_to_num(0.0) + proximal) * hessian.shape[1]
@@ -96,7 +97,7 @@ class Linearized:
             return self.soft * self.normal(times(model.D, u) + miss)
 
         def unbalanced(u: Tensor, w: Tensor) -> Tensor:
-            return force - times(model.Q, u) - times(model.D.mT, w)
+            return force - model.curved(u) - times(model.D.mT, w)
 
         if equations is None:
             first = self.soft * self.normal(miss)
@@ -118,7 +119,7 @@ class Linearized:
         """(a, b) − K(u, w), for the Jacobian K = [Q, Dᵀ; σND, N − I] of the optimality conditions, or its transpose."""
         model, image, normal = self.model, times(self.model.D, u), self.normal(w)
         pull, image = (self.penalty * normal, image) if transposed else (w, self.penalty * self.normal(image))
-        return a - times(model.Q, u) - times(model.D.mT, pull), b - image + w - normal
+        return a - model.curved(u) - times(model.D.mT, pull), b - image + w - normal
 
     def nearly_inverse(self, a: Tensor, b: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
         """The solution (u, w) for K with −I in place of N − I. Refinement makes up for that."""
@@ -165,10 +166,10 @@ def descend(model: Model, x: Tensor, centre: Point, penalty: Tensor, proximal: T
     Returns the new point, and a column with the decrease that the step promised.
     """
     v = times(model.D, x) + centre.y / penalty
-    smooth = times(model.Q, x) + model.q + proximal * (x - centre.x)
+    smooth = model.curved(x) + model.q + proximal * (x - centre.x)
     slope = smooth + times(model.D.mT, model.point(x, v, penalty).y)
     move = -Linearized(model, v, penalty, proximal).solve(slope).nan_to_num(0.0, 0.0, 0.0)
     turn = times(model.D, move)
-    bend = (move * (times(model.Q, move) + proximal * move)).sum(1, keepdim=True)
+    bend = (move * (model.curved(move) + proximal * move)).sum(1, keepdim=True)
     length = _line_search(model, v, turn, penalty, (move * smooth).sum(1, keepdim=True), bend)
     return model.point(x + length * move, v + length * turn, penalty), -(slope * move).sum(1, keepdim=True)
