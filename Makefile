@@ -8,13 +8,16 @@ unexport PYTHONDONTWRITEBYTECODE
 SELECT = not slow
 WORKERS = --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo docs test test-slow test-all test-floors gpu bench-env
+.PHONY: demo docs pictures test test-slow test-all test-floors gpu bench-env
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/demo.py
 
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+pictures: $(VENV)/.test
+	$(BIN)/python tools/pictures.py $(NAMES)
 
 test: $(VENV)/.test
 	$(BIN)/ruff check .

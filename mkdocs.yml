@@ -17,6 +17,7 @@ validation:
 
 markdown_extensions:
   - tables
+  - md_in_html
   - toc: { permalink: true }
   - pymdownx.highlight: { default_lang: pycon }
   - pymdownx.superfences
@@ -39,17 +40,25 @@ plugins:
 
 nav:
   - Home: index.md
+  - Start:
+      - Concepts: concepts.md
+      - choosing.md
+      - tutorials/train.md
+      - tutorials/restore.md
+      - Solve an SDP: tutorials/sdp.md
+      - gallery.md
   - Manual:
-      - maps.md
-      - layers.md
       - training.md
       - compression.md
-      - imaging.md
+      - Images: imaging.md
+      - Layers: layers.md
+      - maps.md
       - solvers.md
       - problems.md
       - files.md
       - devices.md
       - benchmarks.md
+      - upgrading.md
       - architecture.md
   - Reference:
       - reference/index.md

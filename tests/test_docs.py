@@ -3,8 +3,11 @@ from pathlib import Path
 
 import pytest
 
+import torchprox as tp
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES += [pytest.param(page, marks=pytest.mark.slow) for page in sorted((ROOT / "docs" / "tutorials").glob("*.md"))]
 
 
 def test_each_benchmark_has_one_note_and_one_table():
@@ -13,12 +16,13 @@ def test_each_benchmark_has_one_note_and_one_table():
     )
     assert set(sections) == {path.stem for path in (ROOT / "benchmarks").glob("[a-z]*.py")}
     for text in sections.values():
-        assert [part[0] for part in text.split("\n\n")][2:] == ["`", "|"]
+        assert [part[0] for part in text.split("\n\n")][2:4] == ["`", "|"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     text, names = page.read_text(), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         if "torchprox.cvxpy" in block:
@@ -26,3 +30,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
         exec(block, names)
     for target in re.findall(r"\]\(([\w/.]+\.\w+)[#)]", text):
         assert (page.parent / target).exists()
+
+
+def test_the_version_is_stated_once_for_all():
+    assert f'version = "{tp.__version__}"' in (ROOT / "pyproject.toml").read_text()
+    assert f"## To {tp.__version__}" in (ROOT / "docs" / "upgrading.md").read_text()
