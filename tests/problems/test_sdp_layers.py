@@ -93,6 +93,15 @@ def test_the_gradient_of_an_eigenvector():
     assert_close(ours, (exact + exact.T) / 2, atol=1e-5, rtol=1e-5)
 
 
+def test_a_learned_cost_is_read_at_each_call():
+    C = torch.tensor([3.0, 1.0]).diag().requires_grad_()
+    problem = SDP(C, [torch.eye(2)], [1.0])
+    with torch.no_grad():
+        C[1, 1] = 5
+    sdp(problem, differentiable=True).objective.backward()
+    assert_close(C.grad, torch.tensor([1.0, 0.0]).diag())
+
+
 def test_independent_blocks_keep_the_schur_complement_sparse():
     problem = _sdps.small_blocks(np.random.default_rng(0), 250)
     result = sdp(problem)

@@ -60,6 +60,17 @@ class Composition(NamedTuple):
     norm: float
 
 
+class GridShape(NamedTuple):
+    """The values s × {lowest, …, lowest + levels − 1}, with a scale s for each `group` of a row, or for each row.
+
+    If `lowest` is None, each group has its own, which puts one of its values at zero.
+    """
+
+    levels: int
+    lowest: float | None
+    group: int | None
+
+
 # Each trait by the name that it has in older pickles.
 _TRAITS = {
     "_matrix": "on_matrices",

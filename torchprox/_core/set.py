@@ -10,19 +10,8 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator
+from torchprox._core.operator import GridShape, Operator
 from torchprox._core.points import Points, promote, row_norms, spectral_roundoff
-
-
-class GridShape(NamedTuple):
-    """The values s × {lowest, …, lowest + levels − 1}, with a scale s for each `group` of a row, or for each row.
-
-    If `lowest` is None, each group has its own, which puts one of its values at zero.
-    """
-
-    levels: int
-    lowest: float | None
-    group: int | None
 
 
 class Linear(NamedTuple):

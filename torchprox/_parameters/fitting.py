@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
-from torchprox._core.set import GridShape, Set
+from torchprox._core.operator import GridShape
+from torchprox._core.set import Set
 from torchprox.calculus import Intersection
 from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, search, short
 from torchprox.functional._sparse_low_rank import begin, next_round

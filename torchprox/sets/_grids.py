@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.operator import GridShape
 from torchprox._core.points import promote
-from torchprox._core.set import GridShape, Set
+from torchprox._core.set import Set
 from torchprox.functional._grids import nearest_signs, nearest_ternary, recover, search
 
 

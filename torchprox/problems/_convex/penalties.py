@@ -24,6 +24,7 @@ def _cap(costs: torch.Tensor) -> float:
     return thresholds(10**levels, float(least))[0] if costs.max() > TIER * least else torch.inf
 
 
+@torch.no_grad()
 def settle_with_capped_costs(run: Run) -> Iterator[None]:
     """Solve the samples for which that works. It yields after each piece of work."""
     model, costs = run.model, (run.model.q * run.columns).abs()

@@ -33,7 +33,7 @@ FACTOR_STEP = 1e7, 600  # the cost of a step on the factor: for its calls, and f
 SPLITTING_STEPS = 300  # that a problem takes if it suits splitting
 SPLITTING_CALLS, SPLITTING_BLOCK, SPLITTING_ENTRY = 60, 3e4, 1000  # a step's calls, and its cost per block and entry
 FIRST_STEPS, FIRST_SHARE = 60, 0.04  # splitting may always take so many steps, and this share of its rival's cost
-MOST_STEPS = 20_000  # of splitting as a trial, however dear its rival
+MOST_STEPS = 10_000  # of splitting as a trial, which leaves half of the default `max_iter` to its rival
 
 
 def named(steps: Iterator[Iterate], method: str) -> Iterator[Iterate]:

@@ -184,9 +184,12 @@ def sdp(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
     call = _Call("sweeps" if method == "mixing" else method, rank, where, seed)
-    result, y = (
-        call.solve_batch(problem, loop, differentiable) if problem.batch_shape else call.solve_one(problem, loop)
-    )
+    if problem.batch_shape:
+        result, y = call.solve_batch(problem, loop, differentiable)
+    elif differentiable:  # an optimizer may have changed the tensors since their entries were read
+        result, y = call.solve_one(problem._sample(0), loop)
+    else:
+        result, y = call.solve_one(problem, loop)
     if differentiable:
         solved = result.extras.get("solved", y.new_full((), result.converged, dtype=torch.bool))
         tensors = Tensors(problem, where)
