@@ -145,12 +145,15 @@ def test_both_names_of_the_row_sweeps(method):
 
 
 def test_a_model_that_cannot_be_resumed_says_so():
-    def refuse_nan(module, inputs):
-        if len(inputs[0]) > 1 and inputs[0].isnan().any():
-            raise RuntimeError("NaN")
+    class Checking(nn.Sequential):
+        def forward(self, x):
+            for layer in self:
+                x = layer(x)
+                if len(x) > 1 and x.isnan().any():  # which the trace of one sample does not see
+                    raise RuntimeError("NaN")
+            return x
 
-    model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(4)))
-    model[1].register_forward_pre_hook(refuse_nan)
+    model = Checking(*(nn.Linear(8, 8) for _ in range(4)))
     with pytest.warns(UserWarning, match="each layer takes a whole pass"):
         tp.compress.one_shot(model, [torch.randn(64, 8)], [(model, sets.NM())], progress=False)
-    assert all(sets.NM().contains(layer.weight) and "forward" not in vars(layer) for layer in model)
+    assert all(sets.NM().contains(layer.weight) for layer in model)

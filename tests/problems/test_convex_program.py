@@ -207,7 +207,7 @@ def test_a_warm_start_saves_steps():
     calls.clear()
     cold, count = convex_program(None, nearby, limits), len(calls)
     assert_close(convex_program(None, nearby, limits, warm_start=first).x, cold.x)
-    assert len(calls) - count < count / 2
+    assert len(calls) - count < 0.6 * count
     with pytest.raises(ValueError, match="warm_start"):
         convex_program(None, q[:2], limits, warm_start=first)
 

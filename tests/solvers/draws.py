@@ -279,7 +279,8 @@ FAMILIES = {
     "proximal_distance, Dx": _inequalities(
         lambda f, g, d, h, x: solvers.proximal_distance(f, x, [g, (sets.Box(None, h), d)])
     ),
-    "ialm": _composite(lambda f, g, x, a, b: solvers.ialm(f, x, prox=g), PENALTY),
+    # A few draws would use up all iterations, which takes minutes.
+    "ialm": _composite(lambda f, g, x, a, b: solvers.ialm(f, x, prox=g, time_limit=10), PENALTY),
     "ialm, inequalities": _inequalities(lambda f, g, d, h, x: solvers.ialm(f, x, ineq=lambda v: [d @ v - h, -v])),
     "constrained_least_squares": _composite(
         lambda f, g, x, a, b: problems.constrained_least_squares(a, b, g), (1e-7, 1e-5), SETS

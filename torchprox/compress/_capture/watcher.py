@@ -2,10 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial, update_wrapper
+from functools import partial
 from typing import Any
 
 import torch
@@ -42,10 +42,8 @@ class Stop(BaseException):
     """Ends a run that has shown what it was for. A model's `except Exception` does not catch it."""
 
 
-def _call_module(
-    module: nn.Module, forward: Callable[..., Any], stacks: list[Tensor], /, *args: Any, **kwargs: Any
-) -> Any:
-    run, watcher = partial(forward, *args, **kwargs), _running.get()
+def _call_module(module: nn.Module, stacks: list[Tensor], /, *args: Any, **kwargs: Any) -> Any:
+    run, watcher = partial(type(module)._call_impl, module, *args, **kwargs), _running.get()
     if watcher is None or watcher.muted:
         return run()
     given, found = (args, kwargs), []
@@ -58,19 +56,20 @@ def _call_module(
 
 @contextmanager
 def watched(model: nn.Module) -> Iterator[None]:
-    """Wrap each module's `forward`. Its hooks count as code of its parent."""
-    with ExitStack() as undo:
-        for module in model.modules():
-            attributes, forward = vars(module), getattr(module, "forward", None)
-            if forward is None:  # a scripted container
-                continue
-            if "forward" in attributes:  # Accelerate has wrapped it already
-                undo.callback(attributes.__setitem__, "forward", attributes["forward"])
-            else:
-                undo.callback(attributes.pop, "forward", None)
+    """Stand in front of each module's hooks, so that a call that is skipped runs none of them.
+
+    That takes torch's private `_call_impl`. A hook cannot skip a call, and a wrapper around `forward` comes after the
+    user's own hooks, which would then get the NaN that stands for a skipped output.
+    """
+    modules = list(model.modules())
+    try:
+        for module in modules:
             stacks = [getattr(module, key) for key in expert_names(module)]
-            attributes["forward"] = update_wrapper(partial(_call_module, module, forward, stacks), forward)
+            vars(module)["_call_impl"] = partial(_call_module, module, stacks)
         yield
+    finally:
+        for module in modules:
+            vars(module).pop("_call_impl", None)
 
 
 class Watcher(TorchFunctionMode, ABC):
