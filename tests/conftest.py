@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -43,7 +44,13 @@ LONGEST = "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_clai
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in LONGEST)
+    cases = Counter()
     for item in items:
+        sampling = item.get_closest_marker("mostly_slow")
+        if sampling and not item.get_closest_marker("slow"):
+            if cases[item.function] % sampling.kwargs["every"]:
+                item.add_marker(pytest.mark.slow)
+            cases[item.function] += 1
         if item.get_closest_marker("gpu") and not torch.cuda.is_available():
             item.add_marker(pytest.mark.skip(reason="there is no GPU"))
         if item.get_closest_marker("fake_gpu") and not (torch.backends.cuda.is_built() and torch.__version__ >= "2.13"):

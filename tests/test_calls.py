@@ -54,6 +54,7 @@ def test_a_whole_run_under_those_switches(name, dtype):
     assert value(result) == pytest.approx(value(expected(name)), rel=2e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_short_run_on_the_lazy_device(name):
     if name == "matrix_completion" and torch.__version__ < "2.13":
         pytest.skip("the lazy device of older torch computes this differently from the CPU")
@@ -78,6 +79,7 @@ KINDS = {
 }
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_kinds_of_input_give_the_same_answer(name, kind):
     if (name, kind) == ("generative_inverse", "sparse"):

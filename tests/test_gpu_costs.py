@@ -32,6 +32,7 @@ class Work(TorchDispatchMode):
         return self.products[torch.float64] / self.products.total()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", ["10% kept", "2:4", "4 bits"])
 @pytest.mark.parametrize("fused", [False, pytest.param(True, marks=[pytest.mark.slow, pytest.mark.fake_gpu])])
 def test_the_bytes_and_launches_of_a_step(budget, fused):
@@ -80,6 +81,7 @@ def test_a_batch_of_small_matrices_lands_in_its_set_on_cuda():
     assert_close(found.cpu(), sets.Stiefel().project(x), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.0, 1e-6, 1.0])
 def test_a_rank_takes_few_qr_decompositions_and_reaches_the_truncated_svd(scale):
     target = torch.randn(24, 16) * torch.logspace(0, -2, 16)

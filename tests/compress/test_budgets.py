@@ -41,6 +41,7 @@ class TwoPaths(nn.Module):
         return (self.loud(x) + 0.03 * self.quiet(x))[..., None, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space", [sets.Sparse(density=0.4), sets.RankBudget(density=0.6), sets.GroupSparse(density=0.5, dim=0)], ids=str
 )
@@ -136,6 +137,7 @@ def grouped():
     ).eval()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [grouped, llama])
 def test_one_shot_with_channels_and_a_grid(make):
     model = make()

@@ -84,6 +84,7 @@ def with_idle_channels(model, draw):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 300), marks=pytest.mark.slow)], ids=str)
 def test_random_architectures(seeds):

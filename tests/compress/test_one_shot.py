@@ -56,6 +56,7 @@ SPACES = [
 ]
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("space", SPACES, ids=str)
 def test_it_beats_a_projection_on_new_inputs(space, dtype):
@@ -134,6 +135,7 @@ class Tangled(nn.Module):
         return self.last(torch.cat([hidden * gain, self.kept], -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", [None, "cpu"])
 def test_any_model(device):
     model, batches = Tangled().eval(), [(x, 2.0) for x in correlated(4, 9, 10, 16)]

@@ -27,6 +27,7 @@ def quantized(space, dtype=torch.float32, inputs=128, outputs=48):
     return layer
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
     ("space", "bits", "group"),
@@ -56,6 +57,7 @@ def test_a_layer_without_codes():
         codes(nn.ReLU())
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("kernels", [True, False])
 @pytest.mark.parametrize("dtype", [*DTYPES, torch.float64])
 @pytest.mark.parametrize(("space", "inputs"), [(Quantized(4, 32), 128), (Quantized(3), 100), (Quantized(7, 24), 60)])
@@ -86,6 +88,7 @@ def test_a_packed_layer_with_threads_a_gradient_and_a_cast():
         assert_close(torch.autograd.grad(packed(x.requires_grad_()).sum(), x)[0][0], weight.sum(0), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_shrink_packs_into_three_tenths_of_the_memory(tmp_path):
     def network():
         return nn.Sequential(nn.Linear(256, 256, bias=False), nn.Tanh(), nn.Linear(256, 64, bias=False)).bfloat16()
@@ -158,6 +161,7 @@ def exports():
     yield "experts", model, [([b.mlp.experts for b in model.model.layers], Quantized(4))], "only the codes of a Linear"
 
 
+@pytest.mark.slow
 def test_a_colleague_without_torchprox_gets_the_same_outputs(tmp_path):
     pytest.importorskip("compressed_tensors")
     ids, folders = torch.randint(3, 50, (2, 9)), []

@@ -23,6 +23,7 @@ def blocks(model):
     return tp.nn.layers(model, exclude="lm_head")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [PATTERN, sets.Sparse(density=0.4), sets.Rank(8), Quantized(3)], ids=str)
 def test_each_fused_expert_is_fitted_to_its_own_tokens(space):
     model, (*batches, unseen) = (
@@ -228,6 +229,7 @@ def on_one_rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_end_as_one_process_with_all_batches(tmp_path):
     code = "from tests.compress.test_whole_models import on_one_rank; on_one_rank({}, {!r})"
     runs = [subprocess.Popen([sys.executable, "-c", code.format(rank, str(tmp_path))]) for rank in (0, 1)]

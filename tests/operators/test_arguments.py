@@ -49,6 +49,7 @@ MAKERS = {
 }
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("name", MAKERS)
 def test_a_batch_of_arguments_and_their_gradients(name):
     make, *shapes = MAKERS[name]

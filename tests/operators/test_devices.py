@@ -13,6 +13,7 @@ from tests.calls import lazy, under_global_switches
 from tests.operators.test_registry import draw, over, over_both_paths
 
 
+@pytest.mark.mostly_slow(every=5)
 @over(lambda case: not case.searches)  # a search reads which rows are on their grids already
 @pytest.mark.fake_gpu
 def test_fake_cuda_finds_no_mixed_device_and_no_read(case):
@@ -55,6 +56,7 @@ def test_cuda_matches_the_cpu(case):
     assert_close(*found, atol=1e-5, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=7)
 @over(lambda case: case.closed)
 def test_a_closed_form_compiles_whole(case):
     torch.compiler.reset()
@@ -62,6 +64,7 @@ def test_a_closed_form_compiles_whole(case):
     assert_close(compiled(x), case.op.prox(x, 0.7))
 
 
+@pytest.mark.slow
 def test_the_layers_compile_whole_with_their_gradients():
     torch.compiler.reset()
     model, x = layers.network(), torch.randn(8, 2, 3, 3)

@@ -89,6 +89,7 @@ def test_firmly_nonexpansive_with_a_subgradient(case, seed, step):
     assert (u * q).sum() - case.op(u) <= (p * q).sum() - case.op(p) + 1e-6
 
 
+@pytest.mark.mostly_slow(every=5)
 @over()
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
 def test_four_float_types_at_any_scale(case, scale):

@@ -89,6 +89,7 @@ def capture(model, optimizer):
     return graph
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", [*CASES, "tracked"])
 @pytest.mark.parametrize("dtype, adam", [(torch.float64, True), (torch.float64, False), (torch.bfloat16, True)])
 def test_replays_take_the_steps_of_a_run(name, dtype, adam, monkeypatch):
@@ -106,6 +107,7 @@ def test_replays_take_the_steps_of_a_run(name, dtype, adam, monkeypatch):
     assert_close(replayed, train(model, optimizer.step, range(STEPS)))
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("stop", [20, 55])
 @pytest.mark.parametrize("capturable", [False, True])

@@ -79,6 +79,7 @@ def test_each_kind_of_layer_gains_on_a_plain_projection(name, space, monkeypatch
 BEHIND = pytest.mark.xfail(reason="one_shot also makes up for earlier layers, which gains it 1 to 2 points here")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [pytest.param(sets.Sparse(density=0.05), marks=BEHIND), sets.NM(1, 4), sets.Rank(5), sets.Quantized(2)],
@@ -129,6 +130,7 @@ VARIANTS = {
 }
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", ["Sparse", "Rank"])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_the_run_is_the_same_under(variant, name):

@@ -33,6 +33,7 @@ def joined(tensors):
     return torch.cat([t.detach().reshape(-1).cpu() for t in tensors])
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize(
     "dtype, many", [(torch.float32, 1e9), (torch.float32, 0), (torch.float64, 1e9), (torch.float64, 0)]
 )
@@ -102,6 +103,7 @@ def run(name, steps, lr=0.2, place=lambda i, w: w, closure=False, count=6):
     return joined(weights), optimizer
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("closure", [False, True])
 @pytest.mark.parametrize("name", MAKERS)
 def test_steps_in_batches_are_the_steps_on_the_whole(name, closure, deep):
@@ -148,6 +150,7 @@ def test_one_budget_over_two_devices(name, deep):
     assert_close(found, run(name, 6, count=3)[0])
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.fake_gpu
 @pytest.mark.parametrize("name", MAKERS)
 def test_two_gpus_and_a_rate_on_one_need_no_reads(name, deep, monkeypatch):

@@ -121,6 +121,7 @@ def test_sparse_least_squares_under_autocast():
     assert_close(found, ((op := tp.losses.LeastSquares(A, torch.ones(5))).prox(x), op(x)))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.9", reason="older torch has one switch for all backends")
 def test_an_inherited_precision_stays_inherited():
     """In a process of its own, since `torch.export` in another test leaves cuDNN's switch explicit for good."""

@@ -83,6 +83,7 @@ def train(weights, optimizer, steps):
     return torch.cat([w.detach().reshape(-1) for w in weights])
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", MAKERS)
 def test_traced_passes_take_the_plain_steps_and_serve_every_layer(name, graphs):
     with as_on_a_device():
@@ -168,6 +169,7 @@ def test_a_bad_compiler_gets_one_warning_and_changes_nothing(name, compiler, mon
     assert ["plain torch" in str(warning.message) for warning in caught] == [True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sparse", "2:4"])
 @pytest.mark.parametrize("fused, through_data", [(True, True), (True, False), (False, False)])
 def test_an_edit_on_a_device_outlasts_the_next_step(name, fused, through_data, graphs):
@@ -191,6 +193,7 @@ STARTS = {
 }
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("density", [0.3, 0.01])
 @pytest.mark.parametrize("kind", STARTS)
 def test_the_tracked_threshold_keeps_as_many_weights_as_the_exact_one(kind, density, monkeypatch):
@@ -218,6 +221,7 @@ def test_the_tracked_threshold_keeps_as_many_weights_as_the_exact_one(kind, dens
     assert tracked[10:, 0].min() >= 0.9 * exact[10:, 0].min() > 0  # the first layer may be down to its floor
 
 
+@pytest.mark.slow
 def test_a_run_that_is_compiled_or_watched_takes_the_same_steps(monkeypatch):
     real = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f, options, **rest: real(f, backend="eager", **rest))

@@ -23,6 +23,7 @@ def test_exact_constraints_give_the_kkt_point():
     assert x == pytest.approx([0.5, 1.5, 0], abs=1e-3) and y == pytest.approx([0.5, 1, 0], abs=1e-2)
 
 
+@pytest.mark.slow
 def test_noise_does_not_bias_the_point():
     assert solve(0.5)[0] == pytest.approx([0.5, 1.5, 0], abs=0.08)
 

@@ -48,6 +48,7 @@ def inside(model, space):
     return space.contains_parameters(weights(model))
 
 
+@pytest.mark.mostly_slow(every=5)
 @each_space
 @pytest.mark.parametrize("stop", [0, 10, 119])
 def test_land_holds_from_then_on(space, stop):
@@ -59,6 +60,7 @@ def test_land_holds_from_then_on(space, stop):
         train(model, optimizer, [step])
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.usefixtures("both_paths")
 @each_space
 @pytest.mark.parametrize("stop", [14, 120])
@@ -86,6 +88,7 @@ def test_an_edit_outlasts_the_next_step(space, stop):
     assert weight[dropped] == pytest.approx(7.0, abs=0.2) and weight[kept].abs() < 0.2
 
 
+@pytest.mark.mostly_slow(every=11)
 @each_space
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("pause", [3, 12, 70])
@@ -147,6 +150,7 @@ def test_a_resumed_run_takes_the_new_length(first, second):
     assert inside(model, space)
 
 
+@pytest.mark.mostly_slow(every=5)
 @each_space
 @pytest.mark.parametrize("through_wrapper", [False, True])
 def test_schedule_free_averages_stay_in_the_set(space, through_wrapper):
@@ -174,6 +178,7 @@ def test_validating_does_not_disturb_a_schedule_free_run():
     assert_close(*models, atol=1e-3, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("space", [sets.Sparse(6), sets.GroupSparse(3), sets.RankBudget(140)], ids=str)
 @pytest.mark.parametrize("steps", [1, 20, 150])
 def test_no_layer_ends_empty(space, steps):

@@ -13,6 +13,7 @@ from torchprox import sets
 from torchprox.optim import ProximalDistance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("space", [sets.Signs(), sets.Ternary(), sets.Quantized(2)], ids=str)
 def test_it_is_level_with_straight_through_gradients(space):
     def straight_through(seed):

@@ -19,6 +19,7 @@ from torchprox.optim import ProximalDistance
 SPARSE = sets.Sparse(density=0.025)
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", METHOD_RUNS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_it_lands_and_resumes_bit_for_bit(name, dtype):
@@ -46,6 +47,7 @@ def test_an_early_landing_holds(name, stop):
         train(model, optimizer, [step])
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("name", METHOD_RUNS)
 @pytest.mark.parametrize("spoiled_at", [2, 9])
 def test_weights_that_are_restored_after_a_nan_train_on(name, spoiled_at):
@@ -95,6 +97,7 @@ def test_a_run_of_99_steps_is_about_as_good_as_one_of_100():
     assert short >= long - 0.04 and short >= 0.77
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lr", [1e-5, 1e-4])
 def test_bfloat16_keeps_up_with_float32(lr):
     def accuracy(dtype, seed):
@@ -160,6 +163,7 @@ def subclass(kind, *arguments):
 ALIKE = [subclass(sets.Rank, 3), subclass(sets.RankBudget, 900), subclass(sets.NM), subclass(sets.Quantized, 2)]
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize(("own", "ours"), [*ALIKE, (OwnSparse(), sets.Sparse(density=0.1))], ids=str)
 @pytest.mark.parametrize("lr", [1e-4, 1e-1])
 def test_a_subclass_and_a_set_with_the_same_traits_train_alike(own, ours, lr):

@@ -15,6 +15,7 @@ def minimize(optimizer, loss, steps):
         optimizer.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "lr"), [(NIPS, 0.005), (NIPS, 0.015), (ProxAdam, 0.01), (ProxAdam, 0.05)])
 def test_the_fixed_point_solves_the_problem_at_any_rate(kind, lr):
     x = nn.Parameter(torch.tensor([0.0, 0.0, 1.0], dtype=torch.float64))
@@ -29,6 +30,7 @@ def test_the_fixed_point_solves_the_problem_at_any_rate(kind, lr):
     assert optimizer.residual() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("op", [tp.penalties.GroupLasso(2.0, 1), tp.penalties.Nuclear(1.0), tp.sets.L1Ball(2.0)])
 def test_prox_adam_with_an_operator_that_is_not_separable(op):
     target, scale = torch.randn(4, 3).double(), torch.logspace(0, 1, 12).double().view(4, 3)

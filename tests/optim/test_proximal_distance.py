@@ -53,6 +53,7 @@ def test_finds_a_planted_support_that_a_pretrained_start_does_not_have(inner):
     assert_close(w.data, truth, atol=0.02, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "spaces",

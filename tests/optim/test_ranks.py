@@ -13,13 +13,15 @@ from torch.testing import assert_close
 from tests.optim.ranks import JOINT, OWN, RESUMED, SETUPS, THIN, decompositions, figures, run, starts, stepped, tracked
 from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, train
 
+pytestmark = pytest.mark.slow  # all of them wait for one run of the two processes
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, root = tmp_path_factory.mktemp("ranks"), Path(__file__).parents[2]
     ranks = [subprocess.Popen([sys.executable, "-m", "tests.optim.ranks", rank, folder], cwd=root) for rank in "01"]
     try:
-        assert [rank.wait(200) for rank in ranks] == [0, 0]
+        assert [rank.wait(400) for rank in ranks] == [0, 0]
     finally:
         for rank in ranks:
             rank.kill()

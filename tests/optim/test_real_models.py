@@ -42,6 +42,7 @@ CHECKS = [
 ]
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.filterwarnings("ignore:no pair has the choice")
 @pytest.mark.parametrize("method", ["curvature", "latent", "mask", "subspace"])
 @pytest.mark.parametrize("is_transposed", [False, True])

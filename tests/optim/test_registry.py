@@ -28,6 +28,7 @@ def test_the_registry_is_complete(make):
     assert set(tp.optim.__all__) <= set(OPTIMIZERS)
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("pause", [0, 3, 9])
 def test_a_checkpoint_resumes_bit_for_bit(make, dtype, pause):

@@ -30,6 +30,7 @@ def test_each_layout_of_a_distributed_checkpoint(name, flatten, tmp_path):
     assert_close(new[0].state_dict(), old[0].state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", EVERY)
 def test_another_default_device_and_deterministic_algorithms(name, both_paths):
     model, reference = network(width=8), network(width=8)

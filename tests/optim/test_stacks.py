@@ -70,6 +70,7 @@ def test_a_distributed_checkpoint_resumes_bit_for_bit(name, pause, tmp_path):
         assert_close(pair[0].state_dict(), trained(name)[0].state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.fake_gpu
 def test_a_step_on_cuda_reads_nothing_back(name):
     with FakeTensorMode():

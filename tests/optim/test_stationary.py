@@ -102,6 +102,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.mostly_slow(every=11)
 @pytest.mark.parametrize(("name", "inner"), PAIRS)
 def test_a_run_ends_at_a_stationary_point(name, inner):
     case = CASES[name]
@@ -115,6 +116,7 @@ def test_a_run_ends_at_a_stationary_point(name, inner):
         assert (w - case.op.project(w - 1e-3 * gradient)).norm() / 1e-3 < 0.02
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("inner", INNER)
 def test_sets_that_share_a_tensor(inner):
     w, _ = minimized(inner, [sets.L2Ball(1.5), sets.Box(-0.5, 0.7), sets.Hyperplane(torch.ones(6), 1.0, dim=-1)], (6,))
@@ -122,6 +124,7 @@ def test_sets_that_share_a_tensor(inner):
     assert_close(w[0], right, atol=5e-3, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("inner", INNER)
 def test_a_support_within_a_ball(inner):
     w, _ = minimized(inner, [sets.Sparse(3), sets.L2Ball(1.0)], (6,))
@@ -136,6 +139,7 @@ def test_a_dense_copy_ends_at_the_optimum_of_its_support(inner):
     assert_close(w, solved((3, 4), lambda u: [u[(w == 0).numpy()] == 0]), atol=5e-3, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("inner", INNER)
 def test_ialm_ends_at_the_solution(inner):
     hessian, target, start = map(torch.from_numpy, problem((6,)))
@@ -157,6 +161,7 @@ def test_ialm_ends_at_the_solution(inner):
     assert_close(w.data[0], right, atol=5e-3, rtol=0)
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("inner", ["SGD", "Adam", "LBFGS"])
 @pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
 def test_leading_eigenvectors_whatever_the_scale_of_the_loss(inner, scale):

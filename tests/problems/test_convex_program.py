@@ -94,6 +94,7 @@ def test_optima_in_any_units(seed):
             assert constraint.space.distance(image.view(shape)).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize("own", [False, True])
 def test_every_tensor_gets_its_gradient(linear, own):

@@ -36,6 +36,7 @@ def test_the_bound_over_samples_is_tight_on_clear_clusters():
     assert 0.9 * result.objective <= result.bound < result.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_quick_assignment(seed):
     f, d = np.random.default_rng(seed).integers(-3, 9, (2, 7, 7))

@@ -27,6 +27,7 @@ def least_misfit(a, y, norm):
     return optimize.linprog(cost, np.block([[a, -slack], [-a, -slack]]), np.r_[y, -y], bounds=(None, None)).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("norm", "order"), [("linf", torch.inf), ("l2", 2), ("l1", 1)])
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_a_linear_generator_reaches_the_convex_optimum(norm, order, scale):

@@ -22,6 +22,7 @@ def cut(weights, x):
     return (weights.sum() - ((x @ weights) * x).sum(-1)) / 4
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
 def test_against_brute_force_and_cvxpy(method, scale):

@@ -65,6 +65,7 @@ def test_counts_need_no_settings():
     assert psnr(result.x, clean) > max(psnr(TV(w).prox(y, 1.0), clean) for w in (0.15, 0.25)) - 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["denoise", "blur", "mask"])
 def test_the_noise_of_each_image_is_estimated(task):
     A = {"denoise": nn.Identity(), "blur": tp.nn.Blur(1.0), "mask": tp.nn.Inpaint(torch.rand(2, 1, 32, 32) < 0.5)}[task]

@@ -87,6 +87,7 @@ STRUCTURES = {
 }
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("maximize", [False, True])
 @pytest.mark.parametrize("method", ["auto", "ialm", "interior"])
 @pytest.mark.parametrize("name", STRUCTURES)

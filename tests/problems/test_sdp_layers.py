@@ -72,6 +72,7 @@ def test_an_infeasible_sample_is_named():
     assert_close(b.grad[:, 0], torch.tensor([2.0, 0.0, 2.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 def test_gradients(batch, dtype):

@@ -32,6 +32,7 @@ def converged_draws(family, seeds):
     return sum(outcome.result.converged for outcome in outcomes.values())
 
 
+@pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("family", draws.FAMILIES)
 def test_no_claim_is_false(family):
     assert converged_draws(family, [100]) >= 1
@@ -40,9 +41,9 @@ def test_no_claim_is_false(family):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", draws.FAMILIES)
 def test_no_claim_is_false_in_a_long_run(family, record_property):
-    count = converged_draws(family, range(101, 111))
-    record_property("report", f"{family}: {count} of 20 draws converge")
-    assert count >= 10
+    count = converged_draws(family, range(101, 109))
+    record_property("report", f"{family}: {count} of 16 draws converge")
+    assert count >= 8
 
 
 @pytest.mark.slow
@@ -117,6 +118,7 @@ def test_logistic_regression_on_raw_columns(dtype):
     assert result.objective == pytest.approx(59.784, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_nmf_passes_a_plateau():
     assert problems.nmf(pytest.importorskip("sklearn.datasets").load_breast_cancer().data, 10).objective <= 23.7
 

@@ -56,6 +56,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("name", SOLVES)
 def test_the_gradient_is_the_change_of_the_solution(name):
     solve, inputs = SOLVES[name], [torch.randn(7, 4).double(), 3 * torch.randn(7).double(), torch.ones(()).double()]

@@ -53,6 +53,7 @@ def test_a_prox_and_a_dict_of_variables():
     assert_close(result.x, {"a": vector(1, 0), "b": vector(1)}, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "eq", "status"),
     [

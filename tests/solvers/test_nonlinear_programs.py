@@ -7,6 +7,7 @@ from tests.solvers import badly_scaled, control
 from torchprox import sets, solvers
 
 
+@pytest.mark.mostly_slow(every=11)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["single", "double"])
 @pytest.mark.parametrize("number", badly_scaled.PROBLEMS)
 def test_badly_scaled(number, dtype):
@@ -15,6 +16,7 @@ def test_badly_scaled(number, dtype):
     assert result.converged and result.objective == pytest.approx(best, rel=1e-3 if dtype == torch.float32 else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "error"), [(20, 0.05), pytest.param(1000, 1e-3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", control.PROBLEMS)
 def test_control(name, n, error):

@@ -61,6 +61,7 @@ def test_the_steps_balance_themselves_in_any_units(units):
     assert result.objective == pytest.approx(optimum * (gain * size) ** 2, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", [True, False])
 def test_matrices_a_set_and_no_smooth_term(check):
     A, B, b = torch.randn(12, 5).double(), torch.randn(3, 5).double(), torch.randn(12).double()

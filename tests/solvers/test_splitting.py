@@ -62,6 +62,7 @@ def test_float32_and_an_answer_of_zero(solve, fit):
     assert not solve(a, b, penalties.L1(1e3), x0 + 1).x.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "scale"), [("prox", 1e-4), ("gradient", 1e4), ("newton", 1e-4)])
 def test_proximal_distance_on_sets_maps_and_a_domain(fit, method, scale):
     a, b, x0 = fit
@@ -91,6 +92,7 @@ def test_the_papers_schedule_is_its_update(fit):
     assert pure.converged and (pure.x - reference(a, b, rules=lambda u: [u >= 0, cp.sum(u) == 1])).norm() < 1e-2
 
 
+@pytest.mark.slow
 @stops
 def test_no_success_on_nonsense(fit):
     a, b, x0 = fit

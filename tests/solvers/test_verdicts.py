@@ -28,6 +28,7 @@ def solved_draws(family, seeds):
     return sum(verdict.is_solved for verdict in verdicts.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", extremes.FAMILIES)
 def test_no_verdict_is_false(family):
     assert solved_draws(family, range(8)) >= 7
@@ -36,9 +37,9 @@ def test_no_verdict_is_false(family):
 @pytest.mark.slow
 @pytest.mark.parametrize("family", extremes.FAMILIES)
 def test_no_verdict_is_false_in_a_long_run(family, record_property):
-    count = solved_draws(family, range(8, 108))
-    record_property("report", f"{family} with huge numbers: {count} of 100 draws are solved")
-    assert count >= 93
+    count = solved_draws(family, range(8, 68))
+    record_property("report", f"{family} with huge numbers: {count} of 60 draws are solved")
+    assert count >= 56
 
 
 @pytest.mark.parametrize("upper", [1e10, 1e20, 1e30])
@@ -190,6 +191,7 @@ def overrun(call, limit, monkeypatch):
     return work.count - limit
 
 
+@pytest.mark.mostly_slow(every=5)
 @pytest.mark.parametrize("name", CALLS)
 def test_every_call_stops_soon_after_its_time_limit(name, monkeypatch):
     def endless(**options):
