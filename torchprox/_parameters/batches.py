@@ -42,12 +42,12 @@ def batches(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
     """The tensors in order, cut into runs of one device and dtype that are small against the model."""
     limit = max([FEW, entries(tensors) // PARTS, *(2 * t.numel() for t in tensors)])
     found: list[list[Tensor]] = []
-    size = 0
+    size, kind = 0, None
     for t in tensors:
         size += t.numel()
-        if not found or size > limit or (t.device, t.dtype) != (found[-1][0].device, found[-1][0].dtype):
+        if size > limit or (t.device, t.dtype) != kind:
             found.append([])
-            size = t.numel()
+            size, kind = t.numel(), (t.device, t.dtype)
         found[-1].append(t)
     return found
 

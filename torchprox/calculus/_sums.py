@@ -89,7 +89,8 @@ def _dykstra(proxes: Sequence[Map], x: Tensor, dim: Dim, agree: Map, tol: float 
     rows = fixed_point(steps(), lambda rows: joined(from_rows(rows)[1]), x, name, tol, max_iter)
     if unrolls(x) or not rows.requires_grad:
         return last
-    again = from_rows(rows)[0][-1]
+    path, _ = from_rows(rows)
+    again = path[-1]
     return last + (again - again.detach())
 
 

@@ -124,7 +124,8 @@ def _codings(x: Tensor, swap: int, known: Factors | None) -> Codings:
         yield from _as_grids(x, swap)
         sums = [] if known is None else list(_beside_known_factors(x, swap, known))
         yield from sums
-        if not sums or len(sums[0][1]["values"]):  # training may have moved the weight away from its factors
+        # Training may have moved the weight away from its factors.
+        if all(len(parts["values"]) for _, parts in sums[:1]):
             yield from _as_factors(x)
 
 

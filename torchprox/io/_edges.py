@@ -136,7 +136,8 @@ def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[
     names: Sequence[Any]
     if kind and kind[1] == b"bip":
         sides = [np.unique(own, return_inverse=True) for own in ends]
-        ends, form = [sides[0][1], sides[1][1] + len(sides[0][0])], "a bipartite edge list"
+        (left_nodes, left_ends), (_, right_ends) = sides
+        ends, form = [left_ends, right_ends + len(left_nodes)], "a bipartite edge list"
         names = [
             f"{side}:{known[k] if known else k}"
             for side, (ids, _) in zip(("left", "right"), sides, strict=True)

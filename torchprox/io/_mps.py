@@ -60,7 +60,9 @@ class _Reader:
             raise self.text.error(line, f"the bound type must be UP, LO, FX, FR, MI or PL, got {kind!r}")
         value = 0.0
         valued = kind in ("UP", "LO", "FX") or len(rest) == 3
-        if valued and (len(rest) < 2 or math.isnan(value := parse_number(rest.pop()))):
+        if valued:
+            value = parse_number(rest.pop()) if len(rest) >= 2 else math.nan
+        if math.isnan(value):
             raise self.text.error(line, "expected a bound's type, column and value")
         if len(rest) not in (1, 2) or rest[-1] not in self.columns:
             raise self.text.error(line, f"the column {' '.join(rest[-1:])!r} is not in the COLUMNS section")

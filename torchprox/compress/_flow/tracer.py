@@ -94,7 +94,8 @@ class Tracer(Watcher):
         return {m._parameters["weight"]: m for m in layers if all(counts[p] == 1 for p in m.parameters(recurse=False))}  # type: ignore[misc]
 
     def on_call(self, path: Path, run: Callable[[], Any], given: Any, found: Any) -> Any:
-        if (module := self._modules.get(path[-1][0])) is None:
+        callee, _ = path[-1]
+        if (module := self._modules.get(callee)) is None:
             return run()
         with self.aside():
             border = self.labels.ids_in(tensors_in(given))

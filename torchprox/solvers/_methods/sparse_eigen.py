@@ -103,7 +103,8 @@ class Pencil:
             if math.isnan(self.shift):
                 self._first_shift()
             elif (rough := self._lanczos(1, ROUGH)) is not None:
-                least, distance = float(rough[0][0]), float(rough[0][0]) - self.shift
+                (least, *_), _ = rough
+                distance = least - self.shift
                 any(self._shift_to(least - share * distance) for share in (NEARER, 0.25, 0.5))
         return None
 
