@@ -134,7 +134,7 @@ class SdpResult(Result):
     method: str
     """The method that gave the point: "interior", "splitting", "ialm", or "sweeps" for a fixed diagonal."""
     solved: Tensor
-    """Whether each sample met the tolerance. It is there only for a batch."""
+    """Whether each sample met the tolerance. It is there only for a batch, and with gradients."""
     ray: Tensor | list[Tensor]
     """The proof of "infeasible", which is a y with Σ yᵢAᵢ ⪯ 0 < bᵀy, or that of "unbounded", a direction like x."""
     dimacs: tuple[float, ...]

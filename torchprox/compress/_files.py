@@ -98,7 +98,7 @@ def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
 
     open(path, "rb").close()  # for the usual errors
     try:
-        with safe_open(path, "pt") as file:
+        with torch.device("cpu"), safe_open(path, "pt") as file:  # an old safetensors takes the default device
             notes, tensors = file.metadata() or {}, {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file: {error}") from None

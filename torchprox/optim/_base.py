@@ -108,13 +108,13 @@ def saved_groups(optimizer: Any) -> list[dict[str, Any]]:
     A flattened distributed checkpoint is rebuilt from the keys of the live groups and state, which lack ours.
     """
     saved, parameters = optimizer.state_dict(), list(parameters_of(optimizer))
-    optimizer._optimizer_saved_names = [list(saved["state"].get(key, ())) for key in saved_ids(saved)]
+    optimizer._optimizer_saved_names = [dict.fromkeys(saved["state"].get(key, ())) for key in saved_ids(saved)]
     rest = iter(parameters)
     return [group | {"params": [next(rest) for _ in group["params"]]} for group in saved["param_groups"]]
 
 
-def saved_names(optimizer: Any) -> dict[Tensor, list[str]]:
-    """The names in each parameter's state in a checkpoint."""
+def saved_names(optimizer: Any) -> dict[Tensor, dict[str, None]]:
+    """The names in each parameter's state in a checkpoint, as the keys of a dict."""
     return dict(zip(parameters_of(optimizer), optimizer._optimizer_saved_names, strict=True))
 
 

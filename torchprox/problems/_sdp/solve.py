@@ -140,7 +140,7 @@ def sdp(
     bounded, by `trace_bound` or by the equalities, and otherwise once a dual feasible y has been met.
 
     For a batch, `x`, `multipliers` and `objective` have its leading dims, and a warning names the samples that are not
-    `solved`. It has no `bound`.
+    `solved`. A batch has no `bound`, `dimacs` or `ray`, and nor has a result with gradients.
 
     Args:
         problem: An `SDP`.
@@ -184,14 +184,10 @@ def sdp(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
     call = _Call("sweeps" if method == "mixing" else method, rank, where, seed)
-    if problem.batch_shape:
-        result, y = call.solve_batch(problem, loop, differentiable)
-    elif differentiable:  # an optimizer may have changed the tensors since their entries were read
-        result, y = call.solve_one(problem._sample(0), loop)
-    else:
-        result, y = call.solve_one(problem, loop)
+    if not (problem.batch_shape or differentiable):
+        return call.solve_one(problem, loop)[0]
+    # A gradient needs the last digits of X, which the method for a batch gives, even for a batch of one.
+    result, y = call.solve_batch(problem, loop, differentiable)
     if differentiable:
-        solved = result.extras.get("solved", y.new_full((), result.converged, dtype=torch.bool))
-        tensors = Tensors(problem, where)
-        attach_gradients(result, tensors, y.view(tensors.b.shape), solved)
+        attach_gradients(result, Tensors(problem, where), y, result.solved)
     return result
