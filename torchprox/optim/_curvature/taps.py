@@ -152,7 +152,8 @@ class _Hook:
         x = args[0] if args else None
         if not (isinstance(x, Tensor) and isinstance(output, Tensor) and output.requires_grad):
             return None
-        if x.is_nested or x.layout != torch.strided or torch.compiler.is_exporting():
+        exporting = torch.compiler._is_exporting_flag  # in torch 2.7 `is_exporting()` is true in any compiled code
+        if x.is_nested or x.layout != torch.strided or exporting:
             return None
         if not compiling and not self._samples(output):
             return None
