@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchprox._core.points import keeping_precision, work_dtype
+from torchprox._core.points import work_dtype
+from torchprox._core.precision import keeping_precision
 
 OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
 # The compiler's own choice leaves 2:4 in scalar code, which is five times slower.

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.points import full_precision
+from torchprox._core.precision import full_precision
 from torchprox._core.set import Set
 from torchprox._parameters.loss_curves import loss_of
 from torchprox._parameters.team import Team

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchprox._core.points import full_precision
+from torchprox._core.precision import full_precision
 from torchprox._parameters.fitting import Fit, add_to_gram, damped, damping_for
 from torchprox._parameters.team import Team
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.points import full_precision
+from torchprox._core.precision import full_precision
 from torchprox._parameters.fitting import Layout
 from torchprox._parameters.sensitivity import output_factors
 from torchprox._parameters.team import Team

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
-from torchprox._core.points import exact_convolutions, exact_products
+from torchprox._core.precision import exact_convolutions, exact_products
 from torchprox._parameters.layers import named_layers, replace_modules, warn_left_out
 from torchprox.compress._capture.batches import call, check_batch, evaluating, tensors_in
 from torchprox.compress._lighter import lighter_layers

@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY, full_precision, promote, work_dtype
+from torchprox._core.points import TINY, promote, work_dtype
+from torchprox._core.precision import full_precision
 from torchprox._parameters.fitting import Fit, Layout, add_to_gram, cut_inputs, damped, damping_for
 from torchprox._parameters.sensitivity import centre_, drop_scores, evened, output_factors, spreads
 from torchprox._parameters.team import Team

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, as_tensor, full_precision, row_norms, split, widen
+from torchprox._core.points import Dim, Points, as_tensor, row_norms, split, widen
+from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.functional._entrywise import check_bounds, clamp
 from torchprox.linalg._implicit import unrolls

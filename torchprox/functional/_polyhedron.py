@@ -15,6 +15,7 @@ from torchprox._core.samples import named_failures
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
 from torchprox.functional._entrywise import check_bounds, clamp
+from torchprox.functional._programs.gradients import with_gradients
 from torchprox.functional._programs.run import MOST_STEPS, Batch
 from torchprox.linalg._implicit import unrolls
 from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, batch_of, operand, over, stacked
@@ -115,7 +116,7 @@ class Inequalities:
         if failures := named_failures(run.states, points.batch_shape):
             message = f"project_polyhedron: {failures}. Such a point lies outside, and passes on no gradient"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return points.finish(run.with_gradients("project_polyhedron"))
+        return points.finish(with_gradients(run, "project_polyhedron"))
 
 
 def project_polyhedron(

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import has_values, is_wrapped, outside_graphs
-from torchprox._core.points import full_precision, has_double, needs_grad, transformed, widen
+from torchprox._core.points import has_double, needs_grad, transformed, widen
+from torchprox._core.precision import full_precision
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map, right_side

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import full_precision, require_double, transformed, widen
+from torchprox._core.points import require_double, transformed, widen
+from torchprox._core.precision import full_precision
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import TINY, full_precision, promote
+from torchprox._core.points import TINY, promote
+from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.linalg._decompositions import eigh, orthonormal, thin_svd
 from torchprox.linalg._spectral import finite_part

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
-from torchprox._core.points import without_autocast
+from torchprox._core.precision import without_autocast
 from torchprox._kernels import on_host
 
 LONG = 1 << 14  # entries from which stacking vectors costs a device more than a call for each of their products

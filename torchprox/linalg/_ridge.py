@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import iterate, outside_graphs, relative
-from torchprox._core.points import full_precision, has_double, widen
+from torchprox._core.points import has_double, widen
+from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._decompositions import eigh, thin_svd

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchprox._core.points import full_precision, needs_grad, promote, spectral_roundoff
+from torchprox._core.points import needs_grad, promote, spectral_roundoff
+from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.linalg._decompositions import eigh, svd_values, thin_svd
 

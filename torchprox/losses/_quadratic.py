@@ -9,17 +9,8 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import has_values, outside_graphs
 from torchprox._core.operator import PureTorch
-from torchprox._core.points import (
-    TINY,
-    Dim,
-    Points,
-    as_tensor,
-    check_dim,
-    promote,
-    squares,
-    widen,
-    without_autocast,
-)
+from torchprox._core.points import TINY, Dim, Points, as_tensor, check_dim, promote, squares, widen
+from torchprox._core.precision import without_autocast
 from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise

@@ -13,7 +13,8 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.operator import Operator
-from torchprox._core.points import TINY, Dim, Points, check_dim, exact_products, split
+from torchprox._core.points import TINY, Dim, Points, check_dim, split
+from torchprox._core.precision import exact_products
 from torchprox.linalg._autograd import second_order, slope_of, with_gradient
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._implicit import implicit, unrolls

@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprox._core import checks
-from torchprox._core.points import TINY, Points, full_precision, promote
+from torchprox._core.points import TINY, Points, promote
+from torchprox._core.precision import full_precision
 from torchprox._core.set import Set
 from torchprox.functional._sparse_low_rank import best_split
 from torchprox.sets._sparse import SupportSet

@@ -14,9 +14,8 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core.points import TINY_DOUBLE, needs_grad, row_norms, widen
 from torchprox._core.samples import NONFINITE, OPEN, SOLVED, first_states
-from torchprox.functional._programs.geometry import Geometry, pick
+from torchprox.functional._programs.geometry import Geometry
 from torchprox.functional._programs.newton import SINGLE_STIFF, STIFFEST, Programs
-from torchprox.linalg._implicit import implicit
 from torchprox.linalg._live import Memo, times
 
 RELAXATION = 1.7  # of Douglas-Rachford steps, which converge for any value under 2
@@ -101,7 +100,8 @@ class Batch:
         unit = self.geometry.hessian.diagonal(0, -2, -1).mean(-1, keepdim=True) + (row_norms(c) / typical).nan_to_num()
         return unit.where(unit > 0, 1.0)
 
-    def _chunks(self, chosen: Tensor) -> Iterator[Tensor]:
+    def chunks(self, chosen: Tensor) -> Iterator[Tensor]:
+        """The indices of the `chosen` samples, in pieces whose Newton matrices are held at once."""
         entries = CHUNK_ENTRIES if chosen.device.type == "cpu" else CHUNK_ENTRIES_OFF_CPU
         rows, columns = self.all.rows.shape[-2:]
         samples, size = chosen.nonzero()[:, 0], max(entries // (max(rows, columns) * columns), 1)
@@ -163,7 +163,7 @@ class Batch:
         centre, penalty = self.w.clone(), torch.full_like(self.penalty, FIRST_PENALTY)
         most = STIFFEST if self.all.hessian is None else self.all.stiff
         while (self.states == OPEN).any():
-            for at in self._chunks(self.states == OPEN):
+            for at in self.chunks(self.states == OPEN):
                 part = self.all[at]
                 single = self.single and bool(penalty[at].max() <= SINGLE_STIFF)
                 w, y, settled = part.descend(self.w[at], self.y[at], centre[at], penalty[at], single)
@@ -212,7 +212,7 @@ class Batch:
             self._judge_start()
         yield
         if self.is_warm:
-            for at in self._chunks(self.states == OPEN):
+            for at in self.chunks(self.states == OPEN):
                 self._guess(at)
             yield
         if self.all.hessian is None:
@@ -224,7 +224,7 @@ class Batch:
                 if self.all.rows.ndim == 2:
                     splitting = self._kept(lambda: self.geometry.splitting(equal), equal)
                     self._split((self.states == OPEN).nonzero()[:, 0], count, *splitting)
-                for at in self._chunks(self.states == OPEN):
+                for at in self.chunks(self.states == OPEN):
                     if self.all.rows.ndim > 2:
                         self._split(at, count, *self.geometry.splitting(equal[at], at))
                     self._guess(at)
@@ -250,61 +250,3 @@ class Batch:
     def multipliers(self) -> Tensor:
         """Each sample's y, with Qx + q + Aᵀy = 0."""
         return self.y * self.geometry.scale * self.all.unit
-
-    def _final_factors(self, weights: Tensor, solved: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The solved samples in chunks, each with its factors: those that were kept, and the rest anew."""
-        for at, factor in self.factors or ():
-            solved = solved.index_fill(0, at, False)
-            yield at, factor
-        for at in self._chunks(solved):
-            part = self.all[at]
-            yield at, part.single_factor(weights[at] > 0) if self.single else part.factor(weights[at])
-
-    def _on_active_rows(
-        self, at: Tensor, factor: Tensor, weights: Tensor, c: Tensor, goal: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """`Programs.on_rows` from zero. A sample whose float32 factor does not do is factored again in float64."""
-        part, active, w, y = self.all[at], weights > 0, torch.zeros_like(c), torch.zeros_like(goal)
-        if factor.dtype == c.dtype:
-            return part.on_rows(factor, weights, c, goal, w, y)
-        w, y = part.on_rows_by_single(factor, active, c, goal, w, y)
-        left = sum(map(row_norms, part.residuals(active, c, goal, w, y)))
-        is_poor = ~(left <= SINGLE_ERROR * (row_norms(c) + row_norms(goal.where(active, 0.0))))[:, 0]
-        if is_poor.any():
-            exact = part[is_poor].factor(weights[is_poor])
-            w[is_poor], y[is_poor] = self._on_active_rows(at[is_poor], exact, *(v[is_poor] for v in (weights, c, goal)))
-        return w, y
-
-    def _linearized(self, active: Tensor, c: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
-        """Each solved sample's w and y for another cost, and other limits on its `active` rows."""
-        if self.by_kernel.all():
-            return _kernels.run("active_set.on_rows", self.all.rows, active, c, goal)
-        w, y, weights = torch.zeros_like(c), torch.zeros_like(self.y), self.penalty * active
-        at = self.by_kernel.nonzero()[:, 0]
-        if len(at):
-            w[at], y[at] = _kernels.run("active_set.on_rows", pick(self.all.rows, at), active[at], c[at], goal[at])
-        for at, factor in self._final_factors(weights, (self.states == SOLVED) & ~self.by_kernel):
-            w[at], y[at] = self._on_active_rows(at, factor, weights[at], c[at] / self.all.unit[at], goal[at])
-        return w, y
-
-    def with_gradients(self, name: str) -> Tensor:
-        """`point`, with gradients from the KKT conditions on the active rows. An unsolved sample passes on none."""
-        Q, q, A, low, high = self.given
-        if Q is not None and Q.requires_grad:
-            Q = (Q + Q.mT) / 2
-        x, solved = self.point(), self.states[:, None] == SOLVED
-        active, size = (self.sides != 0) & solved, x.shape[1]
-        limits = high.where(self.sides > 0, low)
-
-        def conditions(z: Tensor) -> Tensor:
-            x, y = z[:, :size], z[:, size:]
-            slope = q + times(A.mT, y) + (x if Q is None else times(Q, x))
-            return torch.cat([slope, (times(A, x) - limits).where(active, 0.0)], 1)
-
-        def solve(rows: Tensor, transposed: bool) -> Tensor:
-            c, whole = self.geometry.inward(-rows[:, :size].where(solved, 0.0))
-            w, y = self._linearized(active, c, rows[:, size:] * self.geometry.scale)
-            return torch.cat([self.geometry.outward(w, c, whole), y * self.geometry.scale * self.all.unit], 1)
-
-        z = torch.cat([x, self.multipliers()], 1).where(solved, 0.0)
-        return implicit(conditions, z, name, solve=solve)[:, :size].where(solved, x)

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import has_values
-from torchprox._core.points import TINY, full_precision, promote, work_dtype
+from torchprox._core.points import TINY, promote, work_dtype
+from torchprox._core.precision import full_precision
 from torchprox._parameters.fitting import add_to_gram, cut_inputs
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, local, shard

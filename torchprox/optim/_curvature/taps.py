@@ -13,7 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from torchprox._core.points import transformed, without_autocast
+from torchprox._core.points import transformed
+from torchprox._core.precision import without_autocast
 from torchprox._parameters import patches
 from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_transposed_linear
 from torchprox._parameters.shards import is_sharded

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import has_values
-from torchprox._core.points import full_precision, work_dtype
+from torchprox._core.points import work_dtype
+from torchprox._core.precision import full_precision
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import shard
 from torchprox.optim._curvature.mending import momentum_of, newton_step, scaled_steps

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.points import TINY, full_precision, promote, split, work_dtype
+from torchprox._core.points import TINY, promote, split, work_dtype
+from torchprox._core.precision import full_precision
 from torchprox._parameters.saliency import Memory
 from torchprox._parameters.shards import gathered, is_sharded, shard
 from torchprox._parameters.team import mesh_team

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.operator import as_matrix
-from torchprox._core.points import full_precision, squares
+from torchprox._core.points import squares
+from torchprox._core.precision import full_precision
 from torchprox._parameters.batches import entries
 from torchprox._parameters.budgets import share_ranks
 from torchprox._parameters.saliency import Memory

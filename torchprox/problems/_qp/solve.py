@@ -13,6 +13,7 @@ from torchprox._core.points import has_double, widen, work_dtype
 from torchprox._core.result import Result, Status
 from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED
 from torchprox.functional._polyhedron import bound_rows, leading, limits
+from torchprox.functional._programs.gradients import with_gradients
 from torchprox.functional._programs.run import MOST_STEPS, Batch
 from torchprox.linalg._live import stacked
 from torchprox.problems._batches import Objective, batch_point, dense, earlier_solution
@@ -150,7 +151,7 @@ def quadratic_program(
 
     def finish(result: QpResult) -> None:
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-            objective.fill(result, run.with_gradients(loop.name), run.states, loop.name, differentiable)
+            objective.fill(result, with_gradients(run, loop.name), run.states, loop.name, differentiable)
         result.extras["multipliers"] = run.multipliers()[:, :count].reshape(*batch, count).to(dtype)
 
     return loop.run(QpResult, steps(), finish)

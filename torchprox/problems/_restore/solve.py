@@ -11,7 +11,8 @@ from torch import Tensor
 from torchprox import priors
 from torchprox._core import checks
 from torchprox._core.operator import Operator
-from torchprox._core.points import promote, without_autocast
+from torchprox._core.points import promote
+from torchprox._core.precision import without_autocast
 from torchprox.linalg._functions import LinearFunction, noiseless
 from torchprox.linalg._reductions import Map
 from torchprox.problems._generative.modules import EvalMode

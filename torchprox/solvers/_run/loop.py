@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import DEADLINE, QUIET, ConvergenceWarning, TimeUp, default_tol, user_level
-from torchprox._core.points import exact_products
+from torchprox._core.precision import exact_products
 from torchprox._core.result import Result, Status
 
 R = TypeVar("R", bound=Result)
