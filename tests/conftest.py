@@ -1,15 +1,21 @@
+import contextlib
 import os
 from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
 
 import torchprox as tp
+from benchmarks._counting import as_on_a_device
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
-settings.load_profile("seeded")
+with contextlib.suppress(ImportError):  # the device tests run without it
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+    settings.load_profile("seeded")
+
+DEVICE = torch.device(os.environ.get("TORCHPROX_TEST_DEVICE", "cuda"))
 
 
 @pytest.fixture(autouse=True)
@@ -27,6 +33,18 @@ def pytest_generate_tests(metafunc):
 def both_paths(request):
     with tp.use_kernels(request.param):
         yield
+
+
+@pytest.fixture
+def device():
+    """That of `make gpu`. If it is the CPU, the library takes the paths that it takes on a GPU."""
+    with as_on_a_device() if DEVICE.type == "cpu" else contextlib.nullcontext():
+        yield DEVICE
+
+
+@pytest.fixture(params=[torch.float32, torch.bfloat16, torch.float64], ids=lambda dtype: str(dtype)[6:])
+def device_dtype(request):
+    return request.param
 
 
 @pytest.fixture
@@ -51,7 +69,8 @@ def pytest_collection_modifyitems(items):
             if cases[item.function] % sampling.kwargs["every"]:
                 item.add_marker(pytest.mark.slow)
             cases[item.function] += 1
-        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        stands_in = DEVICE.type == "cpu" and "device" in item.fixturenames
+        if item.get_closest_marker("gpu") and not (stands_in or (DEVICE.type == "cuda" and torch.cuda.is_available())):
             item.add_marker(pytest.mark.skip(reason="there is no GPU"))
         if item.get_closest_marker("fake_gpu") and not (torch.backends.cuda.is_built() and torch.__version__ >= "2.13"):
             item.add_marker(pytest.mark.skip(reason="fake CUDA tensors need a recent torch that is built with CUDA"))

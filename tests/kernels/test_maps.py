@@ -8,19 +8,9 @@ import torch
 from torch.testing import assert_close
 
 import torchprox as tp
+from tests.kernels.inputs import INPUTS
 from torchprox import functional as P
 
-INPUTS = {
-    "gaussian": torch.randn,
-    "uniform": torch.rand,
-    "nearly equal": lambda shape: 1 + 1e-6 * torch.randn(shape),
-    "equal": torch.ones,
-    "ties": lambda shape: torch.randint(-3, 4, shape).float(),
-    "tiny": lambda shape: 1e-9 * torch.randn(shape),
-    "wide range": lambda shape: torch.randn(shape) * (8 * torch.randn(shape)).exp(),
-    "one spike": lambda shape: (1e-7 * torch.rand(shape)).index_fill(1, torch.tensor([0]), 0.5),
-    "periodic": lambda shape: (torch.arange(shape[1]) % 37 == 0) * 5 + torch.rand(shape),
-}
 SHAPES = [(7, 1), (50, 4), (9, 33), (300, 2000), (1, 300_000)]
 
 
@@ -64,7 +54,7 @@ def project_in_worker(batch):
     torch.set_num_threads(2)
     from torchprox import _kernels
 
-    return _kernels.run("simplex.project", batch[0], torch.ones(600), False)
+    return _kernels.run("simplex.project", batch[0], torch.ones(600, 1), False)[0]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -80,7 +70,7 @@ def test_forked_workers():
 def test_a_cache_that_cannot_be_written_only_costs_a_compilation(monkeypatch):
     from numba.core.caching import FunctionCache
 
-    from torchprox._kernels._runtime import kernel
+    from torchprox._kernels.cpu._runtime import kernel
 
     def full(*_):
         raise OSError(28, "No space left on device")

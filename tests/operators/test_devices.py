@@ -78,8 +78,18 @@ def test_an_iterative_map_runs_inside_a_compiled_function():
 
 
 def test_the_kernels_pass_opcheck():
-    x, ones, ops = torch.randn(3, 40, dtype=torch.float64), torch.ones(3, dtype=torch.float64), torch.ops.torchprox
-    line = x, *(torch.full_like(x, v) for v in (1, 1, 0, 1)), ones[:, None]
-    calls = {ops.threshold: (x, ones, True), ops.top_mask: (x, 5), ops.fuse: (x, -ones, ones), ops.clipped_root: line}
+    x, ones, ops = torch.randn(3, 40, dtype=torch.float64), torch.ones(3, 1, dtype=torch.float64), torch.ops.torchprox
+    line = x, *(torch.full_like(x, v) for v in (1, 1, 0, 1)), ones
+    calls = {
+        ops.simplex_project: (x, ones, True),
+        ops.simplex_backward: (x, x.relu(), ones < 0),
+        ops.select_top_mask: (x, 5),
+        ops.select_keep_top: (x, 2, 4, True),
+        ops.chain_fuse: (x, -ones, ones),
+        ops.chain_sorted_l1: (x, ones, x.new_ones(40)),
+        ops.knapsack_root: line,
+        ops.knapsack_project: (x, ones, ones, -ones, ones),
+        ops.knapsack_backward: (x, ones, x > 0),
+    }
     for op, arguments in calls.items():
         assert set(torch.library.opcheck(op.default, arguments).values()) == {"SUCCESS"}

@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchprox._core.points import work_dtype
 from torchprox._core.precision import keeping_precision
+from torchprox._kernels import agree, is_capturing
 
 OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
 # The compiler's own choice leaves 2:4 in scalar code, which is five times slower.
@@ -30,12 +31,6 @@ GPU_OPTIONS = OPTIONS | {
     "realize_acc_reads_threshold": 32,
 }
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
-AGREEMENT_ULPS = (
-    256  # units in the last place of a tensor's largest entry, by which the two versions of a pass may differ
-)
-HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
-OUTLIERS = 0.01  # the share of the entries that may fall on the other side of a tie
-FEW_OUTLIERS = 3  # more of them, unless that is over a tenth; one tie changes up to three figures of a group
 
 
 @dataclass
@@ -67,11 +62,6 @@ def fusing(fused: bool | None) -> Iterator[None]:
         _step.reset(token)
 
 
-def is_capturing() -> bool:
-    """Whether a CUDA graph is recording."""
-    return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
-
-
 def fuses(x: Tensor) -> bool:
     """Whether a pass over `x` would now be compiled."""
     if torch.compiler.is_compiling():
@@ -99,18 +89,6 @@ def kind_of(argument: Any) -> Any:
     if isinstance(argument, Tensor):
         return argument.dtype, argument.device, argument.is_contiguous(), *(size == 1 for size in argument.shape)
     return argument if isinstance(argument, (int, str, torch.dtype)) else type(argument)
-
-
-def _agree(found: Tensor, expected: Tensor) -> bool:
-    if found.shape != expected.shape or found.dtype != expected.dtype:
-        return False
-    differs = found != expected
-    if expected.is_floating_point() and expected.numel():
-        units = HALF_ROUNDING if expected.element_size() <= 2 else AGREEMENT_ULPS
-        allowed = units * torch.finfo(expected.dtype).eps * expected.nan_to_num(0.0, 0.0, 0.0).abs().max()
-        is_near = (found - expected).abs() <= allowed
-        differs &= ~is_near & ~(found.isnan() & expected.isnan())
-    return bool(differs.sum() <= OUTLIERS * differs.numel() + min(FEW_OUTLIERS, differs.numel() // 10))
 
 
 def _outcome(function: Callable[..., Any], arguments: list[Any]) -> list[Tensor]:
@@ -169,7 +147,7 @@ class Pass:
             found = _outcome(compiled, arguments)
         with fusing(False):
             expected = _outcome(self.function, arguments)
-        if len(found) != len(expected) or not all(map(_agree, found, expected)):
+        if len(found) != len(expected) or not all(map(agree, found, expected)):
             raise ArithmeticError("its result differs from that of plain torch")
         return compiled
 

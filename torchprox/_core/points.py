@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._kernels import on_host
+from torchprox._kernels import by_triton, on_host
 
 SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to underflow or overflow in float32
 
@@ -121,9 +121,12 @@ def point_dims(dim: Dim, ndim: int) -> tuple[int, ...]:
 
 
 class Points:
-    """`x` as `rows` of shape (points, entries), with the way back to its own shape and dtype."""
+    """`x` as `rows` of shape (points, entries), with the way back to its own shape and dtype.
 
-    def __init__(self, x: Any, dim: Dim, *, complex_ok: bool = False) -> None:
+    The rows are in the type that x computes in. `for_kernel` leaves a half type as it is where Triton will read it.
+    """
+
+    def __init__(self, x: Any, dim: Dim, *, complex_ok: bool = False, for_kernel: bool = False) -> None:
         self.x = x = checks.tensor(x, complex_ok=complex_ok)
         self.dims = point_dims(dim, x.ndim)
         batch = [d for d in range(x.ndim) if d not in self.dims]
@@ -132,7 +135,7 @@ class Points:
         self.batch_shape = tuple(x.shape[d] for d in batch)
         self.kept_shape = tuple(1 if d in self.dims else n for d, n in enumerate(x.shape))
         self.size = math.prod([x.shape[d] for d in self.dims])
-        self.rows = self.to_rows(promote(x))
+        self.rows = self.to_rows(x if for_kernel and by_triton(x) else promote(x))
 
     def to_rows(self, like: Tensor) -> Tensor:
         """A tensor with the shape of `x`, laid out as `rows` is."""
@@ -166,7 +169,7 @@ class Points:
             return value
         if not checks.expands(value.shape, self.x.shape):
             raise ValueError(f"{name} must broadcast to the shape {tuple(self.x.shape)}, got {tuple(value.shape)}")
-        return self.to_rows(value.to(self.rows.device, self.rows.real.dtype).expand(self.x.shape))
+        return self.to_rows(value.to(self.rows.device, work_dtype(self.rows.real.dtype)).expand(self.x.shape))
 
     def per_point(self, value: Any, name: str, *, signed: bool = False, strict: bool = False) -> Scalar:
         """A number, or a column with one value per point, from a tensor with size 1 in the point's dims."""
@@ -178,7 +181,7 @@ class Points:
                 f"{name} must hold one value per point and broadcast to {self.kept_shape}, "
                 f"got shape {tuple(value.shape)}"
             )
-        return value.to(self.rows.device, self.rows.real.dtype).expand(self.kept_shape).reshape(-1, 1)
+        return value.to(self.rows.device, work_dtype(self.rows.real.dtype)).expand(self.kept_shape).reshape(-1, 1)
 
     def column(self, value: Any, name: str, *, signed: bool = False) -> Tensor:
         """`per_point`, always as a tensor."""

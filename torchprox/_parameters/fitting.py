@@ -232,13 +232,8 @@ def on_grids(fit: Fit, start: Tensor, mask: Tensor, shape: GridShape, layout: La
     weight = split_squares(fit.gram, fit.pull, start * fit.scale, project, GRID_SCHEDULE, RELAXATION) / fit.scale
     inside = layout.cut(start.new_ones(layout.seen, dtype=torch.bool))
     entries = Grids(for_each_entry(grids.scale, 1.0), for_each_entry(grids.lowest, 0.0), grids.top, grids.halves)
-    scale, lowest, kept = (t.mT.contiguous() for t in (entries.scale, entries.lowest, mask))
-
-    def nearest(column: Tensor, j: int) -> Tensor:
-        own = Grids(scale[:, j], lowest[:, j], grids.top, grids.halves)
-        return own.nearest(column * kept[:, j] / fit.scale[..., j]) * fit.scale[..., j]
-
-    weight = descend_entries(fit.gram, fit.pull, weight * fit.scale, nearest, SWEEPS) / fit.scale
+    scaled = replace(entries, scale=entries.scale * fit.scale * mask)
+    weight = descend_entries(fit.gram, fit.pull, weight * fit.scale, scaled, SWEEPS) / fit.scale
     return entries.nearest(weight)
 
 

@@ -15,9 +15,7 @@ from torchprox.functional._entrywise import check_bounds, clamp
 from torchprox.linalg._implicit import unrolls
 from torchprox.linalg._live import LiveMatrix, as_rows, batch_of, common_batch, operand, over, ridge_of, side
 from torchprox.linalg._ridge import Ridge
-from torchprox.linalg._roots import clipped_line
 
-REACH_ROUNDING = 1e-7  # bounds that miss the sum by this share are float32's rounding, and not an empty set
 INCONSISTENT = 1e-5  # a relative miss of Ax = b that float32 data cannot explain
 
 
@@ -94,60 +92,6 @@ def project_halfspace(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tenso
         tensor([0.5000, 1.5000])
     """
     return project_slab(x, a, None, b, dim)
-
-
-def project_box_hyperplane(
-    x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
-) -> Tensor:
-    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation.
-
-    Args:
-        x: The points.
-        a: The normal, which broadcasts against x.
-        b: The right side.
-        lower: A number, a tensor that broadcasts, or None for no bound.
-        upper: Likewise.
-        dim: The dims of one point; the rest are a batch. None is the whole tensor.
-
-    Returns:
-        The nearest points, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.project_box_hyperplane(torch.tensor([3.0, -1.0, 0.5]), 1.0, 2.0, 0.0, 1.5)
-        tensor([1.5000, 0.0000, 0.5000])
-    """
-    points = Points(x, dim)
-    if points.rows.numel() == 0:
-        return points.unchanged()
-    wide = Points(widen(points.x), dim)
-    normal, total = as_tensor(wide.per_entry(a, "a", signed=True), wide.rows), wide.column(b, "b", signed=True)
-    low, high = (as_tensor(wide.per_entry(v, "a bound", signed=True), wide.rows) for v in check_bounds(lower, upper))
-    if all(map(on_host, (wide.rows, normal, total, low, high))):
-        ends = [(normal * v).detach().nan_to_num(0.0, math.inf, -math.inf) for v in (low, high)]
-        least, most = (f(*ends).expand_as(wide.rows).sum(-1, keepdim=True) for f in (torch.minimum, torch.maximum))
-        if ((total < least - REACH_ROUNDING * least.abs()) | (total > most + REACH_ROUNDING * most.abs())).any():
-            reach = f"between {float(least.max()):g} and {float(most.min()):g}"
-            raise ValueError(f"the set is empty: within the bounds the sum lies {reach}, and it has to equal {b}")
-    return points.finish(clipped_line(wide.rows, normal, normal, low, high, total))
-
-
-def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}.
-
-    Args:
-        x: The points.
-        radius: The sum of the entries.
-        cap: The largest entry.
-        dim: The dims of one point; the rest are a batch. None is the whole tensor.
-
-    Returns:
-        The nearest points, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.project_capped_simplex(torch.tensor([3.0, -1.0, 0.5]), 1.0, 0.75)
-        tensor([0.7500, 0.0000, 0.2500])
-    """
-    return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
 def vectors(x: Tensor, size: int, **batches: tuple[int, ...]) -> Points:

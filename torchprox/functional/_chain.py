@@ -16,8 +16,11 @@ from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import iterate, outside_graphs
-from torchprox._core.points import Dim, Points, descending, needs_grad, widen
+from torchprox._core.points import Dim, Points, as_tensor, descending, needs_grad, promote, widen
 from torchprox.linalg._live import as_rows
+
+LONG_ROW, FEW_ROWS = 1 << 14, 32
+LONGEST_ROW = 1 << 24  # the kernel counts entries in the rows' own type
 
 
 def _runs(jumps: Tensor) -> Tensor:
@@ -52,21 +55,35 @@ def _jumps(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return iterate(_split_runs(rows, low, high), "splitting runs", 0.0, rows.shape[-1] + 10)
 
 
-def fuse(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The fit of each row, for columns `low` ≤ 0 ≤ `high`."""
+def _with_jumps(rows: Tensor, low: Tensor, high: Tensor, jumps: Tensor | None) -> Tensor:
+    """The fit as a differentiable function of its arguments. Without `jumps`, they are searched for."""
+    wide = widen(rows), widen(low), widen(high)
+    jumps = _jumps(*(t.detach() for t in wide)) if jumps is None else jumps
+    return _fit(wide[0], jumps, *wide[1:]).where(rows.isfinite().all(-1, keepdim=True), math.nan).to(rows.dtype)
+
+
+@_kernels.twin("chain.fuse", _kernels.like_rows)
+def _fused(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    return _with_jumps(rows, low, high, None)
+
+
+def _has_kernel(rows: Tensor) -> bool:
+    """Triton's gives each row one thread, so a few long rows are better off with the steps of plain torch."""
+    if _kernels.by_triton(rows):
+        return rows.shape[1] <= (LONG_ROW if len(rows) < FEW_ROWS else LONGEST_ROW)
+    return _kernels.by_numba(rows)
+
+
+def fuse(rows: Tensor, low: Any, high: Any) -> Tensor:
+    """The fit of each row, for numbers or columns `low` ≤ 0 ≤ `high`. A row that is not finite gives NaN."""
     if rows.numel() == 0:
         return rows.clone()
-    plain = rows.detach(), low.detach()[:, 0], high.detach()[:, 0]
-    found = _kernels.dispatch("chain.fuse", lambda *_: None, *plain)
-    if found is not None and not needs_grad(rows, low, high):
-        return found
-    jumps = _jumps(*(widen(t.detach()) for t in (rows, low, high))) if found is None else pad(found.diff(), (0, 1))
-    return _fit(widen(rows), jumps, widen(low), widen(high)).to(rows.dtype)
-
-
-def _ascending(rows: Tensor) -> Tensor:
-    zeros = rows.new_zeros(len(rows), 1)
-    return fuse(rows, zeros, zeros + math.inf)
+    if _has_kernel(rows) and not needs_grad(rows, low, high):
+        return _fused(rows, low, high)
+    work = promote(rows.detach())  # half precision would merge runs that differ
+    low, high = (as_tensor(limit, work).expand(len(rows), 1) for limit in (low, high))
+    jumps = pad(_fused(work, low.detach(), high.detach()).diff(), (0, 1)) if _has_kernel(rows) else None
+    return _with_jumps(rows, low, high, jumps)
 
 
 def project_monotone(x: Tensor, increasing: bool = True, dim: Dim = None) -> Tensor:
@@ -84,8 +101,8 @@ def project_monotone(x: Tensor, increasing: bool = True, dim: Dim = None) -> Ten
         >>> tp.functional.project_monotone(torch.tensor([1.0, 3.0, 2.0]))
         tensor([1.0000, 2.5000, 2.5000])
     """
-    points = Points(x, dim)
-    return points.finish(_ascending(points.rows) if increasing else -_ascending(-points.rows))
+    points = Points(x, dim, for_kernel=True)
+    return points.restore(fuse(points.rows, 0.0, math.inf) if increasing else fuse(points.rows, -math.inf, 0.0))
 
 
 def prox_total_variation(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
@@ -103,11 +120,9 @@ def prox_total_variation(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
         >>> tp.functional.prox_total_variation(torch.tensor([0.0, 0.0, 4.0, 4.0]), 1.0)
         tensor([0.5000, 0.5000, 3.5000, 3.5000])
     """
-    points = Points(x, dim)
-    reach = 2 * points.rows.detach().abs().sum(-1, keepdim=True)  # from here on the fit is constant
-    step = points.column(step, "step")
-    step = torch.where(step > reach, reach, step)
-    return points.finish(fuse(points.rows, -step, step))
+    points = Points(x, dim, for_kernel=True)
+    step = points.per_point(step, "step")
+    return points.restore(fuse(points.rows, -step, step))
 
 
 def check_weights(weights: Any, size: int | None = None) -> Tensor:
@@ -119,6 +134,18 @@ def check_weights(weights: Any, size: int | None = None) -> Tensor:
     if _kernels.on_host(weights) and (weights.diff() > 0).any():
         raise ValueError("weights must not increase: the first goes with the largest magnitude")
     return weights
+
+
+def _shrink_sorted(rows: Tensor, step: Scalar, weights: Tensor) -> Tensor:
+    work = promote(rows)
+    sizes, order = descending(work.abs())
+    shrunk = fuse(sizes - step * weights, -math.inf, 0.0).clamp(min=0)
+    return (work.sgn() * torch.zeros_like(shrunk).scatter(-1, order, shrunk)).to(rows.dtype)
+
+
+@_kernels.twin("chain.sorted_l1", _kernels.like_rows, numba=False)
+def _sorted_l1(rows: Tensor, step: Tensor, weights: Tensor) -> Tensor:
+    return _shrink_sorted(rows, step, weights)
 
 
 def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Tensor:
@@ -137,8 +164,8 @@ def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Te
         >>> tp.functional.prox_sorted_l1(torch.tensor([3.0, -1.0, 0.5]), 1.0, [2.0, 0.5, 0.5])
         tensor([ 1.0000, -0.5000, -0.0000])
     """
-    points = Points(x, dim, complex_ok=True)
-    sizes, order = descending(points.rows.abs())
-    weights = points.per_point(step, "step") * as_rows(check_weights(weights, points.size), points.batch_shape, sizes)
-    shrunk = (-_ascending(weights - sizes)).clamp(min=0)
-    return points.finish(points.rows.sgn() * torch.zeros_like(shrunk).scatter(-1, order, shrunk))
+    points = Points(x, dim, complex_ok=True, for_kernel=True)
+    rows, step = points.rows, points.per_point(step, "step")
+    weights = as_rows(check_weights(weights, points.size), points.batch_shape, promote(rows.real[:0]))
+    is_fused = _kernels.by_triton(rows) and _has_kernel(rows) and not needs_grad(rows, step, weights)
+    return points.restore((_sorted_l1 if is_fused else _shrink_sorted)(rows, step, weights))

@@ -1,7 +1,6 @@
 """The simplex, the ℓ1 ball and the ℓ∞ prox: one threshold serves all three."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,62 +8,81 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, needs_grad, widen
+from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, widen
 from torchprox.functional._entrywise import with_magnitudes
+from torchprox.functional._faces import along_face, differentiable, gradient_shapes
 
 
-def _by_sorting(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
-    values, radius = widen(rows.abs() if signed else rows), radius[..., None]
-    ordered = values.sort(-1, descending=True).values
-    top = ordered[..., :1]
-    counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
-    shift = (((ordered - top).cumsum(-1) - radius) / counts).amax(-1, keepdim=True)
-    excess = (values - top) - shift
+def _shift_by_newton(below: Tensor, radius: Tensor) -> Tensor:
+    """Newton's method from the left never overshoots, so the support shrinks until it is right (Michelot)."""
+    shift, support = -radius, torch.full_like(radius, math.inf)
+    excess = torch.empty_like(below)
+    while True:
+        mass = torch.sub(below, shift, out=excess).relu_().sum(-1, keepdim=True)
+        before, support = support, support.minimum(excess.sign_().sum(-1, keepdim=True))
+        shift = shift.maximum(shift + (mass - radius) / support.clamp(min=1))
+        if not (support < before).any():
+            return shift
+
+
+def _shift_by_sorting(below: Tensor, radius: Tensor) -> Tensor:
+    """Several times slower, but it reads no value back."""
+    counts = torch.arange(1, below.shape[-1] + 1, device=below.device)
+    return ((widen(below.sort(-1, descending=True).values).cumsum(-1) - radius) / counts).amax(-1, keepdim=True)
+
+
+def _in_torch(rows: Tensor, radius: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
+    """The projection, and a column that marks the rows inside the ball."""
+    values = widen(rows.abs() if signed else rows)
+    top = values.amax(-1, keepdim=True)
+    below, radius = values - top, widen(radius)
+    is_inside = (values.sum(-1, keepdim=True) <= radius) & (top < math.inf) if signed else top < top
+    find = _shift_by_newton if _kernels.on_host(rows) and _kernels.on_host(radius) else _shift_by_sorting
+    excess = below - find(below, radius)
     drift = (excess.clamp(min=0).sum(-1, keepdim=True) - radius) / (excess > 0).sum(-1, keepdim=True).clamp(min=1)
-    result = (excess - drift).clamp(min=0).to(rows.dtype)  # one Newton step removes the running sum's rounding
+    result = (excess - drift).clamp(min=0).to(rows.dtype)  # one more Newton step removes the shift's rounding
     if signed:
-        return torch.where(top + shift <= 0, rows, torch.where(rows < 0, -result, result))
-    return result
+        result = torch.where(is_inside, rows, torch.where(rows < 0, -result, result))
+    return result, is_inside & (radius > 0)
 
 
-def _backward(rows: Tensor | None, radius: Tensor, output: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradients of the rows, which are given only for the ball, and of the radius."""
-    signs = output.detach().sign()
-    support = signs if rows is None else signs.abs()
-    grad_in = torch.where(support != 0, grad, 0.0)  # a loss may have an infinite slope at the zeros
-    mean = (grad_in * signs).sum(-1, keepdim=True) / support.sum(-1, keepdim=True).clamp(min=1)
-    grad_in = torch.addcmul(grad_in, signs, mean, value=-1)
-    if rows is not None:
-        inside = (rows == output).all(-1, keepdim=True) & (radius > 0)
-        grad_in, mean = torch.where(inside, grad, grad_in), torch.where(inside, 0.0, mean)
-    return torch.where(output[..., :1].isnan(), math.nan, grad_in), mean
+def _shapes(rows: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return rows.new_empty(rows.shape), rows.new_empty(len(rows), 1, dtype=torch.bool)
+
+
+_project = _kernels.twin("simplex.project", _shapes)(_in_torch)
+
+
+@_kernels.twin("simplex.backward", gradient_shapes)
+def _backward(grad: Tensor, output: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """On the support the Jacobian is I − ssᵀ/|s|², with s the signs. Inside the ball it is I."""
+    signs = output.sign().where(~output.isnan(), math.nan)
+    return along_face(grad, signs.where(~inside, 0.0), (output != 0) | inside)
 
 
 class _Threshold(torch.autograd.Function):
-    """On the support the Jacobian is I − ssᵀ/|s|², with s the signs; inside the ball it is I."""
-
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(rows: Tensor, radius: Tensor, signed: bool) -> Tensor:
-        return _kernels.dispatch("simplex.project", _by_sorting, rows, radius[..., 0], signed)
+    def forward(rows: Tensor, radius: Any, signed: bool) -> tuple[Tensor, Tensor]:
+        return _project(rows, radius, signed)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        rows, radius, signed = inputs
-        ctx.save_for_backward(output, rows if signed else None, radius)
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*output)
+        ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        output, rows, radius = ctx.saved_tensors
-        backward, fused = partial(_backward, rows, radius), rows is None and not torch.is_grad_enabled()
-        return *_kernels.dispatch(
-            "simplex.backward", backward, output, grad, usable=fused and _kernels.on_host(grad)
-        ), None
+    def backward(ctx: Any, grad: Tensor | None, _: Any) -> Any:
+        if grad is None:
+            return None, None, None
+        output, inside = ctx.saved_tensors
+        of_rows, of_radius = differentiable(_backward)(grad, output.detach(), inside)
+        return of_rows, of_radius if ctx.needs_input_grad[1] else None, None
 
 
-def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
-    """Project rows on the simplex, or if `signed` on the ℓ1 ball. `radius` is a column."""
+def threshold(rows: Tensor, radius: Scalar, *, signed: bool) -> Tensor:
+    """Project rows on the simplex, or if `signed` on the ℓ1 ball. `radius` is a number or a column."""
     if rows.numel() == 0:
         return rows.clone()
     if rows.is_complex():
@@ -72,10 +90,9 @@ def threshold(rows: Tensor, radius: Tensor, *, signed: bool) -> Tensor:
         shrunk = threshold(size, radius, signed=True)
         return torch.where((shrunk == size).all(-1, keepdim=True), rows, with_magnitudes(rows, shrunk))
     if torch.compiler.is_exporting():
-        return _by_sorting(rows, radius[..., 0], signed)
-    if needs_grad(rows, radius) or not (_kernels.on_host(rows) and _kernels.on_host(radius)):
-        return _Threshold.apply(rows, radius, signed)
-    return _Threshold.forward(rows, radius, signed)
+        return _in_torch(rows, as_tensor(radius, promote(rows)), signed)[0]
+    project = _Threshold.apply if needs_grad(rows, radius) or not _kernels.is_plain(rows) else _Threshold.forward
+    return project(rows, radius, signed)[0]
 
 
 def project_simplex(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
@@ -93,8 +110,8 @@ def project_simplex(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
         >>> tp.functional.project_simplex(torch.tensor([1.8, 1.2, 0.0]))
         tensor([0.8000, 0.2000, 0.0000])
     """
-    points = Points(x, dim)
-    return points.restore(threshold(points.rows, points.column(radius, "radius"), signed=False))
+    points = Points(x, dim, for_kernel=True)
+    return points.restore(threshold(points.rows, points.per_point(radius, "radius"), signed=False))
 
 
 def project_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
@@ -112,8 +129,8 @@ def project_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
         >>> tp.functional.project_l1_ball(torch.tensor([3.0, 4.0]), 2.0)
         tensor([0.5000, 1.5000])
     """
-    points = Points(x, dim, complex_ok=True)
-    return points.restore(threshold(points.rows, points.column(radius, "radius"), signed=True))
+    points = Points(x, dim, complex_ok=True, for_kernel=True)
+    return points.restore(threshold(points.rows, points.per_point(radius, "radius"), signed=True))
 
 
 def prox_linf(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
@@ -132,4 +149,4 @@ def prox_linf(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:
         tensor([3., 3.])
     """
     points = Points(x, dim, complex_ok=True)
-    return points.restore(points.rows - threshold(points.rows, points.column(step, "step"), signed=True))
+    return points.restore(points.rows - threshold(points.rows, points.per_point(step, "step"), signed=True))

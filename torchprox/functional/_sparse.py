@@ -8,6 +8,7 @@ from torchprox._core import checks
 from torchprox._core.points import Dim, Points, needs_grad, row_norms, spread_nan
 
 SHORT_ROW = 16  # rows up to this length go by comparisons; `topk` would give each a whole block of a GPU's threads
+LONGEST_GROUP, LONGEST_PATTERN = 1 << 10, 1 << 20  # M, and a row of such groups, that one program of Triton's takes
 
 
 def _top_mask_by_comparisons(size: Tensor, k: int) -> Tensor:
@@ -20,6 +21,7 @@ def _top_mask_by_comparisons(size: Tensor, k: int) -> Tensor:
     return ahead < k
 
 
+@_kernels.twin("select.top_mask", lambda rows, k: rows.new_empty(rows.shape, dtype=torch.bool))
 def _top_mask(rows: Tensor, k: int) -> Tensor:
     size = rows.abs().nan_to_num(torch.inf, torch.inf)
     if rows.shape[-1] <= SHORT_ROW:
@@ -35,7 +37,7 @@ def top_mask(rows: Tensor, k: int) -> Tensor:
     if k == 0 or k >= rows.shape[-1]:
         return torch.full_like(rows, k > 0, dtype=torch.bool)
     rows = rows.abs() if rows.is_complex() else rows
-    return _kernels.dispatch("select.top_mask", _top_mask, rows, k, usable=rows.ndim == 2)
+    return _top_mask(rows.flatten(0, -2) if rows.ndim > 1 else rows[None], k).reshape(rows.shape)
 
 
 def _scale_unmarked(x: Tensor, mask: Tensor, factor: float, in_place: bool) -> Tensor:
@@ -54,6 +56,34 @@ def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
     torch.autograd.graph.increment_version(x)
 
 
+def _kept_in_torch(rows: Tensor, k: int, length: int) -> tuple[Tensor, Tensor]:
+    mask = top_mask(rows.reshape(-1, length), k).reshape(rows.shape)
+    return spread_nan(rows, keep_marked(rows, mask)), mask
+
+
+def _shapes(rows: Tensor, k: int, length: int, marked: bool) -> tuple[Tensor, Tensor]:
+    return rows.new_empty(rows.shape), rows.new_empty(rows.shape if marked else 0, dtype=torch.bool)
+
+
+@_kernels.twin("select.keep_top", _shapes, numba=False)
+def _keep_top(rows: Tensor, k: int, length: int, marked: bool) -> tuple[Tensor, Tensor]:
+    """The result, and if `marked` the mask of the entries that it takes from the rows."""
+    kept, mask = _kept_in_torch(rows, k, length)
+    return kept, mask & ~kept.isnan() if marked else mask.new_empty(0)
+
+
+def _largest(points: Points, k: int, length: int) -> Tensor:
+    """Each point with only the k largest magnitudes of every `length` entries."""
+    rows = points.rows
+    if rows.numel() == 0:
+        return points.unchanged()
+    suits = length == points.size or (length <= LONGEST_GROUP and points.size <= LONGEST_PATTERN)
+    if not (_kernels.by_triton(rows) and 0 < k < length and suits):
+        return points.restore(_kept_in_torch(rows, k, length)[0])
+    kept, mask = _keep_top(rows.detach(), k, length, needs_grad(rows))
+    return points.restore(rows.where(mask, kept) if needs_grad(rows) else kept)
+
+
 def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
     """Project on {u : at most k nonzeros}: keep the k largest magnitudes. Ties go to the lowest index.
 
@@ -70,8 +100,8 @@ def project_sparse(x: Tensor, k: int, dim: Dim = None) -> Tensor:
         tensor([ 3., -1.,  0.])
     """
     k = checks.integer(k, "k")
-    points = Points(x, dim, complex_ok=True)
-    return points.finish(keep_marked(points.rows, top_mask(points.rows, k)))
+    points = Points(x, dim, complex_ok=True, for_kernel=True)
+    return _largest(points, k, points.size)
 
 
 class Groups:
@@ -132,11 +162,16 @@ def project_group_sparse(x: Tensor, k: int, dim: Dim = None, *, block: tuple[int
     return spread_nan(groups.norms, kept.reshape(-1)).reshape(x.shape)
 
 
+def _in_patterns(x: Tensor, m: int, dim: int) -> Points:
+    points = Points(x, checks.integer(dim, "dim", -64), complex_ok=True, for_kernel=True)
+    if points.size % m:
+        raise ValueError(f"m={m} must divide the size of dim {dim}, got shape {tuple(points.x.shape)}")
+    return points
+
+
 def nm_mask(x: Tensor, n: int, m: int, dim: int) -> Tensor:
     """True at the n largest magnitudes of every m consecutive entries along `dim`."""
-    points = Points(x, checks.integer(dim, "dim", -64), complex_ok=True)
-    if points.size % m:
-        raise ValueError(f"m={m} must divide the size of dim {dim}, got shape {tuple(x.shape)}")
+    points = _in_patterns(x, m, dim)
     return points.from_rows(top_mask(points.rows.reshape(points.rows.numel() // m, m), n))
 
 
@@ -158,6 +193,4 @@ def project_nm(x: Tensor, n: int = 2, m: int = 4, dim: int = -1) -> Tensor:
     """
     m = checks.integer(m, "m", 1)
     n = checks.integer(n, "n", 0, m)
-    points = Points(x, dim, complex_ok=True)
-    kept = keep_marked(points.rows, points.to_rows(nm_mask(points.x, n, m, dim)))
-    return points.finish(kept)
+    return _largest(_in_patterns(x, m, dim), n, m)

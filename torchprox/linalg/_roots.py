@@ -27,6 +27,7 @@ def positive_root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tenso
     return high - torch.where(slope > 0, value - value.detach(), 0.0) / torch.where(slope > 0, slope, 1.0)
 
 
+@_kernels.twin("knapsack.root", lambda *arguments: _kernels.like_rows(arguments[-1]), triton=False)
 def _piece(offset: Tensor, slope: Tensor, weight: Tensor, lower: Tensor, upper: Tensor, total: Tensor) -> Tensor:
     """A t on the linear piece that holds the root, by a binary search over the sorted knots."""
     knots = torch.cat([(lower - offset) / slope, (upper - offset) / slope], -1).nan_to_num(0.0, 0.0, 0.0).sort().values
@@ -40,16 +41,22 @@ def _piece(offset: Tensor, slope: Tensor, weight: Tensor, lower: Tensor, upper: 
     return (knots.gather(-1, at) + knots.gather(-1, at + 1)) / 2
 
 
-def clipped_line(rows: Tensor, slope: Scalar, weight: Scalar, lower: Scalar, upper: Scalar, total: Scalar) -> Tensor:
-    """u = clip(rows + t slope, lower, upper), with the t that gives Σ weight u = total. slope × weight must be ≥ 0."""
-    slope, weight, lower, upper = (as_tensor(v, rows) for v in (slope, weight, lower, upper))
-    total = as_tensor(total, rows).expand(len(rows), 1)
-    plain = [*(v.detach().expand_as(rows) for v in (rows, slope, weight, lower, upper)), total.detach()]
-    t = _kernels.dispatch("knapsack.root", _piece, *plain)
-    at = rows + t * slope
-    below, above = at <= lower, at >= upper
+def onto_sum(
+    at: Tensor, sides: tuple[Tensor, Tensor], slope: Tensor, weight: Tensor, lower: Tensor, upper: Tensor, total: Tensor
+) -> Tensor:
+    """`clipped_line` from any point `at` of the line, once it is known which entries end below and above their bounds."""
+    below, above = sides
     u, free = torch.where(below, lower, torch.where(above, upper, at)), torch.where(below | above, 0.0, slope)
     rise = (weight * free).sum(-1, keepdim=True)
     for _ in range(2):  # the second step removes what a large offset in the rows has rounded away
         u = u + free * ((total - (weight * u).sum(-1, keepdim=True)) / torch.where(rise > 0, rise, torch.inf))
     return torch.where(u < lower, lower, torch.where(u > upper, upper, u))
+
+
+def clipped_line(rows: Tensor, slope: Scalar, weight: Scalar, lower: Scalar, upper: Scalar, total: Scalar) -> Tensor:
+    """u = clip(rows + t slope, lower, upper), with the t that gives Σ weight u = total. slope × weight must be ≥ 0."""
+    slope, weight, lower, upper = (as_tensor(v, rows) for v in (slope, weight, lower, upper))
+    total = as_tensor(total, rows).expand(len(rows), 1)
+    t = _piece(*(v.detach().expand_as(rows) for v in (rows, slope, weight, lower, upper)), total.detach())
+    at = rows + t * slope
+    return onto_sum(at, (at <= lower, at >= upper), slope, weight, lower, upper, total)

@@ -1,6 +1,6 @@
 """Which steps a CUDA graph may record."""
 
-from torchprox._core.fusion import is_capturing
+from torchprox._kernels import is_capturing
 from torchprox.optim._base import capture_refused
 from torchprox.optim._inner import searches_lines
 from torchprox.optim._pairs import Pairs

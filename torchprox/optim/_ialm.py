@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
-from torchprox._core.fusion import is_capturing
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
+from torchprox._kernels import is_capturing
 from torchprox._parameters.shards import has_ranks
 from torchprox.optim._base import (
     Closure,

@@ -11,9 +11,10 @@ from torchprox._core import checks
 from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
-from torchprox._core.fusion import check_fused, is_capturing
+from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
+from torchprox._kernels import is_capturing
 from torchprox._parameters.batches import assign, batches, entries, on_device_of
 from torchprox._parameters.operators import is_uniform
 from torchprox._parameters.rows import ListPass

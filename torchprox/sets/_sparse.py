@@ -121,7 +121,7 @@ class Sparse(Budget):
         return self._count(entries) if self.dim is None and is_plain else None
 
     def project(self, x: Tensor) -> Tensor:
-        points = self._points(x)
+        points = Points(x, self.dim, complex_ok=True, for_kernel=True)
         return P.project_sparse(points.x, self._count(points.size), self.dim)
 
     def support_masks(self, scores: Sequence[Tensor], tightness: float = 1.0) -> list[Tensor]:

@@ -9,6 +9,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchprox import _kernels
+from torchprox.functional._grids import Grids
 from torchprox.linalg._cg import cg_steps
 from torchprox.solvers._methods.splitting import reflect
 
@@ -55,19 +57,27 @@ def refit(gram: Tensor, pull: Tensor, start: Tensor, mask: Tensor, steps: int) -
     return (start + next(islice(moves, steps - 1, None))[0]).where(mask, 0.0)
 
 
-def descend_entries(
-    gram: Tensor, pull: Tensor, v: Tensor, nearest: Callable[[Tensor, int], Tensor], sweeps: int
+@_kernels.twin("grids.descend", _kernels.like_rows, numba=False)
+def _descend_panel(
+    moves: Tensor, values: Tensor, coupling: Tensor, spacing: Tensor, lowest: Tensor, top: int, halves: bool
 ) -> Tensor:
-    """Exact coordinate descent on a separable set. `nearest(column, j)` projects column j."""
-    v, width = v.mT.contiguous(), v.shape[-1]
+    """One column after another moves to the point of its grid that is nearest to where it would go by itself."""
+    moves, columns = moves.clone(), []
+    for j in range(values.shape[1]):
+        new = Grids(spacing[:, j], lowest[:, j], top, halves).nearest(values[:, j] + moves[:, j])
+        columns.append(new.where(spacing[:, j] != 0, 0.0))
+        moves[:, j + 1 :].addcmul_(coupling[:, j + 1 :, j, None], (values[:, j] - columns[j])[:, None])
+    return torch.stack(columns, 1)
+
+
+def descend_entries(gram: Tensor, pull: Tensor, v: Tensor, grids: Grids, sweeps: int) -> Tensor:
+    """Exact coordinate descent, with a grid for each entry. A scale of zero holds an entry at zero."""
+    v, spacing, lowest = (t.mT.contiguous() for t in (v, grids.scale, grids.lowest))
     steps = gram / gram.diagonal(0, -2, -1)[..., None]
     goal = pull.mT / gram.diagonal(0, -2, -1)[..., None]
     for _ in range(sweeps):
-        for start in range(0, width, PANEL):
-            panel = slice(start, start + PANEL)
-            free, local = goal[:, panel] - steps[:, panel] @ v, steps[:, panel, panel]
-            for i in range(free.shape[1]):
-                new = nearest(v[:, start + i] + free[:, i], start + i)
-                free[:, i + 1 :].addcmul_(local[:, i + 1 :, i, None], (v[:, start + i] - new)[:, None])
-                v[:, start + i] = new
+        for start in range(0, v.shape[1], PANEL):
+            at = slice(start, start + PANEL)
+            moves, own = goal[:, at] - steps[:, at] @ v, (spacing[:, at], lowest[:, at], grids.top, grids.halves)
+            v[:, at] = _descend_panel(moves, v[:, at], steps[:, at, at], *own)
     return v.mT

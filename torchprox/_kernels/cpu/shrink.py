@@ -8,8 +8,8 @@ from numba import types
 from numba.extending import overload
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
-from torchprox._kernels.select import NEGLIGIBLE, _bits, _kth
+from torchprox._kernels.cpu._runtime import GRAIN, REORDER, in_chunks, kernel
+from torchprox._kernels.cpu.select import NEGLIGIBLE, _bits, _kth
 
 CHUNK = 2048  # entries whose scores stay in the nearest cache
 BLOCK = 64  # entries that one vectorized test clears of lying near the threshold

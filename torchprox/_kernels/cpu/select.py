@@ -6,7 +6,7 @@ With the sign bit cleared, floats order as their bits do, and NaN comes last. Ti
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import GRAIN, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import GRAIN, in_chunks, kernel
 
 NEGLIGIBLE = np.float32(1e-30)  # smaller values become zero, since subnormals would slow every later product
 SHORT = 16  # up to this length, comparing all pairs is quicker

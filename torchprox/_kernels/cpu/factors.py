@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import REORDER, in_chunks, kernel
 
 TINY = 1e-30  # the diagonal of a component that has died
 TILE = 64  # columns that go through their sweeps together, in the first-level cache

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import REORDER, in_chunks, kernel
 
 BLOCK = 2048  # outputs whose sums stay in the nearest cache
 SHARE = 512  # the fewest outputs that a thread takes

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
-from torchprox._kernels._vectors import LANES, blend, prefetch, row_product
+from torchprox._kernels.cpu._runtime import GRAIN, REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._vectors import LANES, blend, prefetch, row_product
 
 NO_FIELD = 1e-15  # a row whose neighbours cancel to this has no best direction, and stays
 TINY = 1e-300  # keeps a division finite once Lanczos has exhausted the space

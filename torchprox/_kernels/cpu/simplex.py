@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._passes import fold_tops, shrink
-from torchprox._kernels._runtime import GRAIN, REORDER, in_chunks, kernel
-from torchprox._kernels._vectors import LANES
+from torchprox._kernels.cpu._passes import fold_tops, shrink
+from torchprox._kernels.cpu._runtime import GRAIN, REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._vectors import LANES
 
 MARGIN = 1.0001  # puts a bound on the threshold safely beyond its own rounding
 BLOCK = 512  # entries summed in the input's type before the sum moves to float64
@@ -72,14 +72,14 @@ def _top(tops: Array, scratch: Array) -> float:
 
 
 @kernel()
-def _project_rows(x: Array, size: int, radius: Array, signed: bool, out: Array) -> None:
+def _project_rows(x: Array, size: int, radius: Array, signed: bool, out: Array, inside: Array) -> None:
     tops, lanes = np.empty(SLICES[1] if size > 4096 else SLICES[0], x.dtype), np.empty(LANES, x.dtype)
     spare = np.empty_like(tops)
     for i in range(radius.size):
         start, stop, limit = i * size, (i + 1) * size, np.float64(radius[i])
         top = _top(_fold(x, start, stop, signed, tops), lanes)
         shift = _newton(tops, 0, tops.size, top, -limit, limit, signed, spare) if size > 4 * tops.size else -limit
-        _newton(x, start, stop, top, shift, limit, signed, out)
+        inside[i] = _newton(x, start, stop, top, shift, limit, signed, out) == -top
 
 
 def _padded(x: Array, signed: bool) -> Array:
@@ -100,8 +100,8 @@ def _gather(x: Array, floor: float, signed: bool, scratch: Array) -> Array:
     return scratch[:count]
 
 
-def _project_long(x: Array, radius: float, signed: bool, out: Array) -> None:
-    """One long point, its three passes shared among the threads."""
+def _project_long(x: Array, radius: float, signed: bool, out: Array) -> bool:
+    """One long point, its three passes shared among the threads. Returns whether θ is zero."""
     tops = np.concatenate(in_chunks(lambda s: _fold(x, s.start, s.stop, signed, np.empty(BLOCK, x.dtype)), x.size))
     top = _top(tops, np.empty(LANES, x.dtype))
     shift = _newton(tops, 0, tops.size, top, -radius, radius, signed, np.empty_like(tops))
@@ -109,36 +109,45 @@ def _project_long(x: Array, radius: float, signed: bool, out: Array) -> None:
     found = _padded(np.concatenate(in_chunks(lambda s: _gather(x[s], floor, signed, out[s]), x.size)), signed)
     shift = _newton(found, 0, found.size, top, shift, radius, signed, out)
     in_chunks(lambda s: _mass(x, s.start, s.stop, (top, shift), signed, out, 0), x.size)
+    return shift == -top
 
 
-def project(x: Array, radius: Array, signed: bool) -> Array:
-    """Project each row on the simplex, or if `signed` on the ℓ1 ball, of its own radius."""
-    rows = _padded(x, signed)
-    out, size = np.empty(rows.shape, x.dtype), rows.shape[1]
+def project(x: Array, radius: Array, signed: bool) -> tuple[Array, Array]:
+    """Project each row on the simplex, or if `signed` on the ℓ1 ball. A column marks the rows inside the ball."""
+    rows, radii = _padded(x, signed), np.full(len(x), radius[:, 0])
+    out, inside, size = np.empty(rows.shape, x.dtype), np.empty(len(x), np.bool_), rows.shape[1]
+
+    def work(s: slice) -> None:
+        _project_rows(rows[s].ravel(), size, radii[s], signed, out[s].ravel(), inside[s])
+
     if size > GRAIN:
         for i in range(len(x)):
-            _project_long(rows[i], float(radius[i]), signed, out[i])
+            inside[i] = _project_long(rows[i], float(radii[i]), signed, out[i])
     else:
-        in_chunks(lambda s: _project_rows(rows[s].ravel(), size, radius[s], signed, out[s].ravel()), len(x), size)
-    return np.ascontiguousarray(out[:, : x.shape[1]])
+        in_chunks(work, len(x), size)
+    return np.ascontiguousarray(out[:, : x.shape[1]]), (inside & (radii > 0) & signed)[:, None]
 
 
 @kernel(REORDER)
-def _backward_rows(output: Array, grad: Array, out: Array, means: Array) -> None:
+def _backward_rows(grad: Array, output: Array, inside: Array, out: Array, means: Array) -> None:
     zero = grad.dtype.type(0)
     for i in range(len(output)):
+        if inside[i, 0]:
+            out[i], means[i, 0] = grad[i], 0
+            continue
         total, count = 0.0, 0
         for j in range(output.shape[1]):
-            total += grad[i, j] if output[i, j] != 0 else zero
+            total += (grad[i, j] if output[i, j] > 0 else zero) - (grad[i, j] if output[i, j] < 0 else zero)
             count += output[i, j] != 0
         means[i, 0] = np.nan if np.isnan(output[i, 0]) else total / max(count, 1)
         mean = means[i, 0]
         for j in range(output.shape[1]):
-            out[i, j] = grad[i, j] - mean if output[i, j] != 0 else zero
+            pull = -mean if output[i, j] < 0 else mean
+            out[i, j] = grad[i, j] - pull if output[i, j] != 0 else zero
 
 
-def backward(output: Array, grad: Array) -> tuple[Array, Array]:
-    """The gradients of the simplex projection in its rows and in their radii."""
+def backward(grad: Array, output: Array, inside: Array) -> tuple[Array, Array]:
+    """The gradients of the rows and of their radii."""
     out, means = np.empty_like(grad), np.empty((len(grad), 1), grad.dtype)
-    in_chunks(lambda s: _backward_rows(output[s], grad[s], out[s], means[s]), len(grad), grad.shape[1])
+    in_chunks(lambda s: _backward_rows(grad[s], output[s], inside[s], out[s], means[s]), len(grad), grad.shape[1])
     return out, means

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, kernel
-from torchprox._kernels.search import GAIN
+from torchprox._kernels.cpu._runtime import REORDER, kernel
+from torchprox._kernels.cpu.search import GAIN
 
 MOST_PASSES = 1000  # over all points; a descent needs some dozens
 BORDER = 8  # between those passes, the eighth of the points that is nearest to moving is settled alone

@@ -7,7 +7,7 @@ rotation is one vector operation on all of them.
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import REORDER, in_chunks, kernel
 
 WIDTH = 64  # matrices that are rotated together, and then fit the cache
 SWEEPS = 30  # the most; the method converges quadratically, and needs under ten

@@ -7,7 +7,7 @@ The active rows are held as `triangle @ basis`, where the triangle is lower and 
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import REORDER, in_chunks, kernel
 
 DEPENDENT = 1e-6  # a unit row this close to the span of the active ones is left to the general method
 MET = 1e-14  # a violation, over the length of w, that is the rounding of a product

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, in_chunks, kernel
+from torchprox._kernels.cpu._runtime import REORDER, in_chunks, kernel
 
 MET, CLOSED = 1e-14, 4e-16  # relative: a miss that is the rounding of a sum, and a bracket of two ulps
 

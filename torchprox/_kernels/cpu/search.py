@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray as Array
 
-from torchprox._kernels._runtime import REORDER, kernel
+from torchprox._kernels.cpu._runtime import REORDER, kernel
 
 GAIN = 1e-12  # a relative gain that is not rounding, so that a descent cannot cycle
 

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchprox._kernels._vectors import LANES, Vectors
+from torchprox._kernels.cpu._vectors import LANES, Vectors
 
 LINE = 64  # bytes in a cache line
 

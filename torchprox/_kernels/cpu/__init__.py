@@ -1,0 +1,1 @@
+"""Numba kernels, for CPU tensors. They take and return NumPy arrays."""

@@ -1,0 +1,126 @@
+"""Total variation, monotone fits and the sorted ℓ1 prox, by the dynamic program of `cpu/chain.py`, one row to a thread.
+
+Each piece of the cost's derivative stands for a last run that starts at some entry, after a jump of one kind. A piece
+keeps the running sum before that entry, as high + low, so each run's mean has all its digits in float32 too.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.language import constexpr, tensor
+
+from torchprox._kernels.cuda import _tiles
+from torchprox._kernels.cuda._tiles import INF, INTERPRETED, add_up, anywhere, launch, load, read, rows_of, store
+
+# One warp, whose threads wait for each other at every entry. The interpreter is as quick on many rows as on few.
+ROWS = 1024 if INTERPRETED else 32
+
+
+@triton.jit
+def _root(piece: tensor, sums: tl.tuple, level: tensor, floor: tensor, cap: tensor) -> tensor:
+    """Where a piece has the value `level`. Its start is negative if it rests on `floor`, and positive on `cap`."""
+    count, high, low = sums
+    start = tl.load(piece + 1)
+    base = tl.where(start < 0.0, floor, tl.where(start > 0.0, cap, 0.0))
+    run = (high - tl.load(piece + 2)) + (low - tl.load(piece + 3))
+    return (run + tl.where(level == base, 0.0, level - base)) / (count - tl.abs(start))
+
+
+@triton.jit
+def _push(piece: tensor, start: tensor, high: tensor, low: tensor, mask: tensor) -> None:
+    tl.store(piece + 1, start, mask)
+    tl.store(piece + 2, high, mask)
+    tl.store(piece + 3, low, mask)
+
+
+@triton.jit(do_not_specialize=["count", "width"])
+def _fuse(
+    x: tensor,
+    out: tensor,
+    lows: tl.tuple,
+    highs: tl.tuple,
+    sorting: tl.tuple,
+    steps: tl.tuple,
+    weights: tl.tuple,
+    pieces: tensor,
+    limits: tensor,
+    count: tensor,
+    width: tensor,
+    REAL: constexpr,
+    ROWS: constexpr,
+) -> None:
+    """`pieces` is a deque for each row. A slot holds the knot at a piece's left end, its start, and its running sum.
+
+    `sorting` is a point and its order. x then holds its sorted magnitudes, and the chain is x − step × weights.
+    """
+    row, exists = rows_of(count, ROWS)
+    row = tl.minimum(row, count - 1)  # the spare threads of the last warp read the last row, and write nothing
+    count, width, zero = count.to(tl.int64), width.to(tl.int64), tl.zeros((ROWS, 1), REAL)
+    floor, cap = -read(highs, row, 0, exists, REAL), -read(lows, row, 0, exists, REAL)
+    first = (2 * row + 1) * 4 * width - 4
+    last, high, low, left, i = first, zero, zero, zero, tl.zeros((), tl.int64)
+    _push(pieces + first, zero, zero, zero, exists)
+    while i < width:
+        value = load(x + row * width + i, exists, 0.0)
+        if sorting is not None:
+            value -= read(steps, row, 0, exists, REAL) * read(weights, row, i, exists, REAL)
+        high, low = add_up(high, low, value)
+        high, low = add_up(high, 0.0, low)
+        i += 1
+        entries, is_inner = zero + i, i < width
+        bottom, top = tl.where(is_inner, floor, 0.0), tl.where(is_inner, cap, 0.0)
+
+        # Drop the pieces that lie wholly under the floor or over the cap.
+        right, goes_on = zero, True
+        while goes_on:
+            left = _root(pieces + first, (entries, high, low), bottom, floor, cap)
+            right = _root(pieces + last, (entries, high, low), top, floor, cap)
+            is_under = exists & (left > tl.load(pieces + first + 4, first < last, INF))
+            first = tl.where(is_under, first + 4, first)
+            is_over = exists & (right < tl.load(pieces + last, first < last, -INF))
+            last = tl.where(is_over, last - 4, last)
+            goes_on = anywhere(is_under | is_over)
+
+        slot = limits + (2 * i - 2) * count + row
+        tl.store(slot, left, exists)
+        tl.store(slot + count, right, exists)
+        has_floor, has_cap = exists & is_inner & (floor > -INF), exists & is_inner & (cap < INF)
+        tl.store(pieces + first, left, has_floor)
+        first, last = tl.where(has_floor, first - 4, first), tl.where(has_cap, last + 4, last)
+        _push(pieces + first, -entries, high, low, has_floor)
+        _push(pieces + last, entries, high, low, has_cap)
+        tl.store(pieces + last, right, has_cap)
+
+    value = left
+    while i > 0:
+        i -= 1
+        slot = limits + 2 * i * count + row
+        value = tl.minimum(tl.maximum(value, tl.load(slot)), tl.load(slot + count))
+        fit, place = tl.where(tl.abs(high) < INF, value, float("nan")), row * width + i
+        if sorting is not None:
+            place = row * width + tl.load(sorting[1] + place)
+            entry = load(sorting[0] + place, exists, 0.0)
+            fit = tl.where(fit < 0, 0.0, fit) * tl.where(entry > 0, 1.0, tl.where(entry < 0, -1.0, 0.0))
+        store(out + place, fit, exists)
+
+
+def _fit(x: Tensor, low: float | Tensor, high: float | Tensor, *sorting: tuple | None) -> Tensor:
+    (count, width), out = x.shape, torch.empty_like(x)
+    pieces, limits = (x.new_empty(count * width * size, dtype=_tiles.work_dtype(x)) for size in (8, 2))
+    arguments = x, out, _tiles.operand(low, x), _tiles.operand(high, x), *sorting, pieces, limits, count, width
+    rows = min(ROWS, max(triton.next_power_of_2(count), 32))
+    launch(_fuse, (triton.cdiv(count, rows),), *arguments, _tiles.precision(x)["REAL"], rows, num_warps=1)
+    return out
+
+
+def fuse(x: Tensor, low: float | Tensor, high: float | Tensor) -> Tensor:
+    """The fit y of each row whose running sums of x − y lie in [low, high], and at an end of that where y jumps."""
+    return _fit(x.contiguous(), low, high, None, None, None)
+
+
+def sorted_l1(x: Tensor, step: float | Tensor, weights: Tensor) -> Tensor:
+    """The prox of each row."""
+    x = x.contiguous()
+    sizes, order = x.abs().sort(descending=True, stable=True)
+    return _fit(sizes, -torch.inf, 0.0, (x, order), _tiles.operand(step, x), _tiles.operand(weights, x))
