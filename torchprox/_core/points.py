@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._kernels import by_triton, on_host
+from torchprox._kernels import by_triton, launch, on_host
 
 SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to underflow or overflow in float32
+TILE_WIDTH = 1 << 13  # of a row that one program of Triton's holds in any dtype
 
 Dim = int | tuple[int, ...] | None
 
@@ -194,10 +195,25 @@ def squares(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
 
 
+def fits_a_tile(rows: Tensor) -> bool:
+    """Whether Triton's kernels for norms take these rows. They carry no gradient, and the compiler writes its own."""
+    is_short = rows.ndim == 2 and rows.shape[1] <= TILE_WIDTH
+    return not torch.compiler.is_compiling() and by_triton(rows) and is_short and not needs_grad(rows)
+
+
+def _scaled_norms(rows: Tensor) -> Tensor:
+    scale = rows.detach().abs().amax(-1, keepdim=True)
+    zero = scale == 0
+    total = squares(rows / torch.where(zero | scale.isinf(), 1.0, scale)).sum(-1, keepdim=True)
+    return torch.where(zero, 1.0, total).sqrt() * scale
+
+
 def row_norms(rows: Tensor) -> Tensor:
     """The Euclidean norm of each row, as a column: no overflow or underflow, and a zero gradient at zero."""
     if rows.shape[-1] == 0:
         return rows.real.sum(-1, keepdim=True)
+    if fits_a_tile(rows) and (found := launch("norms.of_rows", _scaled_norms, rows)) is not None:
+        return found
     if on_host(rows) and rows.numel():
         if rows.dtype == torch.float64 and not rows.requires_grad:  # in float32 this norm drifts on long rows
             total = torch.linalg.vector_norm(rows, dim=-1, keepdim=True).square()
@@ -206,10 +222,7 @@ def row_norms(rows: Tensor) -> Tensor:
         least, most = total.detach().aminmax()
         if float(least) > SAFE_SQUARES[0] and float(most) < SAFE_SQUARES[1]:
             return total.sqrt()
-    scale = rows.detach().abs().amax(-1, keepdim=True)
-    zero = scale == 0
-    total = squares(rows / torch.where(zero | scale.isinf(), 1.0, scale)).sum(-1, keepdim=True)
-    return torch.where(zero, 1.0, total).sqrt() * scale
+    return _scaled_norms(rows)
 
 
 def spread_nan(source: Tensor, result: Tensor) -> Tensor:

@@ -7,14 +7,14 @@ OPEN, SOLVED, INFEASIBLE, UNBOUNDED, NONFINITE = range(5)
 NAMED = 8  # samples in a message
 
 
-def first_states(q: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Each sample is open, unless its cost or its limits are no numbers, or its limits leave no room."""
+def first_states(q: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, bool]:
+    """The states, and whether all are open. One is not if its data has a NaN, or if its limits leave no room."""
     states = q.new_zeros(len(q), dtype=torch.long)
     if not (q.sum() * 0 + (high - low).sqrt().sum()).isnan():  # every flaw would leave a NaN
-        return states
+        return states, True
     is_lost = ~q.isfinite().all(1) | (low.isnan() | high.isnan()).any(1)
     is_empty = ~(high - low >= 0).all(1)
-    return states.masked_fill(is_empty, INFEASIBLE).masked_fill(is_lost, NONFINITE)
+    return states.masked_fill(is_empty, INFEASIBLE).masked_fill(is_lost, NONFINITE), not (is_lost | is_empty).any()
 
 
 def named_failures(states: Tensor, batch: tuple[int, ...]) -> str:

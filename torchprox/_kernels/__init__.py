@@ -1,4 +1,4 @@
-"""The one place that dispatches to kernels: Numba's in `cpu/`, and Triton's in `cuda/`. Each is imported on first use."""
+"""The one place that dispatches to kernels: Numba's in `cpu/`, and Triton's in `cuda/`. They load on first use."""
 
 import importlib
 import os
@@ -132,7 +132,7 @@ def dispatch(name: str, plain: Callable[..., Any], *args: Any, usable: bool = Tr
 
 def _numbers_as_tensors(args: tuple[Any, ...]) -> list[Any]:
     x = args[0]
-    dtype = torch.promote_types(x.real.dtype, torch.float32)
+    dtype = torch.float32 if x.dtype in HALVES else x.dtype
     return [x.new_full((1, 1), a, dtype=dtype) if isinstance(a, float) else a for a in args]
 
 
@@ -165,7 +165,9 @@ def launch(name: str, plain: Callable[..., Any] | None, *args: Any) -> Any:
     x = args[0]
     # Triton compiles a kernel anew for each power of two of the width.
     kind = name, x.device, x.dtype, (x.shape[-1] - 1).bit_length(), *(a if type(a) is bool else type(a) for a in args)
-    if (name, x.device) in _failed or (kind not in _compared and is_capturing()):  # a comparison reads values back
+    if (name, x.device) in _failed or not all(is_plain(a) for a in args if isinstance(a, Tensor)):
+        return None
+    if kind not in _compared and is_capturing():  # the comparison would read values back
         return None
     try:
         with torch.no_grad():
@@ -177,7 +179,7 @@ def launch(name: str, plain: Callable[..., Any] | None, *args: Any) -> Any:
         raise
     except Exception as error:  # a missing compiler or an old card shows as any kind of error
         _failed.add((name, x.device))
-        cause = f"{type(error).__name__}: {str(error).strip()}".partition("\n")[0]
+        cause = f"{type(error).__name__}: {str(error).strip()}".partition("\n")[0][:200]
         warnings.warn(f"the kernel {name} failed on {x.device} ({cause}), so plain torch runs there", stacklevel=2)
         return None
 
@@ -191,8 +193,7 @@ def twin(name: str, shapes: Callable[..., Any], *, numba: bool = True, triton: b
 
     def decorate(plain: F) -> F:
         def eager(*args: Any) -> Any:
-            is_usable = triton and by_triton(args[0]) and all(is_plain(a) for a in args[1:] if isinstance(a, Tensor))
-            found = launch(name, plain, *args) if is_usable else None
+            found = launch(name, plain, *args) if triton and by_triton(args[0]) else None
             return dispatch(name, plain, *_numbers_as_tensors(args), usable=numba) if found is None else found
 
         def contiguous(*args: Any) -> Any:

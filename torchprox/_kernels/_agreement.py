@@ -27,5 +27,5 @@ def maps_agree(x: Tensor, found: Tensor, expected: Tensor) -> bool:
     """`agree`, for two images of x. Zeros in both do not count, or they would hide any fault in a sparse image."""
     counts = (found != 0) | (expected != 0)
     eps = torch.finfo(torch.promote_types(x.dtype, torch.float32)).eps
-    slack = INPUT_ULPS * eps * x[counts].nan_to_num(0.0, 0.0, 0.0).abs()
+    slack = INPUT_ULPS * eps * x[counts].nan_to_num(0.0, 0.0, 0.0).abs() if x.shape == found.shape else 0.0
     return agree(found[counts], expected[counts], slack)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, row_norms
+from torchprox._core.points import Dim, Points, fits_a_tile, needs_grad, row_norms
+from torchprox._kernels import launch
 
 
 def _ball_factor(rows: Tensor, radius: Scalar) -> Tensor:
@@ -13,6 +14,10 @@ def _ball_factor(rows: Tensor, radius: Scalar) -> Tensor:
     inside = norms <= radius
     factor = torch.where(inside, 1.0, radius / torch.where(inside, 1.0, norms))
     return factor * (radius > 0)
+
+
+def _into_ball(rows: Tensor, radius: Scalar) -> Tensor:
+    return rows * _ball_factor(rows, radius)
 
 
 def project_l2_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
@@ -31,7 +36,9 @@ def project_l2_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:
         tensor([0.6000, 0.8000])
     """
     points = Points(x, dim, complex_ok=True)
-    return points.restore(points.rows * _ball_factor(points.rows, points.per_point(radius, "radius")))
+    rows, radius = points.rows, points.per_point(radius, "radius")
+    found = launch("norms.project", _into_ball, rows, radius) if fits_a_tile(rows) and not needs_grad(radius) else None
+    return points.restore(_into_ball(rows, radius) if found is None else found)
 
 
 def prox_l2(x: Tensor, step: Scalar, dim: Dim = None) -> Tensor:

@@ -17,6 +17,7 @@ from torchprox.functional._knapsack import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
 from torchprox.linalg._decompositions import eigh, suits_jacobi_kernel
+from torchprox.linalg._polar import polar_factor
 
 GRAM_STEP = 1e-4  # the least relative step for the Gram matrix, whose eigenvalues then keep eight digits
 
@@ -83,7 +84,7 @@ def project_psd(x: Tensor) -> Tensor:
     """
     x = checks.matrix(x, square=True)
     if suits_jacobi_kernel(x):
-        return _kernels.run("jacobi.project_psd", x)
+        return _kernels.run("jacobi.project_psd", x.double()).to(x.dtype)
     return spectral_map(x, torch.relu, hermitian=True)
 
 
@@ -100,7 +101,7 @@ def project_stiefel(x: Tensor) -> Tensor:
         >>> tp.functional.project_stiefel(torch.tensor([3.0, 2.0, -1.0]).diag()).diagonal()
         tensor([ 1.,  1., -1.])
     """
-    return spectral_map(checks.matrix(x), lambda values: 0 * values + 1)
+    return polar_factor(checks.matrix(x))
 
 
 def _shrink_by_gram(x: Tensor, step: float) -> Tensor:

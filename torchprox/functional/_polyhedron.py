@@ -113,7 +113,7 @@ class Inequalities:
         run = Batch(None, -rows, dense, low, high, tol, single=points.rows.dtype == torch.float32)
         for _ in zip(range(min(max_iter, MOST_STEPS) + 1), run.steps(), strict=False):
             check_deadline()
-        if failures := named_failures(run.states, points.batch_shape):
+        if run.final_point is None and (failures := named_failures(run.states, points.batch_shape)):
             message = f"project_polyhedron: {failures}. Such a point lies outside, and passes on no gradient"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return points.finish(with_gradients(run, "project_polyhedron"))

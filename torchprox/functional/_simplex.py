@@ -12,38 +12,52 @@ from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, 
 from torchprox.functional._entrywise import with_magnitudes
 from torchprox.functional._faces import along_face, differentiable, gradient_shapes
 
-
-def _shift_by_newton(below: Tensor, radius: Tensor) -> Tensor:
-    """Newton's method from the left never overshoots, so the support shrinks until it is right (Michelot)."""
-    shift, support = -radius, torch.full_like(radius, math.inf)
-    excess = torch.empty_like(below)
-    while True:
-        mass = torch.sub(below, shift, out=excess).relu_().sum(-1, keepdim=True)
-        before, support = support, support.minimum(excess.sign_().sum(-1, keepdim=True))
-        shift = shift.maximum(shift + (mass - radius) / support.clamp(min=1))
-        if not (support < before).any():
-            return shift
+SHARES = 64  # of a row, whose maxima have a threshold near that of a sparse result
 
 
 def _shift_by_sorting(below: Tensor, radius: Tensor) -> Tensor:
-    """Several times slower, but it reads no value back."""
+    """θ − top, for rows with their top at zero."""
     counts = torch.arange(1, below.shape[-1] + 1, device=below.device)
-    return ((widen(below.sort(-1, descending=True).values).cumsum(-1) - radius) / counts).amax(-1, keepdim=True)
+    sums = widen(below.sort(-1, descending=True).values).cumsum(-1)
+    return ((sums - radius) / counts).amax(-1, keepdim=True).to(below.dtype)
+
+
+def _newton_step(kept: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+    """The move of θ toward the root of Σ max(x − θ, 0) − radius, and the size of the support. `kept` is used up."""
+    mass, support = kept.sum(-1, keepdim=True), kept.sign_().sum(-1, keepdim=True)
+    return (mass - radius) / support.clamp(min=1), support
+
+
+def _by_sorting(below: Tensor, radius: Tensor) -> Tensor:
+    """Several times slower than Newton's method, but it reads no value back."""
+    excess = below - _shift_by_sorting(below, radius)
+    return (excess - _newton_step(excess.clamp(min=0), radius)[0]).clamp(min=0)  # that removes the shift's rounding
+
+
+def _by_newton(below: Tensor, radius: Tensor) -> Tensor:
+    """In place. From a lower bound on θ no step overshoots, so the support shrinks until it is right (Michelot)."""
+    shares = min(below.shape[-1], SHARES)
+    tops = below[:, : below.shape[-1] // shares * shares].unflatten(1, (-1, shares)).amax(1)
+    excess, least = below.sub_(_shift_by_sorting(tops, radius).maximum(-radius)), torch.full_like(radius, math.inf)
+    scratch = torch.empty_like(excess)
+    while True:
+        move, support = _newton_step(torch.clamp(excess, min=0, out=scratch), radius)
+        excess.sub_(move)
+        if not (support < least).any():
+            return excess.relu_()
+        least = least.minimum(support)
 
 
 def _in_torch(rows: Tensor, radius: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
     """The projection, and a column that marks the rows inside the ball."""
-    values = widen(rows.abs() if signed else rows)
+    values = promote(rows.abs() if signed else rows)
     top = values.amax(-1, keepdim=True)
-    below, radius = values - top, widen(radius)
-    is_inside = (values.sum(-1, keepdim=True) <= radius) & (top < math.inf) if signed else top < top
-    find = _shift_by_newton if _kernels.on_host(rows) and _kernels.on_host(radius) else _shift_by_sorting
-    excess = below - find(below, radius)
-    drift = (excess.clamp(min=0).sum(-1, keepdim=True) - radius) / (excess > 0).sum(-1, keepdim=True).clamp(min=1)
-    result = (excess - drift).clamp(min=0).to(rows.dtype)  # one more Newton step removes the shift's rounding
-    if signed:
-        result = torch.where(is_inside, rows, torch.where(rows < 0, -result, result))
-    return result, is_inside & (radius > 0)
+    method = _by_newton if _kernels.on_host(rows) and _kernels.on_host(radius) else _by_sorting
+    result = method(values - top, radius).to(rows.dtype)
+    if not signed:
+        return result, torch.zeros_like(top, dtype=torch.bool)
+    is_inside = (values.sum(-1, keepdim=True) <= radius) & (top < math.inf)
+    return torch.where(is_inside, rows, torch.where(rows < 0, -result, result)), is_inside & (radius > 0)
 
 
 def _shapes(rows: Tensor, *_: Any) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.iterate import has_values
 from torchprox._core.points import work_dtype
+from torchprox._core.waits import demand
 
 _FIRST_USE = threading.Lock()
 ASYMMETRY = 1e-5  # the relative difference from the transpose that float32 products can leave
@@ -20,6 +21,11 @@ ASYMMETRY = 1e-5  # the relative difference from the transpose that float32 prod
 def is_sparse(a: Any) -> bool:
     """Whether `a` is a SciPy sparse matrix or a torch sparse tensor."""
     return a.layout != torch.strided if isinstance(a, Tensor) else hasattr(a, "tocoo")
+
+
+def _refuse_nonfinite(a: Tensor, name: str) -> None:
+    if not a.isfinite().all():  # or else only their sum has overflowed
+        raise ValueError(f"{name} must be finite, got NaN or inf in it")
 
 
 def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = None, finite: bool = True) -> Tensor:
@@ -34,8 +40,8 @@ def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = No
     a = checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()
     if ndim is not None and a.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dims, got shape {tuple(a.shape)}")
-    if finite and a.numel() and not (a.sum().isfinite() or a.isfinite().all()):
-        raise ValueError(f"{name} must be finite, got NaN or inf in it")
+    if finite and a.numel():
+        demand(a.sum().abs() < torch.inf, functools.partial(_refuse_nonfinite, a, name))
     return a.to(work_dtype(a.dtype)) if like is None else a.to(like.device, like.real.dtype)
 
 
@@ -106,10 +112,16 @@ def check_symmetric(a: Any, name: str) -> None:
     """Refuse a dense tensor of matrices or a SciPy matrix that is not square and, up to rounding, symmetric."""
     if a.shape[-2] != a.shape[-1] or a.shape[-1] == 0:
         raise ValueError(f"{name} must be square and not empty, got shape {tuple(a.shape)}")
-    gap = float(abs(a - (a.mH if isinstance(a, Tensor) else a.conj().T)).max())
-    if gap > ASYMMETRY * float(abs(a).max()):
+    gap = abs(a - (a.mH if isinstance(a, Tensor) else a.conj().T)).max()
+
+    def refuse() -> None:
         if "complex" in str(a.dtype):
-            raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {gap:.3g}")
-        raise ValueError(
-            f"{name} must be symmetric, but differs from its transpose by {gap:.3g}; pass ({name} + {name}.T) / 2"
-        )
+            raise ValueError(f"{name} must be Hermitian, but differs from its conjugate transpose by {float(gap):.3g}")
+        remedy = f"pass ({name} + {name}.T) / 2"
+        raise ValueError(f"{name} must be symmetric, but differs from its transpose by {float(gap):.3g}; {remedy}")
+
+    is_skew = gap > ASYMMETRY * abs(a).max()
+    if isinstance(is_skew, Tensor):
+        demand(~is_skew, refuse)
+    elif is_skew:
+        refuse()

@@ -1,14 +1,18 @@
 """The SVD and the symmetric eigendecomposition, as accurate and as sure on CUDA as on the CPU."""
 
+import warnings
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._core.iterate import has_values
+from torchprox._core.iterate import has_values, user_level
 from torchprox._core.points import TINY, TINY_DOUBLE, has_double, spectral_roundoff, transformed, widen
 
 JACOBI_SIDE = 32  # up to this side, CUDA decomposes a whole batch in one kernel
-KERNEL_SIDE, KERNEL_BATCH = 12, 48  # the largest matrices, and the fewest, for the CPU kernel
+KERNEL_SIDE, KERNEL_BATCH = 12, 48  # the largest matrices, and the fewest, for Jacobi's kernels
+LARGEST_BATCH = 1 << 14  # for one call of cuSOLVER, whose workspace overflows on some ten thousands of matrices
 SHIFT = 1e-13  # of a Gram matrix's diagonal; above the rounding of float64, and below the square of that of float32
 
 
@@ -25,9 +29,9 @@ def _svd(x: Tensor, driver: str | None) -> tuple[Tensor, Tensor, Tensor]:
     return left, values, right.mH
 
 
-def _straightened(vectors: Tensor) -> Tensor:
+def straightened(vectors: Tensor) -> Tensor:
     """A step of Newton and Schulz, which squares the distance of the columns from being orthonormal."""
-    return vectors + (vectors - vectors @ (vectors.mH @ vectors)) / 2
+    return torch.lerp(vectors, vectors @ (vectors.mH @ vectors), -0.5)
 
 
 def _jacobi_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,7 +40,7 @@ def _jacobi_svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A matrix whose factors are still not accurate is decomposed again by the slow driver.
     """
     left, values, right = _svd(x, "gesvdj")
-    left, right = _straightened(left), _straightened(right)
+    left, right = straightened(left), straightened(right)
     identity = torch.eye(values.shape[-1], dtype=x.dtype, device=x.device)
     misfit = (left * values[..., None, :] @ right.mH - x) / values[..., :1, None].clamp(min=TINY)
     errors = [e.abs().amax((-2, -1)) for e in (misfit, left.mH @ left - identity, right.mH @ right - identity)]
@@ -87,30 +91,56 @@ def orthonormal_by_gram(columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, wide, upper=True, left=False).float()
 
 
+def _is_many_small(x: Tensor) -> bool:
+    return x.shape[-1] <= KERNEL_SIDE and x.shape[:-2].numel() >= KERNEL_BATCH and not x.requires_grad
+
+
 def suits_jacobi_kernel(x: Tensor) -> bool:
     """Whether x is a batch of small matrices that need no gradient, on which the CPU kernel beats LAPACK."""
-    if x.dtype != torch.float64 or x.ndim < 3 or x.requires_grad or not _kernels.accepts(x):
-        return False
-    return x.shape[-1] <= KERNEL_SIDE and x.shape[:-2].numel() >= KERNEL_BATCH
+    return _is_many_small(x) and _kernels.accepts(x) and not _kernels.by_triton(x)
+
+
+def _in_pieces(decompose: Callable[[Tensor], Sequence[Tensor]], x: Tensor) -> Sequence[Tensor]:
+    """A decomposition that survives cuSOLVER, which refuses a large batch and may not converge on many equal values.
+
+    A batch that fails is halved. Only a matrix that fails by itself goes to LAPACK, in float64.
+    """
+    count = x.shape[:-2].numel()
+    if not (x.is_cuda and count > LARGEST_BATCH):
+        try:
+            return decompose(x)
+        except torch.linalg.LinAlgError:
+            if count <= 1:
+                message = f"an eigendecomposition failed in {x.dtype} on {x.device}, so the CPU repeats it in float64"
+                found = decompose(widen(x.cpu()))
+                warnings.warn(message, stacklevel=user_level())
+                return [part.to(x.device, x.dtype if part.is_complex() else x.real.dtype) for part in found]
+    halves = [_in_pieces(decompose, half) for half in x.flatten(0, -3).chunk(2)]
+    return [torch.cat(parts).unflatten(0, x.shape[:-2]) for parts in zip(*halves, strict=True)]
+
+
+def _by_library(x: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = _in_pieces(torch.linalg.eigh, x)
+    return values, vectors
+
+
+def _by_triton(x: Tensor) -> tuple[Tensor, Tensor] | None:
+    suits = _is_many_small(x) and x.dtype in _kernels.FLOATS and _kernels.is_plain(x) and _kernels.by_triton(x)
+    return _kernels.launch("jacobi.eigh", _by_library, x) if suits else None
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The ascending eigenvalues and their vectors. Many equal values can keep CUDA's method from converging, and
-    LAPACK then takes over, in float64."""
-    if suits_jacobi_kernel(x):
-        return _kernels.run("jacobi.eigh", x)
-    try:
-        values, vectors = torch.linalg.eigh(x)
-    except torch.linalg.LinAlgError:
-        values, vectors = torch.linalg.eigh(widen(x.cpu()))
-        return values.to(x.device, x.real.dtype), vectors.to(x)
-    return values, vectors
+    """The ascending eigenvalues and their vectors."""
+    if not suits_jacobi_kernel(x):
+        return _by_triton(x) or _by_library(x)
+    values, vectors = _kernels.run("jacobi.eigh", x.double())
+    return values.to(x.dtype), vectors.to(x.dtype)
 
 
 def eigenvalues(x: Tensor) -> Tensor:
     """The ascending eigenvalues alone."""
-    if x.shape[-1] <= KERNEL_SIDE / 2 and x.is_cpu:
-        wide = x.double()
-        if suits_jacobi_kernel(wide):
-            return eigh(wide)[0].to(x.dtype)
-    return torch.linalg.eigvalsh(x)
+    if (found := _by_triton(x)) is not None:
+        return found[0]
+    if x.shape[-1] <= KERNEL_SIDE / 2 and suits_jacobi_kernel(x):
+        return eigh(x)[0]
+    return _in_pieces(lambda part: [torch.linalg.eigvalsh(part)], x)[0]

@@ -2,7 +2,7 @@
 
 import copy
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -12,12 +12,23 @@ from torchprox._core import checks
 from torchprox._core.iterate import has_values, is_wrapped, outside_graphs
 from torchprox._core.points import has_double, needs_grad, transformed, widen
 from torchprox._core.precision import full_precision
+from torchprox._kernels import on_host
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._ridge import NULL, Ridge
 
 T = TypeVar("T")
+
+
+def _matches(candidates: list[list[Tensor]], tensors: tuple[Tensor, ...]) -> Iterable[bool]:
+    """Whether each candidate equals the tensors. A device answers for all of them in one wait."""
+    if not candidates or on_host(tensors[0]):
+        return (all(map(torch.equal, keys, tensors)) for keys in candidates)
+    flags = [
+        (torch.stack(keys) == t).reshape(len(keys), -1).all(1) for t, *keys in zip(tensors, *candidates, strict=True)
+    ]
+    return torch.stack([flag.to(tensors[0].device) for flag in flags]).all(0).tolist()
 
 
 class Memo(Generic[T]):
@@ -34,8 +45,9 @@ class Memo(Generic[T]):
         if transformed() or not all(map(has_values, tensors)):
             return compute()
         kinds = [(t.shape, t.dtype, t.device) for t in tensors]
-        for own_kinds, keys, value in list(self.entries):
-            if own_kinds == kinds and all(map(torch.equal, keys, tensors)):
+        alike = [(keys, value) for own_kinds, keys, value in list(self.entries) if own_kinds == kinds]
+        for (_, value), is_equal in zip(alike, _matches([keys for keys, _ in alike], tensors), strict=True):
+            if is_equal:
                 return value
         with torch.inference_mode(False), torch.no_grad():
             value = compute()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import TINY, promote
+from torchprox._core.points import TINY, has_double, promote
 from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.linalg._decompositions import eigh, orthonormal, thin_svd
@@ -22,24 +22,28 @@ def _ritz(basis: Tensor, image: Tensor, rank: int) -> Triplets:
     return left[..., :rank], values[..., :rank], basis @ turn[..., :rank]
 
 
+def _leading_eigenvectors(gram: Tensor, count: int) -> Tensor:
+    side = gram.shape[-1]
+    if on_host(gram) and gram.ndim == 2 and side > 1024:
+        from scipy import linalg
+
+        vectors = linalg.eigh(gram.numpy(), subset_by_index=(side - count, side - 1))[1]
+        if vectors.shape[1] == count:  # LAPACK's subset can come back short when eigenvalues are tied
+            return torch.from_numpy(vectors)
+    return eigh(gram)[1][..., -count:]
+
+
 def _cold(x: Tensor, rank: int) -> Triplets:
     """Exact to working precision. A Gram matrix squares the condition number, which double precision absorbs."""
     rows, columns = x.shape[-2:]
     if rows < columns:
         right, values, left = _cold(x.mH, rank)
         return left, values, right
-    if on_host(x) and x.ndim == 2 and x.dtype == torch.float32 and columns >= 64 and 0 < 4 * rank <= columns:
-        from scipy import linalg
-
+    if x.dtype == torch.float32 and has_double(x.device) and columns >= 64 and 0 < 4 * rank <= columns:
         wide = x.double()
-        gram = wide.mT @ wide
-        if columns > 1024:
-            vectors = torch.from_numpy(linalg.eigh(gram.numpy(), subset_by_index=(columns - rank, columns - 1))[1])
-        else:
-            vectors = eigh(gram)[1][:, -rank:]
-        if vectors.shape[1] == rank:  # LAPACK's subset can come back short when eigenvalues are tied
-            left, values, right = _ritz(vectors, wide @ vectors, rank)
-            return left.float(), values.float(), right.float()
+        vectors = _leading_eigenvectors(wide.mT @ wide, rank)
+        left, values, right = _ritz(vectors, wide @ vectors, rank)
+        return left.float(), values.float(), right.float()
     left, values, right = thin_svd(x)
     return left[..., :rank], values[..., :rank], right[..., :rank]
 

@@ -44,7 +44,7 @@ def _piece(offset: Tensor, slope: Tensor, weight: Tensor, lower: Tensor, upper: 
 def onto_sum(
     at: Tensor, sides: tuple[Tensor, Tensor], slope: Tensor, weight: Tensor, lower: Tensor, upper: Tensor, total: Tensor
 ) -> Tensor:
-    """`clipped_line` from any point `at` of the line, once it is known which entries end below and above their bounds."""
+    """`clipped_line` from any point `at` of the line, given which entries end below and above their bounds."""
     below, above = sides
     u, free = torch.where(below, lower, torch.where(above, upper, at)), torch.where(below | above, 0.0, slope)
     rise = (weight * free).sum(-1, keepdim=True)

@@ -15,6 +15,7 @@ from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUND
 from torchprox.linalg._data import check_symmetric, is_sparse
 from torchprox.linalg._live import attached, common_batch, stacked, times
 from torchprox.linalg._maps import LinearMap, device_of
+from torchprox.linalg._reductions import read
 from torchprox.solvers._run.loop import Iterate
 
 FAILURES = {INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED, NONFINITE: Status.NONFINITE}
@@ -67,7 +68,8 @@ class Objective:
         result.x = x.view(*self.batch, -1)
         result.objective = values if self.batch or values.requires_grad else float(values)
         result.extras["solved"] = (states == SOLVED).view(self.batch)
-        warn_of_failures(name, states, self.batch, differentiable)
+        if not result.converged:
+            warn_of_failures(name, states, self.batch, differentiable)
 
 
 def warn_of_failures(name: str, states: Tensor, batch: tuple[int, ...], differentiable: bool) -> None:
@@ -78,8 +80,8 @@ def warn_of_failures(name: str, states: Tensor, batch: tuple[int, ...], differen
         warnings.warn(f"{name}: {failures}{note}", ConvergenceWarning, stacklevel=user_level())
 
 
-def batch_status(states: Tensor) -> Status | None:
-    """That of the whole batch, or None while a sample is open."""
+def batch_status(states: Any) -> Status | None:
+    """That of the whole batch, or None while a sample is open. `states` is a tensor or an array."""
     found = set(states.tolist())
     if OPEN in found:
         return None
@@ -89,10 +91,10 @@ def batch_status(states: Tensor) -> Status | None:
 @torch.no_grad()
 def batch_point(objective: Objective, x: Tensor, states: Tensor, errors: Tensor, number: int, method: str) -> Iterate:
     """The batch as one iterate, with the worst sample's two `errors`. A later one counts as better."""
-    mean = float(objective.values(x).nan_to_num().mean())
-    point = Iterate(x.view(*objective.batch, -1), mean, *errors.amax(0).tolist())
+    mean, worst, codes = read(objective.values(x).nan_to_num().mean(), errors.amax(0), states)
+    point = Iterate(x.view(*objective.batch, -1), mean, *worst.tolist())
     point.merit, point.method = -number, method
-    status = batch_status(states)
+    status = batch_status(codes)
     if status == Status.CONVERGED:
         point.excess = 0.0
     else:

@@ -9,6 +9,7 @@ import torch
 from torchprox._core import checks
 from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
+from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.linalg._reductions import norm
 from torchprox.results import FactorAnalysisResult
@@ -60,7 +61,7 @@ def factor_analysis(
     dtype, s = as_map(S, "S").dtype, symmetric_map(S, "S").to_dense()
     loop.default_tol(dtype, TOL)
     rank, unit = checks.integer(rank, "rank", 0, len(s)), norm(s) or 1.0
-    least = float(torch.linalg.eigvalsh(s)[0]) / unit
+    least = float(eigenvalues(s)[0]) / unit
     if least < -max(INDEFINITE, 10 * torch.finfo(dtype).eps):
         raise ValueError(f"S must be positive semidefinite, got the eigenvalue {least * unit:.3g}")
     cap = math.inf if bound is None else checks.number(bound, "bound") / unit

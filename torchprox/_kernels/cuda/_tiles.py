@@ -47,7 +47,7 @@ def parts_of(count: int, width: int) -> tuple[int, int]:
 
 def work_dtype(x: Tensor) -> torch.dtype:
     """The type that kernels compute in."""
-    return torch.promote_types(x.dtype, torch.float32)
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
 def precision(x: Tensor) -> dict[str, Any]:

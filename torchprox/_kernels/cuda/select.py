@@ -64,7 +64,7 @@ def _number(flags: tensor) -> tensor:
 
 @triton.jit
 def _by_bits(keys: tensor, k: tensor, BITS: constexpr) -> tensor:
-    """Find the k-th largest key bit by bit, until only k keys reach it. If ties remain, find the last place likewise."""
+    """Find the k-th largest key bit by bit, until only k keys reach it. Then the last place among ties."""
     cut = tl.zeros((keys.shape[0], keys.shape[1], 1), keys.dtype)
     reached, bit = _number(keys >= 0), tl.full((), 1 << (BITS - 2), keys.dtype)
     while anywhere(reached > k) & (bit > 0):

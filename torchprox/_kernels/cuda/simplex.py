@@ -227,7 +227,7 @@ def _on_parts(
     PARTS: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    """A pass over one part of a shared row. It leaves its maxima or its two sums in the row's BLOCK slots of `found`."""
+    """A pass over one part of a shared row. Its maxima or its two sums go in the row's BLOCK slots of `found`."""
     row, part = rows_of(tl.num_programs(0), 1)[0], tl.program_id(1)
     x, found = x + row * width, found + row * BLOCK
     start = part.to(tl.int64) * span

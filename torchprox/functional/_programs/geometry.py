@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.waits import demand
 from torchprox.linalg._live import times
 
 DEFINITE = 1e-9  # the least share of its diagonal entry that each pivot of Q keeps, for Q to count as definite
@@ -25,7 +26,7 @@ def _lengths(vectors: Tensor, dim: int) -> Tensor:
 def _definite_factor(matrix: Tensor) -> Tensor | None:
     factor, failed = torch.linalg.cholesky_ex(matrix)
     weak = factor.diagonal(0, -2, -1).square() <= DEFINITE * matrix.diagonal(0, -2, -1)
-    return None if failed.any() or weak.any() else factor
+    return None if failed.any() | weak.any() else factor
 
 
 def check_semidefinite(Q: Tensor, eps: float) -> None:
@@ -33,9 +34,12 @@ def check_semidefinite(Q: Tensor, eps: float) -> None:
     diagonal = Q.diagonal(0, -2, -1)
     slack = NEGATIVE * eps * diagonal.where(diagonal != 0, eps * _lengths(diagonal, -1))
     failed = torch.linalg.cholesky_ex(Q + slack.diag_embed())[1]
-    if failed.any():
+
+    def refuse() -> None:
         which = f" in sample {int(failed.nonzero()[0])}" if Q.ndim > 2 else ""
         raise ValueError(f"Q must be positive semidefinite, got a negative eigenvalue{which}")
+
+    demand(~failed.any(), refuse)
 
 
 def _filled_factor(Q: Tensor, A: Tensor, eps: float) -> Tensor:

@@ -19,6 +19,8 @@ def _final_factors(run: Batch, weights: Tensor, solved: Tensor) -> Iterator[tupl
     for at, factor in run.factors or ():
         solved = solved.index_fill(0, at, False)
         yield at, factor
+    if sum(len(at) for at, _ in run.factors or ()) == len(solved) and run.final_point is not None:
+        return
     for at in run.chunks(solved):
         part = run.all[at]
         yield at, part.single_factor(weights[at] > 0) if run.single else part.factor(weights[at])
@@ -42,13 +44,13 @@ def _on_active_rows(
 
 def _linearized(run: Batch, active: Tensor, c: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
     """Each solved sample's w and y for another cost, and other limits on its `active` rows."""
-    if run.by_kernel.all():
+    if run.by_kernel is not None and run.by_kernel.all():
         return _kernels.run("active_set.on_rows", run.all.rows, active, c, goal)
-    w, y, weights = torch.zeros_like(c), torch.zeros_like(run.y), run.penalty * active
-    at = run.by_kernel.nonzero()[:, 0]
-    if len(at):
+    w, y, weights, solved = torch.zeros_like(c), torch.zeros_like(run.y), run.penalty * active, run.states == SOLVED
+    if run.by_kernel is not None and run.by_kernel.any():
+        at, solved = run.by_kernel.nonzero()[:, 0], solved & ~run.by_kernel
         w[at], y[at] = _kernels.run("active_set.on_rows", pick(run.all.rows, at), active[at], c[at], goal[at])
-    for at, factor in _final_factors(run, weights, (run.states == SOLVED) & ~run.by_kernel):
+    for at, factor in _final_factors(run, weights, solved):
         w[at], y[at] = _on_active_rows(run, at, factor, weights[at], c[at] / run.all.unit[at], goal[at])
     return w, y
 

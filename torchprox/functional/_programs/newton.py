@@ -51,6 +51,12 @@ class Programs:
         """Hw."""
         return w if self.hessian is None else times(self.hessian, w) / self.unit
 
+    def from_free_point(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Bw at w = −c, its worst violation, and the limits from there in that unit, which float32 then holds."""
+        start = times(self.rows, -self.c)
+        size = (start - start.clamp(self.low, self.high)).abs().amax(1, keepdim=True) + TINY_DOUBLE
+        return start, size, ((self.low - start) / size).float(), ((self.high - start) / size).float()
+
     def sides(self, values: Tensor) -> Tensor:
         """1 in the rows that lie above their bounds, −1 in those below, and 0 in the others. An equality is never 0."""
         above = values > self.high

@@ -1,7 +1,7 @@
 """Solving a batch of dense quadratic programs.
 
-On the CPU a kernel finds the active sets of small ones exactly. Otherwise cheap steps guess each active set, and
-Newton's method finishes.
+On the CPU a kernel finds the active sets of small ones exactly. Otherwise Triton's kernel or cheap steps guess each
+active set, and Newton's method finishes.
 """
 
 import math
@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._core.points import TINY_DOUBLE, needs_grad, row_norms, widen
+from torchprox._core.points import needs_grad, row_norms, widen
 from torchprox._core.samples import NONFINITE, OPEN, SOLVED, first_states
+from torchprox._core.waits import partition
 from torchprox.functional._programs.geometry import Geometry
 from torchprox.functional._programs.newton import SINGLE_STIFF, STIFFEST, Programs
 from torchprox.linalg._live import Memo, times
@@ -29,6 +30,8 @@ KEPT_ENTRIES = 2**22  # of the final factors, up to which the backward pass reus
 SINGLE_ERROR = 1e-9  # a solution from a float32 factor has to be this good, so that it is exact in float32
 SINGLE_COLUMNS = 100  # from here on, the quicker factors make up for the further solves on a CPU too
 KERNEL_ENTRIES = 2**15  # of the rows of one sample, beyond which products over the batch beat the kernel
+TILE_ENTRIES = 2**14  # the same for Triton's, whose tile has a power of two on each side
+TIGHT = 1e-10  # a row that misses its limit by less, over the length of w, is as good as active
 
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
 
@@ -60,9 +63,8 @@ class Batch:
         self.geometry: Geometry = self._kept(lambda: Geometry.of(Q, A, eps))
         pays = not _kernels.on_host(q) or self.geometry.rows.shape[-1] >= SINGLE_COLUMNS
         self.single = single and pays and self.geometry.hessian is None
-        self.states = first_states(q, low, high)
-        self.has_flaws = bool(self.states.any())
-        if self.has_flaws:
+        self.states, self.is_sound = first_states(q, low, high)
+        if not self.is_sound:
             q, low, high = (v.where(self.states[:, None] == OPEN, 0.0) for v in (q, low, high))
         c, self.whole = self.geometry.inward(q)
         low, high = low * self.geometry.scale, high * self.geometry.scale
@@ -74,9 +76,9 @@ class Batch:
         self.factors: list[tuple[Tensor, Tensor]] | None = [] if keeps else None  # for the backward pass
         self.errors = low.new_full((len(low), 2), math.inf)
         self.adopted: dict[int, Tensor] = {}
-        self.by_kernel = torch.zeros_like(self.states, dtype=torch.bool)  # whose active rows are independent
+        self.by_kernel: Tensor | None = None  # the samples of Numba's kernel, whose active rows are independent
         self.is_warm = False
-        self.final_point: Tensor | None = None  # x, if the kernel has solved every sample
+        self.final_point: Tensor | None = None  # x, if a kernel has solved every sample
 
     def warm_start(self, x: Tensor, y: Tensor) -> None:
         """Start from the solutions and the multipliers of similar programs."""
@@ -100,31 +102,38 @@ class Batch:
         unit = self.geometry.hessian.diagonal(0, -2, -1).mean(-1, keepdim=True) + (row_norms(c) / typical).nan_to_num()
         return unit.where(unit > 0, 1.0)
 
+    def _pieces(self, samples: Tensor) -> Iterator[Tensor]:
+        entries = CHUNK_ENTRIES if _kernels.on_host(samples) else CHUNK_ENTRIES_OFF_CPU
+        rows, columns = self.all.rows.shape[-2:]
+        size = max(entries // (max(rows, columns) * columns), 1)
+        return (samples[i : i + size] for i in range(0, len(samples), size))
+
     def chunks(self, chosen: Tensor) -> Iterator[Tensor]:
         """The indices of the `chosen` samples, in pieces whose Newton matrices are held at once."""
-        entries = CHUNK_ENTRIES if chosen.device.type == "cpu" else CHUNK_ENTRIES_OFF_CPU
-        rows, columns = self.all.rows.shape[-2:]
-        samples, size = chosen.nonzero()[:, 0], max(entries // (max(rows, columns) * columns), 1)
-        return (samples[i : i + size] for i in range(0, len(samples), size))
+        return self._pieces(chosen.nonzero()[:, 0])
 
     def _try(
         self, at: Tensor, part: Programs, sides: Tensor, penalty: Tensor, w: Tensor, y: Tensor, single: bool = False
     ) -> Any:
-        """Solve on these active sets, keep what meets the tolerance, and return the points."""
+        """Solve on these active sets, and keep what meets the tolerance. Returns the points, and which are left."""
         active, goal = sides != 0, part.high.where(sides > 0, part.low)
         if single:
             factor = part.single_factor(active)
             w, y = part.on_rows_by_single(factor, active, part.c, goal, w, y)
         else:
-            factor = part.factor(penalty * active)
-            w, y = part.on_rows(factor, penalty * active, part.c, goal, w, y)
+            weights = penalty * active
+            factor = part.factor(weights)
+            w, y = part.on_rows(factor, weights, part.c, goal, w, y)
         errors = part.errors(w, y, self.tol)
-        good = errors.amax(1) <= (min(self.tol, SINGLE_ERROR) if single else self.tol)
-        self._store(at[good], w[good], y[good], errors[good])
-        self.states[at[good]], self.sides[at[good]], self.penalty[at[good]] = SOLVED, sides[good], penalty[good]
-        if self.factors is not None and good.any():
-            self.factors.append((at, factor) if good.all() else (at[good], factor.mT[good].mT))
-        return w, y, ~good
+        passed, left = partition(errors.amax(1) <= (min(self.tol, SINGLE_ERROR) if single else self.tol))
+        good = passed if len(left) else slice(None)
+        done = at[good]
+        self._store(done, w[good], y[good], errors[good])
+        self.states.index_fill_(0, done, SOLVED)
+        self.sides[done], self.penalty[done] = sides[good], penalty[good]
+        if self.factors is not None and len(done):
+            self.factors.append((done, factor.mT[good].mT))
+        return w, y, left
 
     def _store(self, at: Tensor, w: Tensor, y: Tensor, errors: Tensor) -> None:
         self.w[at], self.y[at], self.errors[at] = w, y, errors
@@ -132,9 +141,7 @@ class Batch:
     def _split(self, at: Tensor, count: int, rho: Tensor, half: Tensor) -> None:
         """Douglas-Rachford steps on v = Bw + y/ρ. They only guess, so float32 serves."""
         part = self.all[at]
-        start = times(part.rows, -part.c)
-        size = (start - start.clamp(part.low, part.high)).abs().amax(1, keepdim=True) + TINY_DOUBLE
-        low, high = (((v - start) / size).float() for v in (part.low, part.high))
+        start, size, low, high = part.from_free_point()
         v = ((times(part.rows, self.w[at]) - start + self.y[at] / rho) / size).float()
         whole = (half.mT @ half) * rho[..., None, :] if half.shape[-1] <= 2 * half.shape[-2] else None
         for _ in range(count):
@@ -147,16 +154,20 @@ class Batch:
         self.y[at] = (rho * (v - z) * size).nan_to_num(0.0, 0.0, 0.0)
         self.w[at] = times(part.rows.mT, (pull * size).nan_to_num(0.0, 0.0, 0.0)) - part.c
 
-    def _guess(self, at: Tensor) -> None:
-        """Try the active set of the multipliers. Then drop the rows that pull, add the violated ones, and so on."""
+    def _guess(self, at: Tensor) -> bool:
+        """Try the active set of the multipliers. Then drop the rows that pull, add the violated ones, and so on.
+
+        Returns whether that has solved all of these samples.
+        """
         part, w, y = self.all[at], self.w[at], self.y[at]
         sides = part.held(y)
         for single in [self.single] * GUESSES + [False] * self.single:
             w, y, left = self._try(at, part, sides, self.penalty[at], w, y, single)
-            if not left.any():
-                return
+            if not len(left):
+                return True
             at, part, w, y = at[left], part[left], w[left].nan_to_num(0.0, 0.0, 0.0), y[left].nan_to_num(0.0, 0.0, 0.0)
             sides = part.sides(times(part.rows, w) + y)
+        return False
 
     def _multipliers(self) -> Iterator[None]:
         """The proximal method of multipliers, on the samples that are open. It yields after each Newton step."""
@@ -167,22 +178,22 @@ class Batch:
                 part = self.all[at]
                 single = self.single and bool(penalty[at].max() <= SINGLE_STIFF)
                 w, y, settled = part.descend(self.w[at], self.y[at], centre[at], penalty[at], single)
-                self.w[at], done = w, settled[:, 0]
-                if not done.any():
+                self.w[at], done = w, settled[:, 0].nonzero()[:, 0]
+                if not len(done):
                     continue
                 at, part, w, y = at[done], part[done], w[done], y[done]
                 errors = part.errors(w, y, self.tol)
                 verdicts = part.verdicts(w, w - centre[at], y - self.y[at], errors[:, :1] <= self.tol**0.5)
                 sides = part.held(y)
                 self.states[at], self.sides[at] = verdicts[:, 0], sides
-                self.states[at[errors.amax(1) <= self.tol]] = SOLVED
+                self.states[at] = self.states[at].masked_fill(errors.amax(1) <= self.tol, SOLVED)
                 self._store(at, w, y, errors)
                 self._try(at, part, sides, penalty[at].clamp(min=part.stiff), w, y, single)
                 centre[at], penalty[at] = w, (GROWTH * penalty[at]).clamp(max=most)
             yield
 
-    def _run_kernel(self) -> None:
-        """Take the kernel's solutions that meet the tolerance. The other samples stay as they are."""
+    def _run_numba(self) -> bool:
+        """Take the kernel's solutions that meet the tolerance. Returns whether those are all."""
         part = self.all
         given = part.rows, part.c, part.low, part.high, self.y
         w, y, sides, errors = _kernels.run("active_set.solve", *given, needs_grad(*self.given))
@@ -190,26 +201,58 @@ class Batch:
         self.states.masked_fill_(self.by_kernel, SOLVED)
         if self.by_kernel.all():
             self.w, self.y, self.sides, self.errors = w, y, sides, errors[:, None].repeat(1, 2)
-            return
+            return True
         taken = self.by_kernel[:, None]
         self.w, self.y, self.sides = w.where(taken, self.w), y.where(taken, self.y), sides * taken
         self.errors = errors[:, None].where(taken, self.errors)
+        return False
+
+    def _run_triton(self) -> bool:
+        """Solve on the kernel's active sets, which checks them. Returns whether all of them were right."""
+        part = self.all
+        _, size, low, high = part.from_free_point()
+        found = _kernels.launch("active_set.multipliers", None, low, high, part.rows.float())
+        if found is None:
+            return False
+        self.y = (found * size).nan_to_num(0.0, 0.0, 0.0)
+        self.w = -part.c - times(part.rows.mT, self.y)
+        everyone = torch.arange(len(low), device=low.device)
+        pieces = self._pieces(everyone) if self.is_sound else self.chunks(self.states == OPEN)
+        unsolved = sum(not self._guess(at) for at in pieces)
+        if needs_grad(*self.given):
+            # Tight rows have to share their gradient, so one that the kernel has left out sends its sample back.
+            values = times(part.rows, self.w)
+            is_tight = (part.high - values).minimum(values - part.low) <= TIGHT * row_norms(self.w)
+            is_degenerate = (is_tight & (self.sides == 0)).any(1) & (self.states == SOLVED) & self.y.any(1)
+            if is_degenerate.any():
+                self.states.masked_fill_(is_degenerate, OPEN)
+                self.w, self.y = (-part.c).where(is_degenerate[:, None], self.w), self.y * ~is_degenerate[:, None]
+                self.factors = None
+                return False
+        return self.is_sound and not unsolved
+
+    def _run_kernel(self) -> bool:
+        """Whether a kernel has solved all samples. Those that it has not solved stay open."""
+        shape = self.all.rows.shape[-2:]
+        if self.all.hessian is not None:
+            return False
+        if _kernels.by_triton(self.all.c):
+            return math.prod(1 << max(n - 1, 15).bit_length() for n in shape) <= TILE_ENTRIES and self._run_triton()
+        return shape.numel() <= KERNEL_ENTRIES and _kernels.accepts(self.all.c) and self._run_numba()
 
     def _judge_start(self) -> None:
         """A point that lies inside its polyhedron is solved already."""
-        self.errors = self.errors.where(self.by_kernel[:, None], self.all.errors(self.w, self.y, self.tol))
+        self.errors = self.errors.where(self.states[:, None] == SOLVED, self.all.errors(self.w, self.y, self.tol))
         is_inside = (self.errors.amax(1) == 0) & (self.all.low < self.all.high).all(1) & (self.y == 0).all(1)
         self.states.masked_fill_(is_inside & (self.states == OPEN), SOLVED)
 
     def steps(self) -> Iterator[None]:
         """Work on the open samples until there are none. It yields at the start, and after each piece of work."""
-        is_small = self.all.rows.shape[-2:].numel() <= KERNEL_ENTRIES
-        if self.all.hessian is None and is_small and _kernels.accepts(self.all.c):
-            self._run_kernel()
-        if self.by_kernel.all():
+        if self._run_kernel():
             self.final_point = self.point()
-        else:
-            self._judge_start()
+            yield
+            return
+        self._judge_start()
         yield
         if self.is_warm:
             for at in self.chunks(self.states == OPEN):
@@ -238,14 +281,16 @@ class Batch:
         x = self.geometry.outward(self.w, self.all.c, self.whole)
         for at, given in self.adopted.items():
             x[at] = given
-        return x.masked_fill(self.states[:, None] == NONFINITE, math.nan) if self.has_flaws else x
+        return x if self.is_sound else x.masked_fill(self.states[:, None] == NONFINITE, math.nan)
 
     def adopt(self, at: int, x: Tensor, y: Tensor) -> None:
         """Take the solution of a sample from elsewhere. Its gradient follows from the rows that have a multiplier."""
         self.adopted[at], self.states[at] = x.to(self.w), SOLVED
         self.y[at] = y.to(self.y) / (self.geometry.scale * self.all.unit).expand_as(self.y)[at]
         self.sides[at], self.penalty[at] = self.all.held(self.y)[at], self.all.stiff
-        self.factors, self.final_point, self.by_kernel[at] = None, None, False
+        self.factors = self.final_point = None
+        if self.by_kernel is not None:
+            self.by_kernel[at] = False
 
     def multipliers(self) -> Tensor:
         """Each sample's y, with Qx + q + Aᵀy = 0."""

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox import functional as P
+from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._reductions import norm
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._run.loop import Loop
@@ -53,7 +54,7 @@ def _of_sample(z: Tensor, labels: Tensor, k: int, loop: Loop) -> float:
     method, best = Splitting(spectral, lambda v, _: v.clamp(min=0), k / cost, convex=True), 0.0
     for state in islice(method.steps(start.reshape(-1)), LOOK - 1, STEPS, LOOK):
         signs = (-state.slope.view(n, n) - state.slope.view(n, n).T).clamp(min=0) / 2
-        best = max(best, _less_top(total - float(signs.sum()) / n, torch.linalg.eigvalsh(_centred(gram + signs)), k))
+        best = max(best, _less_top(total - float(signs.sum()) / n, eigenvalues(_centred(gram + signs)), k))
         if best >= (1 - CLOSED) * cost or loop.expired():
             break
     return best
@@ -64,7 +65,7 @@ def lower_bound(z: Tensor, labels: Tensor, k: int, loop: Loop, sampled: bool) ->
     if k == 1:
         return norm(z) ** 2
     gram = z.T @ z if len(z) > z.shape[1] else z @ z.T
-    plain, count = _less_top(float(gram.trace()), torch.linalg.eigvalsh(gram), k), math.ceil(len(z) / SAMPLE)
+    plain, count = _less_top(float(gram.trace()), eigenvalues(gram), k), math.ceil(len(z) / SAMPLE)
     if not sampled or count > MOST_SAMPLES:
         return max(plain, 0.0)
     order = labels.argsort(stable=True)

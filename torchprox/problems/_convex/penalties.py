@@ -20,8 +20,10 @@ PATIENCE = 40  # iterations for the capped batch
 def _cap(costs: torch.Tensor) -> float:
     """A size in the first wide gap above the least cost of a typical sample, or inf."""
     least = costs.where(costs > 0, torch.inf).amin(1).median()
+    if not costs.max() > TIER * least:
+        return torch.inf
     levels = costs[costs > least].log10().round().unique()  # each power of ten once, since there may be many costs
-    return thresholds(10**levels, float(least))[0] if costs.max() > TIER * least else torch.inf
+    return thresholds(10**levels, float(least))[0]
 
 
 @torch.no_grad()
@@ -33,7 +35,7 @@ def settle_with_capped_costs(run: Run) -> Iterator[None]:
     if (cap := _cap(costs)) == torch.inf:
         return
     q = model.q.where(costs <= cap, model.q.sign() * cap / run.columns)
-    capped = Run(replace(model, q=q), run.states.clone(), run.judge, run.tol, run.rough)
+    capped = Run(replace(model, q=q), run.states.clone(), run.open, run.judge, run.tol, run.rough)
     yield from itertools.islice(capped.steps(), PATIENCE)
     for number in itertools.compress(itertools.count(), model.is_plain):
         at = ((capped.states == SOLVED) & (run.states == OPEN)).nonzero()[:, 0]
@@ -43,4 +45,5 @@ def settle_with_capped_costs(run: Run) -> Iterator[None]:
         model.parts(y)[number][1].add_((q - model.q)[at])
         run.penalties[at] = capped.penalties[at]
         run.settle(model[at], model[at].point(x, z + y / run.penalties[at], run.penalties[at]), run.tol)
+        run.find_open()
         run.method = capped.method

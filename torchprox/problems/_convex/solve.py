@@ -13,7 +13,8 @@ from torchprox._core.iterate import default_tol
 from torchprox._core.memory import require
 from torchprox._core.points import require_double, widen, work_dtype
 from torchprox._core.result import Result, Status
-from torchprox._core.samples import NONFINITE, OPEN, SOLVED, first_states
+from torchprox._core.samples import NONFINITE, OPEN, first_states
+from torchprox._core.waits import checked_together
 from torchprox.functional._programs.geometry import check_semidefinite
 from torchprox.linalg._live import common_batch, stacked
 from torchprox.problems._batches import Objective, batch_point, earlier_solution
@@ -39,25 +40,25 @@ def _stacked_rows(terms: list[Term], objective: Objective) -> Tensor:
     return torch.cat(parts, -2)
 
 
-def _model(terms: list[Term], objective: Objective) -> tuple[Model, Tensor, bool]:
-    """The model, the state in which each sample starts, and whether a Jacobian has few digits."""
-    q, Q = objective.q, widen(objective.Q + objective.Q.mT) / 2
-    check_semidefinite(Q.detach(), torch.finfo(objective.Q.dtype).eps)
+def _model(terms: list[Term], objective: Objective, Q: Tensor) -> tuple[Model, Tensor, Tensor, bool]:
+    """The model, the state in which each sample starts, the open samples, and whether a Jacobian has few digits."""
+    q = objective.q
     found = [block_of(term, objective.batch, q.detach(), objective.dtype) for term in terms]
     blocks = [block for block, _ in found]
     intervals = [block for block in blocks if isinstance(block, Interval)]
     low = torch.cat([q[:, :0], *(block.low for block in intervals)], 1)
     high = torch.cat([q[:, :0], *(block.high for block in intervals)], 1)
-    states = first_states(q.detach(), low.detach(), high.detach())
+    states, is_sound = first_states(q.detach(), low.detach(), high.detach())
 
     # A sample that is lost from the start must not disturb what the others share.
-    is_open = states[:, None] == OPEN
-    if not is_open.all():
+    at = open_samples = torch.arange(len(q), device=q.device)
+    if not is_sound:
+        is_open, open_samples = states[:, None] == OPEN, at[states == OPEN]
         q = q.where(is_open, 0.0)
         for block in intervals:
             block.low, block.high = block.low.where(is_open, 0.0), block.high.where(is_open, 0.0)
-    is_plain, at = [term.matrix is None for term in terms], torch.arange(len(q), device=q.device)
-    return Model(Q, q, _stacked_rows(terms, objective), blocks, is_plain, at), states, any(rough for _, rough in found)
+    model = Model(Q, q, _stacked_rows(terms, objective), blocks, [term.matrix is None for term in terms], at)
+    return model, states, open_samples, any(rough for _, rough in found)
 
 
 @any_spelling
@@ -107,23 +108,28 @@ def convex_program(
                 [1.0000, 0.0000]])
     """
     loop = Loop("convex_program", tol, max_iter, time_limit, callback, progress)
-    objective = Objective(Q, q)
-    require_double(loop.name, objective.device)
-    like = widen(objective.q.detach())
-    with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-        terms = terms_of(constraints, like)
-        with torch.no_grad():
-            batches = {f"constraint {i}": batch_of_term(term, like) for i, term in enumerate(terms)}
-        objective.spread(constraints=common_batch(**batches))
-        if objective.device.type == "cpu":
-            rows = sum(torch.Size(term.shape).numel() for term in terms)
-            require(8 * MATRICES * max(rows, objective.size) * objective.size, loop.name)
-        model, states, rough = _model(terms, objective)
+    tracks = differentiable and torch.is_grad_enabled()
+    with checked_together():
+        objective = Objective(Q, q)
+        require_double(loop.name, objective.device)
+        like = widen(objective.q.detach())
+        with torch.set_grad_enabled(tracks):
+            terms = terms_of(constraints, like)
+            with torch.no_grad():
+                batches = {f"constraint {i}": batch_of_term(term, like) for i, term in enumerate(terms)}
+            objective.spread(constraints=common_batch(**batches))
+            if objective.device.type == "cpu":
+                rows = sum(torch.Size(term.shape).numel() for term in terms)
+                require(8 * MATRICES * max(rows, objective.size) * objective.size, loop.name)
+            symmetric = widen(objective.Q + objective.Q.mT) / 2
+        check_semidefinite(symmetric.detach(), torch.finfo(objective.Q.dtype).eps)
+    with torch.set_grad_enabled(tracks):
+        model, states, open_samples, rough = _model(terms, objective, symmetric)
     dtype = objective.dtype
     loop.default_tol(dtype, ROUGH_TOL if rough and dtype != torch.float64 else default_tol(work_dtype(dtype), *TOL))
     with torch.no_grad():
         check = Check(model.detached(), loop.tol)
-        run = Run(model, states, check, loop.tol, rough)
+        run = Run(model, states, open_samples, check, loop.tol, rough)
         if warm_start is not None:
             x, multipliers = earlier_solution(warm_start, objective, [term.shape for term in terms])
             run.warm_start(x, torch.cat(multipliers, 1), warm_start.extras["penalties"].to(x))
@@ -131,7 +137,7 @@ def convex_program(
 
     def steps() -> Iterator[Iterate]:
         for number, _ in enumerate(itertools.chain(settle_with_capped_costs(run), run.steps())):
-            errors, unsolved = run.errors.clone(), (run.states != SOLVED).nonzero()[:, 0]
+            errors, unsolved = run.errors.clone(), run.unsolved()
             if number and len(unsolved):
                 with torch.no_grad():
                     errors[unsolved] = check.errors(run.model[unsolved], run.point.rows(unsolved))[1]
@@ -140,8 +146,8 @@ def convex_program(
         yield replace(point, status=Status.STALLED)
 
     def finish(result: ConvexResult) -> None:
-        with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-            x = run.with_gradients(loop.name).masked_fill(is_lost, torch.nan)
+        with torch.set_grad_enabled(tracks):
+            x = run.with_gradients(loop.name, result.converged).masked_fill(is_lost, torch.nan)
             objective.fill(result, x, run.states, loop.name, differentiable)
         parts = zip(terms, model.parts(run.point.y.to(dtype)), strict=True)
         result.extras["multipliers"] = [y.reshape(*objective.batch, *term.shape) for term, (_, y) in parts]

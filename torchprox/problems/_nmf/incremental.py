@@ -9,6 +9,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.iterate import iterate
 from torchprox._core.points import TINY
+from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._maps import LinearMap, as_map, total_square
 from torchprox.solvers._methods.nips_rule import nips_update
 from torchprox.solvers._methods.nonnegative_factors import accelerated_sweeps, coordinate_sweeps
@@ -106,7 +107,7 @@ class IncrementalNMF:
         self._seen += count
         aa, ay, l1 = a @ a.T / count, y.rows(a) / count, self.l1_x / (self.columns or self._seen)
         if self.rule == "paper":
-            step = 1 / (float(torch.linalg.eigvalsh(aa)[-1]) or 1.0)
+            step = 1 / (float(eigenvalues(aa)[-1]) or 1.0)
             (x,) = nips_update([x], [aa @ x - ay], [], lambda v, s: [(v[0] - s * l1).clamp(min=0)], step, 1, "prox")
         else:
             share = min(1.0, count / min(self._seen / 4 + 4 * self.rank, 20 * self.rank + self._seen / 50))

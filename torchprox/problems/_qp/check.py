@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprox import _kernels
 from torchprox.linalg._live import times
 from torchprox.problems._verdict import TIER, ends_of, finite, relative_misses, smallest, yardstick
 
@@ -72,3 +73,22 @@ def errors(programs: Programs, x: Tensor, y: Tensor) -> Tensor:
     violations = relative_misses(image - nearest, times(sizes, x.abs()), nearest, length * rows)
     dual = dual_errors(Q, q, A, x, y, ends_of(-y, low, high), length, columns)
     return torch.stack([violations.amax(1), dual], 1).nan_to_num(math.inf)
+
+
+def _strict_errors(Q: Tensor, q: Tensor, A: Tensor, low: Tensor, high: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    def relative(miss: Tensor, datum: Tensor, terms: Tensor) -> Tensor:
+        return (miss / datum.where(datum != 0, terms)).abs().masked_fill(miss == 0, 0.0).amax(1)
+
+    image, curved, sizes, lengths = times(A, x), times(Q, x), A.abs(), x.abs()
+    nearest, slope = image.clamp(low, high), curved + q + times(A.mT, y)
+    violation = relative(image - nearest, nearest, times(sizes, lengths))
+    residual = relative(slope, q, times(Q.abs(), lengths) + times(sizes.mT, y.abs()))
+    slack = (image - high.where(y > 0, low)).masked_fill(y == 0, 0.0)
+    gap = torch.cat([y * slack, slope * x], 1).abs().sum(1, keepdim=True)
+    value = (x * q.add(curved, alpha=0.5)).sum(1, keepdim=True)
+    return torch.stack([violation, residual.maximum(relative(gap, value, value))], 1)
+
+
+def all_pass_easily(programs: Programs, x: Tensor, y: Tensor, tol: float) -> bool:
+    """A quick test, stricter than `errors`: each miss is relative to its own datum, even where terms cancel."""
+    return bool(_kernels.dispatch("optimality.strict_errors", _strict_errors, *programs, x, y).max() <= tol)

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import _kernels
 from torchprox._core.iterate import default_tol
 from torchprox._core.points import has_double, widen, work_dtype
 from torchprox._core.result import Result, Status
 from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED
+from torchprox._core.waits import checked_together
 from torchprox.functional._polyhedron import bound_rows, leading, limits
 from torchprox.functional._programs.gradients import with_gradients
 from torchprox.functional._programs.run import MOST_STEPS, Batch
 from torchprox.linalg._live import stacked
 from torchprox.problems._batches import Objective, batch_point, dense, earlier_solution
 from torchprox.problems._qp.careful import failure_of, solved_carefully
-from torchprox.problems._qp.check import FINEST, Programs, errors
+from torchprox.problems._qp.check import FINEST, Programs, all_pass_easily, errors
 from torchprox.results import QpResult
 from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
@@ -52,21 +52,21 @@ class _Checked:
     def _check(self, settled: Tensor) -> None:
         run = self.run
         x, y = run.point(), run.multipliers()
-        if run.by_kernel.all() and _kernels.run("optimality.strict_errors", *self.programs, x, y).max() <= self.tol:
+        if run.final_point is not None and all_pass_easily(self.programs, x, y, self.tol):
             return
         found = errors(self.programs, x, y)
         passed = (run.states == SOLVED) & (found.amax(1) <= self.tol)
         doubtful = ~passed & ~settled & (run.states != NONFINITE)
         run.errors = found.where(doubtful[:, None], run.errors)
-        claims = (run.states == SOLVED).tolist()
-        for at in doubtful.nonzero()[:, 0].tolist():
-            self._settle(at, claims[at])
+        for at, (is_doubtful, is_claimed) in enumerate(torch.stack([doubtful, run.states == SOLVED], 1).tolist()):
+            if is_doubtful:
+                self._settle(at, is_claimed)
 
     def steps(self) -> Iterator[None]:
         """It ends once nothing more can be done."""
         run, settled = self.run, torch.zeros_like(self.run.states, dtype=torch.bool)
         for number, _ in enumerate(run.steps()):
-            finished = OPEN not in run.states.tolist()
+            finished = run.final_point is not None or OPEN not in run.states.tolist()
             if (finished or number == PATIENCE) and has_double(run.states.device):
                 self._check(settled)
                 settled = run.states != OPEN
@@ -125,8 +125,9 @@ def quadratic_program(
                 [-1.0000,  0.0000]])
     """
     loop = Loop("quadratic_program", tol, max_iter, time_limit, callback, progress)
-    objective = Objective(Q, q, A, b)
-    A = dense(A, "A", 2).to(objective.device)
+    with checked_together():
+        objective = Objective(Q, q, A, b)
+        A = dense(A, "A", 2).to(objective.device)
     if A.shape[-1] != objective.size:
         raise ValueError(f"Q, q and A must agree in their last dim, got {objective.size} and for A {A.shape[-1]}")
     count = A.shape[-2]

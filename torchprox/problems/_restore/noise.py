@@ -10,6 +10,7 @@ from torch.nn.functional import unfold
 from torchprox._core import checks
 from torchprox._core.points import doubled
 from torchprox.linalg._data import data
+from torchprox.linalg._decompositions import eigenvalues
 
 SIDES = 7, 6, 5, 4, 3  # of a patch; the largest one that has enough samples is taken
 SAMPLES = 8  # patches for each entry of one, under which the eigenvalues of their covariance scatter too much
@@ -36,7 +37,7 @@ def given_noise(noise: Any, y: Tensor) -> Tensor:
 def _noise_floor(patches: Tensor) -> Tensor:
     """The variance of the noise, by Chen, Zhu and Heng, "An efficient statistical method for image noise level
     estimation". The least eigenvalues of the patches' covariance belong to noise, whose mean and median agree."""
-    values = torch.linalg.eigvalsh(torch.cov(patches.T)).clamp(min=0)
+    values = eigenvalues(torch.cov(patches.T)).clamp(min=0)
     for count in range(len(values), 1, -1):
         if (mean := values[:count].mean()) <= values[:count].quantile(0.5):
             return mean

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import split
+from torchprox._kernels import on_host
 from torchprox.functional._programs.geometry import pick
 from torchprox.linalg._live import times
 from torchprox.solvers._batched.blocks import Block, Interval
@@ -55,7 +56,7 @@ class Model:
 
     def detached(self) -> "Model":
         """Without the gradients of the matrices and the costs."""
-        is_diagonal = bool(self.Q.count_nonzero() == self.Q.diagonal(0, -2, -1).count_nonzero())
+        is_diagonal = on_host(self.Q) and bool(self.Q.count_nonzero() == self.Q.diagonal(0, -2, -1).count_nonzero())
         return replace(self, Q=self.Q.detach(), q=self.q.detach(), D=self.D.detach(), has_diagonal_cost=is_diagonal)
 
     def without_objective(self) -> "Model":
@@ -101,7 +102,7 @@ class Model:
         """Ruiz's factors for the rows and the columns of D. Those of the columns start from the diagonal of Q."""
         sizes = self.D.abs().reshape(-1, *self.D.shape[-2:]).amax(0)
         curvatures = self.Q.diagonal(0, -2, -1).reshape(-1, sizes.shape[1]).amax(0)
-        columns = positive(curvatures).rsqrt() if (curvatures > 0).all() else torch.ones_like(curvatures)
+        columns = curvatures.rsqrt().masked_fill(~(curvatures > 0).all(), 1.0)
         for _ in range(ROUNDS):
             rows = 1 / positive(self.pooled((sizes * columns).amax(1)))
             columns = columns / positive((sizes * rows[:, None] * columns).amax(0)).sqrt()

@@ -8,8 +8,9 @@ Lasso problems"). For a stiff σ, a step with H is Newton's step on the optimali
 import torch
 from torch import Tensor
 
+from torchprox._core.waits import maybe
 from torchprox.linalg._live import times
-from torchprox.solvers._batched.blocks import normal_times
+from torchprox.solvers._batched.blocks import Interval, normal_times
 from torchprox.solvers._batched.model import Model, Point
 
 DEPENDENT = 1e-12  # a relative singular value of the equations that is the rounding of a zero
@@ -27,7 +28,7 @@ def _add_curvature(hessian: Tensor, normal: Tensor, penalty: Tensor, rows: Tenso
         blocks.addcmul_(normal, penalty)
     elif width == 1:
         weights = (normal * penalty).view(count, 1, runs)
-        if rows.ndim == 2 and (weights == weights[:1]).all():  # as for equations, so one sample serves all
+        if rows.ndim == 2 and not maybe(weights != weights[:1]):  # as for equations, so one sample serves all
             weights = weights[:1]
         hessian += (rows.mT * weights) @ rows
     else:
@@ -40,19 +41,22 @@ class Equations:
 
     def __init__(self, model: Model, scales: tuple[Tensor, Tensor]) -> None:
         self.mask, (rows, columns) = model.equalities(), scales
-        left, values, right = torch.linalg.svd((model.D * rows[:, None] * columns)[self.mask])
+        at = self.mask.nonzero()[:, 0]
+        left, values, right = torch.linalg.svd((model.D * rows[:, None] * columns)[at])
         rank = int((values > DEPENDENT * values[0]).sum())
         self.null = columns[:, None] * right[rank:].mT
         # The pseudo-inverse has a column for each row of D, with zeros for those that are no equations.
         self.inverse = model.D.new_zeros(model.D.mT.shape)
-        self.inverse[:, self.mask] = (columns[:, None] * right[:rank].mT / values[:rank]) @ left[:, :rank].mT
+        self.inverse[:, at] = (columns[:, None] * right[:rank].mT / values[:rank]) @ left[:, :rank].mT
         self.inverse *= rows
 
     @classmethod
     def of(cls, model: Model, scales: tuple[Tensor, Tensor]) -> "Equations | None":
         """None unless there are enough of them to pay, and room is left."""
+        if model.D.ndim > 2 or not any(isinstance(block, Interval) for block in model.blocks):
+            return None
         count, size = int(model.equalities().sum()), model.D.shape[-1]
-        return cls(model, scales) if model.D.ndim == 2 and size / 4 <= count < size else None
+        return cls(model, scales) if size / 4 <= count < size else None
 
 
 class Linearized:
@@ -72,10 +76,10 @@ class Linearized:
         hessian.diagonal(0, 1, 2).add_(proximal)
         pieces = zip(self.normals, model.parts(self.soft), model.parts(D, -2), is_plain, strict=True)
         for normal, (_, own), (_, rows), plain in pieces:
-            if equations is None or own.any():
+            if equations is None or maybe(own):
                 _add_curvature(hessian, normal, own, None if plain else rows)
         self.factor, failed = torch.linalg.cholesky_ex(hessian.mT)
-        if failed.any():  # the Jacobian was no good, so all that is left is a scaled gradient step
+        if maybe(failed):  # the Jacobian was no good, so all that is left is a scaled gradient step
             diagonals = (hessian.diagonal(0, 1, 2).abs().nan_to_num(0.0) + proximal) * hessian.shape[1]
             self.factor = self.factor.where(failed[:, None, None] == 0, diagonals.sqrt().diag_embed())
 

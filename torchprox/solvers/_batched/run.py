@@ -13,6 +13,8 @@ from torch import Tensor
 from torchprox._core.iterate import ConvergenceWarning, check_deadline
 from torchprox._core.points import TINY_DOUBLE, row_norms
 from torchprox._core.samples import INFEASIBLE, OPEN, SOLVED, UNBOUNDED
+from torchprox._core.waits import partition
+from torchprox._kernels import on_host
 from torchprox.linalg._implicit import UNRELIABLE, implicit
 from torchprox.linalg._live import times
 from torchprox.solvers._batched.model import Model, Point, positive
@@ -21,6 +23,7 @@ from torchprox.solvers._batched.splitting import Splitting
 
 ROUNDS = (3e-3, 60), (1e-5, 150), (1e-7, 300)  # the residual that splitting steps aim at, and how many they may be
 FIRST_LOOK, LONGEST_LOOK = 5, 30  # steps between two looks at the residuals and the penalties
+UNWATCHED = 60  # steps before the first look at the residuals off the host, where a look waits and a step is cheap
 LAGGING = 0.1  # the share of the samples that Newton's method does not wait for
 TRIES, CHORDS = 3, 3  # Jacobians for one attempt, and the further steps that are taken with each
 MARGIN = 0.1  # of the tolerance, which is asked for while one more Jacobian can still be had
@@ -55,10 +58,16 @@ class Judge(Protocol):
 
 
 class Run:
-    """`states`, `point` and `errors` have a row for each sample. A projection is `rough` if it has few digits."""
+    """`states`, `point` and `errors` have a row for each sample. `open` has the indices of the open ones.
 
-    def __init__(self, model: Model, states: Tensor, judge: Judge, tol: float, rough: bool) -> None:
+    A projection is `rough` if it has few digits.
+    """
+
+    def __init__(
+        self, model: Model, states: Tensor, open_samples: Tensor, judge: Judge, tol: float, rough: bool
+    ) -> None:
         self.given, self.model, self.states, self.judge, self.tol = model, model.detached(), states, judge, tol
+        self.open, self.may_have_failures = open_samples, len(open_samples) < len(states)
         self.rough, self.stiff = rough, ROUGH_STIFF if rough else STIFF
         rows, self.columns = judge.scales
         self.equations = Equations.of(self.model, judge.scales)
@@ -74,14 +83,19 @@ class Run:
         self.splitting.resume(penalty)
         self.point = self.model.point(x, times(self.model.D, x) + y / penalty, penalty)
 
-    def _open(self) -> Tensor:
-        return (self.states == OPEN).nonzero()[:, 0]
+    def find_open(self) -> None:
+        """After a change of the states. It waits for a device, which Newton's method avoids by keeping count."""
+        self.open = (self.states == OPEN).nonzero()[:, 0]
+
+    def unsolved(self) -> Tensor:
+        """The indices of the samples without a solution."""
+        return (self.states != SOLVED).nonzero()[:, 0] if self.may_have_failures else self.open
 
     def _store(self, at: Tensor, point: Point) -> None:
         self.point = Point(*(whole.index_copy(0, at, part) for whole, part in zip(self.point, point, strict=True)))
 
     def _chunks(self, at: Tensor) -> tuple[Tensor, ...]:
-        entries = CHUNK_ENTRIES[at.device.type != "cpu"]
+        entries = CHUNK_ENTRIES[not on_host(at)]
         unknowns = len(self.columns) if self.equations is None else self.equations.null.shape[1]
         each = max(max(block.width, unknowns) * max(block.size, unknowns) for block in self.model.blocks)
         return at.split(max(entries // each, 1)) if len(at) else ()
@@ -102,14 +116,15 @@ class Run:
 
     def _split(self, goal: float, budget: int) -> None:
         """Splitting steps on the open samples, until most of them have a residual under the goal."""
-        at, taken = self._open(), 0
+        at, taken = self.open, 0
         model, point = self.model[at], self.point.rows(at)
         while taken < budget:
             count = min(max(taken // 2, FIRST_LOOK), LONGEST_LOOK)
             before, point, taken = point, self.splitting.advance(model, point, count), taken + count
-            residuals = self._residuals(model, point, self.splitting.penalty)
-            if (residuals > goal).sum() <= LAGGING * len(at):
-                break
+            if on_host(at) or UNWATCHED <= taken < budget:
+                residuals = self._residuals(model, point, self.splitting.penalty)
+                if (residuals > goal).sum() <= LAGGING * len(at):
+                    break
             self.splitting.balance(model, before, point)
         self._store(at, point)
         self.penalties[at] = self.splitting.penalty
@@ -120,16 +135,17 @@ class Run:
         return Linearized(model, point.z + point.y / stiff, stiff, proximal, self.equations)
 
     def settle(self, model: Model, point: Point, tol: float) -> Tensor:
-        """Keep the points that pass the last check, and return a mask of the others."""
+        """Keep the points that pass the last check, and return the places of the others in the model."""
         returned, errors = self.judge.errors(model, point)
-        passed = errors.amax(1) <= tol
+        passed, left = partition(errors.amax(1) <= tol)
         done = model.at[passed]
         self._store(done, returned.rows(passed))
-        self.states[done], self.errors[done] = SOLVED, errors[passed]
-        return ~passed
+        self.states.index_fill_(0, done, SOLVED)
+        self.errors[done] = errors[passed]
+        return left
 
-    def _newton(self, at: Tensor, tries: int = TRIES) -> None:
-        """Newton's method with full steps. A sample on which it fails keeps the point that it had."""
+    def _newton(self, at: Tensor, tries: int = TRIES) -> Tensor:
+        """Newton's method with full steps. Returns the samples on which it fails, which keep their points."""
         model, point = self.model[at], self.point.rows(at)
         for number in range(tries):
             check_deadline()
@@ -138,15 +154,13 @@ class Run:
             for _ in range(CHORDS):
                 last = linearized.step(last, soft)
             left = self.settle(model, last, self.tol if number == tries - 1 else MARGIN * self.tol)
-            if not left.any():
-                return
+            if not len(left) or number == tries - 1:
+                break
             # After a change of face the old Jacobian leads astray.
             model, first, last = model[left], first.rows(left), last.rows(left)
             before, after = (self._residuals(model, point, soft[left]) for point in (first, last))
-            point, left = last.where(after < before, first), before[:, 0].isfinite()
-            if not left.any():
-                return
-            model, point = model[left], point.rows(left)
+            point = last.where(after < before, first).where(before < torch.inf, point.rows(left))
+        return model.at[left]
 
     def _own_penalties(self, at: Tensor) -> None:
         """Give each of these samples the level that its own z and y suggest, since it no longer shares a factor."""
@@ -190,36 +204,38 @@ class Run:
         for whole, part in zip(centres, point, strict=True):
             whole[at] = part
         sigmas[at], inner[at] = (GROWTH * sigma[ended]).clamp(max=self.stiff), 0
-        left = self.settle(model, point, self.tol)
-        near = at[left & (self._residuals(model, point, self.penalties[at])[:, 0] <= NEAR) & ~endless[at]]
+        self.settle(model, point, self.tol)
+        near = at[
+            (self.states[at] == OPEN) & (self._residuals(model, point, self.penalties[at])[:, 0] <= NEAR) & ~endless[at]
+        ]
         if len(near):
             self._newton(near, 1)
 
     def _multipliers(self) -> Iterator[None]:
         """The proximal method of multipliers. It yields after each step."""
-        self.method = "multipliers"
-        self._own_penalties(self._open())
+        self.method, self.may_have_failures = "multipliers", True
+        self._own_penalties(self.open)
         centres, sigmas = Point(*(part.clone() for part in self.point)), torch.ones_like(self.errors[:, :1])
         inner = torch.zeros_like(self.states)
         endless, searched, feasible = (torch.zeros_like(self.states, dtype=torch.bool) for _ in range(3))
         for number in range(MOST_STEPS):
-            for at in self._chunks(self._open()):
+            for at in self._chunks(self.open):
                 self._multiplier_step(at, centres, sigmas, inner, endless)
             doubtful = (self.states == OPEN) & ~searched & (endless | (number >= DOUBT))
             for at in self._chunks(doubtful.nonzero()[:, 0]):
                 feasible[self._search_for_a_point(at)] = True
             searched |= doubtful
             self.states.masked_fill_(endless & feasible & (self.states == OPEN), UNBOUNDED)
+            self.find_open()
             yield
-            if not len(self._open()):
+            if not len(self.open):
                 return
 
     def _phases(self) -> Iterator[None]:
         for goal, budget in ROUNDS:
             self._split(goal, budget)
             self.method = "newton"
-            for at in self._chunks(self._open()):
-                self._newton(at)
+            self.open = torch.cat([self._newton(at) for at in self._chunks(self.open)])
             yield
         yield from self._multipliers()
 
@@ -227,16 +243,16 @@ class Run:
         """Work on the open samples until there are none. It yields at the start, and after each piece of work."""
         yield
         phases = self._phases()
-        while len(self._open()):
+        while len(self.open):
             with torch.no_grad():
                 if next(phases, True):
                     return
             yield
 
-    def _solve(self, rows: Tensor, transposed: bool, name: str) -> Tensor:
+    def _solve(self, rows: Tensor, transposed: bool, solved: Tensor, name: str) -> Tensor:
         """The product with the inverse Jacobian of the optimality conditions, or its transpose, at the solutions."""
         found, size, worst = torch.zeros_like(rows), len(self.columns), 0.0
-        for at in self._chunks((self.states == SOLVED).nonzero()[:, 0]):
+        for at in self._chunks(solved):
             linearized = self._linearized(self.model[at], self.point.rows(at))
             weights = self._diagonal(linearized.model, self.penalties[at]).rsqrt()
             right = rows[at, :size], rows[at, size:]
@@ -253,7 +269,7 @@ class Run:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return found
 
-    def with_gradients(self, name: str) -> Tensor:
+    def with_gradients(self, name: str, all_solved: bool) -> Tensor:
         """x, with gradients from the optimality conditions. An unsolved sample passes on none."""
         model, solved, size = self.given, self.states[:, None] == SOLVED, len(self.columns)
         point, stiff = Point(*(part.where(solved, 0.0) for part in self.point)), self.stiff * self.penalties
@@ -266,7 +282,7 @@ class Run:
 
         def solve(rows: Tensor, transposed: bool) -> Tensor:
             with torch.no_grad():
-                return self._solve(rows, transposed, name)
+                return self._solve(rows, transposed, model.at if all_solved else model.at[solved[:, 0]], name)
 
         both = implicit(conditions, torch.cat([point.x, point.y], 1), name, solve=solve)
         return both[:, :size].where(solved, self.point.x)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
 from torchprox._core.points import TINY_DOUBLE
+from torchprox._kernels import on_host
 from torchprox.linalg._live import Memo, times
 from torchprox.solvers._batched.model import Model, Point, positive
 from torchprox.solvers._methods.splitting import reflect
@@ -31,7 +32,8 @@ def _inverse(Q: Tensor, D: Tensor, penalty: Tensor) -> Tensor:
         diagonal.copy_(positive(diagonal * (1 + SHIFT)))
         return torch.linalg.inv_ex(matrix)[0]
 
-    return _INVERSES.get(compute, Q, D, penalty) if Q.ndim == D.ndim == 2 else compute()
+    # A device would have to be waited for to find a match.
+    return _INVERSES.get(compute, Q, D, penalty) if Q.ndim == D.ndim == 2 and on_host(Q) else compute()
 
 
 def _power_of_two(values: Tensor) -> Tensor:
@@ -75,6 +77,8 @@ class Splitting:
         whole, offset = None if is_tall else model.D @ lift, times(model.D, free)
 
         def nearest_image(u: Tensor, _: float) -> Tensor:
+            if whole is not None and whole.ndim == 2:
+                return torch.addmm(offset, u, whole.mT)
             image = times(model.D, times(lift, u)) if whole is None else times(whole, u)
             return image.add_(offset)
 
@@ -94,13 +98,13 @@ class Splitting:
         total = (primal + dual).sum(1, keepdim=True) + TINY_DOUBLE  # each sample gets one vote
         primal, dual = ((moves / total).nan_to_num(0.0).sum(0) for moves in (primal, dual))
         factor = (dual.sum() / primal.sum()).sqrt().nan_to_num(1.0).clamp(1 / BOLDEST, BOLDEST)
-        if not dual.any():  # no constraint is felt, and then the penalties only hold x back
-            factor = factor.new_full((), 1 / SPREAD)
+        factor = factor.masked_fill(~dual.any(), 1 / SPREAD)  # where no constraint is felt, penalties only hold x back
         ratios = [
             (own.sum() / theirs.sum()).sqrt().nan_to_num(1.0).expand(block.size)
             for (block, own), (_, theirs) in zip(model.parts(dual), model.parts(primal), strict=True)
         ]
         shares = (self.shares * (torch.cat(ratios) / factor).sqrt()).clamp(1 / SPREAD, SPREAD)
         change = factor * shares / self.shares
-        if change.maximum(1 / change).max() > WORTHWHILE:
-            self.level, self.shares = _power_of_two(self.level * factor), _power_of_two(shares)
+        pays = change.maximum(1 / change).max() > WORTHWHILE
+        self.level = _power_of_two(self.level * factor).where(pays, self.level)
+        self.shares = _power_of_two(shares).where(pays, self.shares)
