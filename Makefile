@@ -42,8 +42,9 @@ $(VENV)-floors/.stamp: pyproject.toml
 		$$(sed -n 's/^dependencies = //p' pyproject.toml | tr -d '[]",' | sed 's/>=/==/g')
 	touch $@
 
-gpu: $(VENV)/.gpu
-	$(BIN)/python -m benchmarks._gpu $(OPTIONS)
+# This one installs nothing, since a GPU machine has its own torch and may have no network.
+gpu:
+	$(PYTHON) -m benchmarks.gpu --budget 540 --out out/gpu $(OPTIONS)
 
 bench-env: $(VENV)/.bench
 

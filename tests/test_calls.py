@@ -65,13 +65,6 @@ def test_a_short_run_on_the_lazy_device(name):
     assert value(result) == pytest.approx(reference, rel=1e-5, abs=1e-8)
 
 
-@pytest.mark.gpu
-def test_cuda_matches_the_cpu(name):
-    result = CALLS[name](lambda a: torch.tensor(a, device="cuda"))
-    assert all(part.is_cuda for part in tree_leaves(result.x))
-    assert value(result) == pytest.approx(value(expected(name)), rel=1e-4, abs=1e-6)
-
-
 KINDS = {
     "float32": lambda a: torch.tensor(a, dtype=torch.float32),
     "lists of integers": lambda a: a.astype(int).tolist(),

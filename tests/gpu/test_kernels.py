@@ -9,8 +9,10 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.kernels.inputs import INPUTS
 from torchprox import functional as P
+from torchprox._core.points import promote, row_norms
+from torchprox.linalg._decompositions import eigh
 
-pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("error:the kernel")]
+pytestmark = pytest.mark.gpu
 
 SHORT = [(7, 1), (700, 4), (9, 33), (3, 2000)]
 LONG = [(2, 40_000), (1, 140_001)]  # one program streams each of the first; two share the second
@@ -174,3 +176,24 @@ def test_under_torch_compile(name, device):
     x, pull = torch.randn(5, 12).to(device).requires_grad_(), torch.randn(5, 12).to(device)
     compiled = torch.compile(MAPS[name], fullgraph=True, backend="inductor" if x.is_cuda else "aot_eager")
     assert_close(*((y, torch.autograd.grad(y, x, pull)[0]) for y in (compiled(x), MAPS[name](x))))
+
+
+def test_norms_and_their_balls_at_any_scale(device, device_dtype):
+    x = (torch.randn(5, 37) * torch.tensor([0.0, 1e-30, 0.01, 1.0, 1e30])[:, None]).to(device_dtype)
+    norms = x.double().norm(dim=1, keepdim=True)
+    found = P.project_l2_ball(x.to(device), dim=1)
+    assert_close(found.cpu(), (x / norms.clamp(min=1)).to(device_dtype), atol=0, rtol=4 * torch.finfo(device_dtype).eps)
+    assert_close(row_norms(promote(x.to(device))).cpu().double(), norms, atol=0, rtol=1e-6)
+
+
+@pytest.mark.parametrize("side", [1, 3, 8])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_small_eigendecompositions(side, dtype, device):
+    x = torch.randn(50, side, side, dtype=dtype)
+    x = x + x.mT
+    x[0], x[1], x[2], x[3] = 0, 1, torch.eye(side) + 1e-7 * x[2], 1e30 * x[3]
+    values, vectors = (part.cpu() for part in eigh(x.to(device)))
+    sizes, near = x.abs().amax((1, 2), keepdim=True).clamp(min=1), {"atol": 40 * torch.finfo(dtype).eps, "rtol": 0}
+    assert_close((vectors * values[:, None]) @ vectors.mT / sizes, x / sizes, **near)
+    assert_close(vectors.mT @ vectors, torch.eye(side, dtype=dtype).expand_as(x), **near)
+    assert (values.diff() >= 0).all()

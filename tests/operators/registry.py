@@ -4,17 +4,21 @@ A convex operator has its definition in CVXPY. A nonconvex one has its least pro
 acts on one point of its `shape`, and on a batch of them in leading dims unless `batched` is False.
 """
 
+import contextlib
+import copy
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 import torch
 from scipy import optimize, sparse
 
 from torchprox import calculus as C
 from torchprox import linalg, losses, penalties, sets
+
+with contextlib.suppress(ImportError):  # only the references need it, and the device tests use none
+    import cvxpy as cp
 
 _source = np.random.default_rng(0)
 A, TALL, a, b = (_source.normal(size=shape) for shape in ((3, 6), (9, 6), 6, 3))
@@ -37,6 +41,14 @@ class Case:
     complex: bool = False
     by_rows: bool = False  # each row is a point of its own, though the set is one of matrices
     searches: bool = False  # the result is only near the best, has no gradient and cannot be mapped over
+
+
+def relaxed(op, dtype):
+    """The operator at its default tolerance, where the registry's is one that only float64 can meet."""
+    if getattr(op, "_tol", None):
+        op = copy.copy(op)
+        op._tol = None
+    return op
 
 
 def lines(u, across):
@@ -321,7 +333,7 @@ PENALTIES = {
         penalties.TotalVariation2d(0.3, False), lambda u: 0.3 * variation(u, 1), WIDE, closed=False, complex=True
     ),
     "Nuclear": Case(penalties.Nuclear(1.2), lambda u: 1.2 * cp.normNuc(u), WIDE, complex=True),
-    "Spectral": Case(penalties.Spectral(penalties.Linf()), cp.sigma_max, WIDE, complex=True),
+    "Spectral": Case(penalties.Spectral(penalties.Linf()), lambda u: cp.sigma_max(u), WIDE, complex=True),
     "LowRankNorm": Case(penalties.LowRankNorm(2, matrix=False, **V), latent_groups, closed=False, complex=True),
     "LowRankNorm-squared": Case(
         penalties.LowRankNorm(2, squared=True), lambda u: halved(support_norm_squared(u, 2)), WIDE, complex=True
@@ -363,7 +375,7 @@ LOSSES = {
         losses.Logistic(LABELS, **V), lambda u: cp.sum(cp.logistic(-cp.multiply(LABELS, u))), closed=False, sized=True
     ),
     "Hinge": Case(losses.Hinge(LABELS > 0, **V), lambda u: cp.sum(cp.pos(1 - cp.multiply(LABELS, u))), sized=True),
-    "Smooth": Case(losses.Smooth(lambda u: u.logsumexp(0), **V), cp.log_sum_exp, closed=False, sized=True),
+    "Smooth": Case(losses.Smooth(lambda u: u.logsumexp(0), **V), lambda u: cp.log_sum_exp(u), closed=False, sized=True),
 }
 CALCULUS = {
     "Sum": Case(L1 + sets.Box(-0.3, 1), lambda u: (cp.norm1(u) / 2, [u >= -0.3, u <= 1])),
@@ -381,7 +393,7 @@ CALCULUS = {
     "Regularized": Case(C.Regularized(L1, 2.0, 0.3), lambda u: cp.norm1(u) / 2 + cp.sum_squares(u - 0.3), complex=True),
     "MoreauEnvelope": Case(C.MoreauEnvelope(2 * L1, 0.5), envelope, complex=True),
     "SquaredDistance": Case(C.SquaredDistance(sets.L2Ball(0.5, **V), 2.0), distance, complex=True),
-    "Conjugate": Case(C.Conjugate(sets.Simplex(**V)), cp.max),
+    "Conjugate": Case(C.Conjugate(sets.Simplex(**V)), lambda u: cp.max(u)),
     "Conjugate-norm": Case(C.Conjugate(L1), lambda u: [cp.abs(u) <= 0.5], complex=True),
     "Blockwise": Case(
         C.Blockwise([L1, None, sets.Simplex(**V)], [2, 1, 3]),

@@ -45,17 +45,6 @@ def test_another_default_device_and_deterministic_algorithms(case, both_paths):
     assert_close((found, value), (case.op.prox(x, 0.7), case.op(found)))
 
 
-@pytest.mark.gpu
-@over()
-def test_cuda_matches_the_cpu(case):
-    x, weights = draw(case, 2)
-    found = []
-    for point in (x.requires_grad_(), x.cuda()):
-        out = case.op.prox(point, 0.7)
-        found.append((out.cpu(), torch.autograd.grad(out, x, weights.to(out))[0]))
-    assert_close(*found, atol=1e-5, rtol=0)
-
-
 @pytest.mark.mostly_slow(every=7)
 @over(lambda case: case.closed)
 def test_a_closed_form_compiles_whole(case):

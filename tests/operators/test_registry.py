@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchprox as tp
-from tests.operators.registry import CASES, gap
+from tests.operators.registry import CASES, gap, relaxed
 
 BASES = {"Set", "SupportSet"}
 
@@ -106,14 +106,6 @@ def test_four_float_types_at_any_scale(case, scale):
         if isinstance(op, tp.sets.Set):
             assert op.contains(found)
             assert_close(op.project(found).double(), found.double(), rtol=0, atol=eps * float(exact.norm()) + 1e-7)
-
-
-def relaxed(op, dtype):
-    """The operator at its default tolerance, where the registry's is one that only float64 can meet."""
-    if getattr(op, "_tol", None):
-        op = copy.copy(op)
-        op._tol = None
-    return op
 
 
 @over()

@@ -98,10 +98,14 @@ class Entries:
 
 
 def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
-    """A SciPy matrix as a torch CSR tensor, or as `Entries` where torch has none: on other devices, and when fake."""
+    """A SciPy matrix as a torch CSR tensor, or as `Entries` where torch has none: on other devices, and when fake.
+
+    So it is on CUDA under deterministic algorithms, since that switch does not reach cuSPARSE's products.
+    """
     a = a.tocsr()
     a.sum_duplicates()
-    if torch.device(device).type not in ("cpu", "cuda") or not has_values(torch.empty(0, device=device)):
+    with_csr = ("cpu",) if torch.are_deterministic_algorithms_enabled() else ("cpu", "cuda")
+    if torch.device(device).type not in with_csr or not has_values(torch.empty(0, device=device)):
         return Entries(a.tocoo(), device, dtype)  # type: ignore[return-value]
     index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
     indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))

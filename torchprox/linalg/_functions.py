@@ -36,13 +36,13 @@ def probe_like(x: Tensor, seed: int = 0) -> Tensor:
     return torch.randn(x.shape, generator=source, dtype=promote(x).dtype, device="cpu").to(x)
 
 
-def is_linear(function: Map, like: Tensor) -> bool:
+def is_linear(function: Map, like: Tensor, inner: torch.dtype = torch.float32) -> bool:
     """Whether f(2a − 3b) = 2f(a) − 3f(b) at two random points, but for rounding. A constant term fails this."""
     first, second = probe_like(like), probe_like(like, 1)
     with torch.no_grad():
         outputs = [function(point) for point in (first, second, 2 * first - 3 * second)]
     at_first, at_second, at_mix = map(promote, outputs)
-    coarsest = max(torch.finfo(t.dtype).eps for t in (like, outputs[0], like.new_zeros((), dtype=torch.float32)))
+    coarsest = max(torch.finfo(dtype).eps for dtype in (like.dtype, outputs[0].dtype, inner, torch.float32))
     # The square root leaves room for a map that multiplies in TF32 or in a lower dtype than its input's.
     return norm(at_mix - 2 * at_first + 3 * at_second) <= 10 * math.sqrt(coarsest) * norm(at_first)
 
@@ -51,9 +51,12 @@ class LinearFunction:
     """A linear function of tensors that have the shape, dtype and device of `like`, with its adjoint.
 
     Input and output may be complex. The adjoint is that of the real inner product, so a real input has a real one.
+    `inner` is a dtype that the function rounds to on its way.
     """
 
-    def __init__(self, function: Any, like: Tensor, name: str, adjoint: Map | None = None) -> None:
+    def __init__(
+        self, function: Any, like: Tensor, name: str, adjoint: Map | None = None, inner: torch.dtype = torch.float32
+    ) -> None:
         self.forward: Map = noiseless(function)
         if not callable(self.forward):
             raise TypeError(f"{name} must be a linear function or module, got {type(function).__name__}")
@@ -63,7 +66,7 @@ class LinearFunction:
             raise TypeError(f"{name} must return one tensor that is made from x by torch operations")
         self.domain, self.range = self._input.detach(), self._output.detach()
         self.adjoint: Map = adjoint or self._by_autograd
-        if adjoint is None and not is_linear(self.forward, self.domain):
+        if adjoint is None and not is_linear(self.forward, self.domain, inner):
             raise ValueError(f"{name} must be linear in x and draw no noise; move a constant term into the data")
 
     def _by_autograd(self, y: Tensor) -> Tensor:

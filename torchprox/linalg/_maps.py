@@ -179,16 +179,17 @@ class _Sparse:
 
     def __init__(self, host: Any, device: torch.device, dtype: torch.dtype) -> None:
         self.host, self.device, self.dtype = host, device, dtype
-        self.forms: dict[bool, Tensor] = {}
+        self.forms: dict[tuple[bool, bool], Tensor] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "forms": {}}
 
     def form(self, transposed: bool) -> Tensor:
-        if transposed not in self.forms:
+        key = transposed, torch.are_deterministic_algorithms_enabled()
+        if key not in self.forms:
             with torch._C._DisableFuncTorch():
-                self.forms[transposed] = from_scipy(self.host.T if transposed else self.host, self.device, self.dtype)
-        return self.forms[transposed]
+                self.forms[key] = from_scipy(self.host.T if transposed else self.host, self.device, self.dtype)
+        return self.forms[key]
 
     def product(self, transposed: bool, x: Tensor) -> Tensor:
         if x.requires_grad or transformed():

@@ -195,7 +195,9 @@ def generative_inverse(
             return loop.run(InverseResult, model.near_range(blocks, modules, exact and layers == "auto"), finish)
 
         loop.tol = PICTURE_TOL if tol is None else loop.tol
-        A = LinearFunction(lambda x: promote(model.measure(x.to(images), every)), promote(images), "operator")
+        A = LinearFunction(
+            lambda x: promote(model.measure(x.to(images), every)), promote(images), "operator", inner=images.dtype
+        )
         trust = Trust(Measurements.of(y, A, limits or check_bounds(generate.pixel_range(z)), levels), loop, source)
         on_reals = by_rows(trust.data.A, A.domain + images, trust.data.A(A.domain + images))
         entries = trust.data.measured.flatten(1).sum(1).to(informative)

@@ -127,7 +127,7 @@ class ComposedSum:
         def on_vector(vector: Tensor) -> Tensor:
             return released(as_real(function(self.variables.unpack(vector))).reshape(-1).to(vector.dtype), vector)
 
-        linear = LinearFunction(on_vector, start, f"K of {name}")
+        linear = LinearFunction(on_vector, start, f"K of {name}", inner=self.variables.dtype)
         size = linear.as_matrix().norm() or 1.0
         inner = ComposedSum(Variables(promote(image)))
         inner.add(h, name)

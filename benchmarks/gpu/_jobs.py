@@ -1,0 +1,158 @@
+"""Timings of whole jobs: training, compression, batches of programs, a large SDP and a restoration."""
+
+import copy
+from functools import partial
+
+import numpy as np
+import torch
+from scipy import sparse
+
+import torchprox as tp
+from benchmarks import convex_layers, qp_layers
+from benchmarks.gpu._clock import once, race
+from benchmarks.gpu._maps import without_kernels
+
+SMALL = {"hidden_size": 32, "intermediate_size": 64, "num_attention_heads": 2, "num_key_value_heads": 2}
+SMALL |= {"vocab_size": 64, "num_hidden_layers": 1}
+# The sizes of Llama 3.2 1B, and of one block of Llama 2 7B.
+BILLION = {"hidden_size": 2048, "intermediate_size": 8192, "num_attention_heads": 32, "num_key_value_heads": 8}
+BILLION |= {"vocab_size": 128_256, "num_hidden_layers": 16, "tie_word_embeddings": True}
+WIDE_BLOCK = {"hidden_size": 4096, "intermediate_size": 11_008, "num_attention_heads": 32, "num_key_value_heads": 32}
+WIDE_BLOCK |= {"vocab_size": 32_000, "num_hidden_layers": 1}
+RUN = 24  # steps, over which the cost of a step changes with the schedule
+PATIENCE = 25  # seconds for a solver
+
+
+def llama(sizes, settings):
+    from transformers import LlamaConfig, LlamaForCausalLM
+
+    with torch.device(settings.device):
+        return LlamaForCausalLM(LlamaConfig(**settings.pick(sizes, SMALL), use_cache=False))
+
+
+def training(settings, space, name):
+    """The mean step of a whole run, in mixed precision, with 16,384 tokens in four pieces."""
+    model = llama(BILLION, settings)
+    pieces = torch.randint(model.config.vocab_size, settings.pick((4, 2, 2048), (1, 2, 8)), device=settings.device)
+
+    def optimizer_for(steps):
+        adam = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+        return tp.optim.ProximalDistance(adam, [(model.model.layers, space)], steps, method="latent")
+
+    def train(optimizer, steps):
+        for _ in range(steps):
+            optimizer.zero_grad()
+            for tokens in pieces:
+                with torch.autocast(tokens.device.type, torch.bfloat16):
+                    loss = model(tokens, labels=tokens).loss
+                loss.backward()
+            optimizer.step()
+
+    adam = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+    train(adam, 1)
+    dense = once(partial(train, adam, 4), settings.device)[0] / 4
+    del adam
+    start, rehearsal = copy.deepcopy(model.state_dict()), optimizer_for(RUN)
+    for _ in range(RUN):  # on the last gradients, to compile the passes
+        rehearsal.step()
+    del rehearsal
+    model.load_state_dict(start)
+    del start
+    seconds = once(partial(train, optimizer_for(RUN), RUN), settings.device)[0] / RUN
+    size = sum(p.numel() for p in model.parameters())
+    found = {"name": f"A step of {pieces.numel():,} tokens on {size / 1e9:.2f}B weights, {name}", "seconds": seconds}
+    yield found | {"peer": "no constraint", "peer_seconds": dense, "note": f"{seconds / dense - 1:.1%} added"}
+
+
+def training_sparse(settings):
+    return training(settings, tp.sets.Sparse(density=0.1), "10% kept")
+
+
+def training_two_of_four(settings):
+    return training(settings, tp.sets.NM(), "2:4")
+
+
+@torch.no_grad()
+def one_shot(settings):
+    dense = llama(WIDE_BLOCK, settings).model.bfloat16().eval()
+    shape = settings.pick((17, 1, 2048), (3, 2, 16))
+    *batches, held_out = torch.randint(dense.config.vocab_size, shape, device=settings.device)
+    space = tp.sets.Quantized(4, settings.pick(128, 16))
+    fitted, rounded, wanted = copy.deepcopy(dense), copy.deepcopy(dense), dense(held_out)[0].float()
+
+    def to_nearest():
+        for layer in tp.nn.layers(rounded.layers):
+            layer.weight.copy_(space.project(layer.weight))
+
+    ours = once(
+        lambda: tp.compress.one_shot(fitted, batches, [(fitted.layers, space)], progress=False), settings.device
+    )
+    theirs = once(to_nearest, settings.device)
+    errors = [float((model(held_out)[0] - wanted).norm() / wanted.norm()) for model in (fitted, rounded)]
+    found = {"name": f"`one_shot` to 4 bits, one block of width {dense.config.hidden_size}", "seconds": ours[0]}
+    yield found | {
+        "peer": "rounding",
+        "peer_seconds": theirs[0],
+        "note": "output errors {:.3f} and {:.3f}".format(*errors),
+    }
+
+
+def programs(settings):
+    """Batches as in the tables of layers. They are small, so their time is that of launches and waits."""
+    batch = settings.pick(256, 2)
+    with torch.device(settings.device):
+        data = qp_layers.instance(*settings.pick((100, 50, 50), (4, 1, 4)), False, batch)
+        layer = convex_layers.portfolios(batch, settings.pick(50, 4))
+        costs, lower = layer.costs(), qp_layers.lower_of(data[2], settings.pick(50, 1))
+        identity = torch.eye(data[0].shape[1], dtype=torch.float64)
+    for name, ours in {
+        "QPs": lambda: tp.problems.quadratic_program(identity, -data[0], *data[1:], lower),
+        "portfolios": lambda: tp.problems.convex_program(layer.Q, costs, layer.constraints),
+    }.items():
+        yield race(f"{batch} {name}", ours, "our plain path", without_kernels(ours), settings)
+
+
+def large_sdp(settings):
+    """The max-cut relaxation of a random graph. Its factor alone has over 256 MB."""
+    nodes, rank = settings.pick((1_100_000, 32), (60, 8))
+    ends = torch.randint(nodes, (2, 3 * nodes)).numpy()
+    edges = sparse.triu(sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(nodes, nodes)), 1)
+    graph = (edges + edges.T).tocoo()
+    W = torch.sparse_coo_tensor(np.stack([graph.row, graph.col]), graph.data, graph.shape, check_invariants=True)
+    W = W.coalesce().to(settings.device)
+
+    def by_gradient_steps():
+        rows, v = W.to_sparse_csr(), torch.randn(nodes, rank, dtype=W.dtype, device=W.device)
+        for _ in range(settings.pick(1000, 50)):
+            v = torch.nn.functional.normalize(v - 0.2 * (rows @ v), dim=1)
+        return float(graph.sum() - (v * (rows @ v)).sum()) / 4
+
+    ours, result = once(lambda: tp.problems.maxcut(W, 0, rank=rank, tol=1e-3, time_limit=PATIENCE), settings.device)
+    theirs, value = once(by_gradient_steps, settings.device)
+    note = f"{result.status} at {result.relaxation:.6g} with the bound {result.bound or np.inf:.6g}, beside {value:.6g} with none"
+    found = {"name": f"The max-cut SDP of {nodes:,} nodes", "seconds": ours, "note": note}
+    yield found | {"peer": "projected gradient", "peer_seconds": theirs}
+
+
+def restoration(settings):
+    """Blurred and noisy pictures of flat patches, with total variation."""
+    count, side = settings.pick((6, 2048), (1, 16))
+    clean = torch.nn.functional.interpolate(torch.rand(count, 3, side // 8, side // 8, device=settings.device), side)
+    blur = tp.nn.Blur(1.5).to(settings.device)
+    y = blur(clean) + 0.02 * torch.randn_like(clean)
+
+    def by_adam():
+        x = y.clone().requires_grad_()
+        adam = torch.optim.Adam([x], 0.01)
+        for _ in range(settings.pick(200, 10)):
+            adam.zero_grad()
+            variation = x.diff(dim=2).abs().sum() + x.diff(dim=3).abs().sum()
+            ((blur(x) - y).square().sum() / 2 + 0.003 * variation).backward()
+            adam.step()
+        return x.detach().clamp(0, 1)
+
+    ours, result = once(lambda: tp.problems.restore(y, blur, noise=0.02, time_limit=PATIENCE), settings.device)
+    theirs, image = once(by_adam, settings.device)
+    psnr = [-10 * float((x - clean).square().mean().log10()) for x in (result.x, image, y)]
+    found = {"name": f"`restore`, {count} pictures of {side}²", "seconds": ours, "peer": "Adam", "peer_seconds": theirs}
+    yield found | {"note": "{}; {:.1f} and {:.1f} dB, from {:.1f}".format(result.status, *psnr)}
