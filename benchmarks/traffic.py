@@ -4,18 +4,16 @@ What `ProximalDistance` adds to its inner optimizer's step, on the code that a G
 steps. An operation of torch counts as one launch that reads its inputs and writes its outputs once. A fused pass counts
 as the kernels that torch's compiler writes for an H100. The models have the block matrices of Llama 3.2 1B (112, with
 0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/16 and 1/32, since the counts
-for each weight do not depend on the size. Only histograms keep theirs, which overstates the bytes of a mask. The times
-are estimates, and none was measured: they are the bytes at full size over an H100's published 3.35 TB/s, plus 5 µs for
-each launch. Fused Adam moves 28 bytes a weight in float32.
+for each weight do not depend on the size. Only histograms keep theirs, which overstates the bytes of a mask. Fused
+Adam moves 28 bytes a weight in float32.
 """
 
 import torch
 
 import torchprox as tp
-from benchmarks._harness import duration, head, row
+from benchmarks._harness import head, row
 from benchmarks._traffic import Traffic
 
-BANDWIDTH, LAUNCH = 3.35e12, 5e-6
 # The blocks, their width, that of the keys, that of the MLP, and the factor by which each side is cut.
 MODELS = {"1B": (16, 2048, 512, 8192, 16), "7B": (32, 4096, 4096, 11008, 32)}
 SPARSE = tp.sets.Sparse(density=0.1)
@@ -42,7 +40,7 @@ def counted(shapes, space, method, fused, dtype=torch.float32, steps=100):
 
 
 def run(options):
-    names = "Bytes a weight", "Launches", "For each tensor", "Estimated time"
+    names = "Bytes a weight", "Launches", "For each tensor"
     yield head("Model", "Budget", "Step", *names)
     for model, (blocks, width, keys, wide, cut) in MODELS.items():
         block = [
@@ -55,14 +53,10 @@ def run(options):
             (width, wide),
         ]
         shapes = [(m // cut, n // cut) for m, n in block] * options.pick(blocks, 1)
-        entries = blocks * sum(m * n for m, n in block)
         steps = {"fused": (True, torch.float32), "plain": (False, torch.float32)}
         if model == "1B":
             steps |= {"fused, bfloat16": (True, torch.bfloat16), "plain, bfloat16": (False, torch.bfloat16)}
         for name, case in CASES.items():
             for step, settings in steps.items():
                 moved, launches = counted(shapes, *case, *settings, options.pick(100, 20))
-                estimate = duration(moved * entries / BANDWIDTH + launches * LAUNCH)
-                yield row(
-                    model, name, step, f"{moved:.0f}", f"{launches:.0f}", f"{launches / len(shapes):.1f}", estimate
-                )
+                yield row(model, name, step, f"{moved:.0f}", f"{launches:.0f}", f"{launches / len(shapes):.1f}")

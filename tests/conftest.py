@@ -56,12 +56,13 @@ def data():
 
 
 # A file runs on one worker, so that its kernels are compiled once. These start first, or one of them would end alone.
-LONGEST = "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
+LONGEST = "test_gpu_command.py", "test_fused.py", "test_trainers.py", "test_interpreter.py"
+LONGEST += "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name not in LONGEST)
+    items.sort(key=lambda item: (*LONGEST, item.path.name).index(item.path.name))
     cases = Counter()
     for item in items:
         sampling = item.get_closest_marker("mostly_slow")

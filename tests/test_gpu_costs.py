@@ -4,13 +4,16 @@ import collections
 
 import pytest
 import torch
+from scipy import sparse
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchprox as tp
 from benchmarks._counting import Counts, as_on_a_device
+from tests.calls import under_global_switches
 from torchprox import sets
-from torchprox.linalg import _decompositions
+from torchprox._parameters.team import whole_team
+from torchprox.linalg import _data, _decompositions
 
 
 class Work(TorchDispatchMode):
@@ -137,3 +140,101 @@ def test_a_checkpoint_copies_nothing(space):
     with Counts() as counts:
         optimizer.state_dict()
     assert counts.peak < 100
+
+
+def test_a_mask_as_an_index_counts_as_a_wait():
+    x = torch.randn(5, requires_grad=True)
+    mask = x > 0
+    calls = [
+        lambda: x[mask],
+        lambda: x.clone().index_put_((mask,), torch.tensor(1.0)),
+        lambda: x[mask].sum().backward(),
+    ]
+    for call, waits in zip(calls, (1, 0, 2), strict=True):
+        with Counts() as counts:
+            call()
+        assert counts.reads == waits
+
+
+@pytest.mark.parametrize("decompose", [_decompositions.eigh, _decompositions.eigenvalues])
+def test_a_batch_that_is_refused_is_split_and_stays_in_its_dtype(decompose, monkeypatch):
+    x = torch.randn(2, 5, 16, 16)
+    x = x + x.mT
+    expected = decompose(x)
+
+    def refusing(function):
+        def call(x):
+            assert x.dtype == torch.float32
+            if x.shape[:-2].numel() > 3:
+                raise torch.linalg.LinAlgError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
+            return function(x)
+
+        return call
+
+    for name in ("eigh", "eigvalsh"):
+        monkeypatch.setattr(torch.linalg, name, refusing(getattr(torch.linalg, name)))
+    assert_close(decompose(x), expected)
+
+
+@pytest.mark.parametrize("shape", [(96, 64), (2, 64, 96)])
+def test_a_rank_takes_no_full_svd_on_a_device(shape, monkeypatch):
+    x, sides, svd = torch.randn(shape), [], torch.linalg.svd
+    left, values, right = svd(x.double(), full_matrices=False)
+    monkeypatch.setattr(torch.linalg, "svd", lambda a, **options: sides.append(min(a.shape[-2:])) or svd(a, **options))
+    with as_on_a_device():
+        assert_close(
+            tp.functional.project_rank(x, 4), (left[..., :4] * values[..., None, :4] @ right[..., :4, :]).float()
+        )
+    assert sides == [4]
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (9, 4), (4, 9)])
+def test_many_small_polar_factors_need_few_svds(shape):
+    x = torch.randn(300, *shape) * torch.logspace(-20, 20, 300)[:, None, None]
+    x[0], x[1, 0], x[1, :, 0], x[2, 0, 0] = 0.0, 0.0, 0.0, torch.nan  # these are left to the SVD
+    left, _, right = torch.linalg.svd(x[3:].double(), full_matrices=False)
+    found = tp.functional.project_stiefel(x)
+    assert_close(found[3:], (left @ right).float(), atol=2e-5, rtol=0)
+    assert found[2].isnan().all() and sets.Stiefel().contains(found).sum() == 299
+    with Work() as work:
+        tp.functional.project_stiefel(found[3:] + 0.01 * torch.randn(297, *shape))
+    assert not work.calls["_linalg_svd"]
+
+
+def test_the_plain_simplex_sorts_no_row():
+    x, sorted_sizes = torch.randn(5, 1000), []
+
+    class Sorts(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            sorted_sizes.extend([args[0].shape[-1]] * (function.overloadpacket.__name__ == "sort"))
+            return function(*args, **kwargs or {})
+
+    with tp.use_kernels(False), Sorts():
+        found = tp.functional.project_simplex(x, dim=1)
+    assert_close(found, tp.functional.project_simplex(x, dim=1))
+    assert max(sorted_sizes, default=0) <= 64
+
+
+@pytest.mark.parametrize("fault, words", [(torch.nan, "Q must be finite"), (5.0, "symmetric"), (-9.0, "semidefinite")])
+def test_checks_that_are_read_together_name_their_cause(fault, words):
+    Q = torch.eye(3)
+    Q[0, int(fault > 0)] = fault
+    with as_on_a_device(), pytest.raises(ValueError, match=words):
+        tp.problems.convex_program(Q, torch.ones(3), [sets.Simplex()])
+
+
+def test_a_sparse_product_on_cuda_follows_the_deterministic_switch(monkeypatch):
+    monkeypatch.setattr(_data, "Entries", lambda *_: "by gathering")
+    with under_global_switches(False):
+        assert _data.from_scipy(sparse.eye_array(3), "cuda") == "by gathering"
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it is about a machine without CUDA")
+def test_ranks_that_named_no_backend_talk_on_the_cpu(monkeypatch):
+    torch.distributed.init_process_group(store=torch.distributed.HashStore(), rank=0, world_size=1)
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr(torch.distributed, "get_world_size", lambda group=None: 2)
+            assert whole_team().device == torch.device("cpu")
+    finally:
+        torch.distributed.destroy_process_group()

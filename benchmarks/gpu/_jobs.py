@@ -129,7 +129,8 @@ def large_sdp(settings):
 
     ours, result = once(lambda: tp.problems.maxcut(W, 0, rank=rank, tol=1e-3, time_limit=PATIENCE), settings.device)
     theirs, value = once(by_gradient_steps, settings.device)
-    note = f"{result.status} at {result.relaxation:.6g} with the bound {result.bound or np.inf:.6g}, beside {value:.6g} with none"
+    bound = result.bound or np.inf
+    note = f"{result.status} at {result.relaxation:.6g} with the bound {bound:.6g}, beside {value:.6g} with none"
     found = {"name": f"The max-cut SDP of {nodes:,} nodes", "seconds": ours, "note": note}
     yield found | {"peer": "projected gradient", "peer_seconds": theirs}
 

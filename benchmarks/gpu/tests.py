@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
+import torchprox as tp
 from benchmarks.gpu._workers import answer, record
+from torchprox._kernels import interprets
 
 ROOT = Path(__file__).parents[2]
 DTYPES = torch.float32, torch.bfloat16, torch.float64
@@ -38,7 +40,9 @@ class Plugin:
             if name in self.broken:
                 return record(name, "failed", self.broken[name])
             self.reports.clear()
-            session.config.hook.pytest_runtest_protocol(item=items[name], nextitem=None)
+            is_too_slow = self.settings.quick and interprets and items[name].get_closest_marker("many_launches")
+            with tp.use_kernels(not is_too_slow):
+                session.config.hook.pytest_runtest_protocol(item=items[name], nextitem=None)
             worst = min(self.reports, key=lambda report: ("failed", "skipped", "passed").index(report.outcome))
             return record(name, worst.outcome, worst.longreprtext)
 

@@ -7,7 +7,11 @@ from torch.utils._pytree import tree_leaves
 import torchprox as tp
 from tests.calls import CALLS
 
-pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.many_launches,
+    pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning"),
+]
 
 TOLERANCES = {torch.float64: 1e-4, torch.float32: 2e-3, torch.bfloat16: 0.05}
 

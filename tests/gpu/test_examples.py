@@ -10,7 +10,11 @@ import torch
 import torchprox as tp
 from tests.reference import NAMES, NearlyEqual
 
-pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.many_launches,
+    pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning"),
+]
 
 PLACE = re.compile(r",\s*(device='[\w:]+'|dtype=torch\.\w+)")
 

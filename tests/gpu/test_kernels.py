@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.testing import assert_close
 
 import torchprox as tp
@@ -197,3 +198,11 @@ def test_many_small_eigendecompositions(side, dtype, device):
     assert_close((vectors * values[:, None]) @ vectors.mT / sizes, x / sizes, **near)
     assert_close(vectors.mT @ vectors, torch.eye(side, dtype=dtype).expand_as(x), **near)
     assert (values.diff() >= 0).all()
+
+
+@pytest.mark.parametrize("name", ["capped", "top", "variation", "sorted"])
+def test_forward_mode_loses_no_tangent(name, device):
+    x, tangent = torch.randn(2, 3, 6, dtype=torch.float64).to(device)
+    with forward_ad.dual_level():
+        found = forward_ad.unpack_dual(MAPS[name](forward_ad.make_dual(x, tangent))).tangent
+    assert_close(found, (MAPS[name](x + 1e-7 * tangent) - MAPS[name](x)) / 1e-7, atol=1e-6, rtol=0)

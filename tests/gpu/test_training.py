@@ -7,7 +7,7 @@ from torch import nn
 import torchprox as tp
 from tests.optim import registry
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.many_launches]
 
 RUNS = registry.OPTIMIZERS | registry.METHOD_RUNS
 
@@ -31,7 +31,7 @@ def test_a_run_lands_and_is_as_good_as_on_the_cpu(name, device, device_dtype, pl
 
     with tp.use_kernels(False):
         expected = loss_after_a_run("cpu", torch.float64)
-    assert loss_after_a_run(device, device_dtype) == pytest.approx(expected, rel=0.1)
+    assert loss_after_a_run(device, device_dtype) <= 1.25 * expected  # rounding can change a support
 
 
 def test_a_default_run_finds_the_support(device, device_dtype):

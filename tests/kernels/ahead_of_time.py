@@ -12,36 +12,56 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
-from torchprox._kernels.cuda import chain, grids, knapsack, select, simplex
+from torchprox._kernels.cuda import _tiles, active_set, chain, grids, jacobi, knapsack, norms, select, simplex
 
 
 def rows(count, width, dtype):
     return torch.empty(count, width, dtype=dtype, device="meta")
 
 
-def threshold(count, width, dtype, signed=True):
+def threshold(count, width, dtype):
     x = rows(count, width, dtype)
-    out, inside = simplex.project(x, 1.0, signed)
-    simplex.backward(x, out, inside)
+    simplex.project(x, 1.0, False)
+    simplex.backward(x, *simplex.project(x, rows(count, 1, _tiles.work_dtype(x)), True))
 
 
-def clipped(count, width, dtype, tensors=False):
-    x, value = rows(count, width, dtype), rows(1, width, torch.promote_types(dtype, torch.float32)) if tensors else 1.0
-    knapsack.backward(x, value, knapsack.project(x, value, 1.0, value, value)[1])
+def clipped(count, width, dtype):
+    x = rows(count, width, dtype)
+    for value in (1.0, rows(1, width, _tiles.work_dtype(x))):
+        knapsack.backward(x, value, knapsack.project(x, value, 1.0, value, value)[1])
 
 
-def largest(count, width, dtype, length=None):
-    select.keep_top(rows(count, width, dtype), 2, length or width, True)
+def largest(count, width, dtype):
+    select.keep_top(rows(count, width, dtype), 2, width, True)
+
+
+def patterned(count, width, dtype):
+    select.keep_top(rows(count, width, dtype), 2, 4, False)
+    select.top_mask(rows(count, 4, dtype), 2)
 
 
 def fused(count, width, dtype):
-    chain.fuse(rows(count, width, dtype), -1.0, 1.0)
-    chain.sorted_l1(rows(count, width, dtype), 1.0, rows(1, width, torch.promote_types(dtype, torch.float32)))
+    x = rows(count, width, dtype)
+    chain.fuse(x, -1.0, 1.0)
+    chain.sorted_l1(x, 1.0, rows(1, width, _tiles.work_dtype(x)))
+
+
+def normed(count, width, dtype):
+    norms.of_rows(rows(count, width, dtype))
+    norms.project(rows(count, width, dtype), 1.0)
 
 
 def descended(count, width, dtype):
     panel = rows(count, width, dtype)[None]
     grids.descend(panel, panel, rows(count, count, dtype)[None], panel, panel, 15, False)
+
+
+def decomposed(count, side, dtype):
+    jacobi.eigh(rows(count, side * side, dtype).view(count, side, side))
+
+
+def guessed(height, width, dtype):
+    active_set.multipliers(rows(9, height, dtype), rows(9, height, dtype), rows(height, width, dtype))
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.autograd.forward_ad
 from torch import Tensor
 
 from torchprox._core import checks
@@ -63,8 +64,8 @@ def doubled(x: Tensor) -> Tensor:
 
 
 def transformed() -> bool:
-    """Whether a transform of `torch.func`, such as `vmap`, is running. torch has no public way to ask."""
-    return torch._C._are_functorch_transforms_active()
+    """Whether forward mode or a transform of `torch.func`, such as `vmap`, is on. torch has no public way to ask."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def needs_grad(*values: Any) -> bool:
@@ -197,7 +198,7 @@ def squares(x: Tensor) -> Tensor:
 
 def fits_a_tile(rows: Tensor) -> bool:
     """Whether Triton's kernels for norms take these rows. They carry no gradient, and the compiler writes its own."""
-    is_short = rows.ndim == 2 and rows.shape[1] <= TILE_WIDTH
+    is_short = rows.ndim == 2 and rows.shape[1] <= TILE_WIDTH and rows.dtype == work_dtype(rows.dtype)
     return not torch.compiler.is_compiling() and by_triton(rows) and is_short and not needs_grad(rows)
 
 

@@ -23,7 +23,7 @@ HALVES = torch.float16, torch.bfloat16
 COMPARED_ENTRIES = 1 << 22  # of the first input, at most, on which a Triton kernel is compared with plain torch
 
 _enabled = os.environ.get("TORCHPROX_KERNELS", "1") != "0"
-_has_triton = find_spec("triton") is not None
+_has_triton = torch.__version__ >= "2.11" and find_spec("triton") is not None  # the kernels need Triton 3.6
 interprets = os.environ.get("TRITON_INTERPRET") == "1"  # CPU tensors then take Triton's kernels, in its interpreter
 _compared: set[Any] = set()
 _failed: set[tuple[str, torch.device]] = set()

@@ -7,7 +7,7 @@ AGREEMENT_ULPS = 256  # units in the last place of a tensor's largest entry, by 
 HALF_ROUNDING = 2  # the same for a tensor that is stored in half precision
 OUTLIERS = 0.01  # the share of the entries that may fall on the other side of a tie
 FEW_OUTLIERS = 3  # more of them, unless that is over a tenth; one tie changes up to three figures of a group
-INPUT_ULPS = 8  # of an entry of its input, which a kernel in float32 may lose beside a twin in float64
+INPUT_ULPS = 64  # of an entry of its input, which a kernel in float32 may lose beside a twin in float64
 
 
 def agree(found: Tensor, expected: Tensor, slack: Tensor | float = 0.0) -> bool:

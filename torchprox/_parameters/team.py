@@ -75,8 +75,8 @@ def whole_team() -> Team:
     """All ranks of `torch.distributed`, or this process alone where there are none."""
     if not has_ranks() or torch.distributed.get_world_size() == 1:
         return Team()
-    is_nccl = "gloo" not in torch.distributed.get_backend()
-    device = torch.device("cuda", torch.cuda.current_device()) if is_nccl else torch.device("cpu")
+    has_cpu = "cpu:" in torch.distributed.get_backend_config()  # `get_backend` is "undefined" if none was named
+    device = torch.device("cpu") if has_cpu else torch.device("cuda", torch.cuda.current_device())
     return Team([torch.distributed.group.WORLD], device)
 
 

@@ -168,4 +168,5 @@ def prox_sorted_l1(x: Tensor, step: Scalar, weights: Any, dim: Dim = None) -> Te
     rows, step = points.rows, points.per_point(step, "step")
     weights = as_rows(check_weights(weights, points.size), points.batch_shape, promote(rows.real[:0]))
     is_fused = _kernels.by_triton(rows) and _has_kernel(rows) and not needs_grad(rows, step, weights)
-    return points.restore((_sorted_l1 if is_fused else _shrink_sorted)(rows, step, weights))
+    shrink: Any = _sorted_l1 if is_fused else _shrink_sorted
+    return points.restore(shrink(rows, step, weights))

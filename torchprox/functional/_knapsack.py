@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, widen
+from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, transformed, widen
 from torchprox.functional._entrywise import check_bounds
 from torchprox.functional._faces import along_face, differentiable, gradient_shapes
 from torchprox.linalg._roots import clipped_line, onto_sum
@@ -118,7 +118,7 @@ def project_box_hyperplane(
     points = Points(x, dim, for_kernel=True)
     if points.rows.numel() == 0:
         return points.unchanged()
-    has_kernel = _kernels.by_triton(points.rows) and points.size <= LONGEST_ROW
+    has_kernel = _kernels.by_triton(points.rows) and points.size <= LONGEST_ROW and not transformed()
     work = points if has_kernel else Points(widen(points.x), dim)
     normal, total = work.per_entry(a, "a", signed=True), work.per_point(b, "b", signed=True)
     low, high = (work.per_entry(v, "a bound", signed=True) for v in check_bounds(lower, upper))

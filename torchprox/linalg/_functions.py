@@ -58,6 +58,7 @@ class LinearFunction:
         self, function: Any, like: Tensor, name: str, adjoint: Map | None = None, inner: torch.dtype = torch.float32
     ) -> None:
         self.forward: Map = noiseless(function)
+        self.inner = inner
         if not callable(self.forward):
             raise TypeError(f"{name} must be a linear function or module, got {type(function).__name__}")
         # The graph of a linear function is the same at every point, so one forward pass serves every adjoint.

@@ -57,6 +57,6 @@ def clipped_line(rows: Tensor, slope: Scalar, weight: Scalar, lower: Scalar, upp
     """u = clip(rows + t slope, lower, upper), with the t that gives Σ weight u = total. slope × weight must be ≥ 0."""
     slope, weight, lower, upper = (as_tensor(v, rows) for v in (slope, weight, lower, upper))
     total = as_tensor(total, rows).expand(len(rows), 1)
-    t = _piece(*(v.detach().expand_as(rows) for v in (rows, slope, weight, lower, upper)), total.detach())
-    at = rows + t * slope
+    plain = [*(v.detach().expand_as(rows) for v in (rows, slope, weight, lower, upper)), total.detach()]
+    at = rows + _piece(*plain) * slope
     return onto_sum(at, (at <= lower, at >= upper), slope, weight, lower, upper, total)

@@ -124,8 +124,8 @@ class ConstrainedConv2d(nn.Conv2d):
 
     Examples:
         >>> conv = tp.nn.ConstrainedConv2d(2, 4, 3, constraint=tp.sets.Rank(1))
-        >>> int(torch.linalg.matrix_rank(conv.weight.flatten(1)))
-        1
+        >>> bool(tp.sets.Rank(1).contains(conv.weight.flatten(1)))
+        True
     """
 
     @any_spelling

@@ -19,12 +19,15 @@ GPU_TILE = 2048  # entries that a program works on at once, unless a row that it
 TILE = 8 * GPU_TILE if INTERPRETED else GPU_TILE  # the interpreter takes as long over a small tile as over a large one
 PROGRAMS = 1024  # enough to fill a large GPU several times over
 SHORTEST_PART = 1 << 16
+REGISTER_FILE = 1 << 16
 
 
-def launch(kernel: Any, grid: tuple[int, ...], first: Tensor, *rest: Any, **constants: Any) -> None:
-    """Run on the device of `first`. The interpreter computes with NumPy, which would warn of each masked lane."""
-    with torch.cuda.device_of(first), np.errstate(all="ignore"):
-        kernel[grid](first, *rest, **constants)
+def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: Any) -> None:
+    """Run on the device of the first argument. The interpreter's NumPy would warn of each masked lane."""
+    if torch.version.cuda:  # left to itself, the assembler spills a few registers to fit one more program on a core
+        constants["maxnreg"] = min(REGISTER_FILE // (32 * constants.get("num_warps", 4)), 255)
+    with torch.cuda.device_of(arguments[0]), np.errstate(all="ignore"):
+        kernel[grid](*arguments, **constants)
 
 
 def tiling(width: int) -> dict[str, int]:

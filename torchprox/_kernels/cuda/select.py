@@ -209,7 +209,7 @@ def _select_long(
 def _select(x: Tensor, k: int, length: int, out: Tensor | None, marks: Tensor | None) -> None:
     """For groups of this `length`. One that is too long for a tile has to be a whole row."""
     (count, width), infinity, size = x.shape, INFINITIES[x.dtype], x.element_size()
-    x, out = (t if t is None else t.view(INTEGERS[size]) for t in (x, out))
+    x, out = x.view(INTEGERS[size]), None if out is None else out.view(INTEGERS[size])
     if length <= REGISTERS // max(size, 4):
         tile = _tiles.tiling(length)
         groups = min(triton.next_power_of_2(width // length), tile["ROWS"])

@@ -30,7 +30,7 @@ KEPT_ENTRIES = 2**22  # of the final factors, up to which the backward pass reus
 SINGLE_ERROR = 1e-9  # a solution from a float32 factor has to be this good, so that it is exact in float32
 SINGLE_COLUMNS = 100  # from here on, the quicker factors make up for the further solves on a CPU too
 KERNEL_ENTRIES = 2**15  # of the rows of one sample, beyond which products over the batch beat the kernel
-TILE_ENTRIES = 2**14  # the same for Triton's, whose tile has a power of two on each side
+TILE_ENTRIES, TILE_SIDE = 2**13, 128  # Triton's holds that many in registers, or any rows within a square of that side
 TIGHT = 1e-10  # a row that misses its limit by less, over the length of w, is as good as active
 
 _FACTORS: Memo[Any] = Memo(8)  # of shared matrices, two for each of a network's last few layers
@@ -237,7 +237,8 @@ class Batch:
         if self.all.hessian is not None:
             return False
         if _kernels.by_triton(self.all.c):
-            return math.prod(1 << max(n - 1, 15).bit_length() for n in shape) <= TILE_ENTRIES and self._run_triton()
+            tile = [1 << max(n - 1, 15).bit_length() for n in shape]
+            return (math.prod(tile) <= TILE_ENTRIES or max(tile) <= TILE_SIDE) and self._run_triton()
         return shape.numel() <= KERNEL_ENTRIES and _kernels.accepts(self.all.c) and self._run_numba()
 
     def _judge_start(self) -> None:

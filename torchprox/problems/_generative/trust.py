@@ -43,7 +43,7 @@ class Trust:
     def _trial_fits(self, g: Tensor) -> list[Tensor]:
         """The solutions with no trust and with full trust, from the trial's data."""
         data = self.data
-        hiding = LinearFunction(lambda x: data.A(x) * self.seen, data.A.domain, "operator")
+        hiding = LinearFunction(lambda x: data.A(x) * self.seen, data.A.domain, "operator", inner=data.A.inner)
         trial = Variation(replace(data, y=self.trial_y, A=hiding), self.loop)
         trial.metric, weight = self.variation.metric, self.variation.weight * (1 + ADDED**2)
         solves = (trial.iterates(data.clipped(g), self.trial_y, weight, centre) for centre in (None, g))

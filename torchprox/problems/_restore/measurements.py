@@ -167,4 +167,4 @@ class Measurements:
 
 
 def _followed(A: LinearFunction, then: Any) -> LinearFunction:
-    return LinearFunction(lambda x: then(A(x)), A.domain, "operator")
+    return LinearFunction(lambda x: then(A(x)), A.domain, "operator", inner=A.inner)
