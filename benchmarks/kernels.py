@@ -92,8 +92,8 @@ def cone_programs(name, batch):
 
 
 def cases(options):
-    rows, wide, long = options.pick(((16, 1024), (2, 50_304), (1, 1 << 20)), ((4, 32),) * 3)
-    chain, batch = options.pick((64, 128), (4, 8)), options.pick(256, 2)
+    rows, wide, long = options.pick(((16, 1024), (2, 50_304), (1, 1 << 18)), ((4, 32),) * 3)
+    chain, batch = options.pick((64, 100), (4, 8)), options.pick(256, 2)
     simplex, weights = partial(P.project_simplex, dim=1), torch.linspace(1, 0, chain[1])
     maps = [
         ("Simplex", simplex, [rows, wide, long], True),

@@ -20,6 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 FLOATS = torch.float32, torch.float64
 HALVES = torch.float16, torch.bfloat16
+TINY_GROUP = 16  # up to this length, a selection compares all pairs
 COMPARED_ENTRIES = 1 << 22  # of the first input, at most, on which a Triton kernel is compared with plain torch
 
 _enabled = os.environ.get("TORCHPROX_KERNELS", "1") != "0"
@@ -157,14 +158,18 @@ def _compare(kernel: Callable[..., Any], plain: Callable[..., Any], args: tuple[
         raise ArithmeticError("its result differs from that of plain torch")
 
 
+def _kind(x: Tensor, *rest: Any) -> tuple[Any, ...]:
+    """What Triton compiles a kernel anew for: a power of two of the width, a flag, and a tiny group."""
+    options = (a if type(a) is bool else a <= TINY_GROUP if type(a) is int else isinstance(a, Tensor) for a in rest)
+    return x.device, x.dtype, (x.shape[-1] - 1).bit_length(), *options
+
+
 def launch(name: str, plain: Callable[..., Any] | None, *args: Any) -> Any:
     """The result of Triton's kernel "module.function", or None if that cannot be had, or be trusted, on this device.
 
     The first call of each kind is compared with `plain`. Without that twin, the caller has to check every result.
     """
-    x = args[0]
-    # Triton compiles a kernel anew for each power of two of the width.
-    kind = name, x.device, x.dtype, (x.shape[-1] - 1).bit_length(), *(a if type(a) is bool else type(a) for a in args)
+    x, kind = args[0], (name, *_kind(*args))
     if (name, x.device) in _failed or not all(is_plain(a) for a in args if isinstance(a, Tensor)):
         return None
     if kind not in _compared and is_capturing():  # the comparison would read values back

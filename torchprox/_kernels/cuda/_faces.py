@@ -12,7 +12,7 @@ from triton.language import constexpr, tensor
 from torchprox._kernels.cuda import _tiles
 from torchprox._kernels.cuda._tiles import launch, load, read, rows_of, store, total
 
-REGISTERS = 1 << 16  # bytes of a row of gradients that one program can hold beside their normal
+REGISTERS = 1 << 15  # bytes of a row of gradients that one program can hold beside their normal
 
 
 @triton.jit
@@ -117,7 +117,7 @@ def along_face(
         (out, shares, (grad, free, inside, width), _tiles.operand(normal, grad)),
         _tiles.precision(grad)["REAL"],
     )
-    if width <= REGISTERS // dtype.itemsize:
+    if width * dtype.itemsize <= REGISTERS:
         tile = _tiles.tiling(width)
         launch(_short, _tiles.grid(count, tile), *shared, count, real, **tile)
         return out, shares

@@ -12,10 +12,11 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
+from torchprox._kernels import TINY_GROUP
 from torchprox._kernels.cuda import _tiles
 from torchprox._kernels.cuda._tiles import anywhere, launch
 
-SHORT = constexpr(16)  # up to this length, comparing all pairs takes fewer steps than a search of the bits
+SHORT = constexpr(TINY_GROUP)  # up to this length, comparing all pairs takes fewer steps than a search of the bits
 REGISTERS = 1 << 15  # bytes of keys that one program can hold
 BINS = constexpr(256)
 INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}

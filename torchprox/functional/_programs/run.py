@@ -214,11 +214,13 @@ class Batch:
         found = _kernels.launch("active_set.multipliers", None, low, high, part.rows.float())
         if found is None:
             return False
+        w, y = self.w, self.y
         self.y = (found * size).nan_to_num(0.0, 0.0, 0.0)
         self.w = -part.c - times(part.rows.mT, self.y)
         everyone = torch.arange(len(low), device=low.device)
         pieces = self._pieces(everyone) if self.is_sound else self.chunks(self.states == OPEN)
-        unsolved = sum(not self._guess(at) for at in pieces)
+        outcomes = [self._guess(at) for at in pieces]
+        is_solved = self.is_sound and all(outcomes)
         if needs_grad(*self.given):
             # Tight rows have to share their gradient, so one that the kernel has left out sends its sample back.
             values = times(part.rows, self.w)
@@ -226,10 +228,11 @@ class Batch:
             is_degenerate = (is_tight & (self.sides == 0)).any(1) & (self.states == SOLVED) & self.y.any(1)
             if is_degenerate.any():
                 self.states.masked_fill_(is_degenerate, OPEN)
-                self.w, self.y = (-part.c).where(is_degenerate[:, None], self.w), self.y * ~is_degenerate[:, None]
-                self.factors = None
-                return False
-        return self.is_sound and not unsolved
+                self.factors, is_solved = None, False
+        if not is_solved:
+            taken = self.states[:, None] == SOLVED
+            self.w, self.y = self.w.where(taken, w), self.y.where(taken, y)
+        return is_solved
 
     def _run_kernel(self) -> bool:
         """Whether a kernel has solved all samples. Those that it has not solved stay open."""
