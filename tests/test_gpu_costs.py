@@ -206,7 +206,8 @@ def test_the_plain_simplex_sorts_no_row():
 
     class Sorts(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            sorted_sizes.extend([args[0].shape[-1]] * (function.overloadpacket.__name__ == "sort"))
+            if function.overloadpacket.__name__ == "sort":
+                sorted_sizes.append(args[0].shape[-1])
             return function(*args, **kwargs or {})
 
     with tp.use_kernels(False), Sorts():

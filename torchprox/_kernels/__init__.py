@@ -88,7 +88,7 @@ def by_numba(x: Tensor) -> bool:
 
 def by_triton(x: Tensor) -> bool:
     """Whether a Triton kernel can take `x`."""
-    is_placed = x.device.type == "cuda" or (interprets and x.device.type == "cpu")
+    is_placed = x.is_cuda or (interprets and x.is_cpu)
     if not (_enabled and _has_triton and is_placed and x.dtype in FLOATS + HALVES):
         return False
     return (_compiles(x) or is_plain(x)) and x.numel() > 0

@@ -28,32 +28,31 @@ def _newton_step(kept: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
     return (mass - radius) / support.clamp(min=1), support
 
 
-def _by_sorting(below: Tensor, radius: Tensor) -> Tensor:
-    """Several times slower than Newton's method, but it reads no value back."""
-    excess = below - _shift_by_sorting(below, radius)
-    return (excess - _newton_step(excess.clamp(min=0), radius)[0]).clamp(min=0)  # that removes the shift's rounding
+def _shift_by_newton(below: Tensor, radius: Tensor) -> Tensor:
+    """The same several times sooner, but it reads values back.
 
-
-def _by_newton(below: Tensor, radius: Tensor) -> Tensor:
-    """In place. From a lower bound on θ no step overshoots, so the support shrinks until it is right (Michelot)."""
-    shares = min(below.shape[-1], SHARES)
-    tops = below[:, : below.shape[-1] // shares * shares].unflatten(1, (-1, shares)).amax(1)
-    excess, least = below.sub_(_shift_by_sorting(tops, radius).maximum(-radius)), torch.full_like(radius, math.inf)
-    scratch = torch.empty_like(excess)
+    From a lower bound on θ no step overshoots, so the support shrinks until it is right (Michelot).
+    """
+    width, scratch = below.shape[-1], torch.empty_like(below)
+    shares = min(width, SHARES)
+    tops = below[:, : width // shares * shares].unflatten(1, (-1, shares)).amax(1)
+    shift, least = _shift_by_sorting(tops, radius).maximum(-radius), torch.full_like(radius, math.inf)
     while True:
-        move, support = _newton_step(torch.clamp(excess, min=0, out=scratch), radius)
-        excess.sub_(move)
+        move, support = _newton_step(torch.sub(below, shift, out=scratch).relu_(), radius)
         if not (support < least).any():
-            return excess.relu_()
-        least = least.minimum(support)
+            return shift + move
+        shift, least = shift + move, least.minimum(support)
 
 
 def _in_torch(rows: Tensor, radius: Tensor, signed: bool) -> tuple[Tensor, Tensor]:
     """The projection, and a column that marks the rows inside the ball."""
     values = promote(rows.abs() if signed else rows)
     top = values.amax(-1, keepdim=True)
-    method = _by_newton if _kernels.on_host(rows) and _kernels.on_host(radius) else _by_sorting
-    result = method(values - top, radius).to(rows.dtype)
+    find_shift = _shift_by_newton if _kernels.on_host(rows) and _kernels.on_host(radius) else _shift_by_sorting
+    below = values - top
+    excess = below - find_shift(below, radius)
+    drift = _newton_step(excess.clamp(min=0), radius)[0]  # one more step removes the shift's rounding
+    result = (excess - drift).clamp(min=0).to(rows.dtype)
     if not signed:
         return result, torch.zeros_like(top, dtype=torch.bool)
     is_inside = (values.sum(-1, keepdim=True) <= radius) & (top < math.inf)

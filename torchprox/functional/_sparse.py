@@ -37,7 +37,7 @@ def top_mask(rows: Tensor, k: int) -> Tensor:
     if k == 0 or k >= rows.shape[-1]:
         return torch.full_like(rows, k > 0, dtype=torch.bool)
     rows = rows.abs() if rows.is_complex() else rows
-    return _top_mask(rows.flatten(0, -2) if rows.ndim > 1 else rows[None], k).reshape(rows.shape)
+    return _top_mask(rows, k) if rows.ndim == 2 else _top_mask(rows.reshape(-1, rows.shape[-1]), k).reshape_as(rows)
 
 
 def _scale_unmarked(x: Tensor, mask: Tensor, factor: float, in_place: bool) -> Tensor:
@@ -57,7 +57,7 @@ def scale_unmarked_(x: Tensor, mask: Tensor, factor: float) -> None:
 
 
 def _kept_in_torch(rows: Tensor, k: int, length: int) -> tuple[Tensor, Tensor]:
-    mask = top_mask(rows.reshape(-1, length), k).reshape(rows.shape)
+    mask = top_mask(rows if length == rows.shape[1] else rows.unflatten(1, (-1, length)), k).reshape(rows.shape)
     return spread_nan(rows, keep_marked(rows, mask)), mask
 
 
