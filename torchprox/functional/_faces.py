@@ -13,10 +13,10 @@ from torchprox._core.points import as_tensor, promote, work_dtype
 def along_face(grad: Tensor, normal: Scalar, free: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients of the rows and of b: g − ma on the free entries, and m = ⟨a, g⟩ / ⟨a, a⟩ over them."""
     kept = promote(grad).where(free, 0.0)  # a loss may have an infinite slope at the other entries
-    normal = as_tensor(normal, kept).where(free, 0.0)
+    normal = as_tensor(normal, kept) * free
     square = normal.square().sum(-1, keepdim=True)
-    share = (kept * normal).where(normal != 0, 0.0).sum(-1, keepdim=True) / square.where(square != 0, 1.0)
-    return kept.where(normal == 0, kept - share * normal).to(grad.dtype), share
+    share = ((kept * normal).sum(-1, keepdim=True) / (square + (square == 0))).masked_fill(square == 0, 0.0)
+    return torch.addcmul(kept, normal, share, value=-1).to(grad.dtype), share
 
 
 def gradient_shapes(grad: Tensor, *_: Any) -> tuple[Tensor, Tensor]:

@@ -69,8 +69,8 @@ _project = _kernels.twin("simplex.project", _shapes)(_in_torch)
 @_kernels.twin("simplex.backward", gradient_shapes)
 def _backward(grad: Tensor, output: Tensor, inside: Tensor) -> tuple[Tensor, Tensor]:
     """On the support the Jacobian is I − ssᵀ/|s|², with s the signs. Inside the ball it is I."""
-    signs = output.sign().where(~output.isnan(), math.nan)
-    return along_face(grad, signs.where(~inside, 0.0), (output != 0) | inside)
+    factor = (~inside).to(output).masked_fill(output[:, :1].isnan(), math.nan)  # `sign` would turn NaN into 0
+    return along_face(grad, output.sign() * factor, (output != 0) | inside)
 
 
 class _Threshold(torch.autograd.Function):
