@@ -48,6 +48,12 @@ def device_dtype(request):
 
 
 @pytest.fixture
+def plain_passes(monkeypatch):
+    """Each run would compile its own for many seconds. tests/optim/test_fused.py has the compiled steps."""
+    monkeypatch.setattr("torchprox._core.fusion.NOT_COMPILED", ["cuda"])
+
+
+@pytest.fixture
 def data():
     folder = os.environ.get("TORCHPROX_DATA")
     if not folder:
@@ -57,7 +63,7 @@ def data():
 
 # A file runs on one worker, so that its kernels are compiled once. These start first, or one of them would end alone.
 LONGEST = "test_gpu_command.py", "test_fused.py", "test_trainers.py", "test_interpreter.py"
-LONGEST += "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
+LONGEST += "test_training.py", "test_notebooks.py", "test_ranks.py", "test_stationary.py", "test_claims.py"
 
 
 @pytest.hookimpl(tryfirst=True)

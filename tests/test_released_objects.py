@@ -1,5 +1,6 @@
 """Objects that the release of commit a591d51 pickled, under their old module paths. The file is never rewritten."""
 
+import pickle
 from pathlib import Path
 
 import pytest
@@ -39,3 +40,9 @@ def test_problems_and_layers_still_work(stored):
     assert old["IncrementalNMF"].partial_fit(torch.ones(3, 2)).X.shape == (3, 1)
     assert old["Prox"](torch.tensor([3.0])) == 2
     assert isinstance(old["Constraint"], tp.solvers.Constraint) and isinstance(old["Warning"], tp.ConvergenceWarning)
+
+
+def test_the_maps_stay_where_pickles_of_the_last_release_name_them():
+    """A pickle of a layer that holds a function names the function's module."""
+    for name in ("project_box_hyperplane", "project_capped_simplex"):
+        assert pickle.loads(f"ctorchprox.functional._affine\n{name}\n.".encode()) is getattr(tp.functional, name)

@@ -27,6 +27,7 @@ def main():
     start = time.monotonic()
     parser, args = arguments()
     os.environ["TORCHPROX_TEST_DEVICE"] = args.device
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")  # a worker that is ended leaves its locks behind
     if args.device == "cpu":
         os.environ["TRITON_INTERPRET"] = "1"
     import torch  # only now, since the clock has to run and Triton reads its switch on import

@@ -35,7 +35,7 @@ def by_default(device, dtype):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_example_gives_what_it_shows(name, device, device_dtype, tmp_path, monkeypatch):
+def test_the_example_gives_what_it_shows(name, device, device_dtype, plain_passes, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(NAMES[name].__doc__, {"torch": torch, "tp": tp}, name, None, None)
     for package in re.findall(r">>> (?:import|from) (\w+)", NAMES[name].__doc__):

@@ -12,12 +12,6 @@ pytestmark = [pytest.mark.gpu, pytest.mark.many_launches]
 RUNS = registry.OPTIMIZERS | registry.METHOD_RUNS
 
 
-@pytest.fixture
-def plain_passes(monkeypatch):
-    """Each run would compile its own for many seconds. tests/optim/test_fused.py has the compiled steps."""
-    monkeypatch.setattr("torchprox._core.fusion.NOT_COMPILED", ["cuda"])
-
-
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_lands_and_is_as_good_as_on_the_cpu(name, device, device_dtype, plain_passes):
     def loss_after_a_run(device, dtype):

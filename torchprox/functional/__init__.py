@@ -5,6 +5,8 @@
 
 from torchprox.functional._affine import (
     project_affine,
+    project_box_hyperplane,
+    project_capped_simplex,
     project_graph,
     project_halfspace,
     project_hyperplane,
@@ -36,7 +38,6 @@ from torchprox.functional._entrywise import (
     prox_l1,
 )
 from torchprox.functional._euclidean import project_l2_ball, prox_l2
-from torchprox.functional._knapsack import project_box_hyperplane, project_capped_simplex
 from torchprox.functional._low_rank_norms import (
     low_rank_dual_norm,
     low_rank_norm,

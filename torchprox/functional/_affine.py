@@ -12,6 +12,7 @@ from torchprox._core.points import Dim, Points, as_tensor, row_norms, split, wid
 from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
 from torchprox.functional._entrywise import check_bounds, clamp
+from torchprox.functional._knapsack import onto_knapsack
 from torchprox.linalg._implicit import unrolls
 from torchprox.linalg._live import LiveMatrix, as_rows, batch_of, common_batch, operand, over, ridge_of, side
 from torchprox.linalg._ridge import Ridge
@@ -92,6 +93,48 @@ def project_halfspace(x: Tensor, a: Scalar, b: Scalar, dim: Dim = None) -> Tenso
         tensor([0.5000, 1.5000])
     """
     return project_slab(x, a, None, b, dim)
+
+
+def project_box_hyperplane(
+    x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
+) -> Tensor:
+    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation.
+
+    Args:
+        x: The points.
+        a: The normal, which broadcasts against x.
+        b: The right side.
+        lower: A number, a tensor that broadcasts, or None for no bound.
+        upper: Likewise.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_box_hyperplane(torch.tensor([3.0, -1.0, 0.5]), 1.0, 2.0, 0.0, 1.5)
+        tensor([1.5000, 0.0000, 0.5000])
+    """
+    return onto_knapsack(x, a, b, lower, upper, dim)
+
+
+def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
+    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}.
+
+    Args:
+        x: The points.
+        radius: The sum of the entries.
+        cap: The largest entry.
+        dim: The dims of one point; the rest are a batch. None is the whole tensor.
+
+    Returns:
+        The nearest points, in the shape and dtype of x.
+
+    Examples:
+        >>> tp.functional.project_capped_simplex(torch.tensor([3.0, -1.0, 0.5]), 1.0, 0.75)
+        tensor([0.7500, 0.0000, 0.2500])
+    """
+    return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)
 
 
 def vectors(x: Tensor, size: int, **batches: tuple[int, ...]) -> Points:

@@ -1,4 +1,4 @@
-"""A box cut by one hyperplane, and the capped simplex."""
+"""How a point reaches a box that one hyperplane cuts: by a kernel or in plain torch, and with which gradients."""
 
 import math
 from typing import Any
@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, transformed, widen
 from torchprox.functional._entrywise import check_bounds
@@ -95,26 +94,8 @@ def _by_kernel(rows: Tensor, normal: Scalar, total: Scalar, low: Scalar, high: S
     return spread_nan(u, onto_sum(work, (u <= low, u >= high), normal, normal, low, high, total))
 
 
-def project_box_hyperplane(
-    x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None = None, upper: Scalar | None = None, dim: Dim = None
-) -> Tensor:
-    """Project on {u : ⟨a, u⟩ = b, lower ≤ u ≤ upper}: clip(x + ta, lower, upper), for the t that meets the equation.
-
-    Args:
-        x: The points.
-        a: The normal, which broadcasts against x.
-        b: The right side.
-        lower: A number, a tensor that broadcasts, or None for no bound.
-        upper: Likewise.
-        dim: The dims of one point; the rest are a batch. None is the whole tensor.
-
-    Returns:
-        The nearest points, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.project_box_hyperplane(torch.tensor([3.0, -1.0, 0.5]), 1.0, 2.0, 0.0, 1.5)
-        tensor([1.5000, 0.0000, 0.5000])
-    """
+def onto_knapsack(x: Tensor, a: Scalar, b: Scalar, lower: Scalar | None, upper: Scalar | None, dim: Dim) -> Tensor:
+    """`project_box_hyperplane`."""
     points = Points(x, dim, for_kernel=True)
     if points.rows.numel() == 0:
         return points.unchanged()
@@ -124,22 +105,3 @@ def project_box_hyperplane(
     low, high = (work.per_entry(v, "a bound", signed=True) for v in check_bounds(lower, upper))
     _refuse_an_empty_set(work.rows, normal, total, low, high)
     return points.restore((_by_kernel if has_kernel else _in_torch)(work.rows, normal, total, low, high))
-
-
-def project_capped_simplex(x: Tensor, radius: Scalar = 1.0, cap: Scalar = 1.0, dim: Dim = None) -> Tensor:
-    """Project on {u : 0 ≤ u ≤ cap, Σuᵢ = radius}.
-
-    Args:
-        x: The points.
-        radius: The sum of the entries.
-        cap: The largest entry.
-        dim: The dims of one point; the rest are a batch. None is the whole tensor.
-
-    Returns:
-        The nearest points, in the shape and dtype of x.
-
-    Examples:
-        >>> tp.functional.project_capped_simplex(torch.tensor([3.0, -1.0, 0.5]), 1.0, 0.75)
-        tensor([0.7500, 0.0000, 0.2500])
-    """
-    return project_box_hyperplane(x, 1.0, checks.scalar(radius, "radius"), 0.0, checks.scalar(cap, "cap"), dim)

@@ -13,7 +13,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.points import Points, as_tensor, needs_grad, promote, transformed, widen
 from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
-from torchprox.functional._knapsack import project_capped_simplex
+from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex
 from torchprox.linalg import partial_svd, spectral_map
 from torchprox.linalg._decompositions import eigh, suits_jacobi_kernel
