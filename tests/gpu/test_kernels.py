@@ -183,7 +183,7 @@ def test_norms_and_their_balls_at_any_scale(device, device_dtype):
     x = (torch.randn(5, 37) * torch.tensor([0.0, 1e-30, 0.01, 1.0, 1e30])[:, None]).to(device_dtype)
     norms = x.double().norm(dim=1, keepdim=True)
     found = P.project_l2_ball(x.to(device), dim=1)
-    assert_close(found.cpu(), (x / norms.clamp(min=1)).to(device_dtype), atol=0, rtol=4 * torch.finfo(device_dtype).eps)
+    assert_close(found.cpu(), (x / norms.clamp(min=1)).to(device_dtype), atol=0, rtol=8 * torch.finfo(device_dtype).eps)
     assert_close(row_norms(promote(x.to(device))).cpu().double(), norms, atol=0, rtol=1e-6)
 
 

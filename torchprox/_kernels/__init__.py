@@ -57,6 +57,11 @@ def is_capturing() -> bool:
     return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
 
 
+def is_exporting() -> bool:
+    """Whether `torch.export` is tracing. In torch 2.7 to 2.11 the public function says so in any compiled code."""
+    return torch.compiler._is_exporting_flag
+
+
 def is_plain(x: Tensor) -> bool:
     """Whether `x` is an ordinary tensor, which nothing traces or transforms."""
     if torch.compiler.is_compiling() or type(x) not in (Tensor, torch.nn.Parameter):
@@ -78,7 +83,7 @@ def accepts(x: Tensor) -> bool:
 def _compiles(x: Tensor) -> bool:
     """Whether `torch.compile` is tracing `x`, so that a kernel has to run as a custom op."""
     is_ordinary = type(x) in (Tensor, torch.nn.Parameter)
-    return torch.compiler.is_compiling() and is_ordinary and not torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and is_ordinary and not is_exporting()
 
 
 def by_numba(x: Tensor) -> bool:

@@ -102,7 +102,7 @@ def threshold(rows: Tensor, radius: Scalar, *, signed: bool) -> Tensor:
         size = rows.abs()
         shrunk = threshold(size, radius, signed=True)
         return torch.where((shrunk == size).all(-1, keepdim=True), rows, with_magnitudes(rows, shrunk))
-    if torch.compiler.is_exporting():
+    if _kernels.is_exporting():
         return _in_torch(rows, as_tensor(radius, promote(rows)), signed)[0]
     project = _Threshold.apply if needs_grad(rows, radius) or not _kernels.is_plain(rows) else _Threshold.forward
     return project(rows, radius, signed)[0]

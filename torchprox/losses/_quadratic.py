@@ -11,7 +11,7 @@ from torchprox._core.iterate import has_values, outside_graphs
 from torchprox._core.operator import PureTorch
 from torchprox._core.points import TINY, Dim, Points, as_tensor, check_dim, promote, squares, widen
 from torchprox._core.precision import without_autocast
-from torchprox._kernels import on_host
+from torchprox._kernels import is_exporting, on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._autograd import slope_of
@@ -161,7 +161,7 @@ class LeastSquares(PureTorch):
         points, k = self._points(x), self.b.shape[1] if self._columns else 1
         steps = points.column(step, "step").expand(-1, k).reshape(-1, 1)
         ridge = self._ridge or ridge_of(self.A)
-        self._ridge = self._ridge if torch.compiler.is_exporting() else ridge  # an export's tensors have no values
+        self._ridge = self._ridge if is_exporting() else ridge  # an export's tensors have no values
         moves = over(ridge, points.batch_shape).correction(self._residuals(points), steps)
         return points.finish(points.rows - moves.reshape(-1, k, self.A.shape[1]).mT.reshape(points.rows.shape))
 

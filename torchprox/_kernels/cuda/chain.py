@@ -92,12 +92,12 @@ def _fuse(
         _push(pieces + last, entries, high, low, has_cap)
         tl.store(pieces + last, right, has_cap)
 
-    value = left
+    value, is_sound = left, (tl.abs(high) < INF) & (floor <= cap)
     while i > 0:
         i -= 1
         slot = limits + 2 * i * count + row
         value = tl.minimum(tl.maximum(value, tl.load(slot)), tl.load(slot + count))
-        fit, place = tl.where(tl.abs(high) < INF, value, float("nan")), row * width + i
+        fit, place = tl.where(is_sound, value, float("nan")), row * width + i
         if sorting is not None:
             place = row * width + tl.load(sorting[1] + place)
             entry = load(sorting[0] + place, exists, 0.0)

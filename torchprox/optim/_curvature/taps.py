@@ -15,6 +15,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from torchprox._core.points import transformed
 from torchprox._core.precision import without_autocast
+from torchprox._kernels import is_exporting
 from torchprox._parameters import patches
 from torchprox._parameters.layers import CONVOLUTIONS, TRANSPOSED, is_transposed_linear
 from torchprox._parameters.shards import is_sharded
@@ -153,8 +154,7 @@ class _Hook:
         x = args[0] if args else None
         if not (isinstance(x, Tensor) and isinstance(output, Tensor) and output.requires_grad):
             return None
-        exporting = torch.compiler._is_exporting_flag  # in torch 2.7 `is_exporting()` is true in any compiled code
-        if x.is_nested or x.layout != torch.strided or exporting:
+        if x.is_nested or x.layout != torch.strided or is_exporting():
             return None
         if not compiling and not self._samples(output):
             return None
