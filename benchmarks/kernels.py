@@ -132,7 +132,7 @@ def table(options):
             tile = _tiles.GPU_TILE if count.func in (forward, backward) else _tiles.TILE
             with tp.use_kernels(enabled), mock.patch.object(_tiles, "TILE", tile):
                 operations, waits, moved = count()
-            cells += [operations, waits, "" if moved is None else f"{moved:.3g}"]
+            cells += [operations, waits, "" if moved is None else float(f"{moved:.3g}")]
         lines.append(row(name, *cells))
     return lines
 
