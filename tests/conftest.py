@@ -15,6 +15,11 @@ with contextlib.suppress(ImportError):  # the device tests run without it
     settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
     settings.load_profile("seeded")
 
+if tp._kernels.interprets:
+    from tests.kernels.interpreter import patch_the_language_once_a_launch
+
+    patch_the_language_once_a_launch()
+
 DEVICE = torch.device(os.environ.get("TORCHPROX_TEST_DEVICE", "cuda"))
 
 

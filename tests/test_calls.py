@@ -55,7 +55,8 @@ def test_a_whole_run_under_those_switches(name, dtype):
 
 
 @pytest.mark.slow
-def test_a_short_run_on_the_lazy_device(name):
+def test_a_short_run_on_the_lazy_device(name, monkeypatch):
+    monkeypatch.setattr("torchprox.solvers._batched.run.UNWATCHED", 0)  # it would compile all those steps as one graph
     if name == "matrix_completion" and torch.__version__ < "2.13":
         pytest.skip("the lazy device of older torch computes this differently from the CPU")
     brief = name in ("qap", "ialm", "cluster", "generalized_eigen")  # an iteration of these is a whole inner solve

@@ -23,6 +23,12 @@ def main(pipe, settings):
     items = {"raises": lambda _: 1 / 0, "dies": lambda _: os._exit(7), "works": lambda _: [{"name": "a row"}]}
     serve(pipe, items | {"hangs": lambda _: time.sleep(999), "waits": lambda _: []}, settings)
 
+if "--out" in sys.orig_argv:
+    sys.path.insert(0, os.getcwd())
+    from benchmarks.gpu import _workers
+
+    _workers.LONGEST_SHARE, _workers.SHORTEST_LIMIT = 0, 3
+
 sys.modules["benchmarks.gpu.timings"] = types.SimpleNamespace(main=main)
 """
 
@@ -45,6 +51,11 @@ def test_all_of_it_runs_on_a_bare_machine(tmp_path):
 
 
 def test_it_outlives_an_error_a_crash_and_a_hang(tmp_path):
-    done, records = run(tmp_path, FAULTS, "--budget", "45", "--only", "timings")
-    statuses = {"raises": "failed", "dies": "failed", "works": "passed", "hangs": "not run", "waits": "not run"}
+    done, records = run(tmp_path, FAULTS, "--only", "timings")
+    statuses = {"raises": "failed", "dies": "failed", "works": "passed", "hangs": "failed", "waits": "passed"}
     assert done.returncode == 1 and {record["name"]: record["status"] for record in records} == statuses
+
+
+def test_what_the_budget_does_not_reach_is_listed(tmp_path):
+    records = run(tmp_path, "", "--budget", "0")[1]
+    assert [record["status"] for record in records] == ["not run"] * 3
