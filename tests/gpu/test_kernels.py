@@ -82,7 +82,7 @@ def test_a_simplex_sums_to_its_radius_in_float32(shape, device):
 
 
 def test_a_shared_row_is_finished_after_its_last_shared_sweep(device, monkeypatch):
-    monkeypatch.setattr("torchprox._kernels.cuda.simplex.SHARED_SWEEPS", 1)
+    monkeypatch.setattr("torchprox._kernels.cuda._shared_rows.SHARED_SWEEPS", 1)
     check("wide ball", torch.randn(LONG[1]).to(device))
 
 

@@ -198,8 +198,10 @@ def squares(x: Tensor) -> Tensor:
 
 def fits_a_tile(rows: Tensor) -> bool:
     """Whether Triton's kernels for norms take these rows. They carry no gradient, and the compiler writes its own."""
-    is_short = rows.ndim == 2 and rows.shape[1] <= TILE_WIDTH and rows.dtype == work_dtype(rows.dtype)
-    return not torch.compiler.is_compiling() and by_triton(rows) and is_short and not needs_grad(rows)
+    if torch.compiler.is_compiling() or not by_triton(rows):
+        return False
+    is_short = rows.ndim == 2 and rows.shape[1] <= TILE_WIDTH
+    return is_short and rows.dtype == work_dtype(rows.dtype) and not needs_grad(rows)
 
 
 def _scaled_norms(rows: Tensor) -> Tensor:

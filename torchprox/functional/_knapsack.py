@@ -17,6 +17,10 @@ REACH_ROUNDING = 1e-7  # bounds that miss the sum by this share are float32's ro
 LONGEST_ROW = 1 << 21  # for Triton's kernel, which gives each row one program
 
 
+def _are_free_to_read(*values: Scalar) -> bool:
+    return all(_kernels.on_host(v) for v in values if isinstance(v, Tensor))
+
+
 def _is_beyond(total: Any, least: Any, most: Any) -> Any:
     return (total < least - REACH_ROUNDING * abs(least)) | (total > most + REACH_ROUNDING * abs(most))
 
@@ -34,7 +38,7 @@ def _reach(rows: Tensor, normal: Scalar, low: Scalar, high: Scalar) -> tuple[Any
 
 def _refuse_an_empty_set(rows: Tensor, normal: Scalar, total: Scalar, low: Scalar, high: Scalar) -> None:
     """Unless that would wait for a device."""
-    if all(_kernels.on_host(v) for v in (normal, total, low, high) if isinstance(v, Tensor)):
+    if _are_free_to_read(normal, total, low, high):
         least, most = _reach(rows, normal, low, high)
         is_beyond = _is_beyond(total, least, most)
         if is_beyond.any() if isinstance(is_beyond, Tensor) else is_beyond:
@@ -44,9 +48,9 @@ def _refuse_an_empty_set(rows: Tensor, normal: Scalar, total: Scalar, low: Scala
 
 
 def _in_torch(rows: Tensor, normal: Scalar, total: Scalar, low: Scalar, high: Scalar) -> Tensor:
-    """In the widest type. The rows whose set is empty get NaN."""
+    """In the widest type. A row whose set is empty gets NaN, where that could not be refused."""
     u = spread_nan(rows, clipped_line(widen(rows), normal, normal, low, high, total))
-    if all(_kernels.on_host(v) for v in (normal, total, low, high) if isinstance(v, Tensor)):
+    if _are_free_to_read(normal, total, low, high):
         return u
     return u.masked_fill(_is_beyond(total, *_reach(rows, normal, low, high)), math.nan)
 

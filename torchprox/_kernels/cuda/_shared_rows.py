@@ -1,0 +1,116 @@
+"""The threshold of a few very long rows, each of which several programs share. Each sweep is a launch."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+from triton.language import constexpr, tensor
+
+from torchprox._kernels.cuda import _tiles
+from torchprox._kernels.cuda._thresholds import (
+    finish,
+    is_inside_ball,
+    newton_step,
+    sizes_of,
+    start_state,
+    sweep,
+    threshold,
+    tile_at,
+    write,
+)
+from torchprox._kernels.cuda._tiles import anywhere, launch, read, rows_of, total
+
+SHARED_SWEEPS = 6  # of a shared row. One program takes any further ones, since the host cannot know how many are needed
+FOLD, SWEEP, WRITE, START, STEP, FINISH = map(constexpr, range(6))
+
+
+@triton.jit
+def _fold(x: tensor, start: tensor, stop: tensor, SIGNED: constexpr, BLOCK: constexpr) -> tensor:
+    """The maxima of BLOCK disjoint shares of the entries."""
+    tops = sizes_of(tile_at(x, start, stop, SIGNED, BLOCK), SIGNED)
+    start += BLOCK
+    while start < stop:
+        tops = tl.maximum(tops, sizes_of(tile_at(x, start, stop, SIGNED, BLOCK), SIGNED))
+        start += BLOCK
+    return tops
+
+
+@triton.jit
+def _saved(states: tensor) -> tuple:
+    return tl.load(states), tl.load(states + 1), tl.load(states + 2), tl.load(states + 3)
+
+
+@triton.jit
+def _on_parts(
+    x: tensor,
+    out: tensor,
+    states: tensor,
+    found: tensor,
+    width: tensor,
+    span: tensor,
+    STAGE: constexpr,
+    SIGNED: constexpr,
+    PARTS: constexpr,
+    BLOCK: constexpr,
+) -> None:
+    """A pass over one part of a shared row. Its maxima or its two sums go in the row's BLOCK slots of `found`."""
+    row, part = rows_of(tl.num_programs(0), 1)[0], tl.program_id(1)
+    x, found = x + row * width, found + row * BLOCK
+    start = part.to(tl.int64) * span
+    stop = tl.minimum(start + span, width)
+    if STAGE == FOLD:
+        tops = tl.reshape(_fold(x, start, stop, SIGNED, BLOCK), (PARTS, BLOCK // PARTS))
+        slots = part * (BLOCK // PARTS) + tl.arange(0, BLOCK // PARTS)[None, :]
+        tl.store(found + slots, tl.max(tops, 0, keep_dims=True))
+    else:
+        state = _saved(states + 4 * row)
+        if STAGE == WRITE:
+            write(x, out + row * width, start, stop, state, SIGNED, BLOCK)
+        elif anywhere(state[3] > 0):
+            mass, support = sweep(x, start, stop, state, SIGNED, BLOCK)
+            tl.store(found + part, mass)
+            tl.store(found + PARTS + part, support)
+
+
+@triton.jit
+def _between_passes(
+    x: tensor,
+    radii: tl.tuple,
+    inside: tensor,
+    states: tensor,
+    found: tensor,
+    width: tensor,
+    STAGE: constexpr,
+    SIGNED: constexpr,
+    REAL: constexpr,
+    EPS: constexpr,
+    PARTS: constexpr,
+    BLOCK: constexpr,
+) -> None:
+    """Move the θ of a shared row on, by what its parts have `found`."""
+    row, exists = rows_of(tl.num_programs(0), 1)
+    radius = read(radii, row, 0, exists, REAL)
+    x, found, states = x + row * width, found + row * BLOCK, states + 4 * row
+    if STAGE == START:
+        bound = threshold(tl.load(found + tl.arange(0, BLOCK)[None, :]), radius, SIGNED, EPS)
+        state = start_state(x, width, bound, radius, SIGNED, EPS, BLOCK)
+    else:
+        sums = found + tl.arange(0, PARTS)[None, :]
+        state = newton_step(_saved(states), total(tl.load(sums)), total(tl.load(sums + PARTS)), radius, SIGNED, EPS)
+    if STAGE == FINISH:
+        state = finish(x, width, state, radius, SIGNED, EPS, BLOCK)
+        tl.store(inside + row, is_inside_ball(state[0], radius, SIGNED))
+    tl.debug_barrier()  # every thread has read the old state
+    for i in tl.static_range(4):
+        tl.store(states + i, state[i])
+
+
+def project_shared(x: Tensor, radii: tuple, out: Tensor, inside: Tensor, signed: bool) -> None:
+    """Fills `out` and `inside`."""
+    (count, width), (parts, span) = x.shape, _tiles.parts_of(*x.shape)
+    states, found = (x.new_empty(count, size, dtype=_tiles.work_dtype(x)) for size in (4, _tiles.TILE))
+    constants = {"SIGNED": signed, "PARTS": parts, "BLOCK": _tiles.TILE, "num_warps": 8}
+    for on_parts, between in [(FOLD, START), *[(SWEEP, STEP)] * (SHARED_SWEEPS - 1), (SWEEP, FINISH), (WRITE, None)]:
+        launch(_on_parts, (count, parts), x, out, states, found, width, span, on_parts.value, **constants)
+        if between is not None:
+            arguments = x, radii, inside, states, found, width, between.value
+            launch(_between_passes, (count,), *arguments, **constants, **_tiles.precision(x))
