@@ -2,7 +2,7 @@
 
 import torch
 
-from torchprox._parameters.layers import swap_axes, swapped_groups
+from torchprox._weights.layers import swap_axes, swapped_groups
 
 BLOCK, DAMPING = 128, 0.01  # those of SparseGPT and GPTQ
 

@@ -92,7 +92,8 @@ def vision(options):
 
 def state_bytes(optimizer):
     states = optimizer.state_dict()["state"].values()
-    return sum(value.nbytes for state in states for key, value in state.items() if key.startswith("torchprox"))
+    ours = [value for state in states for key, value in state.items() if key.startswith("torchprox")]
+    return sum(value.nbytes for value in ours if torch.is_tensor(value))
 
 
 def tuned(task, space=None, one_shot=False):

@@ -21,7 +21,8 @@ from benchmarks._counting import Counts, around_launches, as_on_a_device
 from benchmarks._harness import alone, head, row
 from benchmarks._traffic import Traffic
 from torchprox import functional as P
-from torchprox._parameters import fitting
+from torchprox._weights import fitting
+from torchprox._weights.statistics import LayerStatistics, Layout
 
 
 @contextlib.contextmanager
@@ -74,10 +75,8 @@ def backward(project, shape):
 def grid_fit(width):
     """The cost does not depend on the number of outputs."""
     weight, gram = torch.randn(1, 8, width), torch.eye(width)[None]
-    fit = fitting.Fit(gram, weight, torch.ones(1, 1, width), weight)
-    return cost(
-        partial(fitting.fitted, fit, [tp.sets.Quantized(4, 32)], fitting.Layout(weight.shape[1:], weight.dtype))
-    )
+    statistics = LayerStatistics(gram, weight, torch.ones(1, 1, width), weight, Layout(weight.shape[1:], weight.dtype))
+    return cost(partial(fitting.fit, statistics, [tp.sets.Quantized(4, 32)]))
 
 
 def quadratic_programs(shape, own, batch):

@@ -12,7 +12,7 @@ import torchprox as tp
 from benchmarks._counting import Counts, as_on_a_device
 from tests.calls import under_global_switches
 from torchprox import sets
-from torchprox._parameters.team import whole_team
+from torchprox._weights.team import whole_team
 from torchprox.linalg import _data, _decompositions
 
 

@@ -19,7 +19,7 @@ LAYERS = [
     "compress",
     "problems",
     "optim nn priors",
-    "_parameters",
+    "_weights",
     "solvers",
     "calculus",
     "sets penalties losses",
@@ -27,7 +27,8 @@ LAYERS = [
     "linalg",
     "results",
     "_core",
-    "_kernels _moved",
+    "_kernels",
+    "_migrations",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 TREES = {path: ast.parse(path.read_text()) for path in ROOT.rglob("*.py")}
@@ -56,7 +57,9 @@ def place(path):
 
 
 def test_imports_run_down_the_folders():
-    assert not [(a, b) for a, targets in IMPORTS.items() for b in targets if DEPTH[place(b)] < DEPTH[place(a)]]
+    leaf = ROOT / "_core" / "private.py"
+    upward = [(a, b) for a, targets in IMPORTS.items() for b in targets - {leaf} if DEPTH[place(b)] < DEPTH[place(a)]]
+    assert not upward and not IMPORTS[leaf]
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -106,8 +109,8 @@ def test_no_tensor_is_made_on_the_default_device():
 
 
 def test_training_and_compression_know_no_operator_by_its_class():
-    """Only old checkpoints, and the formulas for the library's own maps on many tensors, name one."""
+    """Only the formulas for the library's own maps on many tensors name one."""
     classes = {*tp.sets.__all__, *tp.penalties.__all__, *tp.losses.__all__} - {"Set", "SupportSet", "Linear"}
     test = re.compile(rf"(isinstance\(|type\(.*\) (is|in) ).*\b(sets|penalties|losses)\.({'|'.join(classes)})\b")
-    paths = [path for path in TREES if place(path) in ("optim", "compress", "nn", "_parameters")]
-    assert {path.name for path in paths if test.search(path.read_text())} <= {"_old_formats.py", "joint_maps.py"}
+    paths = [path for path in TREES if place(path) in ("optim", "compress", "nn", "_weights")]
+    assert {path.name for path in paths if test.search(path.read_text())} <= {"joint_maps.py"}

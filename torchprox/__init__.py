@@ -3,7 +3,6 @@
 __version__ = "0.3.0"
 
 from torchprox import (
-    _moved,
     calculus,
     compress,
     functional,
@@ -23,6 +22,7 @@ from torchprox._core.iterate import ConvergenceWarning
 from torchprox._core.operator import Operator
 from torchprox._core.result import Result, Status
 from torchprox._kernels import use_kernels
+from torchprox._migrations.modules import answer_for_old_modules
 
 __all__ = [
     "ConvergenceWarning",
@@ -46,4 +46,4 @@ __all__ = [
     "use_kernels",
 ]
 
-_moved.install()
+answer_for_old_modules()

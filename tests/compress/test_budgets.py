@@ -11,12 +11,12 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchprox as tp
 from tests.compress.models import correlated, error, fit, llama, mlp, project, size
 from torchprox import sets
-from torchprox._parameters.team import Team
+from torchprox._weights.team import Team
 from torchprox.compress import channels, shrink
 from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.watcher import watched
-from torchprox.compress._survey import survey
-from torchprox.compress._targets import Targets
+from torchprox.compress._one_shot.survey import survey
+from torchprox.compress._one_shot.targets import Targets
 
 
 def test_sensitivities_against_the_fisher_information_of_a_softmax():
@@ -117,7 +117,7 @@ def test_bad_budgets_of_channels():
     ]:
         with pytest.raises(ValueError, match=message):
             channels(model, x, **options)
-    assert len(channels(model, x, 0.5, ["0"])) == len(channels(model, x, 0.5, model[2])) == 1  # `exclude`, as released
+    assert len(channels(model, x, 0.5, exclude=["0"])) == len(channels(model, x, 0.5, exclude=model[2])) == 1
 
 
 def test_one_shot_keeps_one_of_each_pair_of_twins():

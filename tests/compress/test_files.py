@@ -14,9 +14,9 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.compress.models import correlated, fit, llama, mlp
 from torchprox import sets
+from torchprox._weights.record import Record, remember
 from torchprox.compress import Quantized, load, save, shrink
-from torchprox.compress._factors import remember
-from torchprox.compress._files import _checksum
+from torchprox.compress._files.saving import _checksum
 from torchprox.linalg._exact_product import exact_product
 
 
@@ -108,7 +108,7 @@ def format_2_model():
     for layer, weight in zip(model[::2], weights, strict=True):
         layer.weight.data, layer.bias.data = weight.clone(), waves[0].clone()
     for layer in (model[2], model[8]):
-        remember(layer, "weight", (rows, waves[3:4]))
+        remember(layer, "weight", Record(factors=(rows, waves[3:4])))
     model[6], model[8] = (shrink(layer, waves) for layer in (model[6], model[8]))
     model.register_buffer("unsaved", waves[1].clone(), persistent=False)
     return model

@@ -105,7 +105,7 @@ def test_shrink_packs_into_three_tenths_of_the_memory(tmp_path):
 
 def test_two_of_four_goes_to_torchs_packing_where_that_has_kernels(monkeypatch):
     given = []
-    monkeypatch.setattr(tp.compress._lighter, "takes_semi_structured", lambda weight: True)
+    monkeypatch.setattr("torchprox.compress._shrink.lighter.takes_semi_structured", lambda weight: True)
     monkeypatch.setattr(torch.sparse, "to_sparse_semi_structured", lambda weight: given.append(weight) or weight)
     model = mlp(64, 64, 64)
     project([([model[2].weight], sets.NM(2, 4))])

@@ -96,15 +96,15 @@ def test_training_ends_with_channels_that_can_go():
     assert shrink(model, x)[0].out_features == 3 and loss < 0.05
 
 
-def test_low_rank_and_sparse_layers(tmp_path, monkeypatch):
-    monkeypatch.setattr(tp.compress._lighter, "_seconds", lambda layer, x: size(layer))
-    model, x = mlp(64, 64, 64, 4), torch.randn(5, 64)
-    project([([model[0].weight], sets.Rank(3)), ([model[2].weight], sets.Sparse(6, dim=-1))])
+def test_low_rank_and_sparse_layers(tmp_path):
+    model, x = mlp(64, 512, 512, 4), torch.randn(64, 64)
+    project([([model[0].weight], sets.Rank(3)), ([model[2].weight], sets.Sparse(20, dim=-1))])
     smaller = shrink(model, x)
     assert [type(m).__name__ for m in smaller[::2]] == ["Factorized", "SparseLinear", "Linear"]
+    assert type(shrink(model, x[:1])[2]) is nn.Linear  # for one row, a sparse product's call alone takes longer
     assert_close(smaller(x), model(x))
     save(smaller, tmp_path / "file")
-    assert torch.equal(load(mlp(64, 64, 64, 4), tmp_path / "file")(x), smaller(x))
+    assert torch.equal(load(mlp(64, 512, 512, 4), tmp_path / "file")(x), smaller(x))
 
 
 def test_a_sparse_part_and_a_low_rank(tmp_path):

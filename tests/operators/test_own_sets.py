@@ -1,7 +1,6 @@
 """A user's own sets are trained and compressed as the library's are, through public traits alone."""
 
 import copy
-import inspect
 import warnings
 
 import pytest
@@ -114,29 +113,14 @@ def test_a_set_that_is_not_convex_as_assumed_is_caught():
         problems.convex_program(torch.eye(8), torch.ones(8), Forgetful())
 
 
-@pytest.mark.parametrize("name", ["constraint", "constraints", "space", "prox"])
-def test_every_name_of_a_set_argument_works(name):
-    given, x = {name: sets.Box(0, 1)}, torch.tensor([2.0, -1.0])
-    inside, f = x.clamp(0, 1), tp.losses.MaskedSquares(x)
-    assert_close(tp.nn.Project(**given)(x), inside)
-    assert_close(tp.calculus.SquaredDistance(**given)(x), torch.tensor(1.0))
-    assert tp.nn.ConstrainedLinear(3, 3, **given).weight.min() >= 0
-    assert tp.nn.constrain(nn.Linear(3, 3), "weight", **given).weight.min() >= 0
-    assert tp.optim.ProxAdam([{"params": [x], **given}]).param_groups[0]["prox"] is given[name]
-    assert solvers.Constraint(**given).space is given[name]
-    for solver in (solvers.nexos, solvers.proximal_distance):
-        assert_close(solver(f, x, **given).x, inside, atol=1e-3, rtol=0)
-    assert "constraint" in inspect.signature(tp.nn.constrain).parameters
+@pytest.mark.parametrize("name", ["constraint", "constraints", "space"])
+def test_an_operator_under_another_key_of_a_group_is_refused(name):
+    with pytest.raises(TypeError, match=f"prox.*{name}"):
+        tp.optim.ProxAdam([{"params": [torch.zeros(2)], name: sets.Box(0, 1)}])
 
 
-def test_two_names_for_one_argument_are_refused():
-    with pytest.raises(TypeError, match="same argument"):
-        tp.nn.Project(space=sets.Box(), constraint=sets.Box())
-
-
-@pytest.mark.parametrize("method", ["sweeps", "mixing"])
-def test_both_names_of_the_row_sweeps(method):
-    triangle = 1 - torch.eye(3)
+def test_the_row_sweeps_can_be_named():
+    triangle, method = 1 - torch.eye(3), "sweeps"
     assert problems.maxcut(triangle, method=method).finished_by == "sweeps"
     result = problems.sdp(problems.SDP(triangle, [row.diag() for row in torch.eye(3)], torch.ones(3)), method)
     assert result.method == "sweeps" and result.objective == pytest.approx(-3, rel=1e-4)

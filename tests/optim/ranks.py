@@ -16,8 +16,8 @@ from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_dev
 
 from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, batch, forced, network, objective
 from torchprox import calculus, optim, penalties, sets, use_kernels
-from torchprox.optim._curvature.problem import Problem
-from torchprox.optim._schemes import global_cut
+from torchprox.optim._rules import global_cut
+from torchprox.optim._sampling.problem import WeightProblem
 
 
 def around(*spaces):
@@ -60,7 +60,7 @@ def figures(model, optimizer):
 
 def solves(rows):
     """How many layers this rank solves for in a run under DDP."""
-    with mock.patch.object(Problem, "solved", autospec=True, side_effect=Problem.solved) as solved:
+    with mock.patch.object(WeightProblem, "solved", autospec=True, side_effect=WeightProblem.solved) as solved:
         run("curvature Sparse", torch.nn.parallel.DistributedDataParallel, rows, range(1), width=8)
     return solved.call_count
 
@@ -141,7 +141,7 @@ def refusals():
     """The messages for a shared budget under ZeRO and FSDP1."""
 
     def zero():
-        ZeroRedundancyOptimizer(network().parameters(), optim.ProxAdam, prox=sets.Sparse(20))
+        ZeroRedundancyOptimizer(network().parameters(), optim.ProxAdam, prox=sets.Sparse(20)).step()
 
     def flat(original):
         model = FullyShardedDataParallel(network(), device_id=torch.device("cpu"), use_orig_params=original)

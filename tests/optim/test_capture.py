@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 import torchprox as tp
 from benchmarks._counting import as_on_a_device
 from torchprox import sets
-from torchprox.optim._schemes import global_cut
+from torchprox.optim._rules import global_cut
 
 STEPS = 60
 CASES = {

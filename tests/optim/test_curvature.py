@@ -19,7 +19,7 @@ from tests.optim.registry import PAIRS, batch, network
 from tests.optim.test_modules import LAYERS
 from torchprox import sets
 from torchprox.optim import ProximalDistance
-from torchprox.optim._curvature.plan import packed, unpacked
+from torchprox.optim._sampling.plan import packed, unpacked
 
 
 def hooks(model):
@@ -27,7 +27,8 @@ def hooks(model):
 
 
 def state(optimizer):
-    return [v for own in optimizer.state_dict()["state"].values() for k, v in own.items() if "torchprox" in k]
+    entries = [entry for own in optimizer.state_dict()["state"].values() for entry in own.items()]
+    return [value for name, value in entries if "torchprox" in name and torch.is_tensor(value)]
 
 
 def correlated(rows, inputs):
@@ -68,7 +69,7 @@ def test_a_rank_is_near_the_truncated_svd_of_the_outputs():
 @pytest.mark.parametrize("space", [sets.NM(2, 4), sets.Sparse(density=0.4), sets.Rank(2), sets.Quantized(2)], ids=str)
 @pytest.mark.parametrize("name", [name for name in LAYERS if name != "Conv3d-groups"])
 def test_each_kind_of_layer_gains_on_a_plain_projection(name, space, monkeypatch):
-    monkeypatch.setattr("torchprox.optim._curvature.plan.STATE_BYTES", 100)  # six outputs pay for little
+    monkeypatch.setattr("torchprox.optim._sampling.plan.STATE_BYTES", 100)  # six outputs pay for little
     make, shape = LAYERS[name]
     layer, x = make(), correlated(256, torch.Size(shape).numel()).view(-1, *shape)
     plain, before = copy.deepcopy(layer), layer(x)

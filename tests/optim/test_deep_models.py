@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import torchprox as tp
 from tests.calls import lazy
-from torchprox._parameters import batches, selection
-from torchprox._parameters.operators import prox_parameters
+from torchprox._weights import batches, selection
+from torchprox._weights.operators import prox_parameters
 
 SHAPES = [(90, 70), (0, 3), (5000,), (), (40, 30, 2, 2), (70, 60)]
 DRAWS = {
@@ -184,6 +184,6 @@ def test_cuda_matches_the_cpu_and_does_not_wait(name, monkeypatch):
 
 
 def test_sets_that_survive_zeros_are_all_met_without_a_look(monkeypatch):
-    monkeypatch.setattr("torchprox.optim._schemes.overlaps.on_host", lambda x: False)
+    monkeypatch.setattr("torchprox.optim._rules.overlaps.on_host", lambda x: False)
     x = run("overlap", 112)[0][:-48]
     assert x.count_nonzero() == 24 and x.norm() <= 3 + 1e-12

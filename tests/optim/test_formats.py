@@ -107,9 +107,7 @@ def from_a_distributed_checkpoint(name, saved, tmp_path):
 @pytest.mark.parametrize("resume", [from_a_checkpoint, from_a_pickle, from_a_distributed_checkpoint])
 @pytest.mark.parametrize("name", released_runs.RELEASED_RUNS)
 @pytest.mark.parametrize("file", ["format_2_runs.pt", "format_3.pt"])
-def test_a_run_goes_on_as_it_would_have_and_lands(file, name, resume, tmp_path, monkeypatch):
-    # The stored later weights are those of the refits alone, without a small network's trials and Newton steps.
-    monkeypatch.setattr("torchprox.optim._schemes.curvature_sets.SMALL_NETWORK", 0)
+def test_a_run_goes_on_as_it_would_have_and_lands(file, name, resume, tmp_path):
     saved = stored(file, weights_only=False)[name]
     model, optimizer = resume(name, saved, tmp_path)
     released_runs.train(model, optimizer, range(20, 28))

@@ -12,7 +12,7 @@ import torchprox as tp
 from benchmarks._counting import Counts, as_on_a_device
 from torchprox import sets
 from torchprox._core import fusion
-from torchprox.optim._schemes import global_cut
+from torchprox.optim._rules import global_cut
 
 SPARSE = sets.Sparse(density=0.2)
 STEPS = 40

@@ -81,7 +81,7 @@ def test_symmetric_grids_have_a_fixed_zero_point():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_support_and_a_grid_meet_without_iterating(grid, dtype, monkeypatch):
     monkeypatch.setattr("torchprox.calculus._sums._dykstra", None)
-    monkeypatch.setattr("torchprox.optim._schemes.overlaps.Momentum", None)
+    monkeypatch.setattr("torchprox.optim._rules.overlaps.Momentum", None)
     both, layer, x = [sets.NM(2, 4), grid], nn.Linear(16, 8).to(dtype), torch.randn(8, 16).to(dtype)
     steps(ProximalDistance(torch.optim.Adam(layer.parameters(), 0.1), [(layer, both)], 10), lambda: layer(x).sum(), 10)
     for found in (layer.weight.data, tp.calculus.Intersection(*both).project(x)):

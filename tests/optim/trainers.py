@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchprox as tp
-from torchprox._parameters.shards import gathered, is_sharded
+from torchprox._weights.shards import gathered, is_sharded
 
 BUDGET, STEPS, PAUSE = 20, 24, 12
 DATA = torch.randn(16 * STEPS, 20, generator=torch.Generator().manual_seed(0))

@@ -10,7 +10,7 @@ from torchprox.problems import maxcut
 from torchprox.solvers._factored.unit_rows import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
-methods = pytest.mark.parametrize("method", ["mixing", "ialm"])
+methods = pytest.mark.parametrize("method", ["sweeps", "ialm"])
 
 
 def graph(n, density=0.5):
@@ -68,7 +68,7 @@ def test_a_graph_large_enough_for_stages_and_bands():
     n, nodes = 70_000, torch.arange(70_000)
     ends = torch.stack([nodes.repeat(3), torch.cat([nodes + 1, *(nodes + 2 * torch.randint(n, (2, n)) + 1)]) % n])
     half = torch.sparse_coo_tensor(ends, torch.ones(3 * n), (n + 1, n + 1), check_invariants=True)
-    result = maxcut(half + half.T, 1, method="mixing", rank=32, anneal=0, tol=1e-3)
+    result = maxcut(half + half.T, 1, method="sweeps", rank=32, anneal=0, tol=1e-3)
     assert result.converged and result.objective == 3 * n == pytest.approx(result.bound, rel=1e-3)
     assert torch.allclose(result.factor.norm(dim=1), torch.ones(n + 1))
 

@@ -134,7 +134,9 @@ def layers():
         "SparseLinear": tp.compress.SparseLinear(nn.Linear(4, 2)),
     }
     found = {name: (layer, x, layer(x).detach()) for name, layer in found.items()}
-    return found | {"parametrization": (constrained.parametrizations.weight[0], x.new_ones(4, 4), x.new_full((4, 4), 0.25))}
+    return found | {
+        "parametrization": (constrained.parametrizations.weight[0], x.new_ones(4, 4), x.new_full((4, 4), 0.25))
+    }
 
 
 def objects():

@@ -4,38 +4,14 @@ import copy
 import functools
 import inspect
 import operator
-from collections.abc import Callable, Collection
-from typing import Any, TypeVar, cast
+from collections.abc import Callable
+from numbers import Number
+from typing import Any, TypeVar
 
 from torch import Tensor
 from torch.nn import Parameter
 
 Operator = TypeVar("Operator")
-F = TypeVar("F", bound=Callable[..., Any])
-
-SET_ARGUMENTS = "constraint", "constraints", "prox", "space"
-
-
-def respelled(options: dict[str, Any], parameters: Collection[str]) -> dict[str, Any]:
-    """Keywords, with any of `SET_ARGUMENTS` under the one of those names that is among the `parameters`."""
-    own = [name for name in SET_ARGUMENTS if name in parameters]
-    given = [name for name in SET_ARGUMENTS if name in options]
-    if len(own) != 1 or not given:
-        return options
-    if len(given) > 1:
-        raise TypeError(f"{' and '.join(given)} are names of the same argument; give only {own[0]}")
-    return {own[0] if name in given else name: value for name, value in options.items()}
-
-
-def any_spelling(function: F) -> F:
-    """Let a call name its set by any of `SET_ARGUMENTS`."""
-    parameters = tuple(inspect.signature(function).parameters)
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **options: Any) -> Any:
-        return function(*args, **respelled(options, parameters))
-
-    return cast(F, wrapped)
 
 
 def remembering(init: Callable[..., None]) -> Callable[..., None]:
@@ -53,7 +29,7 @@ def _bound(op: Any) -> inspect.BoundArguments:
     """An attribute that has an argument's name holds its present value. An old pickle has no more than those."""
     args, options = vars(op).get("_made_with", ((), {}))
     signature = inspect.signature(op.__init__)
-    bound = signature.bind_partial(*args, **respelled(options, signature.parameters))
+    bound = signature.bind_partial(*args, **options)
     for name in bound.signature.parameters.keys() & vars(op).keys():
         if not (args or options) or (name in bound.arguments and isinstance(vars(op)[name], (Tensor, int, float))):
             bound.arguments[name] = vars(op)[name]
@@ -65,10 +41,35 @@ def arguments_of(op: Any) -> dict[str, Any]:
     return dict(_bound(op).arguments)
 
 
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return bool(value) and all(hasattr(part, "prox") for part in value)
+    return isinstance(value, (int, float, Tensor))
+
+
+def described(value: Any) -> Any:
+    """An operator as JSON data: its class, and the arguments that are not at their defaults. An array is its shape."""
+    if hasattr(value, "prox"):
+        given, found = arguments_of(value), {"class": type(value).__name__}
+        for name, parameter in inspect.signature(value.__init__).parameters.items():
+            own = vars(value)[name] if _is_plain(vars(value).get(name)) else given.get(name, parameter.default)
+            if (argument := described(own)) != described(parameter.default):
+                found[name] = argument
+        return found
+    if isinstance(value, dict):
+        return {str(key): described(part) for key, part in value.items()}
+    if isinstance(value, (list, tuple)):
+        return list(map(described, value))
+    if value is None or isinstance(value, (int, float, str)):
+        return value
+    if isinstance(value, Number):  # one of NumPy's
+        return value.item()  # type: ignore[attr-defined]
+    return {"shape": list(value.shape)} if hasattr(value, "shape") else getattr(value, "__name__", type(value).__name__)
+
+
 def remade(op: Operator, changes: dict[str, Any]) -> Operator:
     """A new operator of the same class, in which `changes` replace some arguments."""
     bound = _bound(op)
-    changes = respelled(changes, bound.signature.parameters)
     if unknown := changes.keys() - bound.signature.parameters.keys():
         allowed = ", ".join(bound.signature.parameters)
         raise TypeError(f"{type(op).__name__} has no argument {min(unknown)!r}; it takes {allowed or 'none'}")

@@ -15,10 +15,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchprox._core.points import work_dtype
 from torchprox._core.precision import keeping_precision
+from torchprox._core.private import compiler_error, tree_leaves, with_independent_sizes
 from torchprox._kernels import agree, is_capturing
 
 OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
@@ -132,18 +132,16 @@ class Pass:
             return self._fall_back(error, arguments)
         try:
             return self._compiled[kinds](*arguments)
-        except torch._dynamo.exc.TorchDynamoException as error:
+        except compiler_error() as error:
             return self._fall_back(error, arguments)  # it had to compile again, and has not touched the arguments
 
     def _compile(self, arguments: list[Any]) -> Callable[..., Any]:
         """The compiled pass, once it has given what the plain one gives."""
-        from torch.fx.experimental import _config
-
         options = CPU_OPTIONS if arguments[0].is_cpu else GPU_OPTIONS
         # Without `fullgraph`, a user's operator may break the graph, and a profiler's dispatch mode may run it eagerly.
         compiled = torch.compile(own_copy(self.function), dynamic=True, options=options)
         # A square layer has to stand for all. And the compiler would leave an inherited precision explicit.
-        with _config.patch(use_duck_shape=False), keeping_precision():  # type: ignore[attr-defined]
+        with with_independent_sizes(), keeping_precision():
             found = _outcome(compiled, arguments)
         with fusing(False):
             expected = _outcome(self.function, arguments)

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.private import is_fake, outside_transforms
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -79,7 +80,7 @@ def outside_graphs(function: F) -> F:
 
 def has_values(x: Tensor) -> bool:
     """Whether a tensor holds numbers, and not only a shape."""
-    return not (x.is_meta or isinstance(x, torch._subclasses.FakeTensor))
+    return not (x.is_meta or is_fake(x))
 
 
 def is_wrapped(x: Tensor) -> bool:
@@ -92,7 +93,7 @@ def read_max(values: Tensor) -> float | None:
     values = torch.func.debug_unwrap(values.detach().nan_to_num(0.0))
     if not has_values(values):
         return None
-    with torch._C._DisableFuncTorch():
+    with outside_transforms():
         return float(values.max()) if values.numel() else 0.0
 
 

@@ -11,6 +11,7 @@ from torchprox._core import checks
 from torchprox._core.arguments import remembering
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, split
+from torchprox._migrations.objects import operator_state
 
 
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
@@ -71,15 +72,7 @@ class GridShape(NamedTuple):
     group: int | None
 
 
-# Each trait by the name that it has in older pickles.
-_TRAITS = {
-    "_matrix": "on_matrices",
-    "_absolute": "ignores_signs",
-    "_homogeneous": "is_homogeneous",
-    "_nonnegative": "never_negative",
-    "_smooth": "is_smooth",
-    "_needs_data": "needs_data",
-}
+_TRAITS = {"on_matrices", "ignores_signs", "is_homogeneous", "never_negative", "is_smooth", "needs_data", "vmappable"}
 
 
 class Operator(ABC):
@@ -146,13 +139,11 @@ class Operator(ABC):
     __mul__ = __rmul__
 
     def __repr__(self) -> str:
-        hidden = {*_TRAITS.values(), "vmappable"}
-        own = {k: v for k, v in vars(self).items() if not k.startswith("_") and k not in hidden}
+        own = {k: v for k, v in vars(self).items() if not k.startswith("_") and k not in _TRAITS}
         return f"{type(self).__name__}({', '.join(f'{k}={_describe(v)}' for k, v in own.items() if v is not None)})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # The private names of a user's class are its own.
-        vars(self).update({_TRAITS.get(k, k) if isinstance(self, PureTorch) else k: v for k, v in state.items()})
+        vars(self).update(operator_state(self, state, is_ours=isinstance(self, PureTorch)))
 
     def finite_values(self, x: Tensor) -> Tensor:
         """The values at an output of the prox, where indicators are zero and need no test."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
+from torchprox._core.private import transformed
 from torchprox._kernels import by_triton, launch, on_host
 
 SAFE_SQUARES = 1e-24, 1e36  # a sum of squares in this range has lost nothing to underflow or overflow in float32
@@ -61,11 +62,6 @@ def widen(x: Tensor) -> Tensor:
 def doubled(x: Tensor) -> Tensor:
     """`x` in float64, for work that cannot do with less. From a device without it, that is on the host."""
     return widen(x if has_double(x.device) else x.cpu())
-
-
-def transformed() -> bool:
-    """Whether forward mode or a transform of `torch.func`, such as `vmap`, is on. torch has no public way to ask."""
-    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
 
 
 def needs_grad(*values: Any) -> bool:

@@ -12,6 +12,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import GridShape, Operator
 from torchprox._core.points import Points, promote, row_norms, spectral_roundoff
+from torchprox._core.structure import structure_of
 
 
 class Linear(NamedTuple):
@@ -69,11 +70,12 @@ class Set(Operator):
 
     @property
     def sees_axes(self) -> bool:
-        return not self.separable and (self.only_groups is not None or not self.joins_parameters)
+        return not self.separable and (structure_of(self).groups is not None or not self.joins_parameters)
 
     @property
     def takes_biases(self) -> bool:
-        return self.only_groups is not None and self.only_groups.takes_biases
+        groups = structure_of(self).groups
+        return groups is not None and groups.takes_biases
 
     @property
     def survives_zeroing(self) -> bool:

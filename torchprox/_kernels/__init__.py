@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.private import is_exporting
 from torchprox._kernels._agreement import agree as agree
 from torchprox._kernels._agreement import maps_agree
 
@@ -55,11 +56,6 @@ def use_kernels(enabled: bool) -> Iterator[None]:
 def is_capturing() -> bool:
     """Whether a CUDA graph is recording."""
     return torch.cuda.is_available() and torch.cuda.is_current_stream_capturing()
-
-
-def is_exporting() -> bool:
-    """Whether `torch.export` is tracing. In torch 2.7 to 2.11 the public function says so in any compiled code."""
-    return torch.compiler._is_exporting_flag
 
 
 def is_plain(x: Tensor) -> bool:

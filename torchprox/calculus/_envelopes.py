@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import read_max
 from torchprox._core.operator import Operator, add_values, check_operator
@@ -61,7 +60,6 @@ class SquaredDistance(MoreauEnvelope):
         tensor([ 3.0000, -0.5000,  0.5000])
     """
 
-    @any_spelling
     def __init__(self, constraint: Set, weight: Scalar = 1.0) -> None:
         super().__init__(
             check_operator(constraint, "constraint", Set), 1 / checks.parameter(weight, "weight", strict=True)

@@ -10,19 +10,15 @@ from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._core.set import Set
+from torchprox._core.structure import structure_of
 from torchprox.functional._grids import has_halves
 from torchprox.sets._sparse import SupportSet
 
 
-def is_grid(space: Operator) -> bool:
-    """Whether a set limits each entry to separate values, which are fixed or have a fitted scale."""
-    return isinstance(space, Set) and (space.scaled_grid is not None or (space.separable and not space.convex))
-
-
 def holds_zero(space: Set) -> bool:
     """Whether zero is known to be one of a grid's values."""
-    if space.scaled_grid is not None:
-        return not has_halves(space.scaled_grid.lowest)
+    if (grid := structure_of(space).grid) is not None:
+        return not has_halves(grid.lowest)
     with suppress(ValueError, RuntimeError):  # the set's own tensors may need another shape or device
         return not space.project(torch.zeros(1, device="cpu")).any()
     return False
@@ -62,8 +58,9 @@ def _kept(x: Tensor, gains: Tensor) -> Tensor:
 
 def sparse_grid(support: SupportSet, other: Operator) -> Set | None:
     """The intersection of the two, if `other` is a grid that holds zero."""
-    if not isinstance(other, Set) or not is_grid(other):
+    structure = structure_of(other)
+    if not isinstance(other, Set) or structure.kind != "grid":
         return None
-    if other.scaled_grid is not None and not holds_zero(other):
+    if structure.grid is not None and not holds_zero(other):
         raise ValueError(f"{other!r} has no zero, so it cannot be combined with {support!r}; use tp.sets.Ternary()")
     return SparseGrid(support, other) if holds_zero(other) else None

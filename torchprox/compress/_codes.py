@@ -1,4 +1,4 @@
-"""The integer codes of a quantized weight, read from its values."""
+"""The integer codes of a quantized weight, from its layer's record or else from its values."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
-from torchprox._core.points import promote
+from torchprox._core.points import promote, work_dtype
+from torchprox._weights.layers import matrix_of
+from torchprox._weights.record import GridRecord, recalled
 from torchprox.functional._grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
-from torchprox.nn._factorize import matrix_of
 
 MOST_BITS = 8
 SHORTEST, LONGEST_UNEVEN = 8, 512  # groups that are tried: divisors of the row, and multiples of the shortest
@@ -30,7 +31,7 @@ class Codes(_Triple):
         codes: Integers from 0 to 2^bits − 1, as (outputs, inputs).
         scales: One for each group, as (outputs, groups).
         zero_points: One of the codes for each group, as (outputs, groups).
-        bits: The fewest that hold the codes.
+        bits: Those of a code.
         group: The length of a group. The last one of a row may be shorter.
 
     Examples:
@@ -89,11 +90,36 @@ def _grids(groups: Tensor, probe: Tensor) -> Iterator[tuple[int, Grids]]:
                 yield bits, recover(groups, 2**bits - 1, lowest)[0]
 
 
-def find_codes(matrix: Tensor, group: int | None = None) -> Codes | None:
-    """Those with the longest groups and then the fewest bits that give the matrix exactly, if there are any."""
+def _on_grids(matrix: Tensor, grids: Grids, bits: int, length: int) -> Codes | None:
+    """The codes on these grids, if they give the matrix exactly."""
+    rows, width = matrix.shape
+    steps = from_groups(grids.steps(promote(in_groups(matrix, length))) - grids.lowest, width)
+    found = Codes.of(steps, grids.scale.view(rows, -1), -grids.lowest.view(rows, -1), bits, length)
+    return found if torch.equal(found.matrix().to(matrix.dtype), matrix) else None
+
+
+def recorded_codes(matrix: Tensor, record: GridRecord | None) -> Codes | None:
+    """The codes on the grids of a record, if the matrix still lies on those."""
+    if record is None or not matrix.numel():
+        return None
+    (scales, zeros, bits, group), (rows, width) = record, matrix.shape
+    length = min(group or width, width)
+    if bits > MOST_BITS or scales.shape != (rows, -(-width // length)):
+        return None
+    scales, zeros = (part.to(matrix.device, work_dtype(matrix.dtype)).reshape(-1, 1) for part in (scales, zeros))
+    # The scale of a group of zeros may be too small for a half type to hold.
+    scales = scales.where(in_groups(matrix, length).any(1, keepdim=True), 1.0)
+    return _on_grids(matrix, Grids(scales, -zeros, 2**bits - 1), bits, length)
+
+
+def find_codes(matrix: Tensor, record: GridRecord | None, group: int | None = None) -> Codes | None:
+    """The record's codes, or else those with the longest groups and then the fewest bits that give the matrix."""
     rows, width = matrix.shape
     if not matrix.numel() or not matrix.is_floating_point() or not matrix.isfinite().all():
         return None
+    found = recorded_codes(matrix, record)
+    if found is not None and found.group == min(group or found.group, width):
+        return found
     fullest = matrix[matrix.count_nonzero(1).topk(min(rows, PROBED_ROWS))[1]]
     for length in [min(group, width)] if group else _lengths(matrix):
         parts = fullest[:, :length], fullest  # most lengths fail on the first group already
@@ -101,9 +127,7 @@ def find_codes(matrix: Tensor, group: int | None = None) -> Codes | None:
             continue
         groups = in_groups(matrix, length)
         for bits, grids in _grids(groups, _most_varied(in_groups(promote(fullest), length)).to(matrix.dtype)):
-            steps = from_groups(grids.steps(promote(groups)) - grids.lowest, width)
-            found = Codes.of(steps, grids.scale.view(rows, -1), -grids.lowest.view(rows, -1), bits, length)
-            if torch.equal(found.matrix().to(matrix.dtype), matrix):
+            if (found := _on_grids(matrix, grids, bits, length)) is not None:
                 return found
     return None
 
@@ -111,11 +135,12 @@ def find_codes(matrix: Tensor, group: int | None = None) -> Codes | None:
 def codes(layer: nn.Module, group: int | None = None) -> Codes:
     """The integer codes, scales and zero points of a layer that `one_shot`, training or a projection has quantized.
 
-    Each weight is scale × (code − zero point), rounded to the layer's dtype. They are read from the weight's values.
+    Each weight is scale × (code − zero point), rounded to the layer's dtype. They come from the record that
+    `one_shot` or training has left on the layer, and are otherwise searched for in the weight's values.
 
     Args:
         layer: A linear layer, a convolution, an embedding or a `QuantizedLinear`.
-        group: The length of a group. By default it is the longest that fits, and at least 8.
+        group: The length of a group. By default it is that of the record, or the longest that fits, and at least 8.
 
     Returns:
         A `Codes`, which unpacks as (codes, scales, zero_points).
@@ -132,6 +157,6 @@ def codes(layer: nn.Module, group: int | None = None) -> Codes:
     weight = getattr(layer, "weight", None)
     if not isinstance(layer, nn.Module) or not isinstance(weight, Tensor) or weight.ndim < 2:
         raise TypeError(f"layer must be a module with a weight matrix or kernel, got {type(layer).__name__}")
-    if (found := find_codes(matrix_of(layer), group)) is None:
+    if (found := find_codes(matrix_of(layer), recalled(layer).grids, group)) is None:
         raise ValueError(f"layer must have a quantized weight, as tp.sets.Quantized gives, and {layer} has none")
     return found

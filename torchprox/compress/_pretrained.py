@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchprox._parameters.layers import NOT_DESCRIBED, is_pretrained
-from torchprox.compress._surgery import KEPT, state_shapes
+from torchprox._weights.layers import NOT_DESCRIBED, is_pretrained
+from torchprox.compress._shrink.surgery import KEPT, state_shapes
 
 # The settings that a config may have for a hidden width, and those that count heads, which change together.
 WIDTHS = "intermediate_size", "n_inner", "ffn_dim", "d_ff", "hidden_dim", "encoder_ffn_dim", "decoder_ffn_dim"

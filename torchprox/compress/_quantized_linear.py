@@ -9,6 +9,7 @@ from torch.nn import functional as F
 
 from torchprox import _kernels
 from torchprox._core.points import needs_grad, promote
+from torchprox._core.private import int4_product, pack_int4
 from torchprox.compress._codes import Codes, codes, with_group
 
 WORD = 32  # bits
@@ -30,12 +31,7 @@ def _for_torch(found: Codes) -> _ForTorch | None:
     if group is None or outputs % 16:
         return None
     whole, scales, zeros = with_group(found, group)
-    if whole.is_cuda:
-        tiles = next(count for count in (8, 4, 2) if inputs % (16 * count) == 0)
-        packed = torch.ops.aten._convert_weight_to_int4pack((whole[:, ::2] << 4 | whole[:, 1::2]).byte(), tiles)
-    else:
-        packed = torch.ops.aten._convert_weight_to_int4pack_for_cpu(whole.int().contiguous(), 1)
-    return _ForTorch(packed, group, torch.stack([scales.T, (scales * (8 - zeros)).T], 2).bfloat16())
+    return _ForTorch(pack_int4(whole), group, torch.stack([scales.T, (scales * (8 - zeros)).T], 2).bfloat16())
 
 
 def can_pack(found: Codes) -> bool:
@@ -145,9 +141,7 @@ class QuantizedLinear(nn.Module):
 
     def _product(self, rows: Tensor) -> Tensor:
         if self._torch is not None and not needs_grad(rows):
-            aten = torch.ops.aten
-            product = aten._weight_int4pack_mm if rows.is_cuda else aten._weight_int4pack_mm_for_cpu
-            return product(rows.bfloat16().contiguous(), *self._torch)
+            return int4_product(rows.bfloat16().contiguous(), *self._torch)
         wide, scales = promote(rows), self.scales
         if len(rows) <= FEW_ROWS and wide.dtype == torch.float32 and not needs_grad(rows) and _kernels.accepts(wide):
             padding = -self.in_features % 8

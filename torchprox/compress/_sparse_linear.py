@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import promote
-from torchprox.nn._factorize import Factorized, matrix_of
+from torchprox._weights.layers import matrix_of
+from torchprox.nn._factorize import Factorized
 
 
 class SparseLinear(nn.Module):

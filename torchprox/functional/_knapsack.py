@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, transformed, widen
+from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, widen
+from torchprox._core.private import transformed
 from torchprox.functional._entrywise import check_bounds
 from torchprox.functional._faces import along_face, differentiable, gradient_shapes
 from torchprox.linalg._roots import clipped_line, onto_sum

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
-from torchprox._core.points import Points, as_tensor, needs_grad, promote, transformed, widen
+from torchprox._core.points import Points, as_tensor, needs_grad, promote, widen
 from torchprox._core.precision import full_precision
+from torchprox._core.private import transformed
 from torchprox._kernels import on_host
 from torchprox.functional._affine import project_capped_simplex
 from torchprox.functional._simplex import project_l1_ball, project_simplex

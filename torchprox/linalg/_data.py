@@ -12,6 +12,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.iterate import has_values
 from torchprox._core.points import work_dtype
+from torchprox._core.private import outside_transforms
 from torchprox._core.waits import demand
 
 _FIRST_USE = threading.Lock()
@@ -67,7 +68,7 @@ def to_scipy(a: Any, name: str) -> Any:
 @functools.cache
 def _use_up_the_notice() -> None:
     """torch says once that the CSR layout is in beta. Filtering that on every call would race between threads."""
-    with warnings.catch_warnings(), torch._C._DisableFuncTorch():
+    with warnings.catch_warnings(), outside_transforms():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         torch.zeros(1, 1, device="cpu").to_sparse_csr()
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.iterate import has_values, user_level
-from torchprox._core.points import TINY, TINY_DOUBLE, has_double, spectral_roundoff, transformed, widen
+from torchprox._core.points import TINY, TINY_DOUBLE, has_double, spectral_roundoff, widen
+from torchprox._core.private import transformed
 
 JACOBI_SIDE = 32  # up to this side, CUDA decomposes a whole batch in one kernel
 KERNEL_SIDE, KERNEL_BATCH = 12, 48  # the largest matrices, and the fewest, for Jacobi's kernels

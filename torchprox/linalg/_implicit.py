@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import ConvergenceWarning, default_tol, has_values, iterate
-from torchprox._core.points import row_norms, transformed
+from torchprox._core.points import row_norms
+from torchprox._core.private import transformed
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._gmres import gmres
 from torchprox.linalg._reductions import Map

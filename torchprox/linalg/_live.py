@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import has_values, is_wrapped, outside_graphs
-from torchprox._core.points import has_double, needs_grad, transformed, widen
+from torchprox._core.points import has_double, needs_grad, widen
 from torchprox._core.precision import full_precision
+from torchprox._core.private import transformed
 from torchprox._kernels import on_host
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._decompositions import eigh

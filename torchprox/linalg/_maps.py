@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.points import require_double, transformed, widen
+from torchprox._core.points import require_double, widen
 from torchprox._core.precision import full_precision
+from torchprox._core.private import outside_transforms, transformed
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
@@ -187,7 +188,7 @@ class _Sparse:
     def form(self, transposed: bool) -> Tensor:
         key = transposed, torch.are_deterministic_algorithms_enabled()
         if key not in self.forms:
-            with torch._C._DisableFuncTorch():
+            with outside_transforms():
                 self.forms[key] = from_scipy(self.host.T if transposed else self.host, self.device, self.dtype)
         return self.forms[key]
 

@@ -33,11 +33,34 @@ def singular_values(x: Tensor) -> Tensor:
     return torch.where(bad[..., 0], math.nan, svd_values(clean))
 
 
+def _rank_slack(x: Tensor) -> float:
+    """The share of its norm by which rounding may have moved a matrix away from its rank."""
+    return torch.finfo(x.dtype).eps / 2 + spectral_roundoff(x.dtype, x.numel())
+
+
 def numerical_rank(x: Tensor) -> int:
     """The least rank that a matrix has up to rounding in its dtype, or -1 if it is not finite."""
     energy = singular_values(x).cpu().double().square().flip(0).cumsum(0)
-    slack = torch.finfo(x.dtype).eps / 2 + spectral_roundoff(x.dtype, x.numel())
-    return -1 if energy.isnan().any() else int((energy > slack**2 * energy[-1:]).sum())
+    return -1 if energy.isnan().any() else int((energy > _rank_slack(x) ** 2 * energy[-1:]).sum())
+
+
+def rank_up_to(x: Tensor, most: int) -> int:
+    """The `numerical_rank` if it is at most so large, and else 0. A dense matrix takes no SVD, as a rule.
+
+    If k of its rows have no singular value under σ, the best matrix of rank `most` misses it by (k − most) σ² or more.
+    One Cholesky factorization shows that.
+    """
+    wide = promote(x if len(x) <= x.shape[1] else x.mT)
+    rows = wide[: most + most // 4 + 1]
+    if len(rows) > most:
+        with full_precision(x):
+            gram = rows @ rows.mH
+        allowed = (_rank_slack(x) * torch.linalg.vector_norm(wide)) ** 2 / (len(rows) - most)
+        gram.diagonal().sub_(allowed + torch.finfo(gram.dtype).eps * gram.diagonal().real.sum())
+        if not torch.linalg.cholesky_ex(gram).info:
+            return 0
+    rank = numerical_rank(x)
+    return rank if 0 < rank <= most else 0
 
 
 def _quotient(rise: Tensor, run: Tensor, limit: Tensor, noise: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ from torchprox._core.iterate import has_values, outside_graphs
 from torchprox._core.operator import PureTorch
 from torchprox._core.points import TINY, Dim, Points, as_tensor, check_dim, promote, squares, widen
 from torchprox._core.precision import without_autocast
-from torchprox._kernels import is_exporting, on_host
+from torchprox._core.private import is_exporting
+from torchprox._kernels import on_host
 from torchprox.functional._affine import vectors
 from torchprox.functional._shrinkage import entrywise
 from torchprox.linalg._autograd import slope_of

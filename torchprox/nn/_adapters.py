@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchprox._parameters.layers import CONVOLUTIONS, is_transposed_linear
+from torchprox._weights.layers import CONVOLUTIONS, is_transposed_linear
 
 
 class _Masked:

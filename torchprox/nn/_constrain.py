@@ -6,14 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator
 from torchprox._core.set import Set
 from torchprox.nn._layers import Project
 
 
-class Constraint(Project):
+class Parametrization(Project):
     """The parametrization. The free tensor starts as the weight itself, so nothing is redrawn."""
 
     def _apply_map(self, op: Operator, x: Tensor, step: Scalar) -> Tensor:
@@ -40,7 +39,6 @@ def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
     return _parametrized_shell, (kind, list(module.parametrizations)), kind.__getstate__(module)
 
 
-@any_spelling
 def constrain(module: nn.Module, name: str, constraint: Set, gradient: str = "exact") -> nn.Module:
     """Make `module.<name>` the projection of a free parameter on a set.
 
@@ -63,7 +61,7 @@ def constrain(module: nn.Module, name: str, constraint: Set, gradient: str = "ex
     """
     if not isinstance(module, nn.Module) or not isinstance(getattr(module, name, None), Tensor):
         raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
-    projection = Constraint(constraint, gradient)
+    projection = Parametrization(constraint, gradient)
     projection(getattr(module, name).detach())  # a set that does not fit raises before the module changes
     parametrize.register_parametrization(module, name, projection)
     type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
@@ -107,7 +105,6 @@ class ConstrainedLinear(nn.Linear):
         tensor([1., 1.])
     """
 
-    @any_spelling
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)
         constrain(self, "weight", constraint, gradient)
@@ -128,7 +125,6 @@ class ConstrainedConv2d(nn.Conv2d):
         True
     """
 
-    @any_spelling
     def __init__(self, *args: Any, constraint: Set, gradient: str = "exact", **options: Any) -> None:
         super().__init__(*args, **options)
         constrain(self, "weight", constraint, gradient)

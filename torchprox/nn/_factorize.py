@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox._core.operator import as_matrix
 from torchprox._core.points import promote
-from torchprox._parameters.layers import (
+from torchprox._weights.layers import (
     CONVOLUTIONS,
     NOT_DESCRIBED,
     TRANSPOSED,
     is_layer,
     is_pretrained,
+    matrix_of,
     named_layers,
     replace_modules,
     swap_axes,
@@ -46,11 +47,6 @@ class Factorized(nn.Sequential):
     @property
     def bias(self) -> Any:
         return self[1].bias
-
-
-def matrix_of(layer: Any) -> Tensor:
-    """A layer's weight with a row for each output."""
-    return as_matrix(swap_axes(layer.weight.detach(), swapped_groups(layer)))
 
 
 def empty_pair(layer: Any, rank: int) -> tuple[Any, Any]:

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling, arguments_of, moved, remade
+from torchprox._core.arguments import arguments_of, moved, remade
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.set import Set
+from torchprox._migrations.objects import complete_layer_state
 
 GRADIENTS = ("exact", "straight-through")
 
@@ -17,7 +18,7 @@ GRADIENTS = ("exact", "straight-through")
 class MapLayer(nn.Module):
     """A layer around an operator. An `nn.Parameter` that the operator holds becomes one of the layer's."""
 
-    _version = 2  # the state of version 1 has only the parameters that are attributes of the operator
+    _version = 2  # of its state dict
 
     def __init__(self, op: Operator, gradient: str) -> None:
         super().__init__()
@@ -29,9 +30,7 @@ class MapLayer(nn.Module):
         )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any) -> None:  # type: ignore[override]
-        if metadata.get("version", 1) < self._version:
-            for name, parameter in self.learned.items():
-                state.setdefault(f"{prefix}learned.{name}", parameter.detach())
+        complete_layer_state(state, prefix, metadata, self.learned)
         super()._load_from_state_dict(state, prefix, metadata, *rest)
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
@@ -77,7 +76,6 @@ class Project(MapLayer):
                 [2.]])
     """
 
-    @any_spelling
     def __init__(self, constraint: Set, gradient: str = "exact") -> None:
         super().__init__(check_operator(constraint, "constraint", Set), gradient)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from torch import nn
 
-from torchprox._parameters.layers import matrix_layers
+from torchprox._weights.layers import matrix_layers
 
 
 def layers(model: nn.Module, exclude: Iterable[nn.Module | str] | nn.Module | str = ()) -> list[nn.Module]:

@@ -19,7 +19,7 @@ from torchprox._core.points import promote
 from torchprox.optim._base import evaluate, parameters_of
 from torchprox.optim._inner import forget_last_move, innermost
 from torchprox.optim._proximal import gradient
-from torchprox.optim._schemes.base import Scheme
+from torchprox.optim._rules.base import Rule
 
 BACKTRACKS = 40  # each at least halves η, so this spans twelve orders of magnitude
 SAFETY = 0.5  # η times the curvature after a cut; at 1 the envelope is flat along the stiffest direction
@@ -28,7 +28,7 @@ LOSS_ULPS = 8  # units in the last place by which two values of the loss may dif
 DYKSTRA_ROUNDS = 500
 
 
-class _Point(NamedTuple):
+class _Evaluation(NamedTuple):
     x: Tensor
     loss: Any
     value: float
@@ -44,10 +44,10 @@ def _dot(a: Tensor, b: Tensor) -> float:
 
 
 class Envelope:
-    """One step of `optimizer` within the sets of the schemes. `eta` is carried from each step to the next."""
+    """One step of `optimizer` within the sets of the rules. `eta` is carried from each step to the next."""
 
-    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme], closure: Callable[[], Any], eta: float) -> None:
-        self.optimizer, self.schemes, self.closure, self.eta = optimizer, schemes, closure, eta
+    def __init__(self, optimizer: Optimizer, rules: Sequence[Rule], closure: Callable[[], Any], eta: float) -> None:
+        self.optimizer, self.rules, self.closure, self.eta = optimizer, rules, closure, eta
         self.parameters = list(parameters_of(optimizer))
 
     def _read(self) -> Tensor:
@@ -61,35 +61,35 @@ class Envelope:
         for parameter, piece in self._pieces(x).items():
             parameter.copy_(piece)
 
-    def _on(self, scheme: Scheme, x: Tensor) -> Tensor:
+    def _on(self, rule: Rule, x: Tensor) -> Tensor:
         pieces = self._pieces(x)
-        pieces.update(zip(scheme.weights, scheme.nearest([pieces[w] for w in scheme.weights]), strict=True))
+        pieces.update(zip(rule.weights, rule.nearest([pieces[w] for w in rule.weights]), strict=True))
         return flatten(list(pieces.values()))
 
     def _project(self, x: Tensor) -> Tensor:
         """Sets that share tensors take Dykstra's rounds."""
-        for scheme in (scheme for scheme in self.schemes if not scheme.overlaps):
-            x = self._on(scheme, x)
-        removed = {scheme: torch.zeros_like(x) for scheme in self.schemes if scheme.overlaps}
+        for rule in (rule for rule in self.rules if not rule.overlaps):
+            x = self._on(rule, x)
+        removed = {rule: torch.zeros_like(x) for rule in self.rules if rule.overlaps}
         for _ in range(DYKSTRA_ROUNDS if removed else 0):
             moved = 0.0
-            for scheme, correction in removed.items():
-                before, x = x, self._on(scheme, x + correction)
+            for rule, correction in removed.items():
+                before, x = x, self._on(rule, x + correction)
                 correction += before - x
                 moved += float((before - x).norm())
             if not moved > LOSS_ULPS * torch.finfo(x.dtype).eps * float(x.norm()):
                 break
         return x
 
-    def _at(self, x: Tensor) -> _Point:
+    def _at(self, x: Tensor) -> _Evaluation:
         self._write(x)
         loss = evaluate(self.closure)
-        return _Point(x, loss, float(loss), flatten(list(map(gradient, self.parameters))).clone())
+        return _Evaluation(x, loss, float(loss), flatten(list(map(gradient, self.parameters))).clone())
 
-    def _noise(self, point: _Point) -> float:
+    def _noise(self, point: _Evaluation) -> float:
         return LOSS_ULPS * torch.finfo(point.x.dtype).eps * abs(point.value)
 
-    def _descend(self, start: _Point) -> _Point:
+    def _descend(self, start: _Evaluation) -> _Evaluation:
         """A projected gradient step, with η cut until it is under the inverse curvature along the step."""
         first = self.eta
         for _ in range(BACKTRACKS):
@@ -119,7 +119,7 @@ class Envelope:
             if not (math.isfinite(point.value) and point.gradient.isfinite().all()):
                 raise _Diverged
             move = self._project(point.x - self.eta * point.gradient) - point.x
-            constrained = {w for scheme in self.schemes for w in scheme.weights}
+            constrained = {w for rule in self.rules for w in rule.weights}
             for parameter, piece in self._pieces(-move / self.eta).items():
                 if parameter in constrained:
                     parameter.grad = torch.empty_like(parameter).copy_(piece)

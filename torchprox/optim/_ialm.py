@@ -10,17 +10,11 @@ from torchprox._core import checks
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY, promote
 from torchprox._kernels import is_capturing
-from torchprox._parameters.shards import has_ranks
-from torchprox.optim._base import (
-    Closure,
-    Wrapper,
-    capture_refused,
-    eager,
-    evaluate,
-    is_probe,
-    parameters_of,
-)
+from torchprox._weights.shards import has_ranks
+from torchprox.optim._base import Closure, capture_refused, eager, evaluate, is_probe, parameters_of
+from torchprox.optim._checkpoints import Describe
 from torchprox.optim._inner import forget_last_move, searches_lines
+from torchprox.optim._wrapper import Wrapper
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
 
 LEAST_GAIN = 0.05  # the noisiest constraint is still smoothed over only 20 steps, so that it lags less than a period
@@ -75,7 +69,18 @@ class IALM(Wrapper):
     """
 
     _saved_as = "IALM"
-    _group = None
+    _internals = (
+        "_keywords",
+        "_beta",
+        "_growth",
+        "_period",
+        "_exact",
+        "_paper",
+        "_steps",
+        "_equalities",
+        "_dual",
+        "_seen",
+    )
 
     def __init__(
         self,
@@ -90,19 +95,15 @@ class IALM(Wrapper):
     ) -> None:
         super().__init__(optimizer)
         self._beta, self._growth = checks.number(penalty, "penalty", strict=True), checks.number(growth, "growth", 1)
-        self._saved_period = PERIOD if period is None else checks.integer(period, "period", 1)
-        self._synchronize, self._exact = synchronize, searches_lines(optimizer)
-        self._group = group
-        self._period = 1 if self._exact and period is None else self._saved_period
+        period = None if period is None else checks.integer(period, "period", 1)
+        self._keywords: dict[str, Any] = {"penalty": self._beta, "period": period, "growth": self._growth}
+        self._keywords |= {"dual_step": dual_step, "synchronize": synchronize, "group": group}
+        self._exact = searches_lines(optimizer)
+        self._period = period or (1 if self._exact else PERIOD)
         self._paper = checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper"
         self._steps, self._equalities = 0, 0
         self._dual: dict[str, Tensor] = {}
         self._seen: list[Tensor] = []
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_period" in state:  # a pickle of format 1 has neither of these
-            state = {"_saved_period": state["_period"], "_exact": searches_lines(state["optimizer"]), **state}
-        super().__setstate__(state)
 
     @property
     def multipliers(self) -> Tensor:
@@ -141,10 +142,10 @@ class IALM(Wrapper):
             counts = f"{self._equalities} and {len(self._dual['y']) - self._equalities}"
             raise ValueError(f"eq and ineq must keep their sizes, {counts}, got {len(eq)} and {len(ineq)}")
         value = c.detach().to(self._dual["y"].dtype)
-        if self._synchronize and (c.requires_grad or loss.requires_grad) and has_ranks():
+        if self._keywords["synchronize"] and (c.requires_grad or loss.requires_grad) and has_ranks():
             value = value.clone()
-            torch.distributed.all_reduce(value, group=self._group)
-            value /= torch.distributed.get_world_size(self._group)
+            torch.distributed.all_reduce(value, group=self._keywords["group"])
+            value /= torch.distributed.get_world_size(self._keywords["group"])
         if not self._steps and (first or not self._exact):
             self._dual["beta"] = self._initial_penalty(value)
         y, beta = self._dual["y"], self._dual["beta"]
@@ -196,12 +197,10 @@ class IALM(Wrapper):
         """Step the inner optimizer, then the multipliers. A constraint value that is not finite is passed over."""
         if is_capturing():
             raise capture_refused("IALM", "it counts its periods on the host")
-        if (
-            closure is None
-            and not self._seen
-            and any(p.grad is not None for p in parameters_of(self))
-            and not is_probe(self)
-        ):
+        self._begin_step()
+        if closure is None and not self._seen and any(p.grad is not None for p in parameters_of(self)):
+            if is_probe(self):
+                return self._step_on_probe()
             raise RuntimeError("step() found no constraint values: call lagrangian(loss, ...).backward() before it")
         loss = self._inner_step(closure)
         if self._exact and closure is not None:  # the values seen so far are those of trial points
@@ -216,10 +215,16 @@ class IALM(Wrapper):
                 self._end_period()
         return loss
 
-    def _setup(self) -> Any:
-        return {"period": self._saved_period, "paper": self._paper}
+    def _arguments(self) -> dict[str, Any]:
+        return self._keywords
 
-    def _save(self) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
+    def _build(self, optimizer: Optimizer, arguments: dict[str, Any]) -> None:
+        IALM.__init__(self, optimizer, **arguments)
+
+    def _setup(self, describe: Describe) -> Any:
+        return {"period": self._keywords["period"] or PERIOD, "paper": self._paper}
+
+    def _save(self, with_room: bool = True) -> tuple[Any, dict[tuple[Tensor, str], Tensor]]:
         # In the header, since a distributed checkpoint fills only tensors whose sizes a new optimizer already knows.
         double = any(value.dtype == torch.float64 for value in self._dual.values())
         return [self._steps, self._equalities, double, {name: value.tolist() for name, value in self._dual.items()}], {}

@@ -8,8 +8,9 @@ from torch.optim import Optimizer
 
 from torchprox._core.iterate import has_values
 from torchprox._core.points import TINY
+from torchprox._core.private import has_patched_step, optimizer_hooks
 from torchprox._kernels import on_host
-from torchprox._parameters.shards import gathered, joined, local
+from torchprox._weights.shards import gathered, joined, local
 
 _ENTRYWISE = (
     optim.SGD,
@@ -39,9 +40,8 @@ def is_entrywise(optimizer: Optimizer) -> bool:
 
 def is_plain(optimizer: Optimizer) -> bool:
     """Whether steps on parts of the gradients add up to one step: it is torch's own, and nothing watches its calls."""
-    patched = "step" in vars(optimizer) and not hasattr(optimizer.step, "_wrapped_by_lr_sched")
-    hooked = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
-    return type(optimizer) in _ENTRYWISE and not (patched or hooked)
+    hooks = [*optimizer_hooks(optimizer, "step_pre"), *optimizer_hooks(optimizer, "step_post")]
+    return type(optimizer) in _ENTRYWISE and not (hooks or has_patched_step(optimizer))
 
 
 def searches_lines(optimizer: Optimizer) -> bool:

@@ -1,4 +1,4 @@
-"""One step of an inner optimizer on the weights and gradients that the schemes put before it."""
+"""One step of an inner optimizer on the weights and gradients that the rules put before it."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchprox._parameters.batches import batches
+from torchprox._weights.batches import batches
 from torchprox.optim._base import Closure, evaluate
 from torchprox.optim._inner import groups_of, is_plain
 from torchprox.optim._proximal import dense_gradient
 from torchprox.optim._rounding import rounding_at_random
-from torchprox.optim._schemes.base import Gradients, Scheme
+from torchprox.optim._rules.base import Gradients, Rule
+from torchprox.optim._rules.reach import Reach
 
 
 class InnerStep:
@@ -23,54 +24,54 @@ class InnerStep:
     values are ever copied. Any other steps once.
     """
 
-    def __init__(self, optimizer: Optimizer, schemes: Sequence[Scheme], steps: int | Tensor) -> None:
-        self.optimizer, self.schemes, self.steps = optimizer, schemes, steps
+    def __init__(
+        self, optimizer: Optimizer, rules: Sequence[Rule], probes: Sequence[Reach], steps: int | Tensor
+    ) -> None:
+        self.optimizer, self.rules, self.probes, self.steps = optimizer, rules, probes, steps
         self._groups = groups_of(optimizer)
         self._halves = [p for p in self._groups if p.dtype == torch.bfloat16] if is_plain(optimizer) else []
-        self._weights = list(dict.fromkeys(w for scheme in schemes for w in scheme.weights))
-        self._wanted = {w for scheme in schemes if scheme.changes_gradients for w in scheme.weights}
+        self._weights = list(dict.fromkeys(w for rule in rules for w in rule.weights))
+        self._wanted = {w for rule in rules if rule.changes_gradients for w in rule.weights}
         self._changed: Gradients = {}
         self._own: Gradients = {}
         self._hidden: set[Tensor] = set()
 
-    def _parts(self, batch: Sequence[Tensor]) -> list[tuple[Scheme, list[Tensor]]]:
-        """The schemes that have weights in the batch, with those weights."""
+    def _parts(self, owners: Sequence[Any], batch: Sequence[Tensor]) -> list[tuple[Any, list[Tensor]]]:
+        """The rules or probes that have weights in the batch, with those weights."""
         if len(batch) == len(self._weights):
-            return [(scheme, scheme.weights) for scheme in self.schemes]
+            return [(owner, owner.weights) for owner in owners]
         members = set(batch)
-        parts = [(scheme, [w for w in scheme.weights if w in members]) for scheme in self.schemes]
-        return [(scheme, part) for scheme, part in parts if part]
+        parts = [(owner, [w for w in owner.weights if w in members]) for owner in owners]
+        return [(owner, part) for owner, part in parts if part]
 
     def _hide(self, batch: Sequence[Tensor]) -> None:
         shown = [w for w in batch if w not in self._hidden] if self._hidden else batch
-        for scheme, part in self._parts(shown):
-            scheme.hide(part)
+        for rule, part in self._parts(self.rules, shown):
+            rule.hide(part)
         self._hidden.update(shown)
 
     def _show(self) -> None:
-        self._hide(self._weights)  # a scheme shows all of its weights at once
-        for scheme in self.schemes:
-            scheme.show()
+        self._hide(self._weights)  # a rule shows all of its weights at once
+        for rule in self.rules:
+            rule.show()
         self._hidden = set()
 
     def _descent(self, w: Tensor, g: Tensor) -> Tensor:
         return -g if self._groups[w].get("maximize") else g
 
-    def _gradients(self, batch: Sequence[Tensor]) -> Gradients:
-        return {w: self._descent(w, dense_gradient(w)) for w in batch if w in self._wanted and w.grad is not None}
+    def _gradient(self, w: Tensor) -> Tensor:
+        return self._descent(w, dense_gradient(w))
 
-    def _survey(self, batch: Sequence[Tensor]) -> None:
-        schemes = [scheme for scheme in self.schemes if scheme.surveys]
-        gradients = self._gradients(batch) if schemes else {}
-        for scheme in schemes:
-            scheme.survey(gradients)
+    def _survey(self) -> None:
+        for rule in self.rules:
+            rule.survey(self._gradient)
 
     def _change_gradients(self, batch: Sequence[Tensor]) -> None:
-        """Put the schemes' gradients in place, and hide the weights."""
-        self._changed = self._gradients(batch)
-        for scheme in self.schemes:
-            if scheme.changes_gradients:
-                scheme.change_gradients(self._changed)
+        """Put the rules' gradients in place, and hide the weights."""
+        self._changed = {w: self._gradient(w) for w in batch if w in self._wanted and w.grad is not None}
+        for rule in self.rules:
+            if rule.changes_gradients:
+                rule.change_gradients(self._changed)
         self._hide(batch)
         for w, changed in self._changed.items():
             own = self._own[w] = cast(Tensor, w.grad)
@@ -97,7 +98,7 @@ class InnerStep:
             self._take_back()
             self._show()
             loss = evaluate(closure)
-            self._survey(batch)
+            self._survey()
             self._change_gradients(batch)
             return loss
 
@@ -105,29 +106,31 @@ class InnerStep:
             self._change_gradients(batch)
         else:
             self._hide(batch)
-        parts = self._parts(batch)
-        for scheme, part in parts:
-            scheme.mark(part)
+        probed = self._parts(self.probes, batch)
+        for probe, part in probed:
+            probe.mark(part)
         rounding = rounding_at_random(self._halves, self._groups, self.steps) if self._halves else nullcontext()
         with rounding, torch.enable_grad():
             loss = self.optimizer.step() if closure is None else self.optimizer.step(on_shown_weights)
         self._take_back()
-        for scheme, part in parts:
-            scheme.measure(part, self._changed)
+        for rule, part in self._parts(self.rules, batch):
+            rule.measure(part, self._changed)
+        for probe, part in probed:
+            probe.measure(part)
         self._changed = {}
         return loss
 
     def step(self, closure: Closure) -> Any:
-        """Returns the inner optimizer's result, and leaves the weights hidden for the schemes to advance."""
+        """Returns the inner optimizer's result, and leaves the weights hidden for the rules to advance."""
         weights = self._weights
-        copies = self._halves or any(scheme.changes_gradients or scheme.marks for scheme in self.schemes)
+        copies = self._halves or self._wanted or self.probes
         parts = batches(weights) if copies and is_plain(self.optimizer) else [weights]
         loss = None
         if len(parts) > 1 or self._halves:  # the inner optimizer must then not evaluate the model itself
             loss, closure = evaluate(closure), None
         try:
-            for batch in parts if closure is None else ():
-                self._survey(batch)
+            if closure is None:
+                self._survey()
             if len(parts) == 1:
                 result = self._step_on(weights, closure)
                 return result if loss is None else loss

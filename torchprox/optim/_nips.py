@@ -8,16 +8,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._kernels import is_capturing
-from torchprox._parameters.batches import assign, batches, on_device_of
-from torchprox._parameters.operators import is_uniform
-from torchprox._parameters.rows import ListPass
-from torchprox._parameters.shards import local, shard
+from torchprox._weights.batches import assign, batches, on_device_of
+from torchprox._weights.operators import is_uniform
+from torchprox._weights.rows import ListPass
+from torchprox._weights.shards import local, shard
 from torchprox.optim._base import Closure, capture_refused, eager
 from torchprox.optim._inner import rate
 from torchprox.optim._proximal import (
@@ -66,7 +65,6 @@ class NIPS(ProximalOptimizer):
 
     _saved_as = "NIPS"
 
-    @any_spelling
     def __init__(
         self,
         params: ParamsT,

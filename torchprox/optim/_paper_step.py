@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import promote
-from torchprox._parameters.batches import on_device_of
+from torchprox._weights.batches import on_device_of
 from torchprox.optim._inner import groups_of, rate
-from torchprox.optim._pairs import Pairs
+from torchprox.optim._rules.pairs import Pairs
 from torchprox.solvers._methods.distance_rule import penalized_step
 
 
@@ -17,7 +17,7 @@ def _anchors(pairs: Pairs) -> dict[Tensor, Tensor]:
     """For each constrained weight, the mean of its exact projections on its sets."""
     targets: dict[Tensor, list[Tensor]] = {}
     for pair in pairs:
-        projections = pair.constraint.project(pair.reach.points())
+        projections = pair.constraint.project([promote(w.detach()) for w in pair.constraint.weights])
         for weight, target in zip(pair.constraint.weights, projections, strict=True):
             targets.setdefault(weight, []).append(target)
     return {weight: sum(found[1:], found[0]) / len(found) for weight, found in targets.items()}

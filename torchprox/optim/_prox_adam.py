@@ -8,17 +8,16 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
 from torchprox._kernels import is_capturing
-from torchprox._parameters.batches import assign, batches, entries, on_device_of
-from torchprox._parameters.operators import is_uniform
-from torchprox._parameters.rows import ListPass
-from torchprox._parameters.shards import gathered, joined, local, shard, total
+from torchprox._weights.batches import assign, batches, entries, on_device_of
+from torchprox._weights.operators import is_uniform
+from torchprox._weights.rows import ListPass
+from torchprox._weights.shards import gathered, joined, local, shard, total
 from torchprox.optim._base import Closure, capture_refused, eager
 from torchprox.optim._inner import rate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, dense_gradient, prox_apart, step_together
@@ -107,7 +106,6 @@ class ProxAdam(ProximalOptimizer):
 
     _saved_as = "ProxAdam"
 
-    @any_spelling
     def __init__(
         self,
         params: ParamsT,

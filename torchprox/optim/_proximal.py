@@ -9,26 +9,25 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
-from torchprox._core.arguments import respelled
+from torchprox._core.arguments import described
 from torchprox._core.checks import Scalar
 from torchprox._core.fusion import fusing
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import promote, row_norms, work_dtype
 from torchprox._kernels import on_host
-from torchprox._parameters.batches import FEW, Lazy, assign, batches, entries, on_device_of
-from torchprox._parameters.frameworks import is_unflattening, refuse_dealt_out, refuse_flattened, replaced, sees_shapes
-from torchprox._parameters.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
-from torchprox._parameters.shards import gathered, is_sharded
+from torchprox._weights.batches import FEW, Lazy, assign, batches, entries, on_device_of
+from torchprox._weights.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
+from torchprox._weights.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
+from torchprox._weights.shards import gathered, is_sharded
+from torchprox._weights.team import has_many_ranks
 from torchprox.calculus import Sum
-from torchprox.optim._base import (
-    Closure,
-    evaluate,
+from torchprox.optim._base import Closure, evaluate, is_probe, parameters_of
+from torchprox.optim._checkpoints import (
+    Describe,
+    announce_header,
+    check_fit,
     header,
-    is_probe,
-    parameters_of,
-    read_header,
-    saved_groups,
-    saved_headers,
+    last_header,
     saved_ids,
     with_headers,
 )
@@ -93,21 +92,19 @@ class ProximalOptimizer(Optimizer):
     _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
     _fused: bool | None = None
 
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return saved_groups(self) if is_unflattening() else vars(self)["param_groups"]
-
-    @param_groups.setter
-    def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        vars(self)["param_groups"] = groups
-
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_fused": self._fused}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # which loading a checkpoint calls too
+        announce_header(self)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         lr = group["lr"]
         if not (isinstance(lr, Tensor) and lr.numel() == 1 and not on_host(lr)):
             checks.number(lr, "lr")
+        for key in (key for key, value in group.items() if key != "prox" and isinstance(value, Operator)):
+            raise TypeError(f'a parameter group has its operator under "prox", got one under {key!r}')
         if isinstance(group["prox"], (list, tuple)):
             group["prox"] = Sum(*group["prox"])
         if group["prox"] is not None:
@@ -115,13 +112,15 @@ class ProximalOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which may have its own `prox`."""
-        super().add_param_group(respelled(param_group, ["prox"]) if isinstance(param_group, dict) else param_group)
+        super().add_param_group(param_group)
         group = self.param_groups.pop()
         group["params"] = list(dict.fromkeys(group["params"]))  # a tied weight counts once
         self._check_group(group)
-        refuse_dealt_out(group["prox"])
+        if has_many_ranks():
+            refuse_dealt_out()
         refuse_flattened(group["prox"], group["params"])
         self.param_groups.append(group)
+        announce_header(self)
         self._shapes = [*self._shapes, sorted(p.shape for p in group["params"])]
 
     def _check_parameters(self) -> None:
@@ -176,19 +175,21 @@ class ProximalOptimizer(Optimizer):
             raise ValueError("residual() needs gradients, and no parameter has one; call backward() first")
         return row_norms(flatten([gap.to(gaps[0].device) for gap in gaps]))[0]
 
-    def _setup(self) -> list[str]:
-        return [repr(group["prox"]) for group in self.param_groups]
+    def _setup(self, describe: Describe) -> list[Any]:
+        return [describe(group["prox"]) for group in self.param_groups]
 
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint of plain data, which loads with `torch.load(weights_only=True)`."""
-        result = with_headers(super().state_dict(), [header(self, self._setup())])
+        result = with_headers(super().state_dict(), [header(self, self._setup(described))])
         for group in result["param_groups"]:
-            del group["prox"]
+            # A flattened distributed checkpoint is rebuilt with each key of the live groups. It stores no empty dict.
+            group["prox"] = {}
         return result
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from a checkpoint. One for other shapes or operators is refused before anything changes."""
-        read_header(self, saved_headers(state_dict), self._setup())
+        saved, describe = last_header(self, state_dict)
+        check_fit(self, saved, self._setup(describe))
         plain, operators = with_headers(state_dict, []), [group["prox"] for group in self.param_groups]
         super().load_state_dict(plain)
         for group, op in zip(self.param_groups, operators, strict=True):

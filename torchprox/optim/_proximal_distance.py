@@ -10,25 +10,27 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.fusion import check_fused, fusing
 from torchprox._core.set import Set
-from torchprox._parameters.constraint import Constraint
-from torchprox._parameters.frameworks import refuse_flattened, successors
-from torchprox._parameters.layers import warn_left_out
-from torchprox._parameters.resolving import Target, all_fitting, checked_pairs, constraints_on
-from torchprox._parameters.saliency import Memory
-from torchprox._parameters.shards import gathered
-from torchprox.optim import _old_formats, _progress
-from torchprox.optim._base import Closure, Wrapper, eager, is_probe, parameters_of, saved_setup
-from torchprox.optim._capture import check_capture
+from torchprox._kernels import is_capturing
+from torchprox._migrations import optimizers as migrations
+from torchprox._weights.constraint import Site, WeightConstraint
+from torchprox._weights.frameworks import refuse_flattened, successors
+from torchprox._weights.layers import warn_left_out
+from torchprox._weights.resolving import Target, all_fitting, checked_pairs, constraints_on
+from torchprox._weights.saliency import Memory
+from torchprox._weights.shards import gathered
+from torchprox.optim._base import Closure, capture_refused, eager, is_probe, parameters_of
+from torchprox.optim._checkpoints import Describe, check_fit
 from torchprox.optim._envelope import Envelope
 from torchprox.optim._inner import flush_momenta, innermost, searches_lines
-from torchprox.optim._pairs import Pairs
 from torchprox.optim._paper_step import paper_step
-from torchprox.optim._report import Report, rows
-from torchprox.optim._schemes.base import Schedule
-from torchprox.optim._schemes.choice import METHODS
+from torchprox.optim._report import TrainingReport, rows
+from torchprox.optim._rules import progress as progress_of_pairs
+from torchprox.optim._rules.base import Schedule
+from torchprox.optim._rules.choice import METHODS
+from torchprox.optim._rules.pairs import Pairs
+from torchprox.optim._wrapper import Wrapper
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
 
@@ -67,6 +69,8 @@ class ProximalDistance(Wrapper):
         fused: Compile the passes of a step with `torch.compile`. None does so on every device but the CPU.
         capturable: Keep the schedule on the device, so that a CUDA graph can replay the step. "auto" then takes
             "latent" where it can. The inner optimizer has to be capturable as well.
+        group: The process group whose ranks train these weights together, for "curvature". By default it is that of
+            FSDP2, or of the DDP wrapper that runs before the first step.
 
     Examples:
         >>> layer = torch.nn.Linear(20, 10)
@@ -80,8 +84,8 @@ class ProximalDistance(Wrapper):
     """
 
     _saved_as = "ProximalDistance"
+    _internals = "_schedule", "_given", "_rho", "_eta", "_fused", "_pairs"
 
-    @any_spelling
     def __init__(
         self,
         optimizer: Optimizer,
@@ -97,6 +101,7 @@ class ProximalDistance(Wrapper):
         rho: Callable[[int], float] | None = None,
         fused: bool | None = None,
         capturable: bool = False,
+        group: Any = None,
     ) -> None:
         super().__init__(optimizer)
         if rho is not None and not callable(rho):
@@ -116,26 +121,12 @@ class ProximalDistance(Wrapper):
         )
         if rho is not None and method != "auto":
             raise ValueError(f'rho selects the rule of the paper, so method must be "auto", got {method!r}')
-        self._given = [name for name in _progress.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
+        self._given = [name for name in progress_of_pairs.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
         self._rho, self._eta, self._fused = rho, 1.0, check_fused(fused)
-        self._pairs = Pairs(schedule, optimizer)
+        self._pairs = Pairs(schedule, optimizer, group)
         self._pairs.add(all_fitting(self._resolve, checked_pairs(constraints)))
         self._pairs.check_method()
         self._follow_modes()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_pulls" in state or "_schemes" in state:
-            old = _old_formats.from_pickle(state)
-            ProximalDistance.__init__(self, state["optimizer"], [], **old.arguments)
-            self._pairs.add(old.constraints)
-            return self._load(old.progress, old.tensors)
-        super().__setstate__(state)
-        if "_pairs" in state and "_fused" not in state:
-            self._fused = None
-            _old_formats.renew_dense_copies(self._pairs)
-        if "_pairs" in state:
-            self._follow_modes()
-            self._pairs.listen()
 
     @property
     def steps(self) -> int:
@@ -158,18 +149,17 @@ class ProximalDistance(Wrapper):
         self._schedule.total_steps = checks.integer(total_steps, "total_steps", 1)
 
     @property
-    def _constraints(self) -> list[Constraint]:
+    def _constraints(self) -> list[WeightConstraint]:
         return self._pairs.constraints
 
     def _names(self) -> dict[Tensor, str]:
         named = (group for group in self.param_groups if "param_names" in group)
         return {p: name for group in named for p, name in zip(group["params"], group["param_names"], strict=True)}
 
-    def _resolve(self, weights: Target, space: Set | Iterable[Set]) -> list[Constraint]:
+    def _resolve(self, weights: Target, space: Set | Iterable[Set]) -> list[WeightConstraint]:
         names = {p: f"parameter {i} of shape {tuple(p.shape)}" for i, p in enumerate(parameters_of(self))}
         return constraints_on(weights, space, names | self._names())
 
-    @any_spelling
     def add_constraint(self, weights: Target, constraint: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
         self._follow_parameters()
@@ -178,18 +168,18 @@ class ProximalDistance(Wrapper):
         self._pairs.add(constraints)
 
     def _leave_device(self) -> None:
-        """Bring the schedule and the schemes' figures back to the host. The next step takes them there again."""
+        """Bring the schedule and the rules' figures back to the host. The next step takes them there again."""
         if self._schedule.clock is not None:
-            progress, tensors = _progress.saved(self._pairs, padded=False)
+            progress, tensors = self._save(with_room=False)
             versions = self._pairs.versions
-            self._load(progress | {"eta": self._eta}, tensors)
+            self._load(progress, tensors)
             self._pairs.versions = versions
 
-    def _rebuild(self, constraints: list[Constraint]) -> None:
+    def _rebuild(self, constraints: list[WeightConstraint]) -> None:
         """Start again with these constraints in place of the present ones."""
         for pair in self._pairs:
             pair.stop()
-        self._pairs = Pairs(self._schedule, self.optimizer)
+        self._pairs = Pairs(self._schedule, self.optimizer, self._pairs.finder.group)
         self._pairs.add(constraints)
 
     def _follow_parameters(self) -> None:
@@ -200,10 +190,10 @@ class ProximalDistance(Wrapper):
             lost = self._pairs.places.keys() - set(now)
             if lost:
                 new = successors(self._pairs.places, lost, now)
-                progress, tensors = _progress.saved(self._pairs, padded=False)
+                progress, tensors = self._save(with_room=False)
                 self._rebuild([replace(c, weights=[new[w] for w in c.weights]) for c in self._constraints])
                 moved = {(new[p], name): gathered(v).to(new[p].device) for (p, name), v in tensors.items()}
-                self._load(progress | {"eta": self._eta}, moved)
+                self._load(progress, moved)
         for constraint in self._constraints:
             refuse_flattened(constraint.space, constraint.weights)
 
@@ -220,23 +210,25 @@ class ProximalDistance(Wrapper):
         self._pairs.switch_mode(switch)
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
-        envelope = Envelope(self.optimizer, self._pairs.schemes, closure, self._eta)
+        envelope = Envelope(self.optimizer, self._pairs.rules, closure, self._eta)
         self._schedule.tick()
         loss, self._eta = envelope.step(), envelope.eta
-        for scheme in self._pairs.schemes:
-            scheme.landed = scheme.should_land
-            scheme.memory.clear()
-            scheme.open()  # a mask is read off the weights
+        for rule in self._pairs.rules:
+            rule.note_landing()
+            rule.memory.clear()
+            rule.before_step()  # a mask is read off the weights
         return loss
 
     @eager
     @torch.no_grad()
     def step(self, closure: Closure = None) -> Any:
         """Step the inner optimizer, and move the weights toward their sets. Returns the closure's loss."""
-        check_capture(self._pairs)
+        if is_capturing() and (obstacle := self._pairs.capture_obstacle()) is not None:
+            raise capture_refused("ProximalDistance", obstacle)
+        self._begin_step()
         self._follow_parameters()
         if closure is None and is_probe(self):
-            return self._inner_step(None)
+            return self._step_on_probe()
         with fusing(self._fused):
             return self._step(closure)
 
@@ -268,19 +260,18 @@ class ProximalDistance(Wrapper):
         self._leave_device()
         self._pairs.notice_edits()
         self._schedule.landed = True
-        for pair in self._pairs:
-            pair.find_team()
-        for scheme in self._pairs.schemes:
-            scheme.land()
-            self._pairs.run.edited.update(scheme.weights)  # a grid has to see what the support before it has done
+        for rule in self._pairs.rules:
+            rule.land()
+            self._pairs.run.edited.update(rule.weights)  # a grid has to see what the support before it has done
         self._pairs.finish()
 
     @torch.no_grad()
-    def report(self, quick: bool = False) -> Report:
+    def report(self, quick: bool = False) -> TrainingReport:
         """A row for each constrained tensor, as a list of dicts that prints as a table.
 
         A row has the tensor's `name`, `shape`, `method`, `nonzeros`, `density` and `rank`, and its `distance` to the
-        farthest of its sets. The name is its index unless the optimizer was given named parameters. For fused experts
+        farthest of its sets. It also has the `reason` for the method, which the table leaves out.
+        The name is its index unless the optimizer was given named parameters. For fused experts
         the rank is the largest among them.
 
         Args:
@@ -289,44 +280,56 @@ class ProximalDistance(Wrapper):
         self._follow_parameters()
         return rows(parameters_of(self), self._names(), self._pairs, quick)
 
-    def _setup(self, constraints: list[Constraint] | None = None) -> Any:
+    def _arguments(self) -> dict[str, Any]:
+        schedule = self._schedule
+        keywords = {name: getattr(schedule, name) for name in ("total_steps", "metric", "capturable", *self._given)}
+        keywords |= {"rho": self._rho, "fused": self._fused, "group": self._pairs.finder.group}
+        constraints = [(c.weights, c.space, [site._asdict() for site in c.sites]) for c in self._constraints]
+        return keywords | {"constraints": constraints}
+
+    def _build(self, optimizer: Optimizer, arguments: dict[str, Any]) -> None:
+        listed = arguments.pop("constraints")
+        ProximalDistance.__init__(self, optimizer, [], **arguments)
+        self._pairs.add([WeightConstraint(ws, space, [Site(**site) for site in sites]) for ws, space, sites in listed])
+
+    def _setup(self, describe: Describe, constraints: list[WeightConstraint] | None = None) -> Any:
         self._follow_parameters()
         index = {p: i for i, p in enumerate(parameters_of(self))}
-        return [[repr(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
+        return [[describe(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
 
-    def _as_saved(self, setup: Any) -> list[Constraint] | None:
-        """The constraints of an earlier release's run with this setup, if the same program now gives others."""
-        narrower = _old_formats.without_optional_layers(self._constraints)
-        if narrower and setup == self._setup(narrower):
-            return narrower
-        return _old_formats.with_saved_channels(self._constraints, self._setup(), setup)
+    def _reader(self, saved: dict[str, Any], describe: Describe, tensors: Memory) -> Callable[[], None]:
+        """A run that an earlier release began goes on with its own constraints, where its program now gives others."""
+        setup = partial(self._setup, describe)
+        self._follow_parameters()
+        constraints = migrations.constraints_of(saved["setup"], self._constraints, setup)
+        check_fit(self, saved, setup(constraints))
+        progress = migrations.upgraded(saved["progress"], constraints)
+        progress_of_pairs.check_whole(progress, tensors)
 
-    def _match(self, state_dict: dict[str, Any]) -> Any:
-        saved = saved_setup(state_dict)
-        return saved if self._as_saved(saved) else self._setup()
+        def resume() -> None:
+            if constraints != self._constraints:
+                self._narrow_to(constraints)
+            self._load(progress, tensors)
 
-    def _adopt(self, setup: Any) -> None:
-        if setup != self._setup():
-            constraints = self._as_saved(setup)
-            if constraints:
-                kept = {w for constraint in constraints for w in constraint.weights}
-                entries = [
-                    (w, site, c.space) for c in self._constraints for w, site in zip(c.weights, c.sites, strict=True)
-                ]
-                names = [site.name or repr(space) for w, site, space in entries if w not in kept and w.ndim > 1]
-                warn_left_out(names, "the checkpoint is of a run that did not constrain them")
-                self._rebuild(constraints)
+        return resume
 
-    def _save(self) -> tuple[Any, Memory]:
-        progress, tensors = _progress.saved(self._pairs, _progress.needs_fixed_layout(self._pairs))
+    def _narrow_to(self, constraints: list[WeightConstraint]) -> None:
+        kept = {w for constraint in constraints for w in constraint.weights}
+        entries = [(w, site, c.space) for c in self._constraints for w, site in zip(c.weights, c.sites, strict=True)]
+        names = [site.name or repr(space) for w, site, space in entries if w not in kept and w.ndim > 1]
+        warn_left_out(names, "the checkpoint is of a run that did not constrain them")
+        self._rebuild(constraints)
+
+    def _save(self, with_room: bool = True) -> tuple[Any, Memory]:
+        progress, tensors = progress_of_pairs.saved(self._pairs, with_room)
         return progress | {"eta": self._eta}, tensors
 
     def _load(self, progress: Any, tensors: Memory) -> None:
-        progress = _old_formats.upgraded(progress, list(self._pairs))
+        progress = migrations.upgraded(progress, self._constraints)
         self._schedule.clock = None
         self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
-        for name in set(_progress.KEYWORDS) - set(self._given):
+        for name in set(progress_of_pairs.KEYWORDS) - set(self._given):
             setattr(self._schedule, name, progress["keywords"][name])
-        _progress.load(self._pairs, list(parameters_of(self)), progress, tensors)
+        progress_of_pairs.load(self._pairs, list(parameters_of(self)), progress, tensors)
         self._pairs.versions = {}
         self._pairs.listen()

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchprox._core.foreach import foreach
 from torchprox._core.fusion import Pass
-from torchprox._parameters.batches import on_device_of
-from torchprox._parameters.rows import as_rows, rows_of
-from torchprox._parameters.shards import local
+from torchprox._weights.batches import on_device_of
+from torchprox._weights.rows import as_rows, rows_of
+from torchprox._weights.shards import local
 from torchprox.optim._inner import rate
 
 DROPPED = 1 << 16  # the range of the bits of a float32 that bfloat16 does not have

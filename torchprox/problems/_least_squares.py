@@ -5,7 +5,6 @@ from itertools import islice
 from typing import Any
 
 from torchprox import losses
-from torchprox._core.arguments import any_spelling
 from torchprox._core.set import Set
 from torchprox.linalg._live import attached
 from torchprox.linalg._maps import as_map, right_side
@@ -22,7 +21,6 @@ TOL = 1e-7, 1e-5  # for float64 and float32; what both of the methods here can m
 QUICK = 300  # gradient steps that are tried before a factorization is paid for
 
 
-@any_spelling
 def constrained_least_squares(
     A: Any,
     y: Any,

@@ -15,6 +15,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.operator import PureTorch, flatten, unflatten
 from torchprox._core.points import Dim, Points, check_dim, spread_nan
 from torchprox._core.set import Set
+from torchprox._core.structure import structure_of
 from torchprox.functional._sparse import Groups, check_block, keep_marked, nm_mask, top_mask
 
 
@@ -50,7 +51,7 @@ class SupportSet(Set):
         return None
 
     def on_kernels(self) -> Set:
-        return self if self.only_pattern is None else self._along_channels()
+        return self if structure_of(self).pattern is None else self._along_channels()
 
     def _along_channels(self) -> Set:
         """A pattern along the last dim of a matrix runs along the input channels of a kernel."""

@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox.results import IalmResult
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, exact_penalty, violation
 from torchprox.solvers._methods.ialm_steps import Ialm
@@ -53,7 +52,6 @@ def _steps(method: Ialm, multipliers: Tensor | None, newton: bool, finish: bool)
     yield from steps
 
 
-@any_spelling
 def ialm(
     f: Function,
     x0: Point,

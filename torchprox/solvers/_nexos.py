@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
@@ -111,7 +110,6 @@ def nexos_steps(
         yield point
 
 
-@any_spelling
 def nexos(
     f: Function,
     x0: Point,

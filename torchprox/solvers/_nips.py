@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
@@ -89,7 +88,6 @@ class _Run:
             x, (value, grads, total) = new, found
 
 
-@any_spelling
 def nips(
     terms: Function | Sequence[Function | Callable[[Any], tuple[Tensor, Any]]],
     x0: Point,

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import split
 from torchprox._core.set import Set
@@ -110,7 +109,6 @@ def distance_steps(
     yield from (replace(point, method=point.method or "proximal_distance") for point in steps)
 
 
-@any_spelling
 def proximal_distance(
     f: Function,
     x0: Point,

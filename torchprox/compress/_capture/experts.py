@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from torchprox._parameters.patches import Rows
+from torchprox._weights.patches import Rows
 from torchprox.compress._capture.batches import map_tensors, tensors_in
 from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.padding import Padding

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchprox._parameters.patches import Rows
+from torchprox._weights.patches import Rows
 from torchprox.compress._capture.batches import map_tensors, tensors_in
 from torchprox.compress._capture.padding import Padding
 from torchprox.compress._capture.store import Store

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox._core.private import edit_count
 from torchprox.compress._capture.batches import map_tensors, tensors_in
 from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._capture.uses import Use, no_rows
@@ -67,7 +68,7 @@ class Trace(Watcher):
         return {self._numbers.setdefault(storage, next(self._counter)) for storage in storages}
 
     def _versions(self, nest: Any) -> list[int]:
-        return [t._version for t in tensors_in(nest) if not t.is_inference()]
+        return [edit_count(t) for t in tensors_in(nest) if not t.is_inference()]
 
     def on_function(self, function: Any, run: Callable[[], Any], given: Any) -> Any:
         reads, versions, name = self._storages(given), self._versions(given), getattr(function, "__name__", "")

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchprox._parameters.patches import CONVOLUTIONS, TRANSPOSED, Rows, patch_rows
+from torchprox._weights.patches import CONVOLUTIONS, TRANSPOSED, Rows, patch_rows
 from torchprox.compress._capture import recurrent
 from torchprox.compress._capture.padding import Padding
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from torchprox._parameters.layers import expert_names
+from torchprox._weights.layers import expert_names
 from torchprox.compress._capture.batches import call
 from torchprox.compress._capture.experts import expert_rows
 from torchprox.compress._capture.mover import DeviceMover

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.arguments import any_spelling
 from torchprox._core.iterate import default_tol
 from torchprox._core.memory import require
 from torchprox._core.points import require_double, widen, work_dtype
@@ -61,7 +60,6 @@ def _model(terms: list[Term], objective: Objective, Q: Tensor) -> tuple[Model, T
     return model, states, open_samples, any(rough for _, rough in found)
 
 
-@any_spelling
 def convex_program(
     Q: Any,
     q: Any,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import promote
-from torchprox._parameters.layers import is_layer
+from torchprox._weights.layers import is_layer
 from torchprox.linalg._autograd import traced
 
 MOST_LAYERS = 4  # that "auto" takes; more add memory and no quality

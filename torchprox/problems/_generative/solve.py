@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import promote
 from torchprox._core.result import Status
@@ -71,7 +70,6 @@ def _are_linear_pictures(y: Tensor, operator: Map | None, images: Tensor) -> boo
     return operator is None or is_linear(operator, images)
 
 
-@any_spelling
 def generative_inverse(
     generator: Any,
     y: Any,

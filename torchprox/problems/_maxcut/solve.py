@@ -67,7 +67,7 @@ def maxcut(
     Args:
         W: The weights.
         rounds: The number of random hyperplanes to try. 0 takes the signs of one column, and does not anneal.
-        method: "sweeps" moves one row of the factor at a time, and is also called "mixing". "ialm" is the augmented
+        method: "sweeps" moves one row of the factor at a time. "ialm" is the augmented
             Lagrangian method on the factor. Both run on any device, and "auto" always takes "sweeps".
         rank: The number of columns to start from. It grows as needed, and "sweeps" rounds it up to a multiple of 16.
         anneal: The number of annealing sweeps after rounding. By default 1000, and fewer on graphs above 10⁵ edges.
@@ -93,7 +93,7 @@ def maxcut(
     dtype, n = torch.from_numpy(weights.data).dtype, weights.shape[0]
     check_symmetric(weights, "W")
     loop.default_tol(dtype, TOL)
-    checks.choice(method, "method", ("auto", "sweeps", "mixing", "ialm"))
+    checks.choice(method, "method", ("auto", "sweeps", "ialm"))
     method = "ialm" if method == "ialm" else "sweeps"
     rank = None if rank is None else checks.integer(rank, "rank", 1)
     affordable = int(np.clip(ANNEAL_WORK / max(weights.nnz, 1), *ANNEAL_SWEEPS))

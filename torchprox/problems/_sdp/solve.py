@@ -30,7 +30,7 @@ from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 TOL = 1e-5  # what first-order steps on a factor reach in a reasonable time
 GRADIENT_TOL = 1e-9  # X has only about half the digits of the gap, and a gradient no more than X
 FACTOR_BYTES = 300  # for each entry of a factor, with its gradients and the memory of L-BFGS
-METHODS = "auto", "ialm", "interior", "splitting", "sweeps", "mixing"
+METHODS = "auto", "ialm", "interior", "splitting", "sweeps"
 
 
 def _rank(problem: SDP, factors: list[Tensor]) -> int:
@@ -145,7 +145,7 @@ def sdp(
     Args:
         problem: An `SDP`.
         method: "interior" for the interior-point method, "splitting" for Douglas-Rachford steps, "ialm" for iALM on a
-            low-rank factor, "sweeps" (or "mixing") if the constraints only fix the diagonal, or "auto". That takes
+            low-rank factor, "sweeps" if the constraints only fix the diagonal, or "auto". That takes
             "sweeps" where it can, and otherwise the method with the least predicted cost. It changes to another if
             the first gets nowhere.
         differentiable: Let `x`, `multipliers` and `objective` carry gradients to C, A and b. The data is then held as
@@ -183,7 +183,7 @@ def sdp(
         require(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
-    call = _Call("sweeps" if method == "mixing" else method, rank, where, seed)
+    call = _Call(method, rank, where, seed)
     if not (problem.batch_shape or differentiable):
         return call.solve_one(problem, loop)[0]
     # A gradient needs the last digits of X, which the method for a batch gives, even for a batch of one.

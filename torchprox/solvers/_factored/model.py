@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchprox._core.points import split
+from torchprox._core.private import tree_map_only
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.linalg._reductions import Map

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import any_spelling
 from torchprox._core.operator import Operator, check_operator, flatten
 from torchprox._core.points import split
 from torchprox._core.set import Set
@@ -40,9 +39,6 @@ class Constraint:
     map: Any = None
     weight: float = 1.0
     shape: tuple[int, ...] | None = None
-
-
-Constraint.__init__ = any_spelling(Constraint.__init__)  # type: ignore[method-assign]
 
 
 def _constraint(given: Any) -> Constraint:
