@@ -12,7 +12,7 @@ import torch
 import torchprox as tp
 from benchmarks._counting import Counts, as_on_a_device
 from benchmarks._harness import head, row
-from torchprox.solvers._factored.factor import Factor
+from torchprox._programs.factored.factor import Factor
 
 SHORT, LONG = 20, 60
 

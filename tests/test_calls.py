@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchprox as tp
 from tests.calls import CALLS, lazy, under_global_switches
-from torchprox.solvers._run.loop import Loop
+from torchprox._core.loop import Loop
 
 pytestmark = [
     pytest.mark.parametrize("name", CALLS),
@@ -56,7 +56,7 @@ def test_a_whole_run_under_those_switches(name, dtype):
 
 @pytest.mark.slow
 def test_a_short_run_on_the_lazy_device(name, monkeypatch):
-    monkeypatch.setattr("torchprox.solvers._batched.run.UNWATCHED", 0)  # it would compile all those steps as one graph
+    monkeypatch.setattr("torchprox._programs.batched.run.UNWATCHED", 0)  # it would compile all those steps as one graph
     if name == "matrix_completion" and torch.__version__ < "2.13":
         pytest.skip("the lazy device of older torch computes this differently from the CPU")
     brief = name in ("qap", "ialm", "cluster", "generalized_eigen")  # an iteration of these is a whole inner solve

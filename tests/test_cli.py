@@ -10,7 +10,7 @@ import torch
 from tests.io.samples import SAMPLES
 from torchprox import cli
 from torchprox._core import memory
-from torchprox.solvers._run.loop import Loop
+from torchprox._core.loop import Loop
 
 
 @pytest.fixture

@@ -20,10 +20,12 @@ LAYERS = [
     "problems",
     "optim nn priors",
     "_weights",
+    "_programs",
     "solvers",
     "calculus",
     "sets penalties losses",
     "functional",
+    "batched_programs",
     "linalg",
     "results",
     "_core",
@@ -53,7 +55,10 @@ IMPORTS = {path: set(imported(path)) - {None} for path in TREES}
 
 
 def place(path):
-    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+    """`project_polyhedron` needs the batched engines, so those and what they rest on lie below `functional`."""
+    folder, *inner = (part.removesuffix(".py") for part in path.relative_to(ROOT).parts)
+    above = "solve", "presolve", "interior", "splitting", "factored"
+    return "batched_programs" if folder == "_programs" and inner[0] not in above else folder
 
 
 def test_imports_run_down_the_folders():
@@ -79,7 +84,9 @@ def test_no_operator_is_known_by_its_module():
 
 def test_the_solvers_thresholds_have_names():
     plain = {0.0, 0.25, 0.5, 1.0, 2.0}
-    for path in (path for path in TREES if place(path) in ("solvers", "problems", "optim")):
+    for path in (
+        path for path in TREES if place(path) in ("solvers", "problems", "optim", "_programs", "batched_programs")
+    ):
         bodies = [part for node in ast.walk(TREES[path]) if isinstance(node, ast.FunctionDef) for part in node.body]
         values = [node.value for part in bodies for node in ast.walk(part) if isinstance(node, ast.Constant)]
         assert {value for value in values if isinstance(value, float)} <= plain, path

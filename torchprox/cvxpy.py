@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from scipy import sparse
+
 from torchprox._core.result import Status
-from torchprox.problems._sdp.conic_check import ConicAnswer, ConicProgram
-from torchprox.problems._sdp.conic_solve import ConicSolve
+from torchprox.problems._conic.form import ConicAnswer, ConicForm
+from torchprox.problems._conic.solve import ConicSolve
 
 try:
     from cvxpy import settings
@@ -89,11 +91,14 @@ class Solver(ConicSolver):
         """CVXPY's status, x, the multipliers, the value and the `SdpResult`."""
         dims, options = data[self.DIMS], {"progress": verbose, **self.options, **solver_opts}
         options.pop("use_quad_obj", None)
-        given = data[settings.C], data[settings.A], data[settings.B]
-        offset, quadratic = float(data.get(settings.OFFSET, 0.0)), data.get(settings.P)
-        program = ConicProgram(*given, dims.zero, dims.nonneg, dims.psd, offset, dims.soc, quadratic)
-        answer = ConicSolve(program, options).solve()
-        return _status(answer), answer.x, answer.z, program.value(answer.x), answer.result
+        c, quadratic = data[settings.C], data.get(settings.P)
+        P, A = (
+            sparse.csr_array((len(c), len(c)) if quadratic is None else quadratic),
+            sparse.csr_array(data[settings.A]),
+        )
+        form = ConicForm(P, c, A, data[settings.B], dims.zero, dims.nonneg, dims.soc, dims.psd)
+        answer = ConicSolve(form, float(data.get(settings.OFFSET, 0.0)), options).solve()
+        return _status(answer), answer.x, answer.z, float(answer.x @ (P @ answer.x / 2 + c)), answer.result
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         """The answer of `solve_via_data`, for CVXPY's variables and constraints."""

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchprox as tp
 from torchprox import functional as P
-from torchprox.functional._programs.geometry import Geometry
+from torchprox._programs.active_set.geometry import Geometry
 from torchprox.problems import quadratic_program
 
 
@@ -108,15 +108,19 @@ def test_degenerate_and_far_points():
     assert P.project_polyhedron(wedge.new_tensor([1.0, 0.3]), wedge, 0.0).abs().max() < 1e-6
 
 
-def test_a_shared_matrix_is_factored_once_while_it_is_unchanged(monkeypatch):
+def test_an_operator_or_a_warm_start_keeps_the_factors_while_its_matrix_is_unchanged(monkeypatch):
     calls, factor = [], Geometry.of
     monkeypatch.setattr(Geometry, "of", lambda *args: calls.append(1) or factor(*args))
-    A = (randn(1, 3).abs() + 1).requires_grad_()
+    A, result = (randn(1, 3).abs() + 1).requires_grad_(), None
+    space = tp.sets.Polyhedron(A, 0.0)
     for _ in range(3):
-        P.project_polyhedron(randn(4, 3), A, randn(4, 1))
-    A.data.fill_(1.0)
-    assert_close(P.project_polyhedron(torch.ones(3), A, 0.0), torch.zeros(3))
+        space.project(randn(4, 3))
+        result = quadratic_program(torch.eye(3).double(), randn(4, 3), A, 0.0, warm_start=result)
     assert len(calls) == 2
+    A.data.fill_(1.0)
+    assert_close(space.project(torch.ones(3)), torch.zeros(3))
+    found = quadratic_program(torch.eye(3).double(), -torch.ones(4, 3).double(), A, 0.0, warm_start=result)
+    assert found.x.abs().max() < 1e-12 and len(calls) == 4
 
 
 @pytest.mark.parametrize(

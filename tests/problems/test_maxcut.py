@@ -6,8 +6,8 @@ import torch
 from scipy import sparse
 
 import torchprox as tp
+from torchprox._programs.factored.unit_rows import Graph
 from torchprox.problems import maxcut
-from torchprox.solvers._factored.unit_rows import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 methods = pytest.mark.parametrize("method", ["sweeps", "ialm"])

@@ -5,8 +5,8 @@ import torch
 from scipy import sparse
 
 import torchprox as tp
+from torchprox._programs.interior import schur
 from torchprox.problems import SDP, sdp
-from torchprox.solvers._interior import schur
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
 

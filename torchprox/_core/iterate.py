@@ -28,6 +28,16 @@ class TimeUp(Exception):
     """Takes an iterative map back to the solver that called it, so that no unfinished result is ever used."""
 
 
+@contextlib.contextmanager
+def until(deadline: float) -> Iterator[None]:
+    """Within it, `check_deadline` raises once the clock has passed this reading, or that of a solve around it."""
+    token = DEADLINE.set(min(DEADLINE.get(), deadline))
+    try:
+        yield
+    finally:
+        DEADLINE.reset(token)
+
+
 def check_deadline() -> None:
     """Raise `TimeUp` if the map is part of a solve whose time has run out."""
     if time.perf_counter() > DEADLINE.get():

@@ -49,6 +49,7 @@ MOVED = {
     "optim._pair": STORED,
     "optim._pairs": STORED,
     "optim._report": "optim._report",
+    "problems._qp.solve": "problems",
 }
 RENAMED = {("nn._constrain", "Constraint"): "Parametrization", ("optim._report", "Report"): "TrainingReport"}
 

@@ -11,14 +11,15 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import ConvergenceWarning, check_deadline, default_tol, outside_graphs
 from torchprox._core.points import Points, as_tensor, widen
-from torchprox._core.samples import named_failures
+from torchprox._programs.active_set.gradients import point_with_gradients
+from torchprox._programs.active_set.run import MOST_STEPS, ActiveSets
+from torchprox._programs.program import Program
+from torchprox._programs.samples import named_failures
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
 from torchprox.functional._entrywise import check_bounds, clamp
-from torchprox.functional._programs.gradients import with_gradients
-from torchprox.functional._programs.run import MOST_STEPS, Batch
 from torchprox.linalg._implicit import unrolls
-from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, batch_of, operand, over, stacked
+from torchprox.linalg._live import LiveMatrix, Matrix, Memo, as_rows, batch_of, operand, over, stacked
 from torchprox.linalg._maps import LinearMap
 from torchprox.linalg._ridge import DENSE
 
@@ -56,9 +57,11 @@ class Inequalities:
     """lower ≤ Ax ≤ b. The rows of a fixed matrix are kept at unit length, which takes the factors `scale`."""
 
     scale: Scalar = 1.0
+    _once = False
 
     def __init__(self, A: Any, b: Any, lower: Any, once: bool = False) -> None:
-        """For use only `once`, a dense matrix is taken as it is."""
+        """For use only `once`, a dense matrix is taken as it is, and no factor is kept."""
+        self._once = once
         self.matrix = matrix = operand(A, dtype=torch.float64)
         if isinstance(matrix, LinearMap) and matrix.dense is not None and once:
             self.matrix = matrix = LiveMatrix(matrix.dense)
@@ -110,13 +113,15 @@ class Inequalities:
                 points, matrix, size, lambda v: clamp(v, low, high), "project_polyhedron", tol, max_iter
             )
         dense = stacked(matrix.to_dense(), points.batch_shape).to(rows)
-        run = Batch(None, -rows, dense, low, high, tol, single=points.rows.dtype == torch.float32)
+        factors = None if self._once else vars(self).setdefault("_factors_kept", Memo(2))
+        program = Program.on_limits(None, -rows, dense, low, high)
+        run = ActiveSets(program, tol, points.rows.dtype == torch.float32, factors)
         for _ in zip(range(min(max_iter, MOST_STEPS) + 1), run.steps(), strict=False):
             check_deadline()
         if run.final_point is None and (failures := named_failures(run.states, points.batch_shape)):
             message = f"project_polyhedron: {failures}. Such a point lies outside, and passes on no gradient"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return points.finish(with_gradients(run, "project_polyhedron"))
+        return points.finish(point_with_gradients(run, "project_polyhedron"))
 
 
 def project_polyhedron(

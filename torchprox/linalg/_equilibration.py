@@ -1,5 +1,6 @@
 """Scales for the rows and the columns of a matrix, and the rows that depend on others once it is scaled."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchprox.linalg._maps import LinearMap, as_map
 
-ROUNDS = 10  # each halves the orders of magnitude between the norms
+ROUNDS = 6  # each halves the orders of magnitude between the norms
 DEPENDENT = 8  # in units of the data's eps, the distance of a unit row from the others' span that rounding explains
 LEAST_DISTANCE = 1e-13  # and the distance that the decomposition's own rounding explains
 INDEPENDENT = 1e-10  # the least distance of a unit column from the span of the others
@@ -22,15 +23,48 @@ def entrywise_power(matrix: LinearMap, power: float) -> LinearMap:
     return as_map(stored, device=matrix.device)
 
 
-def equilibrate(matrix: LinearMap) -> tuple[Tensor, Tensor]:
-    """Ruiz's factors for the rows and the columns of a stored matrix, which bring the norm of each near the others'."""
-    squares = entrywise_power(matrix, 2)
-    rows, columns = matrix.zeros(matrix.shape[0]) + 1, matrix.zeros(matrix.shape[1]) + 1
+def _inverse(values: Tensor) -> Tensor:
+    return values.reciprocal().where(values > 0, 1.0)
+
+
+def _largest_entries(sizes: Any) -> Callable[[Tensor, Tensor, int], Tensor]:
+    """From factors for the rows and the columns to the largest scaled entry along a dim."""
+    if isinstance(sizes, Tensor):
+        padded = torch.nn.functional.pad  # a matrix may have no rows
+        return lambda rows, columns, dim: padded(sizes * rows[:, None] * columns, (0, dim, 0, 1 - dim)).amax(dim)
+    entries = sizes.sparse.tocoo()
+    row, column, values = (
+        torch.from_numpy(v).to(sizes.device)
+        for v in (entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data)
+    )
+
+    def largest(rows: Tensor, columns: Tensor, dim: int) -> Tensor:
+        like, index = (rows, row) if dim else (columns, column)
+        return torch.zeros_like(like).scatter_reduce_(0, index, values * rows[row] * columns[column], "amax")
+
+    return largest
+
+
+def ruiz(
+    sizes: Any, start: Tensor, pooled: Callable[[Tensor], Tensor] = lambda sizes: sizes, counted: Any = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Ruiz's factors for the rows and the columns of a matrix, from its entries' sizes, as a tensor or a sparse map.
+
+    They bring the largest entry of each column near that of the others, and give each row unit length. Those of the
+    columns begin at `start`. `pooled` evens out rows that cannot be scaled apart. Only `counted` rows move a column.
+    """
+    columns, largest, ones = start, _largest_entries(sizes), start.new_ones(sizes.shape[0])
     for _ in range(ROUNDS):
-        down, across = rows * (squares @ columns), columns * (squares.T @ rows)
-        rows = rows * torch.where(down > 0, down.rsqrt(), 1.0)
-        columns = columns * torch.where(across > 0, across.rsqrt(), 1.0)
-    return rows.sqrt(), columns.sqrt()
+        rows = counted * _inverse(pooled(largest(ones, columns, 1)))
+        columns = columns * _inverse(largest(rows, columns, 0)).sqrt()
+    squares = sizes.square() if isinstance(sizes, Tensor) else entrywise_power(sizes, 2)
+    return _inverse(pooled(squares @ columns.square())).sqrt(), columns
+
+
+def equilibrate(matrix: LinearMap) -> tuple[Tensor, Tensor]:
+    """`ruiz` for a stored matrix."""
+    sizes = entrywise_power(matrix, 1) if matrix.dense is None else matrix.dense.abs()
+    return ruiz(sizes, matrix.zeros(matrix.shape[1]) + 1)
 
 
 def columns_of(matrix: LinearMap, index: Tensor, factors: Tensor) -> LinearMap:
@@ -65,17 +99,24 @@ def redundant_rows(matrix: LinearMap, b: Tensor, dtype: torch.dtype) -> Tensor:
     return mask.index_fill(0, torch.from_numpy(order[max(rank, 1) :]).to(b.device, torch.long), True)
 
 
-def components(matrix: LinearMap) -> tuple[int, Tensor]:
-    """How many independent parts a stored matrix has, and the part of each column and then of each row."""
+def _links(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column of each nonzero of a tensor or a sparse map."""
+    return matrix.sparse.nonzero() if isinstance(matrix, LinearMap) else (matrix != 0).cpu().numpy().nonzero()
+
+
+def components(matrix: Any, coupling: Any, leaders: Tensor) -> tuple[int, Tensor]:
+    """How many independent parts a matrix has, and the part of each column and then of each row.
+
+    A square `coupling`, or None, also links columns. Each row is linked to the row that `leaders` has for it.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    if matrix.dense is not None and matrix.dense.numel() and matrix.dense.all():
-        return 1, torch.zeros(sum(matrix.shape), dtype=torch.long, device=matrix.device)
-    pattern = sparse.coo_array(matrix.sparse != 0 if matrix.dense is None else (matrix.dense != 0).cpu().numpy())
-    size, links = sum(matrix.shape), (pattern.col, pattern.row + matrix.shape[1])
-    count, labels = connected_components(sparse.coo_array((pattern.data, links), (size, size)), directed=False)
-    return count, torch.from_numpy(labels).to(matrix.device, torch.long)
+    (m, n), (rows, columns) = matrix.shape, _links(matrix)
+    pairs = [(columns, rows + n), (np.arange(m) + n, leaders.cpu().numpy() + n)]
+    ends = np.concatenate(pairs if coupling is None else [*pairs, _links(coupling)], 1)
+    count, labels = connected_components(sparse.coo_array((np.ones(ends.shape[1], bool), ends), (m + n, m + n)), False)
+    return count, torch.from_numpy(labels).to(leaders.device, torch.long)
 
 
 def dependent_columns(matrix: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ from torchprox.problems._maxcut.solve import maxcut
 from torchprox.problems._nmf.incremental import IncrementalNMF
 from torchprox.problems._nmf.solve import nmf
 from torchprox.problems._qap.solve import qap
-from torchprox.problems._qp.solve import quadratic_program
+from torchprox.problems._quadratic_program import quadratic_program
 from torchprox.problems._regression.solve import sparse_regression, sparse_regression_path
 from torchprox.problems._restore.solve import restore
 from torchprox.problems._sdp.data import SDP

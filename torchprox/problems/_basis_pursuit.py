@@ -8,19 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import TINY_DOUBLE, require_double, split
 from torchprox._core.result import Result, Status
+from torchprox._programs.factored.model import QuadraticModel
+from torchprox._programs.factored.outer import SdpRun
+from torchprox._programs.interior.linear import by_interior
+from torchprox._programs.presolve import Stage
+from torchprox._programs.scaling import Scaling
 from torchprox.linalg._decompositions import thin_svd
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
 from torchprox.linalg._lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import Map, dot, largest, norm
-from torchprox.problems._lp.data import LP, Program
-from torchprox.problems._lp.solve import Triples, by_newton
-from torchprox.problems._lp.stages import Stage
-from torchprox.solvers._factored.model import QuadraticModel
-from torchprox.solvers._factored.outer import SdpRun
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
+from torchprox.problems._lp.data import LP, program_of
 
 DEPENDENT = 1e-13  # a relative singular value that is rounding
 CONSISTENT_ULPS = 1e3  # in units of eps, the miss of the equations that does not prove them inconsistent
@@ -31,6 +32,8 @@ PRODUCT_ERROR = 1e-15  # of a product in float64, beside the size of its terms
 UNEVEN = 1e3  # columns whose lengths differ by more make the squared variables too ill-conditioned
 PATIENCE = 40  # outer iterations of iALM, about twice what it needs where it does well
 SCHUR = 4000  # the most equations for which Newton-CG gets a preconditioner
+
+Triples = Iterator[tuple[Tensor, Tensor, Status | None]]
 
 
 class _Squares(QuadraticModel):
@@ -103,12 +106,11 @@ def _as_linear_program(matrix: LinearMap, b: Tensor) -> Triples:
     index, columns = torch.arange(n, device=b.device), equilibrate(matrix)[1]
     white, whitening = _whitened(columns_of(matrix, index, columns))
     signs, goal = torch.cat([torch.ones_like(columns), -torch.ones_like(columns)]), whitening @ b
-    form = Stage(
-        Program(LP(columns.repeat(2), columns_of(white, index.repeat(2), signs), goal, goal), b.device), whole=True
-    )
-    for v, y, status in by_newton(form, form.cost):
-        x = form.point(v)
-        yield (x[:n] - x[n:]) * columns, whitening.T @ form.multipliers(y), status
+    program = program_of(LP(columns.repeat(2), columns_of(white, index.repeat(2), signs), goal, goal), b.device)
+    stage = Stage(Scaling(program), caps_costs=False)
+    for found, status in by_interior(stage.unit()):
+        (x,), _, (y,) = stage.restored(found)
+        yield (x[:n] - x[n:]) * columns, whitening.T @ -y[: len(goal)], status
 
 
 def _triples(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: torch.Generator) -> Triples:

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import QUIET, ConvergenceWarning, user_level
+from torchprox._core.loop import Iterate
 from torchprox._core.points import widen, work_dtype
 from torchprox._core.result import Result, Status
-from torchprox._core.samples import INFEASIBLE, NONFINITE, OPEN, SOLVED, UNBOUNDED, named_failures
+from torchprox._programs.program import Program
+from torchprox._programs.samples import OPEN, SOLVED, STATUSES, named_failures
+from torchprox._programs.solve import solved
 from torchprox.linalg._data import check_symmetric, is_sparse
 from torchprox.linalg._live import attached, common_batch, stacked, times
 from torchprox.linalg._maps import LinearMap, device_of
 from torchprox.linalg._reductions import read
-from torchprox.solvers._run.loop import Iterate
 
-FAILURES = {INFEASIBLE: Status.INFEASIBLE, UNBOUNDED: Status.UNBOUNDED, NONFINITE: Status.NONFINITE}
+PATIENCE = 50  # iterations, after which the samples that are still open are solved one by one
 
 
 def dense(a: Any, name: str, ndim: int, finite: bool = True) -> Tensor:
@@ -80,12 +82,24 @@ def warn_of_failures(name: str, states: Tensor, batch: tuple[int, ...], differen
         warnings.warn(f"{name}: {failures}{note}", ConvergenceWarning, stacklevel=user_level())
 
 
+def solve_alone(run: Any, program: Program, at: int, tol: float) -> None:
+    """Give a sample of a batched engine's `run` the verdict of the presolve, or leave it open.
+
+    That is for those that the batch could not settle, as happens when a few of their numbers are huge.
+    """
+    found = solved(program.sample(at), tol, doubts=bool(run.states[at] != SOLVED))
+    run.states[at] = STATUSES.index(found.status) if found.status in STATUSES else OPEN
+    if found.status == Status.CONVERGED:
+        run.adopt(at, found.point)
+        run.errors[at] = run.errors.new_tensor(found.errors)
+
+
 def batch_status(states: Any) -> Status | None:
     """That of the whole batch, or None while a sample is open. `states` is a tensor or an array."""
-    found = set(states.tolist())
+    found = set(map(int, states.tolist()))
     if OPEN in found:
         return None
-    return next((status for state, status in FAILURES.items() if state in found), Status.CONVERGED)
+    return STATUSES[min(found - {SOLVED}, default=SOLVED)]
 
 
 @torch.no_grad()

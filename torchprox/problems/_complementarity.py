@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import losses, sets
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate
@@ -16,7 +17,6 @@ from torchprox.linalg._reductions import largest, norm
 from torchprox.results import ComplementarityResult
 from torchprox.solvers._methods.semismooth import active_set_steps, newton_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 TOL = 1e-11  # Newton's method gets the last digits in a step or two

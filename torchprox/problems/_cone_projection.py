@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.calculus import Shifted
 from torchprox.linalg._data import data
 from torchprox.linalg._live import attached, operand
@@ -21,7 +22,6 @@ from torchprox.solvers._methods.distance_model import Constraint
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 QUICK = 1000  # gradient steps on the dual that are tried before Newton's method

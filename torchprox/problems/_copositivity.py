@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import as_map, symmetric_map
@@ -16,7 +17,6 @@ from torchprox.linalg._reductions import dot
 from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 TOL = 1e-8  # an index near zero decides the answer by its sign

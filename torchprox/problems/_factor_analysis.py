@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.linalg._decompositions import eigenvalues
@@ -14,7 +15,6 @@ from torchprox.linalg._maps import as_map, symmetric_map
 from torchprox.linalg._reductions import norm
 from torchprox.results import FactorAnalysisResult
 from torchprox.solvers._methods.spectral_barrier import SpectralBarrier
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
 INDEFINITE = 1e-9  # a relative eigenvalue below minus this is not rounding
 INTERIOR = 1e-11  # the least relative eigenvalue that the barrier needs

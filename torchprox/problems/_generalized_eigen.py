@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.linalg._decompositions import eigh
@@ -20,7 +21,6 @@ from torchprox.results import EigenResult
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
 from torchprox.solvers._methods.sparse_eigen import Pencil
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 INNER_SHARE = 1e-2  # iALM measures entries and we measure columns, so it must not stop first

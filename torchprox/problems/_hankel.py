@@ -8,6 +8,7 @@ import torch
 
 from torchprox import penalties, sets
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.operator import Operator
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
@@ -17,7 +18,6 @@ from torchprox.linalg._reductions import norm
 from torchprox.results import SplittingResult
 from torchprox.solvers._douglas_rachford import split_steps
 from torchprox.solvers._methods.splitting import Splitting
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 RELAXED_TOL = 1e-7  # the relaxation only supplies a bound, which has settled by then

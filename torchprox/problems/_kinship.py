@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.points import ROUNDING, TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.functional import project_psd
@@ -19,7 +20,6 @@ from torchprox.results import DistanceResult
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 GAP_SLACK = 30  # the duality gap may be this many times `tol`: it adds up the errors of all entries

@@ -5,6 +5,7 @@ from itertools import islice
 from typing import Any
 
 from torchprox import losses
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.set import Set
 from torchprox.linalg._live import attached
 from torchprox.linalg._maps import as_map, right_side
@@ -14,7 +15,6 @@ from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 TOL = 1e-7, 1e-5  # for float64 and float32; what both of the methods here can meet

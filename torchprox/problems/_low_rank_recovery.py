@@ -8,11 +8,11 @@ import torch
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
 from torchprox._core.iterate import quietly
+from torchprox._core.loop import FINE, Callback, Iterate, Loop
 from torchprox._core.result import Result
 from torchprox.linalg._maps import as_map, right_side
 from torchprox.losses._quadratic import squares_oracle
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 
 
 def low_rank_recovery(

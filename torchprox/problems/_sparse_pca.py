@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Result
 from torchprox.linalg._centred import Centred
@@ -17,7 +18,6 @@ from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import largest, norm
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 CONSTANT = 1e-14  # a variance this small beside the means' square is their rounding

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import FINE, Callback, Iterate, Loop
 from torchprox._core.operator import Operator
 from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
@@ -14,7 +15,6 @@ from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import natural_step
 from torchprox.solvers._run.variables import Function, OnVector, Point, Variables

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import FINE, Callback, Iterate, Loop
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
@@ -20,7 +21,6 @@ from torchprox.solvers._newton.composite import Composite
 from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
 from torchprox.solvers._run.variables import Function, Point, Variables

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import PENALTY_TOL, Callback, Iterate, Loop, generator
 from torchprox.results import IalmResult
 from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, exact_penalty, violation
 from torchprox.solvers._methods.ialm_steps import Ialm
@@ -17,7 +18,6 @@ from torchprox.solvers._newton.constraints import composite, newton_steps, repor
 from torchprox.solvers._newton.outer import Multipliers
 from torchprox.solvers._newton.system import LARGEST_SPARSE
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop, generator
 from torchprox.solvers._run.variables import Function, Point, Variables
 
 FEW_VARIABLES = 1000  # up to here a dense Newton matrix costs less than the gradients that it saves

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import FINE, Callback, Iterate, Loop, generator, normal
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
@@ -23,7 +24,6 @@ from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
 from torchprox.solvers._methods.exterior import Exterior, TrackedProx
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 from torchprox.solvers._methods.splitting import Splitting
-from torchprox.solvers._run.loop import FINE, Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.scales import natural_step
 from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from torchprox._core.loop import PENALTY_TOL, Callback, Loop
 from torchprox._core.operator import Operator
 from torchprox._core.result import Result
 from torchprox.solvers._run.composed import ComposedSum
-from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Loop
 from torchprox.solvers._run.variables import Function, Point, Variables
 
 

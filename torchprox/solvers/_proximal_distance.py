@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import split
 from torchprox._core.set import Set
@@ -22,7 +23,6 @@ from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.quick import Split
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox.solvers._run.scales import curvature, natural_step
 from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torchprox import functional as P
+from torchprox._core.loop import Loop
 from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._reductions import norm
 from torchprox.solvers._methods.splitting import Splitting
-from torchprox.solvers._run.loop import Loop
 
 SAMPLE, MOST_SAMPLES = 160, 12  # points in one sample, whose eigenvalues take milliseconds, and samples in a bound
 STEPS, LOOK = 150, 10  # splitting steps for one sample, and between two looks at its bound

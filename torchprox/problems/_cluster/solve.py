@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchprox import _kernels, sets
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
@@ -18,7 +19,6 @@ from torchprox.problems._cluster.bound import lower_bound
 from torchprox.results import ClusterResult
 from torchprox.solvers._methods.ialm_steps import Ialm
 from torchprox.solvers._methods.lagrangian import Lagrangian
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 from torchprox.solvers._run.variables import Variables
 
 EXACT = 1e-24  # a cost, for data of unit norm, that is rounding

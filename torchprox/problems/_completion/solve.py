@@ -11,13 +11,13 @@ from torch import Tensor
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
 from torchprox._core.iterate import quietly
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double, split
 from torchprox.linalg import partial_svd
 from torchprox.linalg._reductions import norm
 from torchprox.problems._completion.observed import Observed, indices
 from torchprox.results import CompletionResult
 from torchprox.solvers._methods.alternating import AlternatingFit
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
 THIN_SHARE = 0.1  # offsets are the default if more rows or columns than this have too few entries for a factor
 TOL = 1e-4  # a relative gain that no held-out entry would show

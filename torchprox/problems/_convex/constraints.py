@@ -12,22 +12,22 @@ from torch import Tensor
 
 from torchprox._core.arguments import arguments_of, remade
 from torchprox._core.convexity import is_falsely_convex
+from torchprox._core.loop import generator, normal
 from torchprox._core.operator import Operator, PureTorch, check_operator
 from torchprox._core.points import as_tensor, point_dims
 from torchprox._core.set import Set
+from torchprox._programs.blocks import Block, Interval, Projected
 from torchprox.linalg._autograd import traced
 from torchprox.linalg._live import as_rows, common_batch
 from torchprox.problems._batches import dense
-from torchprox.solvers._batched.blocks import Block, Interval, Projected
 from torchprox.solvers._methods.distance_model import listed_constraints
-from torchprox.solvers._run.loop import generator, normal
 
 Projection = Callable[[Tensor], Tensor]
 PROBES = 1e-3, 1.0, 1e3  # sizes of the points with which a user's projection is tried
 
 
 @dataclass
-class Term:
+class Membership:
     """Dx ∈ space, where Dx has this `shape`. A set of linear inequalities has become `limits` on a new Dx."""
 
     space: Set
@@ -54,18 +54,18 @@ def _shape(space: Set, given: tuple[int, ...] | None, size: int) -> tuple[int, .
     return math.isqrt(size), math.isqrt(size)
 
 
-def _term(space: Set, matrix: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Term:
+def _term(space: Set, matrix: Tensor | None, shape: tuple[int, ...], like: Tensor) -> Membership:
     linear = space.inequalities_on(like.new_zeros(shape))
     if linear is None:
-        return Term(space, matrix, shape)
+        return Membership(space, matrix, shape)
     if linear.A is not None:
         matrix = linear.A.to(like) if matrix is None else linear.A.to(like) @ matrix
     rows = math.prod(shape) if linear.A is None else linear.A.shape[-2]
     low, high = (as_tensor(limit, like) for limit in (linear.lower, linear.upper))
-    return Term(space, matrix, (rows,), (low.expand(*low.shape[:-1], rows), high.expand(*high.shape[:-1], rows)))
+    return Membership(space, matrix, (rows,), (low.expand(*low.shape[:-1], rows), high.expand(*high.shape[:-1], rows)))
 
 
-def terms_of(constraints: Any, like: Tensor) -> list[Term]:
+def terms_of(constraints: Any, like: Tensor) -> list[Membership]:
     """One for each convex set. `like` has the variables in its last dim."""
     terms, size = [], like.shape[-1]
     for given in listed_constraints(constraints):
@@ -98,7 +98,7 @@ def _fits(project: Projection, x: Tensor) -> bool:
     return False
 
 
-def batch_of_term(term: Term, like: Tensor) -> tuple[int, ...]:
+def batch_of_term(term: Membership, like: Tensor) -> tuple[int, ...]:
     """The batch dims of D, and those of the set's own tensors."""
     batches: list[tuple[int, ...]] = [] if term.matrix is None else [term.matrix.shape[:-2]]
     if term.limits is not None:
@@ -136,7 +136,7 @@ def _keeps_samples_apart(project: Projection, probe: Tensor) -> bool:
 class Batched:
     """A set's projection on rows that stand for some samples of the `batch`."""
 
-    def __init__(self, term: Term, batch: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, term: Membership, batch: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> None:
         """`dtype` is the user's, which a projection gets if it cannot take that of `like`."""
         self.space, self.shape, self.batch = term.space, term.shape, batch
         if self.space.joins_parameters:
@@ -229,12 +229,12 @@ class Batched:
             return True
 
 
-def block_of(term: Term, batch: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> tuple[Block, bool]:
+def block_of(term: Membership, batch: tuple[int, ...], like: Tensor, dtype: torch.dtype) -> tuple[Block, bool]:
     """The block, and whether its Jacobian has fewer digits than `like`."""
     if term.limits is not None:
         return Interval(*(as_rows(limit, batch, like).expand(len(like), -1) for limit in term.limits)), False
     with torch.no_grad():
         project = Batched(term, batch, like, dtype)
         opaque = project.is_opaque(like)
-    block = Projected(project, math.prod(term.shape), opaque)
+    block = Projected(math.prod(term.shape), project, opaque)
     return block, opaque or project.dtype != like.dtype

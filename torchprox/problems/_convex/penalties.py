@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import torch
 
-from torchprox._core.samples import OPEN, SOLVED
-from torchprox.problems._verdict import TIER, thresholds
-from torchprox.solvers._batched.run import Run
+from torchprox._programs.batched.run import ConvexRun
+from torchprox._programs.presolve import TIER, thresholds
+from torchprox._programs.samples import OPEN, SOLVED
 
 PATIENCE = 40  # iterations for the capped batch
 
@@ -22,28 +22,27 @@ def _cap(costs: torch.Tensor) -> float:
     least = costs.where(costs > 0, torch.inf).amin(1).median()
     if not costs.max() > TIER * least:
         return torch.inf
-    levels = costs[costs > least].log10().round().unique()  # each power of ten once, since there may be many costs
-    return thresholds(10**levels, float(least))[0]
+    return thresholds(costs, float(least))[0]
 
 
 @torch.no_grad()
-def settle_with_capped_costs(run: Run) -> Iterator[None]:
+def settle_with_capped_costs(run: ConvexRun) -> Iterator[None]:
     """Solve the samples for which that works. It yields after each piece of work."""
-    model, costs = run.model, (run.model.q * run.columns).abs()
-    if not any(model.is_plain):
+    program, costs = run.program, (run.program.q * run.columns).abs()
+    if not any(program.is_plain):
         return
     if (cap := _cap(costs)) == torch.inf:
         return
-    q = model.q.where(costs <= cap, model.q.sign() * cap / run.columns)
-    capped = Run(replace(model, q=q), run.states.clone(), run.open, run.judge, run.tol, run.rough)
+    q = program.q.where(costs <= cap, program.q.sign() * cap / run.columns)
+    capped = ConvexRun(replace(program, q=q), run.states.clone(), run.tol, run.rough, not run.may_have_failures)
     yield from itertools.islice(capped.steps(), PATIENCE)
-    for number in itertools.compress(itertools.count(), model.is_plain):
+    for number in itertools.compress(itertools.count(), program.is_plain):
         at = ((capped.states == SOLVED) & (run.states == OPEN)).nonzero()[:, 0]
         if not len(at):
             return
         x, z, y = capped.point.rows(at)
-        model.parts(y)[number][1].add_((q - model.q)[at])
+        program.parts(y)[number][1].add_((q - program.q)[at])
         run.penalties[at] = capped.penalties[at]
-        run.settle(model[at], model[at].point(x, z + y / run.penalties[at], run.penalties[at]), run.tol)
+        run.settle(program[at], program[at].point(x, z + y / run.penalties[at], run.penalties[at]), run.tol)
         run.find_open()
         run.method = capped.method

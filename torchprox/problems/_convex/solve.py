@@ -9,28 +9,27 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import default_tol
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.memory import require
 from torchprox._core.points import require_double, widen, work_dtype
 from torchprox._core.result import Result, Status
-from torchprox._core.samples import NONFINITE, OPEN, first_states
 from torchprox._core.waits import checked_together
-from torchprox.functional._programs.geometry import check_semidefinite
+from torchprox._programs.active_set.geometry import check_semidefinite
+from torchprox._programs.batched.run import ConvexRun
+from torchprox._programs.blocks import Interval
+from torchprox._programs.program import Program
+from torchprox._programs.samples import NONFINITE, OPEN, first_states
 from torchprox.linalg._live import common_batch, stacked
-from torchprox.problems._batches import Objective, batch_point, earlier_solution
-from torchprox.problems._convex.check import Check
-from torchprox.problems._convex.constraints import Term, batch_of_term, block_of, terms_of
+from torchprox.problems._batches import PATIENCE, Objective, batch_point, earlier_solution, solve_alone
+from torchprox.problems._convex.constraints import Membership, batch_of_term, block_of, terms_of
 from torchprox.problems._convex.penalties import settle_with_capped_costs
 from torchprox.results import ConvexResult
-from torchprox.solvers._batched.blocks import Interval
-from torchprox.solvers._batched.model import Model
-from torchprox.solvers._batched.run import Run
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 
 TOL, ROUGH_TOL = (1e-9, 1e-6), 1e-4  # for float64 and float32, and for a projection that computes in float32
 MATRICES = 8  # of the size of one sample's Jacobian that are held at once
 
 
-def _stacked_rows(terms: list[Term], objective: Objective) -> Tensor:
+def _stacked_rows(terms: list[Membership], objective: Objective) -> Tensor:
     """D, which all samples share unless one of its parts differs among them."""
     identity = torch.eye(objective.size, dtype=objective.q.dtype, device=objective.device)
     parts = [identity if term.matrix is None else stacked(term.matrix, objective.batch) for term in terms]
@@ -39,8 +38,8 @@ def _stacked_rows(terms: list[Term], objective: Objective) -> Tensor:
     return torch.cat(parts, -2)
 
 
-def _model(terms: list[Term], objective: Objective, Q: Tensor) -> tuple[Model, Tensor, Tensor, bool]:
-    """The model, the state in which each sample starts, the open samples, and whether a Jacobian has few digits."""
+def _program(terms: list[Membership], objective: Objective, Q: Tensor) -> tuple[Program, Tensor, bool, bool]:
+    """The program, the state in which each sample starts, whether all are open, and whether a Jacobian is rough."""
     q = objective.q
     found = [block_of(term, objective.batch, q.detach(), objective.dtype) for term in terms]
     blocks = [block for block, _ in found]
@@ -50,14 +49,22 @@ def _model(terms: list[Term], objective: Objective, Q: Tensor) -> tuple[Model, T
     states, is_sound = first_states(q.detach(), low.detach(), high.detach())
 
     # A sample that is lost from the start must not disturb what the others share.
-    at = open_samples = torch.arange(len(q), device=q.device)
     if not is_sound:
-        is_open, open_samples = states[:, None] == OPEN, at[states == OPEN]
+        is_open = states[:, None] == OPEN
         q = q.where(is_open, 0.0)
         for block in intervals:
             block.low, block.high = block.low.where(is_open, 0.0), block.high.where(is_open, 0.0)
-    model = Model(Q, q, _stacked_rows(terms, objective), blocks, [term.matrix is None for term in terms], at)
-    return model, states, open_samples, any(rough for _, rough in found)
+    at = torch.arange(len(q), device=q.device)
+    program = Program(Q, q, _stacked_rows(terms, objective), blocks, [term.matrix is None for term in terms], at)
+    return program, states, is_sound, any(rough for _, rough in found)
+
+
+@torch.no_grad()
+def _solve_open_samples(run: ConvexRun) -> None:
+    for at in run.open.tolist():
+        solve_alone(run, run.program, at, run.tol)
+    run.may_have_failures = True
+    run.find_open()
 
 
 def convex_program(
@@ -122,23 +129,25 @@ def convex_program(
             symmetric = widen(objective.Q + objective.Q.mT) / 2
         check_semidefinite(symmetric.detach(), torch.finfo(objective.Q.dtype).eps)
     with torch.set_grad_enabled(tracks):
-        model, states, open_samples, rough = _model(terms, objective, symmetric)
+        program, states, is_sound, rough = _program(terms, objective, symmetric)
     dtype = objective.dtype
     loop.default_tol(dtype, ROUGH_TOL if rough and dtype != torch.float64 else default_tol(work_dtype(dtype), *TOL))
     with torch.no_grad():
-        check = Check(model.detached(), loop.tol)
-        run = Run(model, states, open_samples, check, loop.tol, rough)
+        run = ConvexRun(program, states, loop.tol, rough, is_sound)
         if warm_start is not None:
             x, multipliers = earlier_solution(warm_start, objective, [term.shape for term in terms])
             run.warm_start(x, torch.cat(multipliers, 1), warm_start.extras["penalties"].to(x))
+            run.splitting.inverses = getattr(warm_start, "_factors", run.splitting.inverses)
     is_lost = states[:, None] == NONFINITE
 
     def steps() -> Iterator[Iterate]:
         for number, _ in enumerate(itertools.chain(settle_with_capped_costs(run), run.steps())):
+            if number == PATIENCE:
+                _solve_open_samples(run)
             errors, unsolved = run.errors.clone(), run.unsolved()
             if number and len(unsolved):
                 with torch.no_grad():
-                    errors[unsolved] = check.errors(run.model[unsolved], run.point.rows(unsolved))[1]
+                    errors[unsolved] = run.judged(run.program[unsolved], run.point.rows(unsolved))[1]
             point = batch_point(objective, run.point.x, run.states, errors, number, run.method)
             yield point
         yield replace(point, status=Status.STALLED)
@@ -147,8 +156,9 @@ def convex_program(
         with torch.set_grad_enabled(tracks):
             x = run.with_gradients(loop.name, result.converged).masked_fill(is_lost, torch.nan)
             objective.fill(result, x, run.states, loop.name, differentiable)
-        parts = zip(terms, model.parts(run.point.y.to(dtype)), strict=True)
+        parts = zip(terms, program.parts(run.point.y.to(dtype)), strict=True)
         result.extras["multipliers"] = [y.reshape(*objective.batch, *term.shape) for term, (_, y) in parts]
         result.extras["penalties"] = run.splitting.penalty
+        vars(result)["_factors"] = run.splitting.inverses
 
     return loop.run(ConvexResult, steps(), finish)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import sets
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY, promote
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import gradient_of, traced, with_gradient
@@ -19,7 +20,6 @@ from torchprox.problems._generative.trust import Trust
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 from torchprox.solvers._methods.restarts import Loss, Search
 from torchprox.solvers._methods.split_ialm import NORMS, Block, multipliers, norms, rate, surprise
-from torchprox.solvers._run.loop import Iterate, Loop
 
 LATENT_SHARE = 0.25  # of a run with layers goes to z alone, from all restarts
 LATENT_RIDGE = 3.0  # the precision of the prior on z: above that of its draws, whose tails give poor images

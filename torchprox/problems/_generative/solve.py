@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Loop, normal
+from torchprox._core.loop import generator as seeded
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import promote
 from torchprox._core.result import Status
@@ -24,8 +26,6 @@ from torchprox.problems._restore.noise import given_noise
 from torchprox.problems._restore.variation import PICTURE_TOL
 from torchprox.results import InverseResult
 from torchprox.solvers._methods.split_ialm import NORMS, Block, norms
-from torchprox.solvers._run.loop import Callback, Loop, normal
-from torchprox.solvers._run.loop import generator as seeded
 
 DEVIATION_STEP = 0.01  # a deviation's first steps, as a share of the images' range
 LEAST_SIDE = 8  # pixels, under which an output is not taken for a picture

@@ -11,11 +11,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop, normal
 from torchprox._core.points import TINY
 from torchprox.linalg._functions import LinearFunction
 from torchprox.problems._restore.measurements import Measurements, lengths, per_image
 from torchprox.problems._restore.variation import Variation
-from torchprox.solvers._run.loop import Iterate, Loop, normal
 
 HIDDEN = 0.1  # of the measurements, where there are fewer of them than pixels
 ADDED = 0.5  # times the noise is added for the trial; the test then has the noise over this, with the other sign

@@ -1,4 +1,4 @@
-"""The data of a linear program, and the figures of a point."""
+"""The data of a linear program, and its dual bound."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._programs.blocks import Block, Interval
+from torchprox._programs.program import Program, product
+from torchprox._programs.scaling import Scaling
 from torchprox.linalg._data import data
 from torchprox.linalg._equilibration import redundant_rows, rows_of
-from torchprox.linalg._maps import as_map
-from torchprox.linalg._reductions import dot, largest
-from torchprox.problems._verdict import NOISE, Polyhedron, ends_of, finite, relative_misses, smallest, yardstick
-from torchprox.solvers._run.loop import Iterate
+from torchprox.linalg._maps import LinearMap, as_map
 
 DUAL_NOISE = 1e-15  # of the dual objective, beside the size of its terms
+WIDE, SMALL = 3, 300  # a dense A stays so with up to this many columns for each row, and so many more
 
 
 def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> Tensor:
@@ -66,66 +67,49 @@ class LP:
         return f"LP({np.shape(self.A)[0]} rows, {len(self.c)} columns)"
 
 
-class Program:
-    """The user's problem as a minimization in float64, which judges a point."""
+def _with_identity(A: LinearMap) -> Any:
+    """The rows of A, and under them those of the identity."""
+    from scipy import sparse
 
-    def __init__(self, lp: LP, device: torch.device) -> None:
-        A = as_map(lp.A, "A", torch.float64, device)
-        if A.dense is None and A.sparse is None:
-            A = as_map(A.to_dense())
-        (m, n), like, self.sign = A.shape, A.zeros(0), -1.0 if lp.maximize else 1.0
-        self.c, self.constant = self.sign * data(lp.c, "c", 1, like=like), lp.constant
-        if len(self.c) != n or n == 0:
-            raise ValueError(f"c must have one entry for each of the {n} columns of A, at least one; got {len(self.c)}")
-        row_lower, lower = (
-            _limits(lp.row_lower, -math.inf, "row_lower", m, like),
-            _limits(lp.lower, -math.inf, "lower", n, like),
-        )
-        row_upper, upper = (
-            _limits(lp.row_upper, math.inf, "row_upper", m, like),
-            _limits(lp.upper, math.inf, "upper", n, like),
-        )
+    m, n = A.shape
+    if A.sparse is None and n <= WIDE * m + SMALL:
+        return torch.cat([A.to_dense(), torch.eye(n, dtype=A.dtype, device=A.device)])
+    rows = sparse.csr_array(A.to_dense().cpu().numpy()) if A.sparse is None else A.sparse
+    return as_map(sparse.vstack([rows, sparse.eye_array(n)], "csr"), device=A.device)
 
-        # Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm.
-        equal, dtype = row_lower == row_upper, as_map(lp.A, "A").dtype
-        if dtype != torch.float64 and equal.any():
-            redundant = equal.masked_scatter(equal, redundant_rows(rows_of(A, equal), row_lower[equal], dtype))
-            row_lower, row_upper = (
-                row_lower.masked_fill(redundant, -math.inf),
-                row_upper.masked_fill(redundant, math.inf),
-            )
-        self.limits = Polyhedron(A, row_lower, row_upper, lower, upper)
 
-    def figures(self, x: Tensor, y: Tensor) -> Iterate:
-        """Those of an x within its bounds, and of the rows' multipliers."""
-        limits, c = self.limits, self.c
-        image, reduced, pulls = limits.A @ x, c - limits.A.T @ y, limits.magnitudes.T @ y.abs()
-        ends, row_ends = (
-            ends_of(reduced, limits.lower, limits.upper),
-            finite(ends_of(y, limits.row_lower, limits.row_upper)),
-        )
+def program_of(lp: LP, device: torch.device) -> Program:
+    """The user's problem as a minimization in float64. Its two blocks are the limits of the rows, and the bounds."""
+    A = as_map(lp.A, "A", torch.float64, device)
+    if A.dense is None and A.sparse is None:
+        A = as_map(A.to_dense())
+    (m, n), like, sign = A.shape, A.zeros(0), -1.0 if lp.maximize else 1.0
+    c = sign * data(lp.c, "c", 1, like=like)
+    if len(c) != n or n == 0:
+        raise ValueError(f"c must have one entry for each of the {n} columns of A, at least one; got {len(c)}")
+    low, high = (
+        _limits(lp.row_lower, -math.inf, "row_lower", m, like),
+        _limits(lp.row_upper, math.inf, "row_upper", m, like),
+    )
+    bounds = _limits(lp.lower, -math.inf, "lower", n, like)[None], _limits(lp.upper, math.inf, "upper", n, like)[None]
+    # Lift the limits of equations that only rounding tells from others. Float64's is too fine to do harm.
+    equal, dtype = low == high, as_map(lp.A, "A").dtype
+    if dtype != torch.float64 and equal.any():
+        redundant = equal.masked_scatter(equal, redundant_rows(rows_of(A, equal), low[equal], dtype))
+        low, high = low.masked_fill(redundant, -math.inf), high.masked_fill(redundant, math.inf)
+    blocks: list[Block] = [Interval(low[None], high[None]), Interval(*bounds)]
+    return Program(
+        None, c[None], _with_identity(A), blocks, [False, True], like.new_zeros(1).long(), sign * lp.constant
+    )
 
-        # A reduced cost that points to a far bound, or to none, is a residual. It is charged for a move as long as x.
-        room, reach = (x - ends).abs(), limits.reach(x)[0].maximum(limits.unit * limits.columns)
-        gap = dot(reduced.abs(), room.minimum(reach)) + dot(y.abs(), (image - row_ends).abs())
-        least_cost = smallest(c * limits.columns)
-        linked = limits.largest_linked(torch.cat([0 * c, y / limits.rows]))[: len(c)] / limits.columns
-        residuals = relative_misses(
-            reduced * (room > reach), pulls.maximum(NOISE * linked), c, least_cost / limits.columns
-        )
 
-        value = self.sign * (c @ x) + self.constant
-        # Terms that cancel count only as far as the dual's are as large, or a point that runs off would excuse itself.
-        dual_terms = y.abs() @ row_ends.abs() + reduced.abs() @ ends.where(room <= reach, 0.0).abs()
-        scale = float(yardstick(value, (c.abs() @ x.abs()).minimum(dual_terms), least_cost * limits.unit))
-        point = Iterate(x, float(value), largest(limits.violations(x)), max(gap / scale, largest(residuals)))
-        point.bound, point.extras = self._bound(y, reduced, ends, row_ends, pulls), {"multipliers": self.sign * y}
-        return point
-
-    def _bound(self, y: Tensor, reduced: Tensor, ends: Tensor, row_ends: Tensor, pulls: Tensor) -> float | None:
-        """The dual objective, less its rounding. None while the multipliers are not feasible."""
-        ends = ends.where(reduced != 0, 0.0)
-        if ends.isinf().any():
-            return None
-        rounding = DUAL_NOISE * (dot(y.abs(), row_ends.abs()) + dot(pulls + self.c.abs(), ends.abs()))
-        return self.sign * (dot(y, row_ends) + dot(reduced, ends) - rounding) + self.constant
+def dual_bound(scaling: Scaling, y: Tensor) -> float | None:
+    """The dual objective, less its rounding. None while the multipliers of the rows are not feasible."""
+    program, y = scaling.program.joined, y.masked_fill(scaling.bounds.bound, 0.0)
+    reduced, limits = program.slope(program.q, y), program.by_block("contact", y, y)
+    ends = scaling.bounds.ends(reduced, program.at).where(reduced != 0, 0.0)
+    if ends.isinf().any():
+        return None
+    pulls = product(scaling.D, y.abs(), transposed=True) + program.q.abs()
+    rounding = DUAL_NOISE * ((y * limits).abs().sum() + (pulls * ends.abs()).sum())
+    return float((reduced * ends).sum() - (y * limits).sum() - rounding) + program.offset

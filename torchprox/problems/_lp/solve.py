@@ -1,133 +1,64 @@
 """Linear programs."""
 
-import copy
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchprox import losses, sets
 from torchprox._core import checks
-from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import Callback, Iterate, Loop
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
+from torchprox._programs.interior.linear import Points, WithSlacks, by_interior
+from torchprox._programs.judge import Judge
+from torchprox._programs.program import Program
+from torchprox._programs.solve import by_active_sets, engines_for, failure_of, stages
 from torchprox.linalg._data import data
-from torchprox.linalg._equilibration import columns_of
 from torchprox.linalg._maps import as_map, device_of
-from torchprox.linalg._reductions import largest
 from torchprox.linalg._ridge import Ridge
-from torchprox.problems._lp.data import LP, Program
-from torchprox.problems._lp.stages import Stage
-from torchprox.problems._verdict import GAIN
+from torchprox.problems._lp.data import LP, dual_bound, program_of
 from torchprox.results import LpResult
-from torchprox.solvers._interior.method import Interior
-from torchprox.solvers._interior.orthant import Orthant
 from torchprox.solvers._proximal_distance import Rho, distance_steps
-from torchprox.solvers._run.loop import Callback, Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
-FAR = 1e6  # measuring a variable from a bound this much farther than the other, or than 1, would lose its digits
-FEASIBLE = 1e-8  # the relative violation at which a point counts as proof that a ray can be reached
-RUNNING_OFF = 1e6  # multipliers of a unit problem that are this large are on their way to a ray
-CLEAR_GAIN = 1e-4  # the share of its terms that such a ray must gain, since the method has not claimed it
-SHARPENINGS = 3  # further steps in which a ray may become exact enough
 TOL = 1e-7  # the usual feasibility tolerance of LP solvers
-
-Triples = Iterator[tuple[Tensor, Tensor, Status | None]]
-
-
-def by_newton(form: Stage, cost: Tensor) -> Triples:
-    """Each variable is measured from a bound, or split in two if it has none, and a fixed one is left out."""
-    low, high = form.low, form.high
-    from_low = low.isfinite() & ~(high.abs() < low.abs() / FAR)
-    straddles = (low < -FAR) & (high > FAR)
-    anchor = torch.where(straddles, 0.0, torch.where(from_low, low, high))
-    rising, falling = (high > anchor).nonzero()[:, 0], (low < anchor).nonzero()[:, 0]
-    index, signs = (
-        torch.cat([rising, falling]),
-        torch.cat([torch.ones_like(low[rising]), -torch.ones_like(low[falling])]),
-    )
-    room = torch.cat([(high - anchor)[rising], (anchor - low)[falling]])
-    capped = room.isfinite().nonzero()[:, 0]
-    cone = Orthant(columns_of(form.matrix, index, signs), capped)
-    b, c = torch.cat([form.b - form.matrix @ anchor, room[capped]]), torch.cat([cost[index] * signs, 0 * room[capped]])
-    for x, y, status in Interior(cone, b, c).steps():
-        yield anchor.index_add(0, index, signs * x[: len(index)]), y[: len(form.b)], status
+NAMES = {by_interior: "interior", by_active_sets: "active set"}
 
 
-def _by_distance(form: Stage, fold: str, rho: Rho, loop: Loop) -> Triples:
+def _by_distance(fold: str, rho: Rho, loop: Loop, program: Program) -> Points:
     """Updates (12) and (13). The multipliers of the equations are fitted to the penalty's gradient."""
-    matrix, ridge, box = form.matrix, Ridge(form.matrix.T), sets.Box(form.low, form.high)
+    form = WithSlacks(program)
+    ridge, box = Ridge(form.matrix.T), sets.Box(form.low, form.high)
     try:
-        affine = sets.Affine(matrix, form.b)
+        affine = sets.Affine(form.matrix, form.b)
     except ValueError:  # the equations have no solution
-        yield box.project(0 * form.cost), 0 * form.b, Status.INFEASIBLE
+        yield from by_interior(program)
         return
     domain, penalized = (affine, box) if fold == "affine" else (box, affine)
     cost, start = losses.Linear(form.cost), Variables(0 * form.cost)
-    steps = distance_steps(cost, start, penalized, loop, domain, "prox", rho, audited=False)
-    for count, point in enumerate(steps):
+    for count, point in enumerate(distance_steps(cost, start, penalized, loop, domain, "prox", rho, audited=False)):
+        if point.status in (Status.INFEASIBLE, Status.UNBOUNDED):  # these steps give no ray, and that method does
+            yield from by_interior(program)
         if count % 10 == 0 or point.status:
             pull = form.cost + point.hidden if fold == "affine" else -point.hidden
-            yield point.x, ridge.correction(pull[None], None)[0], point.status
+            yield form.point(point.x, ridge.correction(pull[None], None)[0]), point.status
 
 
-def verdict_of(program: Program, loop: Loop) -> Status:
-    """How the interior-point method ends on a program that is only a step of another solve."""
-    for point in judged(Stage(program), "newton", None, loop):
-        if point.status is not None or point.error <= FEASIBLE:
-            break
-        check_deadline()
-    return point.status or Status.CONVERGED
-
-
-def _feasibility(program: Program, loop: Loop) -> Status:
-    """What a ray means: the program is unbounded only if it has a point."""
-    twin = copy.copy(program)
-    twin.c, twin.constant = 0 * program.c, 0.0
-    found = verdict_of(twin, loop)
-    return Status.UNBOUNDED if found == Status.CONVERGED else found
-
-
-def _verdict(form: Stage, status: Status | None, v: Tensor, y: Tensor, loop: Loop) -> Status | None:
-    """A stage's claim of a ray, if that holds for the user's program. Otherwise None."""
-    program = form.program
-    # The steps may run out of digits before they make a claim, so multipliers that run off are tried as a ray too.
-    if status == Status.INFEASIBLE or largest(y) > RUNNING_OFF:
-        gain = GAIN if status == Status.INFEASIBLE else CLEAR_GAIN
-        if program.limits.proves_infeasible(form.multipliers(y, of_a_ray=True), gain):
-            return Status.INFEASIBLE
-    if status == Status.UNBOUNDED and program.limits.proves_endless(form.direction(v), program.c):
-        return _feasibility(program, loop)
-    return None
-
-
-def judged(form: Stage, method: str, rho: Rho, loop: Loop) -> Iterator[Iterate]:
-    """The iterates of each stage in turn, with the figures and the verdicts of the user's program."""
-    if (form.low > form.high).any():
-        yield replace(form.program.figures(form.point(0 * form.cost), 0 * form.b), status=Status.INFEASIBLE)
-    while True:
-        refused = 0
-        for v, y, status in by_newton(form, form.cost) if method == "newton" else _by_distance(form, method, rho, loop):
-            point = form.program.figures(form.point(v), form.multipliers(y))
-            if point.error <= math.sqrt(loop.tol):
-                snapped = form.program.figures(form.snapped(point.x), form.multipliers(y))
-                point = snapped if snapped.error <= max(point.error, loop.tol) else point
-            point.status = _verdict(form, status, v, y, loop)
-            if largest(y[form.prices[len(point.x) :] == 0]) > RUNNING_OFF:
-                point.excess = math.inf  # a part with no costs has no gap that would show this
-            if point.status is None and status in (Status.INFEASIBLE, Status.UNBOUNDED) and method != "newton":
-                # These steps give no ray, so the interior-point method is asked for one.
-                yield from judged(form, "newton", None, loop)
+def _steps(program: Program, engines: list[Any], loop: Loop, sign: float, dtype: torch.dtype) -> Iterator[Iterate]:
+    """The iterates of each engine in turn, in the user's terms."""
+    judge, rows = Judge(program), program.blocks[0].size
+    for engine in engines:
+        for (x, _, y), (primal, dual), status in stages(judge, engine, loop.tol):
+            point = Iterate(x[0].to(dtype), sign * float(program.values(x)), primal, dual)
+            point.bound = None if (bound := dual_bound(judge.scaling, y)) is None else sign * bound
+            point.extras, point.method = {"multipliers": -sign * y[0, :rows]}, NAMES.get(engine, "proximal_distance")
+            if status == Status.STALLED and engine is engines[0] and program.q.any():
+                status = failure_of(judge) or status
+            point.status = None if status == Status.STALLED and engine is not engines[-1] else status
             yield point
-            refused += status is not None
-            if status == Status.STALLED or refused > SHARPENINGS:
-                break
-        if not form.advance(v, status == Status.UNBOUNDED):
-            yield replace(point, status=Status.STALLED)
 
 
 def _given(c: Any, A: Any, b: Any, sense: Any, lower: Any, upper: Any, maximize: bool) -> LP:
@@ -188,7 +119,8 @@ def linear_program(
         maximize: Maximize instead.
         method: "affine" and "nonnegative" are the proximal distance method with the equations, or the bounds, folded
             into the loss. An iteration is ten of their steps, and `rho` is theirs. "newton", which "auto" takes, is an
-            interior-point method: it factors a matrix at each step, and needs far fewer.
+            interior-point method: it factors a matrix at each step, and needs far fewer. If it stalls on a small
+            program, "auto" goes on with active sets.
         rho: That of `solvers.proximal_distance`.
         device: Where to work; by default where the data is.
         tol: What the figures have to meet. By default 1e-7, and no finer than the input's dtype resolves.
@@ -209,10 +141,15 @@ def linear_program(
         Loop("linear_program", tol, max_iter, time_limit, callback, progress),
         _given(c, A, b, sense, lower, upper, maximize),
     )
-    if checks.choice(method, "method", ("auto", "newton", "affine", "nonnegative")) == "auto":
-        method = "newton" if rho is None else "affine"
-    program, dtype = Program(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
+    checks.choice(method, "method", ("auto", "newton", "affine", "nonnegative"))
+    program, dtype = program_of(lp, torch.device(device or device_of(lp.A, lp.c))), as_map(lp.A).dtype
     loop.default_tol(dtype, TOL)
-    steps = judged(Stage(program), method, rho, loop)
-    named = "interior" if method == "newton" else "proximal_distance"
-    return loop.run(LpResult, (replace(point, x=point.x.to(dtype), method=named) for point in steps))
+    if method == "auto" and rho is None:
+        engines: list[Any] = engines_for(program)
+    else:
+        engines = [
+            by_interior
+            if method == "newton"
+            else partial(_by_distance, "affine" if method == "auto" else method, rho, loop)
+        ]
+    return loop.run(LpResult, _steps(program, engines, loop, -1.0 if lp.maximize else 1.0, dtype))

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.memory import require
 from torchprox._core.points import split
-from torchprox.solvers._factored.cut_bound import CutRun
-from torchprox.solvers._factored.row_sweeps import LANES, ColourSweeps, Sweeps
-from torchprox.solvers._factored.unit_rows import Graph, Multipliers, unit_rows
-from torchprox.solvers._run.loop import Iterate, Loop
+from torchprox._programs.factored.cut_bound import CutRun
+from torchprox._programs.factored.row_sweeps import LANES, ColourSweeps, Sweeps
+from torchprox._programs.factored.unit_rows import Graph, Multipliers, unit_rows
 
 SINGLE_TOL = {"sweeps": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
 LOG_RANK = 2.2  # times log n, the least that any graph starts with

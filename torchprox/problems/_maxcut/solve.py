@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
+from torchprox._programs.factored.unit_rows import Graph
 from torchprox.linalg._data import check_symmetric, to_scipy
 from torchprox.linalg._maps import device_of
 from torchprox.linalg._reductions import dot
 from torchprox.problems._maxcut.relaxation import Relaxation
 from torchprox.results import CutResult
-from torchprox.solvers._factored.unit_rows import Graph
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 
 TEMPERATURES = 0.3, 0.05  # of the typical local field: from warm enough to leave the cut's valley, to frozen
 ANNEAL_WORK, ANNEAL_SWEEPS = 2e8, (30, 1000)  # a second's worth of edge visits, within these numbers of sweeps

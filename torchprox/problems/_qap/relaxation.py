@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import split
+from torchprox._programs.factored.model import QuadraticModel
 from torchprox.linalg._reductions import norm
-from torchprox.solvers._factored.model import QuadraticModel
 
 MAX_SIGNS = 400_000  # the most entries of Y that are held nonnegative
 

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
+from torchprox._programs.factored.outer import SdpRun, random_factor
 from torchprox.linalg._data import data
 from torchprox.linalg._reductions import norm
 from torchprox.problems._qap.relaxation import Lifted
 from torchprox.results import AssignmentResult
-from torchprox.solvers._factored.outer import SdpRun, random_factor
 from torchprox.solvers._methods.assignment import assign, frank_wolfe
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
 QUICK_MOVES = 2000, 15  # without the relaxation: at least so many tabu moves, and so many for each item
 BOUND_MARGIN = 1e-9  # is taken off a bound before it is rounded up to a whole number

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox import functional as P
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.functional._sparse import keep_marked, top_mask
@@ -19,7 +20,6 @@ from torchprox.problems._regression.design import Design
 from torchprox.results import RegressionResult
 from torchprox.solvers._methods import subsets
 from torchprox.solvers._methods.exterior import Exterior
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator, normal
 
 DEPENDENT = 1e-12  # a relative singular value of the support's columns that is rounding
 BOUNDED_TOL = 1e-14  # of the bounded fit, which is an active-set method and ends exactly

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox import priors
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.operator import Operator
 from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._reductions import norm
@@ -27,7 +28,6 @@ from torchprox.problems._restore.plug_and_play import (
 from torchprox.problems._restore.variation import Variation, regularized
 from torchprox.results import InverseResult
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._run.loop import Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 BLURRED = 0.4  # the flatness under which an operator counts as a blur

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import normal
 from torchprox.linalg._tikhonov import Tikhonov
 from torchprox.problems._restore.measurements import Measurements, per_image
-from torchprox.solvers._run.loop import normal
 
 STEP_TOL, MOST_STEPS = 1e-4, 60  # of a data step that has no closed form
 FLIPS = 8  # of a square; a denoiser is averaged over each of them once

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchprox import priors
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Loop, generator
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._core.precision import without_autocast
@@ -21,7 +22,6 @@ from torchprox.problems._restore.methods import Restorer
 from torchprox.problems._restore.noise import given_noise
 from torchprox.problems._restore.variation import PICTURE_TOL
 from torchprox.results import RestoreResult
-from torchprox.solvers._run.loop import Callback, Loop, generator
 
 FAILURES = RuntimeError, ValueError, TypeError, IndexError, AssertionError
 

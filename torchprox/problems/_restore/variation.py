@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchprox import penalties
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import TINY
 from torchprox.calculus import Shifted
@@ -21,7 +22,6 @@ from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._functions import probe_like
 from torchprox.problems._restore.measurements import Measurements, PoissonLoss, per_image
 from torchprox.solvers._run.composed import ComposedSum
-from torchprox.solvers._run.loop import Iterate, Loop
 from torchprox.solvers._run.variables import Variables
 
 # The first weight is FIRST_WEIGHT σ × gain × (σ / (TYPICAL_NOISE × gain × span))^NOISE_POWER. It starts the search.

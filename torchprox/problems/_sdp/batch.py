@@ -9,20 +9,20 @@ from torch import Tensor
 
 from torchprox import sets
 from torchprox._core.iterate import quietly
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Result, Status
-from torchprox._core.samples import OPEN, SOLVED
+from torchprox._programs.samples import OPEN, SOLVED, STATUSES
+from torchprox._programs.sizes import positive
 from torchprox.linalg._decompositions import eigh
-from torchprox.problems._batches import FAILURES, batch_status
+from torchprox.problems._batches import batch_status
 from torchprox.problems._convex.solve import TOL, convex_program
 from torchprox.problems._sdp.tensors import Tensors
-from torchprox.solvers._batched.model import positive
 from torchprox.solvers._methods.distance_model import Constraint
-from torchprox.solvers._run.loop import Iterate, Loop
 
 MOST_ENTRIES = 500  # of one sample's real matrices, beyond which Newton's method on the whole batch does not pay
 PATIENCE = 25  # iterations on the whole batch
 NULL = 1e-12  # a relative eigenvalue of X that is rounding
-STATES = {status: state for state, status in FAILURES.items()} | {Status.CONVERGED: SOLVED}
+STATES = {status: state for state, status in enumerate(STATUSES)}
 
 
 def _real_form(matrices: Tensor) -> Tensor:

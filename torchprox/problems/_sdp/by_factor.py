@@ -7,12 +7,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop
+from torchprox._programs.factored.outer import SdpRun, random_factor
 from torchprox.linalg._reductions import largest
 from torchprox.problems._sdp.data import SDP
 from torchprox.problems._sdp.models import ScaledModel, SparseModel
 from torchprox.problems._sdp.structure import Answer
-from torchprox.solvers._factored.outer import SdpRun, random_factor
-from torchprox.solvers._run.loop import Iterate, Loop
 
 
 def by_factor(

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchprox._core.loop import Iterate
 from torchprox._core.result import Status
+from torchprox._programs.factored.outer import GAP_SHARE
+from torchprox._programs.interior.method import Interior
 from torchprox.linalg._reductions import dot, norm
 from torchprox.problems._sdp.scaled import Scaled
-from torchprox.solvers._factored.outer import GAP_SHARE
-from torchprox.solvers._interior.method import Interior
-from torchprox.solvers._run.loop import Iterate
 
 STEPS = 20  # that a problem typically takes
 EXTRA_STEPS = 4  # that may go to a proof of the bound, once the point is good enough

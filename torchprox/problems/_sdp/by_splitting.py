@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import Iterate
 from torchprox._core.result import Status
+from torchprox._programs.interior.method import certificate, contradiction
+from torchprox._programs.splitting.cones import positive_part
+from torchprox._programs.splitting.steps import RELAXATION, product_with
 from torchprox.linalg._reductions import norm
 from torchprox.linalg._sparse_factor import gram_of, solver_of
 from torchprox.problems._sdp.scaled import Scaled
-from torchprox.solvers._conic.cones import positive_part
-from torchprox.solvers._conic.steps import RELAXATION, product_with
-from torchprox.solvers._interior.method import certificate, contradiction
 from torchprox.solvers._methods.splitting import Split, Splitting
-from torchprox.solvers._run.loop import Iterate
 
 LOOK = 20  # steps that count as one iteration, since its figures cost about as much as a step
 RUNNING_OFF, ACCURACY = 100, 1e-7  # the size of a point from which its change is tried as a ray, and how closely

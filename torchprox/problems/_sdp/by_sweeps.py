@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop
 from torchprox.problems._maxcut.relaxation import Relaxation
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.solvers._run.loop import Iterate, Loop
 
 
 class FixedDiagonal:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchprox._core.loop import generator
 from torchprox._core.points import TINY_DOUBLE
+from torchprox._programs.judge import CUTS, GAIN
+from torchprox._programs.sizes import relative_misses, smallest, yardstick
 from torchprox.linalg._lanczos import least_eigenvalue, recurrence
 from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.problems._verdict import CUTS, GAIN, relative_misses, smallest, yardstick
-from torchprox.solvers._run.loop import generator
 
 PROOF = 1e-6  # the relative error of a ray; in a cone that curves, one comes with fewer digits than in an LP
 TRIED = 3  # parts that gain the most along a ray

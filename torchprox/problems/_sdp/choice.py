@@ -10,8 +10,11 @@ from dataclasses import replace
 
 import torch
 
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.memory import require
 from torchprox._core.result import Status
+from torchprox._programs.interior.schur import CALL, SPARSE
+from torchprox._programs.splitting.cones import EIGH
 from torchprox.problems._sdp.by_factor import by_factor
 from torchprox.problems._sdp.by_interior import STEPS, by_interior
 from torchprox.problems._sdp.by_splitting import BySplitting
@@ -20,9 +23,6 @@ from torchprox.problems._sdp.data import SDP
 from torchprox.problems._sdp.models import SparseModel
 from torchprox.problems._sdp.scaled import Scaled
 from torchprox.problems._sdp.structure import Table
-from torchprox.solvers._conic.cones import EIGH
-from torchprox.solvers._interior.schur import CALL, SPARSE
-from torchprox.solvers._run.loop import Iterate, Loop
 
 SWEEPS_TOL = 1e-6, 100  # under this tolerance, a fixed diagonal of up to this many rows is quicker by Newton's method
 CHEAP = 5e10  # some seconds' worth, up to which the interior-point method goes ahead of the factor

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchprox._core.points import row_norms
 from torchprox._core.result import Result
+from torchprox._programs.sizes import positive
 from torchprox.linalg._implicit import implicit
 from torchprox.linalg._live import times
 from torchprox.problems._sdp.tensors import Tensors
-from torchprox.solvers._batched.model import positive
 
 NULL = 1e-7  # a relative singular value of a factor that is the root of a rounding error
 

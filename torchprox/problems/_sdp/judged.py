@@ -7,11 +7,11 @@ from functools import cache, partial
 
 import numpy as np
 
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Status
 from torchprox.problems._sdp.check import contradiction, dual_residual, endless_direction, primal_figures
-from torchprox.problems._sdp.stages import Stage
+from torchprox.problems._sdp.stages import SdpStage
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.solvers._run.loop import Iterate, Loop
 
 TIGHTENING = 0.5, 0.01  # the most and the least of its tolerance that a method keeps after a claim that has failed
 FINEST = 1e-14  # a tolerance that no method can meet, at which a stage is given up
@@ -19,7 +19,7 @@ HOPELESS = 1e-3  # a stage that is solved this much better than asked, and still
 REFUSALS = 15  # rays that may fail before a stage is given up
 
 
-def _checked(stage: Stage, point: Iterate) -> Answer:
+def _checked(stage: SdpStage, point: Iterate) -> Answer:
     """The answer to the user's problem, with its figures."""
     found = point.x()
     own, answer, whole = found.figures or point, stage.answer(found), stage.whole
@@ -32,7 +32,7 @@ def _checked(stage: Stage, point: Iterate) -> Answer:
     return replace(answer, violations=answer.y.new_tensor(violations), figures=figures)
 
 
-def _verified_ray(stage: Stage, point: Iterate) -> np.ndarray | None:
+def _verified_ray(stage: SdpStage, point: Iterate) -> np.ndarray | None:
     found = stage.answer(point.x(), of_a_ray=True)
     if point.status == Status.UNBOUNDED:
         return endless_direction(stage.whole, found.u.cpu().numpy())
@@ -40,7 +40,7 @@ def _verified_ray(stage: Stage, point: Iterate) -> np.ndarray | None:
     return contradiction(stage.whole, ray.cpu().numpy() * ~stage.aside)
 
 
-def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Iterator[Iterate]:
+def _run(stage: SdpStage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Iterator[Iterate]:
     """One stage, until it can do no more. `hidden` says whether the point has met a limit that was set aside."""
     refused, frozen = 0, copy.copy(stage)  # a point may be looked at after the stage has moved on
     for point in steps:
@@ -72,7 +72,7 @@ def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Ite
 
 def judged(table: Table, method: Callable[[Table, Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
     """`method` gives the iterates on a stage, whose `x` are functions that give an `Answer`."""
-    stage = Stage(table)
+    stage = SdpStage(table)
     while True:
         inner = copy.copy(loop)
         for point in _run(stage, method(stage.table, inner), inner, loop.tol):

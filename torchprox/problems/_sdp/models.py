@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._programs.factored.manifold import Manifold
+from torchprox._programs.factored.model import DENSE, QuadraticModel
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import from_scipy
 from torchprox.linalg._decompositions import eigh
@@ -13,8 +15,6 @@ from torchprox.linalg._reductions import Map, norm
 from torchprox.problems._sdp.data import SDP, Products
 from torchprox.problems._sdp.patterns import manifold_of, rank_one_pivots
 from torchprox.problems._sdp.structure import Table
-from torchprox.solvers._factored.manifold import Manifold
-from torchprox.solvers._factored.model import DENSE, QuadraticModel
 
 ASYMMETRY = 1e-6  # a relative difference that the user's float32 code explains
 SCHUR = 6000  # the most nonzero rows, over all constraint matrices, for which Newton-CG gets a preconditioner

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import torch
 
+from torchprox._programs.factored.manifold import Manifold
 from torchprox.problems._sdp.structure import Table
-from torchprox.solvers._factored.manifold import Manifold
 
 RANK_ONE = 1e-14  # the relative difference from a product aaᵀ that is rounding
 LARGEST_BLOCK = 16  # rows that are kept orthogonal by a decomposition at each step

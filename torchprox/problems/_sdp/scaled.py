@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Status
+from torchprox._programs.factored.outer import ZERO_COST
+from torchprox._programs.interior.semidefinite import Semidefinite
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.solvers._factored.outer import ZERO_COST
-from torchprox.solvers._interior.semidefinite import Semidefinite
-from torchprox.solvers._run.loop import Iterate, Loop
 
 UNEVEN = 1e-3  # a part whose right sides are under this share of the largest gets a scale of its own
 NEAR = 100  # times the tolerance, a gap from which the dual matrix's eigenvalue is worth computing

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.memory import require
 from torchprox._core.points import require_double
 from torchprox._core.result import Result
-from torchprox._core.samples import SOLVED
+from torchprox._programs.samples import SOLVED
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._batches import warn_of_failures
 from torchprox.problems._sdp.batch import Samples
@@ -25,7 +26,6 @@ from torchprox.problems._sdp.models import MatrixFreeModel
 from torchprox.problems._sdp.structure import Table
 from torchprox.problems._sdp.tensors import Tensors
 from torchprox.results import SdpResult
-from torchprox.solvers._run.loop import Callback, Iterate, Loop, generator
 
 TOL = 1e-5  # what first-order steps on a factor reach in a reasonable time
 GRADIENT_TOL = 1e-9  # X has only about half the digits of the gap, and a gradient no more than X

@@ -4,14 +4,13 @@ A limit is an inequality that X = 0 meets, or an equation with a slack of its ow
 of X, in a row that has no other cost.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from torchprox._programs.presolve import Tiers
 from torchprox.problems._sdp.structure import Answer, Table
-from torchprox.problems._verdict import next_tier, thresholds
 
 
 def _lone_entries(table: Table) -> np.ndarray:
@@ -20,7 +19,7 @@ def _lone_entries(table: Table) -> np.ndarray:
     return (table.owner >= 0) & (table.row == table.column) & (appearances[table.row] == 1)
 
 
-class Stage:
+class SdpStage:
     """`table` is the present stage's problem. It has the user's rows in their places, and zeros for those set aside."""
 
     def __init__(self, whole: Table) -> None:
@@ -36,24 +35,24 @@ class Stage:
         )
         sizes = np.abs(whole.b) * np.where(others[:m] > 0, others[:m], np.inf) ** -0.5
         self.distances, forced = sizes * is_limit, sizes[~is_limit & (sizes > 0)]
-        self.reaches = thresholds(torch.from_numpy(self.distances), float(np.median(forced)) if len(forced) else 0.0)
 
         of_cost = whole.owner < 0
         self.prices = np.abs(whole.value) * columns[whole.row] * columns[whole.column] * of_cost
         alone = np.bincount(whole.row[of_cost], minlength=whole.size)[whole.row] == 1
         self.is_penalty = of_cost & alone & (whole.row == whole.column) & (whole.value > 0)
         highest = self.prices[self.is_penalty].max(initial=0.0)
-        self.caps = [cap for cap in thresholds(torch.from_numpy(self.prices)) if cap < highest] + [math.inf]
+        distances, sizes, prices = map(torch.from_numpy, (self.distances, forced, self.prices))
+        self.tiers = Tiers(distances, sizes, prices, highest=highest)
         self._build()
 
     def _build(self) -> None:
         whole = self.whole
-        self.aside, self.capped = self.distances > self.reaches[0], self.is_penalty & (self.prices > self.caps[0])
+        self.aside, self.capped = self.distances > self.tiers.reach, self.is_penalty & (self.prices > self.tiers.cap)
         if not (self.aside.any() or self.capped.any()):
             self.table = whole
             return
         value = whole.value.copy()
-        value[self.capped] *= self.caps[0] / self.prices[self.capped]
+        value[self.capped] *= self.tiers.cap / self.prices[self.capped]
         self.table = whole.changed(value, ~np.append(self.aside, False)[whole.owner], self.aside)
 
     def answer(self, found: Answer, of_a_ray: bool = False) -> Answer:
@@ -71,7 +70,7 @@ class Stage:
 
     def advance(self, met_a_limit: bool) -> bool:
         """Move on to the next tier of limits or of costs. False if there is none."""
-        if not next_tier(self.reaches, self.caps, met_a_limit):
+        if not self.tiers.advance(met_a_limit):
             return False
         self._build()
         return True

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate
 from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._equilibration import redundant_rows
 from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.data import SDP, Entries
-from torchprox.solvers._run.loop import Iterate
 
 ROUNDS = 5  # of Ruiz's equilibration; each halves the orders of magnitude between the rows of X
 DENSE, CHUNK = 3000, 1 << 22  # rows of an X that may be formed, and numbers that are gathered at a time if it is not

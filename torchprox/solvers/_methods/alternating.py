@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
+from torchprox._core.loop import Iterate
 from torchprox._core.points import TINY_DOUBLE
 from torchprox.linalg._decompositions import eigh, thin_svd
-from torchprox.solvers._run.loop import Iterate
 
 PRODUCTS = 4_000_000  # entries of the Gram matrices' terms that are held at a time
 ZERO_ENERGY, LEAST_ENERGY = (

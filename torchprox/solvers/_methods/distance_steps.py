@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
@@ -22,7 +23,6 @@ from torchprox.linalg._reductions import dot, norm
 from torchprox.solvers._methods.distance_model import Stack
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
 from torchprox.solvers._methods.splitting import Splitting
-from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.scales import ZERO_SIZE, Reach
 
 NEWTON_TOL = 1e-4  # of the CG solve; the majorization is a coarser model than that anyway

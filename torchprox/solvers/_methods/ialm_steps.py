@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import second_order, with_gradient
 from torchprox.linalg._lbfgs import Steps, lbfgs
@@ -15,7 +16,6 @@ from torchprox.solvers._methods.ialm_rule import Schedule, ascend, violation, wi
 from torchprox.solvers._methods.lagrangian import Lagrangian
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 from torchprox.solvers._methods.trust_region import least_curvature, trust_region
-from torchprox.solvers._run.loop import Iterate, Loop
 
 FAR, PLUNGE = 1e10, 1e15  # an inner solve has diverged if it grows x, or lowers the value, by these factors
 ON_RAY, RAY_VIOLATION = 1e-6, 1e3  # a far point is on a feasible ray if its violation is under both, the first relative

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
+from torchprox._core.loop import normal
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.calculus import Scaled
@@ -16,7 +17,6 @@ from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import largest, norm, unread
 from torchprox.solvers._methods.ialm_rule import augmentation, augmentation_oracle, violation
 from torchprox.solvers._methods.proximal_gradient import finite_value
-from torchprox.solvers._run.loop import normal
 from torchprox.solvers._run.scales import PROBE_POWER
 from torchprox.solvers._run.variables import Function, Variables
 

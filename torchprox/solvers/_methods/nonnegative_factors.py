@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.iterate import relative
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY
 from torchprox.linalg._maps import LinearMap, total_square
 from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import dot, norm
-from torchprox.solvers._run.loop import Iterate, Loop
 
 STEPS = 5  # between two measurements, each of which costs about a step
 SLACK = 10  # makes the two kinds of stationarity alike on data that the rank explains to within a third

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import Iterate
 from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
@@ -24,7 +25,6 @@ from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import dot, dots, norm, norms
 from torchprox.solvers._methods.primal_dual_gap import Gap, Pair, Saddle
 from torchprox.solvers._methods.proximal_gradient import finite_value
-from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.scales import UNBOUNDED, curvature, natural_step
 
 STEPS = 10  # in one iteration; the figures cost about as much as a step, and wait for the device

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate
 from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox.linalg._functions import probe_like
 from torchprox.linalg._reductions import Map, norm, read
 from torchprox.solvers._methods.proximal_gradient import is_indicator
 from torchprox.solvers._newton.composite import FAR
-from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.scales import ZERO_SIZE
 
 

@@ -12,6 +12,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY_DOUBLE, doubled
 from torchprox._core.result import Status
@@ -21,7 +22,6 @@ from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.outer import Estimate, Multipliers
 from torchprox.solvers._newton.quick import Split, confirms
 from torchprox.solvers._newton.system import LARGEST_DENSE, SMALL
-from torchprox.solvers._run.loop import Iterate, Loop
 
 # The iterations that cost about as much as a run of Newton's method: on a small problem, on one whose matrix can be
 # factored, and on a larger one.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox import sets
+from torchprox._core.loop import Iterate, generator
 from torchprox._core.points import ROUNDING
 from torchprox.linalg._reductions import largest
 from torchprox.solvers._methods.ialm_rule import exact_penalty, violation
@@ -15,7 +16,6 @@ from torchprox.solvers._methods.lagrangian import Lagrangian
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.outer import Estimate, Multipliers
 from torchprox.solvers._newton.units import row_sizes
-from torchprox.solvers._run.loop import Iterate, generator
 
 MOST_SOLVES = 50  # inner solves, which leaves half of the default `max_iter` to the first-order method
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import generator, normal
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._probing import Products, Rows
 from torchprox.linalg._reductions import Map, dot, largest
 from torchprox.solvers._newton.composite import Composite
-from torchprox.solvers._run.loop import generator, normal
 
 DIFFERENCE = 1e-6  # the relative length of a central difference, near eps^⅓
 AUDIBLE = 1e-12  # a relative change under this may be rounding

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Loop, generator
 from torchprox._core.operator import flatten
 from torchprox._core.points import ROUNDING, TINY, TINY_DOUBLE, doubled
 from torchprox.linalg._reductions import dot, largest
@@ -20,7 +21,6 @@ from torchprox.solvers._newton.inner import Minimum, Newton
 from torchprox.solvers._newton.local import Derivatives, Local
 from torchprox.solvers._newton.system import System
 from torchprox.solvers._newton.units import Units
-from torchprox.solvers._run.loop import Loop, generator
 
 SLACK = 30  # rounding the answer to float32 may widen the relative gap to this many times `tol`
 INNER_SHARE = 1e-2  # of the allowed gap, which an inner solve may leave

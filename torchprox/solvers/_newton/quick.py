@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
+from torchprox._core.loop import generator, normal
 from torchprox._core.operator import Operator, PureTorch
 from torchprox._core.points import TINY
 from torchprox.linalg._autograd import unread_gradient
@@ -20,7 +21,6 @@ from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import Map, dot, norm
 from torchprox.solvers._methods.primal_dual_gap import bounded_box
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
-from torchprox.solvers._run.loop import generator, normal
 from torchprox.solvers._run.scales import PROBE_POWER
 
 PROBES = 3  # of the curvature

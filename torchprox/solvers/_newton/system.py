@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Loop
 from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._probing import Pattern, Products
 from torchprox.linalg._reductions import dot
 from torchprox.linalg._ridge import cholesky_solve, definite_solver
 from torchprox.solvers._newton.local import Local
 from torchprox.solvers._newton.units import Units, row_sizes
-from torchprox.solvers._run.loop import Loop
 
 SMALL = 128  # up to this many variables, one batch of products is quicker than iterating
 LARGEST_DENSE, LARGEST_SPARSE = 3000, 200_000  # variables; beyond these, forming the matrix costs more than it saves

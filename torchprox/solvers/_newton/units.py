@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import normal
 from torchprox.linalg._probing import Rows
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.solvers._newton.local import Local
-from torchprox.solvers._run.loop import normal
 
 PROBES = 8  # enough for a norm within a factor of two or three
 ROUNDS, SPREAD = 8, 30  # each round of Ruiz's scaling halves the orders of magnitude between rows, down to this factor

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate, Loop, R
 from torchprox._core.operator import Composition, Operator, check_operator
 from torchprox._core.points import promote
 from torchprox.calculus import Sum
@@ -26,7 +27,6 @@ from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.system import LARGEST_DENSE
 from torchprox.solvers._run.implicit import attach
-from torchprox.solvers._run.loop import Iterate, Loop, R
 from torchprox.solvers._run.variables import Variables, released
 
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchprox._core.adapters import Exits
+from torchprox._core.loop import generator, normal
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._reductions import Map, dot, largest
-from torchprox.solvers._run.loop import generator, normal
 
 MISMATCH = 0.3  # a slope that is off by this share is no rounding, and no second-order term
 VISIBLE_ULPS = 1e3  # in units of eps of the value, a change that is large enough to judge by

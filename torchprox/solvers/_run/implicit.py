@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.iterate import ConvergenceWarning, user_level
+from torchprox._core.loop import Loop, generator, normal
 from torchprox._core.operator import flatten
 from torchprox._core.points import TINY_DOUBLE, doubled, split
 from torchprox._core.result import Result
@@ -19,7 +20,6 @@ from torchprox.linalg._autograd import slope_of, with_gradient
 from torchprox.linalg._implicit import implicit
 from torchprox.linalg._reductions import Map, norm
 from torchprox.solvers._newton.composite import Composite, Term, in_double
-from torchprox.solvers._run.loop import Loop, generator, normal
 from torchprox.solvers._run.scales import curvature
 from torchprox.solvers._run.variables import RECORDING, Variables
 

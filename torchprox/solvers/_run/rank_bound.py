@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import Iterate
 from torchprox._core.operator import Operator
 from torchprox._core.points import ROUNDING
 from torchprox.linalg._reductions import dot
 from torchprox.penalties._spectral import RankNorm
-from torchprox.solvers._run.loop import Iterate
 from torchprox.solvers._run.variables import OnVector
 
 

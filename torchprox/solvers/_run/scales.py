@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchprox._core.loop import generator, normal
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._lbfgs import Oracle
 from torchprox.linalg._reductions import norm
-from torchprox.solvers._run.loop import generator, normal
 
 ZERO_SIZE = 1e-6  # this share of the first iterate's length stands for the size of an answer that is zero
 UNBOUNDED = 1e20  # a point this many times longer than that size is on a ray

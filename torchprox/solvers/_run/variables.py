@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.convexity import warn_unless_convex
+from torchprox._core.loop import Iterate
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import needs_grad, promote, work_dtype
 from torchprox._core.set import Set
@@ -22,7 +23,6 @@ from torchprox.linalg._maps import LinearMap
 from torchprox.losses import Smooth
 from torchprox.losses._quadratic import LeastSquares, squares_oracle
 from torchprox.solvers._run.gradient_check import check_gradient
-from torchprox.solvers._run.loop import Iterate
 
 Point = Any
 """A tensor, or a tuple or dict of tensors."""
