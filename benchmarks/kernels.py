@@ -22,7 +22,7 @@ from benchmarks._harness import alone, head, row
 from benchmarks._traffic import Traffic
 from torchprox import functional as P
 from torchprox._weights import fitting
-from torchprox._weights.statistics import LayerStatistics, Layout
+from torchprox._weights.statistics import Cutting, LayerStatistics
 
 
 @contextlib.contextmanager
@@ -75,7 +75,7 @@ def backward(project, shape):
 def grid_fit(width):
     """The cost does not depend on the number of outputs."""
     weight, gram = torch.randn(1, 8, width), torch.eye(width)[None]
-    statistics = LayerStatistics(gram, weight, torch.ones(1, 1, width), weight, Layout(weight.shape[1:], weight.dtype))
+    statistics = LayerStatistics(gram, weight, torch.ones(1, 1, width), weight, Cutting(weight.shape[1:], weight.dtype))
     return cost(partial(fitting.fit, statistics, [tp.sets.Quantized(4, 32)]))
 
 

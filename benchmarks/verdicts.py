@@ -10,7 +10,7 @@ its bound crosses the optimum. A draw is solved if it ends as converged, infeasi
 from benchmarks._harness import head, row
 from tests.solvers.extremes import verdict
 
-DRAWS = {"cvxpy_model": 2500, "sdp": 750, "quadratic_program": 750, "linear_program": 6000}
+DRAWS = {"cvxpy_model": 2500, "sdp": 750, "quadratic_program": 750, "convex_program": 750, "linear_program": 6000}
 FIRST_SEED = 100_000
 
 

@@ -225,7 +225,7 @@ def test_checks_that_are_read_together_name_their_cause(fault, words):
 
 
 def test_a_sparse_product_on_cuda_follows_the_deterministic_switch(monkeypatch):
-    monkeypatch.setattr(_data, "Entries", lambda *_: "by gathering")
+    monkeypatch.setattr(_data, "GatheredMatrix", lambda *_: "by gathering")
     with under_global_switches(False):
         assert _data.from_scipy(sparse.eye_array(3), "cuda") == "by gathering"
 

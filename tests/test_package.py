@@ -5,6 +5,7 @@ import graphlib
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 from torch.utils._device import _device_constructors
@@ -121,3 +122,24 @@ def test_training_and_compression_know_no_operator_by_its_class():
     test = re.compile(rf"(isinstance\(|type\(.*\) (is|in) ).*\b(sets|penalties|losses)\.({'|'.join(classes)})\b")
     paths = [path for path in TREES if place(path) in ("optim", "compress", "nn", "_weights")]
     assert {path.name for path in paths if test.search(path.read_text())} <= {"joint_maps.py"}
+
+
+def test_no_folder_has_over_22_files():
+    assert not [folder for folder, count in Counter(path.parent for path in TREES).items() if count > 22]
+
+
+def test_no_class_name_has_two_meanings():
+    classes = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in Counter(node.name.lstrip("_") for node in classes).items() if count > 1]
+
+
+def test_one_function_reads_what_kind_a_set_is():
+    traits = re.compile(r"\.(only_(rank|nonzeros|pattern|groups)|factor_budget|sparse_and_rank|scaled_grid)\b")
+    readers = {path.name for path in TREES if place(path) != "sets" and traits.search(path.read_text())}
+    assert readers == {"structure.py"}
+
+
+def test_nothing_guesses_who_calls():
+    """A warning names the caller's line, and the tracer of `shrink` reads the code that it traces."""
+    guesses = re.compile(r"gc\.get_|_getframe|inspect\.(stack|currentframe)")
+    assert {path.name for path in TREES if guesses.search(path.read_text())} == {"iterate.py", "tracer.py"}

@@ -1,5 +1,6 @@
 """What each of two gloo processes runs for test_ranks.py: `python -m tests.optim.ranks RANK FOLDER`."""
 
+import gc
 import os
 import sys
 import warnings
@@ -166,6 +167,13 @@ def in_own_group(rank):
     return optimizer.multipliers.item()
 
 
+def frozen_ddp(model):
+    """The garbage collector no longer lists this wrapper."""
+    wrapped = torch.nn.parallel.DistributedDataParallel(model)
+    gc.freeze()
+    return wrapped
+
+
 def main(rank, folder):
     distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     mesh, rows, found = init_device_mesh("cpu", (2,)), slice(4 * rank, 4 * rank + 4), {}
@@ -184,6 +192,7 @@ def main(rank, folder):
         state = get_state_dict(*run(name, sharded, rows, range(3), width=8))
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["without a wrapper"] = run("rank budget", lambda model: model, rows, range(1), 8)[1].report()[0]["method"]
+    found["frozen"] = run("rank budget", frozen_ddp, rows, range(1), 8)[1].report()[0]["method"]
     found["solves"], found["decompositions"] = solves(rows), decompositions(sharded, rows)
     found["tracked"] = tracked(sharded, rows)
     for name in OPTIMIZERS:

@@ -231,3 +231,18 @@ def test_a_users_own_attributes_are_not_taken_for_traits():
     optimizer = ProximalDistance(torch.optim.Adam(layer.parameters()), [(layer, Own())], 5)
     steps(optimizer, lambda: layer(torch.randn(8, 4)).square().mean(), 5)
     assert torch.equal(layer.weight != 0, torch.eye(4).bool())
+
+
+@pytest.mark.parametrize(
+    ("bare", "options", "method", "reason"),
+    [
+        (False, {}, "curvature", "trained model"),
+        (True, {}, "mask", "not known"),
+        (False, {"method": "mask"}, "mask", "method="),
+    ],
+)
+def test_the_report_gives_the_reason_for_a_method(bare, options, method, reason):
+    layer = nn.Linear(8, 8)
+    pairs = [(layer.weight if bare else layer, sets.Sparse(8))]
+    row = tp.optim.ProximalDistance(torch.optim.Adam(layer.parameters()), pairs, 100, **options).report()[0]
+    assert row["method"] == method and reason in row["reason"]

@@ -108,3 +108,7 @@ def test_a_budget_that_each_rank_would_get_whole_is_refused(folder):
 def test_multipliers_are_averaged_over_their_own_group(folder):
     first, second = (torch.load(folder / f"{rank}.pt")["own group"] for rank in "01")
     assert first == -second > 0
+
+
+def test_ddp_is_found_after_the_garbage_collector_was_frozen(folder):
+    assert torch.load(folder / "0.pt")["frozen"] == "curvature"

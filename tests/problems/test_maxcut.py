@@ -6,7 +6,7 @@ import torch
 from scipy import sparse
 
 import torchprox as tp
-from torchprox._programs.factored.unit_rows import Graph
+from torchprox._programs.factored.unit_rows import CutGraph
 from torchprox.problems import maxcut
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchprox.ConvergenceWarning")
@@ -77,7 +77,7 @@ def test_the_lanczos_kernel_matches_torch_over_several_bands():
     ends = torch.randint(70_000, (2, 100_000))
     half = sparse.coo_array((torch.randn(100_000).double().numpy(), tuple(ends.numpy())), shape=(70_000, 70_000))
     ring = sparse.eye_array(70_000, k=1)
-    model, values = Graph((half + ring + (half + ring).T).tocsr(), torch.device("cpu")), torch.randn(70_000).double()
+    model, values = CutGraph((half + ring + (half + ring).T).tocsr(), torch.device("cpu")), torch.randn(70_000).double()
     found = []
     for kernels in (True, False):
         with tp.use_kernels(kernels):

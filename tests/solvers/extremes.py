@@ -10,6 +10,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.linalg import block_diag
 
 import torchprox as tp
@@ -144,12 +145,24 @@ def linear_program(dice):
     return _of_program(dice, p, result.status, result.x.numpy(), 1e-7, result.bound)
 
 
-def quadratic_program(dice):
+def _quadratic(dice):
     kind = dice.rng.choice(["linear", "singular", "definite"])
     dice.traits.append(kind)
     p = _program(dice, lambda n: {"linear": 0, "singular": n // 2, "definite": 2 * n}[kind])
     if kind == "definite":
         p.Q = p.Q + np.diag((p.x == 0) * (dice.fate != "unbounded"))
+    return p
+
+
+def convex_program(dice):
+    p, tensor = _quadratic(dice), torch.from_numpy
+    limits = tp.sets.Box(tensor(p.low), tensor(p.high)), tensor(p.A)
+    result = problems.convex_program(p.Q, p.c, [tp.sets.Box(0.0, tensor(p.upper)), limits])
+    return _of_program(dice, p, result.status, result.x.numpy(), 1e-9)
+
+
+def quadratic_program(dice):
+    p = _quadratic(dice)
     A, low = np.vstack([p.A, np.eye(len(p.c))]), np.append(p.low, 0 * p.c)
     result = problems.quadratic_program(p.Q, p.c, A, np.append(p.high, p.upper), low)
     return _of_program(dice, p, result.status, result.x.numpy(), 1e-9)
@@ -259,7 +272,7 @@ def cvxpy_model(dice, method="auto"):
     return dice.verdict("converged" if model.status == "optimal" else model.status, model.value, optimum, 1e-5, size)
 
 
-FAMILIES = {family.__name__: family for family in (linear_program, quadratic_program, sdp, cvxpy_model)}
+FAMILIES = {family.__name__: family for family in (linear_program, quadratic_program, convex_program, sdp, cvxpy_model)}
 
 
 def verdict(family, seed):

@@ -34,14 +34,14 @@ NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a com
 
 
 @dataclass
-class _Step:
+class _StepChoice:
     """The choice of one optimizer for one step, and the tensors that stand for its numbers."""
 
     fused: bool | None
     numbers: dict[tuple[float, torch.dtype, torch.device], Tensor] = field(default_factory=dict)
 
 
-_step: ContextVar[_Step | None] = ContextVar("step", default=None)
+_step: ContextVar[_StepChoice | None] = ContextVar("step", default=None)
 _failed: set[torch.device] = set()
 
 
@@ -55,7 +55,7 @@ def check_fused(fused: Any) -> bool | None:
 @contextmanager
 def fusing(fused: bool | None) -> Iterator[None]:
     """Compile the passes that run within: on any device, on none, or with None on all but the CPU."""
-    token = _step.set(_Step(fused))
+    token = _step.set(_StepChoice(fused))
     try:
         yield
     finally:

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -49,10 +49,10 @@ class Iterate:
     status: Status | None = None  # set when the method cannot go on
     extras: dict[str, Any] = field(default_factory=dict)
     log: dict[str, Any] = field(default_factory=dict)  # further columns of the history
-    model: Callable[[], Any] | None = None  # states the problem with this point's multipliers, for gradients
+    multipliers: Sequence[Tensor | None] = ()  # one for each term of the problem
+    penalty: float = 0.0  # the inverse of the step at which the proxes were taken
     gap: float | None = None  # the duality gap in the units of the objective, for a check that has its own yardstick
     method: str | None = None  # that produced the point, if it is not the one that the loop is named after
-    hidden: Any = None  # what a problem may need of the method's state
 
     @property
     def error(self) -> float:

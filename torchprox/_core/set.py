@@ -15,7 +15,7 @@ from torchprox._core.points import Points, promote, row_norms, spectral_roundoff
 from torchprox._core.structure import structure_of
 
 
-class Linear(NamedTuple):
+class LinearLimits(NamedTuple):
     """lower ≤ Ax ≤ upper, on the entries of x in row-major order. None is the identity. All may have batch dims."""
 
     A: Tensor | None
@@ -89,7 +89,7 @@ class Set(Operator):
         """If the set limits the weights in its matrices' thin factors: that limit, for matrices of so many entries."""
         return None
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         """The set as linear limits on a point like x, if it is a polyhedron. `convex_program` then uses those."""
         return None
 

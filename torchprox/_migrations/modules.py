@@ -42,6 +42,9 @@ MOVED = {
     "compress._one_shot": "compress",
     "compress._report": "compress",
     "compress._shrink": "compress",
+    "linalg._cg": "linalg",
+    "linalg._data": "linalg._data",
+    "linalg._maps": "linalg._maps",
     "nn._constrain": "nn._constrain",
     "optim._curvature.plan": STORED,
     "optim._curvature.recorder": STORED,
@@ -49,9 +52,20 @@ MOVED = {
     "optim._pair": STORED,
     "optim._pairs": STORED,
     "optim._report": "optim._report",
+    "problems._complementarity": "problems",
+    "problems._factor_analysis": "problems",
+    "problems._generalized_eigen": "problems",
+    "problems._generative.solve": "problems",
     "problems._qp.solve": "problems",
+    "problems._restore.solve": "problems",
+    "solvers._methods.distance_model": "solvers",
 }
-RENAMED = {("nn._constrain", "Constraint"): "Parametrization", ("optim._report", "Report"): "TrainingReport"}
+RENAMED = {
+    ("linalg._data", "Entries"): "GatheredMatrix",
+    ("linalg._maps", "_Sparse"): "_SparseMatrix",
+    ("nn._constrain", "Constraint"): "Parametrization",
+    ("optim._report", "Report"): "TrainingReport",
+}
 
 
 @cache

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox.functional._grids import Grids
-from torchprox.linalg._cg import cg_steps
+from torchprox.linalg._iterative.cg import cg_steps
 from torchprox.solvers._methods.splitting import reflect
 
 PANEL = 32  # columns whose gradients one matrix product gives

@@ -13,7 +13,7 @@ from torchprox._core.set import Set
 from torchprox._core.structure import Structure, structure_of
 from torchprox._weights.continuation import descend_entries, refit, split_squares
 from torchprox._weights.record import Record, grid_record
-from torchprox._weights.statistics import LayerStatistics, Layout, cut_inputs
+from torchprox._weights.statistics import Cutting, LayerStatistics, cut_inputs
 from torchprox._weights.team import ALONE, Team
 from torchprox.calculus import Intersection
 from torchprox.calculus._sparse_grids import holds_zero
@@ -44,7 +44,7 @@ class Fitted(NamedTuple):
     record: Record = Record()
 
 
-def _has_factors(terms: list[Set], layout: Layout) -> bool:
+def _has_factors(terms: list[Set], layout: Cutting) -> bool:
     """Whether the matrix is fitted by its factors."""
     return len(terms) == layout.groups == 1 and structure_of(terms[0]).rank is not None
 
@@ -56,7 +56,7 @@ def _is_scale_free(terms: list[Set]) -> bool:
     return len(terms) - len(others) <= 1 and len(others) <= 1 and is_entrywise
 
 
-def may_equilibrate(terms: list[Set], layout: Layout) -> bool:
+def may_equilibrate(terms: list[Set], layout: Cutting) -> bool:
     """Whether each input may get a scale of its own."""
     return _has_factors(terms, layout) or _is_scale_free(terms)
 

@@ -7,7 +7,7 @@ and `compress` with labels that the model draws for itself.
 from torch import Tensor
 
 from torchprox._core.points import TINY
-from torchprox._weights.statistics import Layout, by_output
+from torchprox._weights.statistics import Cutting, by_output
 
 EVEN = 0.01  # of a layer's mean sensitivity, which each output gets in addition: a silent one may still matter
 CANCELLED = 1e-4  # of a mean's square, added to the variance, since subtracting the two in float32 leaves that error
@@ -31,7 +31,7 @@ def spreads(variances: Tensor) -> Tensor:
     return (variances + CANCELLED * variances.mean() + TINY).sqrt()
 
 
-def drop_scores(parts: Tensor, input_spreads: Tensor, factors: Tensor, layout: Layout) -> Tensor:
+def drop_scores(parts: Tensor, input_spreads: Tensor, factors: Tensor, layout: Cutting) -> Tensor:
     """The root of what dropping each entry alone would cost, for a matrix or kernel that the layout has cut."""
     return by_output(layout.whole(parts * input_spreads), factors)
 

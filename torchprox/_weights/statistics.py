@@ -11,7 +11,7 @@ BAND = 256  # columns of the Gram matrix in one product, so that only its upper 
 
 
 @dataclass
-class Layout:
+class Cutting:
     """How a weight, which its set sees in the shape `seen`, is cut into parts that each have a Gram matrix.
 
     Its outputs form `groups`, as in a grouped convolution. Its inputs form `blocks` of equal width, which are taken to
@@ -45,7 +45,7 @@ class LayerStatistics:
     pull: Tensor
     scale: Tensor
     dense: Tensor
-    layout: Layout
+    layout: Cutting
     outputs: Tensor | None = None
 
     def only(self, kept: Tensor) -> "LayerStatistics":
@@ -92,7 +92,7 @@ def damped(
     gram: Tensor,
     cross: Tensor,
     weight: Tensor,
-    layout: Layout,
+    layout: Cutting,
     share: float,
     rounding: Any = 0.0,
     equilibrate: bool = True,

@@ -10,8 +10,8 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol, outside_graphs, relative
 from torchprox._core.points import Points, row_norms, widen
 from torchprox.linalg._implicit import fixed_point
+from torchprox.linalg._iterative.momentum import Momentum
 from torchprox.linalg._live import Matrix
-from torchprox.linalg._momentum import Momentum
 from torchprox.linalg._reductions import Map
 
 ROW_ROUNDING, SUM_ROUNDING = 1e-14, 1e-15  # of a product with the input and of its sums, under which no error is asked

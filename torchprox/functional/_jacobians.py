@@ -1,13 +1,17 @@
-"""The Jacobians of the most common projections as dense matrices, for Newton's method.
+"""The derivatives of the most common projections, written out.
 
-Autograd gives the same, but needs a backward pass for each entry of a point.
+A backward pass along a face saves autograd's graph. Newton's method takes a whole Jacobian as a dense matrix, for which
+autograd would need a pass for each entry of a point.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox._core.checks import Scalar
-from torchprox._core.points import row_norms
+from torchprox._core.points import as_tensor, promote, row_norms, work_dtype
 from torchprox.linalg._decompositions import eigh
 
 
@@ -60,3 +64,22 @@ def of_psd(x: Tensor) -> Tensor:
     places[i, j] = places[j, i] = torch.arange(len(i), device=x.device)
     pairs = places.view(-1, 1) * len(i) + places.view(-1)
     return triangle.flatten(1).gather(1, pairs.view(1, -1).expand(len(x), -1)).view(len(x), *pairs.shape)
+
+
+def along_face(grad: Tensor, normal: Scalar, free: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of the rows and of b: g − ma on the free entries, and m = ⟨a, g⟩ / ⟨a, a⟩ over them."""
+    kept = promote(grad).where(free, 0.0)  # a loss may have an infinite slope at the other entries
+    normal = as_tensor(normal, kept) * free
+    square = normal.square().sum(-1, keepdim=True)
+    share = ((kept * normal).sum(-1, keepdim=True) / (square + (square == 0))).masked_fill(square == 0, 0.0)
+    return torch.addcmul(kept, normal, share, value=-1).to(grad.dtype), share
+
+
+def gradient_shapes(grad: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    """Empty tensors like the results of `along_face`."""
+    return grad.new_empty(grad.shape), grad.new_empty(len(grad), 1, dtype=work_dtype(grad.dtype))
+
+
+def differentiable(backward: Any) -> Callable[..., tuple[Tensor, Tensor]]:
+    """A backward pass that has a kernel, or its torch twin while autograd records it for a second derivative."""
+    return backward.__wrapped__ if torch.is_grad_enabled() else backward

@@ -11,7 +11,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, spread_nan, widen
 from torchprox._core.private import transformed
 from torchprox.functional._entrywise import check_bounds
-from torchprox.functional._faces import along_face, differentiable, gradient_shapes
+from torchprox.functional._jacobians import along_face, differentiable, gradient_shapes
 from torchprox.linalg._roots import clipped_line, onto_sum
 
 REACH_ROUNDING = 1e-7  # bounds that miss the sum by this share are float32's rounding, and not an empty set

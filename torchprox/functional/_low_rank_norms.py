@@ -23,7 +23,7 @@ LEAST_WEIGHT, LEAST_NORM = 1e-32, 1e-200  # the bracket's low end for the Froben
 NORMS = ("frobenius", "spectral")
 
 
-class Spectrum:
+class Magnitudes:
     """The descending singular values or magnitudes of each point, and the way back from new ones."""
 
     def __init__(self, x: Tensor, rank: int, norm: str, matrix: bool, dim: Dim) -> None:
@@ -129,7 +129,7 @@ def low_rank_norm(x: Tensor, rank: int, norm: str = "frobenius", *, matrix: bool
         >>> tp.functional.low_rank_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 1)
         tensor(6.)
     """
-    spectrum = Spectrum(x, rank, norm, matrix, dim)
+    spectrum = Magnitudes(x, rank, norm, matrix, dim)
     return spectrum.measure(spectrum.norm)
 
 
@@ -152,7 +152,7 @@ def low_rank_dual_norm(
         >>> tp.functional.low_rank_dual_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 2, "spectral")
         tensor(5.)
     """
-    spectrum = Spectrum(x, rank, norm, matrix, dim)
+    spectrum = Magnitudes(x, rank, norm, matrix, dim)
     return spectrum.measure(spectrum.dual)
 
 
@@ -184,7 +184,7 @@ def prox_low_rank_norm(
         >>> tp.functional.prox_low_rank_norm(torch.tensor([3.0, 2.0, -1.0]).diag(), 1.0, 1).diagonal()
         tensor([2., 1., 0.])
     """
-    spectrum = Spectrum(x, rank, norm, matrix, dim)
+    spectrum = Magnitudes(x, rank, norm, matrix, dim)
     step = spectrum.points.column(step, "step")
     return spectrum.map(lambda z, s: spectrum.shrink(z, 0.0, s) if squared else spectrum.shrink(z, s, 0.0), step)
 
@@ -217,7 +217,7 @@ def prox_norm_with_rank(
         >>> tp.functional.prox_norm_with_rank(torch.tensor([3.0, 0.0]), 1.0, 1, matrix=False)
         tensor([2., 0.])
     """
-    spectrum = Spectrum(x, rank, norm, matrix, dim)
+    spectrum = Magnitudes(x, rank, norm, matrix, dim)
     return spectrum.map(lambda z, s: spectrum.truncate(z, s, squared), spectrum.points.column(step, "step"))
 
 
@@ -242,7 +242,7 @@ def project_low_rank_epigraph(
         >>> u, t
         (tensor([1.5000, 2.0000]), tensor(2.5000))
     """
-    spectrum = Spectrum(x, rank, norm, matrix, dim)
+    spectrum = Magnitudes(x, rank, norm, matrix, dim)
     points, height = spectrum.points, checks.scalar(height, "height", signed=True)
     if isinstance(height, Tensor) and height.shape == points.batch_shape:
         height = height.reshape(points.kept_shape)

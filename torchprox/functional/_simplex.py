@@ -10,7 +10,7 @@ from torchprox import _kernels
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, as_tensor, needs_grad, promote, widen
 from torchprox.functional._entrywise import with_magnitudes
-from torchprox.functional._faces import along_face, differentiable, gradient_shapes
+from torchprox.functional._jacobians import along_face, differentiable, gradient_shapes
 
 SHARES = 64  # of a row, whose maxima have a threshold near that of a sparse result
 

@@ -56,7 +56,7 @@ def records(text: Text) -> Iterator[tuple[int, list[str]]]:
 
 
 @dataclass
-class Layout:
+class ColumnRoles:
     """`columns` has the places of the two nodes, and of the weight if there is one. `skipped` lines come first."""
 
     columns: list[int]
@@ -146,7 +146,7 @@ def _chosen(text: Text, line: Line, names: list[str], width: int, columns: Seque
     return places
 
 
-def layout_of(text: Text, header: bool | None, columns: Sequence[str | int] | None, widest: int = 3) -> Layout:
+def layout_of(text: Text, header: bool | None, columns: Sequence[str | int] | None, widest: int = 3) -> ColumnRoles:
     """That of an edge list. Without a header, columns beyond the third are passed over, up to the `widest`."""
     rows = records(text)
     if (first := next(rows, None)) is None:
@@ -172,4 +172,4 @@ def layout_of(text: Text, header: bool | None, columns: Sequence[str | int] | No
         places = list(range(min(width, 3)))
     else:
         raise text.error(number, f"expected two nodes and perhaps a weight, found {width} fields; {COLUMNS_OPTION}")
-    return Layout(places, width, number - 1, names[places[2]] if len(places) > 2 and len(names) == width else "")
+    return ColumnRoles(places, width, number - 1, names[places[2]] if len(places) > 2 and len(names) == width else "")

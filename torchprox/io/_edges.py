@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchprox.io._columns import Layout, is_number, layout_of, records, without_titles
+from torchprox.io._columns import ColumnRoles, is_number, layout_of, records, without_titles
 from torchprox.io._text import Text, parse_number
 
 EXACT = 2**53  # from here on a float cannot tell two ids apart
@@ -20,7 +20,7 @@ _ATTRIBUTES = re.compile(rb"\{.*\}")
 _WEIGHT = re.compile(rb"""['"]weight['"]\s*:\s*(?:np\.\w+\()?['"]?([^,})'"\s]+)""")
 
 
-class Graph(NamedTuple):
+class EdgeList(NamedTuple):
     """The weights in SciPy's form, a name for each node, and how the file was read. A range is a plain numbering."""
 
     weights: Any
@@ -60,7 +60,7 @@ def _numbered(ends: Sequence[np.ndarray]) -> tuple[list[np.ndarray], Sequence[in
     return np.split(places, len(ends)), ids.tolist()
 
 
-def _as_numbers(text: Text, layout: Layout) -> tuple[list[np.ndarray], np.ndarray] | None:
+def _as_numbers(text: Text, layout: ColumnRoles) -> tuple[list[np.ndarray], np.ndarray] | None:
     """The ids of both ends and the weights, or None unless the file is a plain table of them."""
     table = text.quick_table(layout.skipped, "#%", ',;"')
     if table is None or table.shape[1] != layout.width:
@@ -91,7 +91,7 @@ def _point_out_twins(text: Text, names: list[str], lines: Sequence[int]) -> None
             return
 
 
-def _as_fields(text: Text, layout: Layout, named: bool) -> tuple[list[np.ndarray], np.ndarray, list[Any] | None]:
+def _as_fields(text: Text, layout: ColumnRoles, named: bool) -> tuple[list[np.ndarray], np.ndarray, list[Any] | None]:
     """The ends, the weights, and the names that the ends stand for. Those are None if the ends are the ids."""
     places: dict[str, int] = {}
     ends, weights, firsts, (source, target, *weight) = array("q"), array("d"), array("q"), layout.columns
@@ -123,7 +123,7 @@ def is_konect(text: Text) -> re.Match[bytes] | None:
     return re.match(rb"\s*%\s*(bip|sym|asym)\b", text.data)
 
 
-def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[str | int] | None) -> Graph:
+def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[str | int] | None) -> EdgeList:
     """With `named`, the nodes are names whatever they look like."""
     kind, form = is_konect(text), "an edge list"
     if b"{" in text.data:
@@ -148,4 +148,4 @@ def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[
     form += (
         f" with the weights in {layout.weight!r}" if layout.weight else " with no weights" * (len(layout.columns) == 2)
     )
-    return Graph(adjacency(len(names), ends[0], ends[1], weights), names, form)
+    return EdgeList(adjacency(len(names), ends[0], ends[1], weights), names, form)

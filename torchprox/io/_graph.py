@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox.io._columns import is_number
-from torchprox.io._edges import Graph, adjacency, is_konect, parse_edges
+from torchprox.io._edges import EdgeList, adjacency, is_konect, parse_edges
 from torchprox.io._matrix_market import is_matrix_market, parse_matrix_market, to_torch
 from torchprox.io._source import FormatError, Path
 from torchprox.io._text import MAX_SIZE, Lines, Text, parse_number
@@ -21,7 +21,7 @@ _PROBLEM_LINE = re.compile(rb"(?mi)^[ \t]*p[ \t]+[a-z]+[ \t]+(?=\d+[ \t]+\d+[ \t
 Columns = Sequence[str | int] | None
 
 
-def _counted(text: Text, lines: Lines, form: str, either_way: bool = False) -> Graph:
+def _counted(text: Text, lines: Lines, form: str, either_way: bool = False) -> EdgeList:
     """The numbers of nodes and edges, and then the edges. With `either_way`, an edge may count once or twice."""
     number, line = lines[0]
     header = line.split()
@@ -36,10 +36,10 @@ def _counted(text: Text, lines: Lines, form: str, either_way: bool = False) -> G
         text.expect_count(len(table), count, "edges")
     weights = table[:, 2].copy() if weighted else np.ones(len(table))
     del table
-    return Graph(adjacency(n, i, j, weights), range(1, n + 1), form)
+    return EdgeList(adjacency(n, i, j, weights), range(1, n + 1), form)
 
 
-def _parse_dimacs(text: Text) -> Graph:
+def _parse_dimacs(text: Text) -> EdgeList:
     """Without the letters that open its lines, it has the form of Gset."""
     if not _PROBLEM_LINE.search(text.data):
         raise text.error(None, "expected a line such as 'p edge 3 2', with the numbers of nodes and edges")
@@ -48,7 +48,7 @@ def _parse_dimacs(text: Text) -> Graph:
     return _counted(text, text.lines(), "a DIMACS graph", either_way=True)
 
 
-def _parse_matrix(text: Text) -> Graph:
+def _parse_matrix(text: Text) -> EdgeList:
     from scipy import sparse
 
     matrix = sparse.csr_array(parse_matrix_market(text))
@@ -58,7 +58,7 @@ def _parse_matrix(text: Text) -> Graph:
         check_symmetric(matrix, "the matrix")
     except ValueError as error:
         raise FormatError(f"{text.name}: {str(error).partition(';')[0]}") from None
-    return Graph(matrix, range(1, matrix.shape[0] + 1), "a Matrix Market graph")
+    return EdgeList(matrix, range(1, matrix.shape[0] + 1), "a Matrix Market graph")
 
 
 def _under_title(text: Text) -> Lines:
@@ -88,7 +88,7 @@ def _counts_its_edges(text: Text) -> bool:
     return False
 
 
-def load_graph(path: Path, format: str = "auto", header: bool | None = None, columns: Columns = None) -> Graph:
+def load_graph(path: Path, format: str = "auto", header: bool | None = None, columns: Columns = None) -> EdgeList:
     """`read_graph`, with all that is known of the file."""
     checks.choice(format, "format", GRAPH_FORMATS)
     text = Text(path)

@@ -24,7 +24,7 @@ _MARKS = re.compile(r"[#%$*]")
 _SENSE = re.compile(r'"?\*\s*SENSE\s*:\s*(MAX|MIN)', re.IGNORECASE)  # PuLP's comment
 
 
-class _Reader:
+class _Sections:
     """Takes the data lines of each section, already split into fields."""
 
     def __init__(self, text: Text) -> None:
@@ -189,7 +189,7 @@ def _fields(text: Text, number: int, line: str, dialect: str, section: str) -> l
     return list(filter(None, (line[start:end].strip() for start, end in FIXED)))
 
 
-def _take(reader: _Reader, section: str, number: int, fields: list[str]) -> None:
+def _take(reader: _Sections, section: str, number: int, fields: list[str]) -> None:
     """A field that starts with the mark of a comment is a name if the line reads that way, and else opens a comment."""
     try:
         reader.take(section, number, fields)
@@ -203,7 +203,7 @@ def _take(reader: _Reader, section: str, number: int, fields: list[str]) -> None
 
 def _parse(text: Text, dialect: str) -> LP:
     text = text.with_decimal_points() if dialect == "spreadsheet" else text
-    reader, section, number, stream, slow_until = _Reader(text), "", 0, text.stream(0), 0
+    reader, section, number, stream, slow_until = _Sections(text), "", 0, text.stream(0), 0
     while True:
         if section == "COLUMNS" and dialect == "free":
             start = stream.tell()

@@ -80,7 +80,7 @@ def csr(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, int])
     return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
 
 
-class Entries:
+class GatheredMatrix:
     """A sparse matrix that multiplies by gathering and adding, which every device can do."""
 
     def __init__(self, a: Any, device: torch.device | str, dtype: torch.dtype | None) -> None:
@@ -91,15 +91,15 @@ class Entries:
         terms = x.index_select(0, self.columns) * self.values.view(-1, *[1] * (x.ndim - 1))
         return x.new_zeros(self.host.shape[0], *x.shape[1:]).index_add(0, self.rows, terms)
 
-    def to(self, dtype: torch.dtype) -> "Entries":
-        return Entries(self.host, self.values.device, dtype)
+    def to(self, dtype: torch.dtype) -> "GatheredMatrix":
+        return GatheredMatrix(self.host, self.values.device, dtype)
 
     def to_dense(self) -> Tensor:
         return torch.from_numpy(self.host.toarray()).to(self.values)
 
 
 def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | None = None) -> Tensor:
-    """A SciPy matrix as a torch CSR tensor, or as `Entries` where torch has none: on other devices, and when fake.
+    """A SciPy matrix as a CSR tensor, or as a `GatheredMatrix` where torch has none: on other devices, and when fake.
 
     So it is on CUDA under deterministic algorithms, since that switch does not reach cuSPARSE's products.
     """
@@ -107,7 +107,7 @@ def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | 
     a.sum_duplicates()
     with_csr = ("cpu",) if torch.are_deterministic_algorithms_enabled() else ("cpu", "cuda")
     if torch.device(device).type not in with_csr or not has_values(torch.empty(0, device=device)):
-        return Entries(a.tocoo(), device, dtype)  # type: ignore[return-value]
+        return GatheredMatrix(a.tocoo(), device, dtype)  # type: ignore[return-value]
     index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
     indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
     return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)

@@ -16,7 +16,7 @@ from torchprox._core.iterate import ConvergenceWarning, default_tol, has_values,
 from torchprox._core.points import row_norms
 from torchprox._core.private import transformed
 from torchprox.linalg._autograd import gradient_of, traced
-from torchprox.linalg._gmres import gmres
+from torchprox.linalg._iterative.gmres import gmres
 from torchprox.linalg._reductions import Map
 
 ADJOINT_TOL = 1e-12, 1e-6  # for float64 and float32, some roundings of a product with the Jacobian
@@ -34,7 +34,7 @@ class _Inverse:
     noise: Tensor | float = 0.0  # the most that the last step's solve leaves over, which is not solved for again
 
 
-class _Linear(torch.autograd.Function):
+class _InverseProduct(torch.autograd.Function):
     """K⁻¹ or its transpose, of which each is the other's derivative."""
 
     @staticmethod
@@ -44,10 +44,10 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        return _Linear.apply(grad, ctx.solve, not ctx.transposed), None, None
+        return _InverseProduct.apply(grad, ctx.solve, not ctx.transposed), None, None
 
 
-class _Step(torch.autograd.Function):
+class _Correction(torch.autograd.Function):
     """z − K⁻¹F, where F is taken to be zero. Only second derivatives pass through the first of the two steps."""
 
     @staticmethod
@@ -66,7 +66,7 @@ class _Step(torch.autograd.Function):
         sizes = row_norms(grad.detach())
         noise, inverse.noise = inverse.noise, default_tol(grad.dtype, *UNRELIABLE) * sizes if ctx.last else 0.0
         kept = grad if ctx.last else grad - grad.detach().where(sizes <= noise, 0.0)
-        return grad, _Linear.apply(-kept, inverse.solve, True), None, None
+        return grad, _InverseProduct.apply(-kept, inverse.solve, True), None, None
 
 
 def unrolls(x: Tensor) -> bool:
@@ -119,8 +119,8 @@ def implicit(equations: Map, z: Tensor, name: str, tol: float = 0.0, solve: Solv
     if not residual.requires_grad:
         return z
     inverse = _Inverse(solve or _krylov(equations, z, name, tol))
-    z = _Step.apply(z, residual, inverse, False)
-    return _Step.apply(z, equations(z), inverse, True)
+    z = _Correction.apply(z, residual, inverse, False)
+    return _Correction.apply(z, equations(z), inverse, True)
 
 
 def fixed_point(

@@ -15,7 +15,7 @@ from torchprox._core.precision import full_precision
 from torchprox._core.private import outside_transforms, transformed
 from torchprox.linalg._autograd import gradient_of, traced
 from torchprox.linalg._data import check_symmetric, data, from_scipy, is_sparse, to_scipy
-from torchprox.linalg._lanczos import least_eigenvalue, recurrence
+from torchprox.linalg._iterative.lanczos import least_eigenvalue, recurrence
 
 NORM_SLACK = 1.05  # a squared norm that is this much too high costs a step size little
 
@@ -175,7 +175,7 @@ class _SparseProduct(torch.autograd.Function):
         return product.reshape(len(product), *x.shape[1:]), x.ndim - 1
 
 
-class _Sparse:
+class _SparseMatrix:
     """A sparse matrix on a device, and its transpose once that is needed."""
 
     def __init__(self, host: Any, device: torch.device, dtype: torch.dtype) -> None:
@@ -218,7 +218,7 @@ def as_map(a: Any, name: str = "A", dtype: torch.dtype | None = None, device: to
 
 
 def _sparse_map(host: Any, dtype: torch.dtype, device: torch.device) -> LinearMap:
-    stored = _Sparse(host, device, dtype)
+    stored = _SparseMatrix(host, device, dtype)
     forward, adjoint = partial(stored.product, False), partial(stored.product, True)
     result = LinearMap(host.shape, forward, adjoint, columns=True, dtype=dtype, device=device)
     result.sparse = host.tocsr().astype(str(dtype).removeprefix("torch."), copy=False)

@@ -25,7 +25,7 @@ AGREEMENT = 1e-6  # the relative miss of a random product that rounding or diffe
 
 
 @dataclass
-class Products:
+class ProductMatrix:
     """An m × n matrix, by its products and those of its transpose. `like` gives the dtype and the device."""
 
     forward: Rows
@@ -64,7 +64,7 @@ class Pattern:
         self.source, self.full = np.random.default_rng(0), np.zeros(0, int)
         self.entries: Any = None
 
-    def _extend(self, matrix: Products) -> bool:
+    def _extend(self, matrix: ProductMatrix) -> bool:
         """Add the present nonzeros. False if there are too many."""
         from scipy import sparse
 
@@ -85,7 +85,7 @@ class Pattern:
         self.colours = _colours(self.entries)
         return True
 
-    def _read(self, matrix: Products) -> Any:
+    def _read(self, matrix: ProductMatrix) -> Any:
         from scipy import sparse
 
         rows, columns = self.entries.nonzero()
@@ -97,7 +97,7 @@ class Pattern:
         whole = matrix.adjoint(torch.from_numpy(picks.toarray()).to(matrix.like))
         return found + picks.T @ sparse.csr_array(whole.cpu().numpy())
 
-    def sparse(self, matrix: Products) -> Any:
+    def sparse(self, matrix: ProductMatrix) -> Any:
         """The matrix in SciPy's CSR form, or None if it is dense. A random product tests that the pattern holds."""
         if self.entries is not None:
             found, probe = self._read(matrix), self.source.normal(size=matrix.shape[1])

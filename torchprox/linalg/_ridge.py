@@ -11,8 +11,8 @@ from torchprox._core.iterate import iterate, outside_graphs, relative
 from torchprox._core.points import has_double, widen
 from torchprox._core.precision import full_precision
 from torchprox._kernels import on_host
-from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._decompositions import eigh, thin_svd
+from torchprox.linalg._iterative.cg import cg_steps
 from torchprox.linalg._maps import LinearMap
 from torchprox.linalg._reductions import Map
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchprox._core.checks import Scalar
 from torchprox._core.iterate import check_deadline, default_tol
-from torchprox.linalg._cg import cg_steps
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._functions import LinearFunction, as_real, probe_like
+from torchprox.linalg._iterative.cg import cg_steps
 from torchprox.linalg._reductions import Map, norm
 
 MATCH = 1e-12, 1e-5  # the relative error, in float64 and float32, within which a structure counts as found

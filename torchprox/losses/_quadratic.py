@@ -20,7 +20,7 @@ from torchprox.linalg._data import check_symmetric
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._functions import LinearFunction, as_real, from_real, noiseless, probe_like
 from torchprox.linalg._implicit import implicit
-from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._iterative.lbfgs import Oracle
 from torchprox.linalg._live import LiveMatrix, Matrix, as_rows, attached, batch_of, operand, over, ridge_of, side
 from torchprox.linalg._maps import LinearMap, symmetric_map
 from torchprox.linalg._reductions import unread

@@ -16,13 +16,13 @@ from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, Dim, Points, check_dim, split
 from torchprox._core.precision import exact_products
 from torchprox.linalg._autograd import second_order, slope_of, with_gradient
-from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._implicit import implicit, unrolls
-from torchprox.linalg._lbfgs import lbfgs
+from torchprox.linalg._iterative.cg import conjugate_gradient
+from torchprox.linalg._iterative.lbfgs import lbfgs
 from torchprox.linalg._reductions import dot, norm
 
 
-class _Prox(torch.autograd.Function):
+class _ImplicitProx(torch.autograd.Function):
     """One point, under `torch.func`. Differentiating u + step ∇f(u) = x gives a solve with I + step ∇²f."""
 
     @staticmethod
@@ -47,7 +47,7 @@ class _Prox(torch.autograd.Function):
         xs, steps = (
             [t] * info.batch_size if d is None else t.unbind(d) for t, d in zip((x, step), in_dims, strict=False)
         )
-        return torch.stack([_Prox.apply(*pair, op) for pair in zip(xs, steps, strict=True)]), 0
+        return torch.stack([_ImplicitProx.apply(*pair, op) for pair in zip(xs, steps, strict=True)]), 0
 
 
 class Smooth(Operator):
@@ -131,7 +131,7 @@ class Smooth(Operator):
 
     def _prox(self, x: Tensor, step: Tensor) -> Tensor:
         if unrolls(x):
-            return _Prox.apply(x, step, self)
+            return _ImplicitProx.apply(x, step, self)
 
         def equations(rows: Tensor) -> Tensor:
             return (rows.view(x.shape) + step * slope_of(self.f, rows.view(x.shape)) - x).reshape(1, -1)

@@ -15,7 +15,8 @@ from torchprox.optim._base import Closure, capture_refused, eager, evaluate, is_
 from torchprox.optim._checkpoints import Describe
 from torchprox.optim._inner import forget_last_move, searches_lines
 from torchprox.optim._wrapper import Wrapper
-from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, ascend, augmentation, paper_step, violation, with_slack
+from torchprox.solvers._methods.ialm import DUAL_STEPS, paper_step
+from torchprox.solvers._methods.lagrangian import ascend, augmentation, violation, with_slack
 
 LEAST_GAIN = 0.05  # the noisiest constraint is still smoothed over only 20 steps, so that it lags less than a period
 FORGETTING = 0.02  # the noise is measured over about a period

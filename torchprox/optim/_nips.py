@@ -28,7 +28,7 @@ from torchprox.optim._proximal import (
     prox_apart,
     step_together,
 )
-from torchprox.solvers._methods.nips_rule import MINOR_STEPS, descended, nips_update
+from torchprox.solvers._methods.nips import MINOR_STEPS, descended, nips_update
 
 
 @ListPass

@@ -10,7 +10,7 @@ from torchprox._core.points import promote
 from torchprox._weights.batches import on_device_of
 from torchprox.optim._inner import groups_of, rate
 from torchprox.optim._rules.pairs import Pairs
-from torchprox.solvers._methods.distance_rule import penalized_step
+from torchprox.solvers._methods.distance import penalized_step
 
 
 def _anchors(pairs: Pairs) -> dict[Tensor, Tensor]:

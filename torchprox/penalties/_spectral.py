@@ -11,7 +11,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import Dim, check_dim
 from torchprox._core.set import Set
-from torchprox.functional._low_rank_norms import NORMS, Spectrum
+from torchprox.functional._low_rank_norms import NORMS, Magnitudes
 from torchprox.penalties._norms import MatrixPenalty
 from torchprox.sets import Rank, Sparse
 
@@ -130,7 +130,7 @@ class NormWithRank(RankNorm):
     convex = False
 
     def finite_values(self, x: Tensor) -> Tensor:
-        spectrum = Spectrum(x, **self._options())
+        spectrum = Magnitudes(x, **self._options())
         return self._weighted(spectrum.measure(spectrum.base), x)
 
     def __call__(self, x: Tensor) -> Tensor:

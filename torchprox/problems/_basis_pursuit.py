@@ -18,7 +18,7 @@ from torchprox._programs.presolve import Stage
 from torchprox._programs.scaling import Scaling
 from torchprox.linalg._decompositions import thin_svd
 from torchprox.linalg._equilibration import columns_of, entrywise_power, equilibrate, redundant_rows, rows_of
-from torchprox.linalg._lanczos import LeastEigenvalue
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue
 from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import Map, dot, largest, norm
 from torchprox.problems._lp.data import LP, program_of

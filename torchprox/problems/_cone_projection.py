@@ -18,8 +18,8 @@ from torchprox.linalg._maps import LinearMap, as_map, right_side
 from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
 from torchprox.solvers._forward_backward import gradient_steps
-from torchprox.solvers._methods.distance_model import Constraint
-from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._methods.distance_penalty import Constraint
+from torchprox.solvers._problem import Problem, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.variables import Variables
@@ -37,14 +37,14 @@ def _stacked(matrix: LinearMap, c: Tensor) -> LinearMap:
     return LinearMap(shape, forward, backward, dtype=matrix.dtype, device=matrix.device)
 
 
-def _stated(u: Tensor, multiplier: Tensor, x: Any, A: Any, b: Any, c: Any, d: Any) -> Composite:
+def _stated(u: Tensor, x: Any, A: Any, b: Any, c: Any, d: Any) -> Problem:
     """The problem in the user's own tensors, which its gradients have to reach."""
     matrix, (x, b, c, d) = operand(A), (attached(v, "a vector").to(u).reshape(-1) for v in (x, b, c, d))
 
     def image(u: Tensor) -> Tensor:
         return torch.cat([matrix.rows(u[None])[0] + b, c.to(u) @ u + d])
 
-    return Composite(u, [losses.MaskedSquares(x)], [Term(sets.SecondOrderCone(), image, multiplier)], None, u.dtype)
+    return Problem(Variables(u), [losses.MaskedSquares(x)], [Term(sets.SecondOrderCone(), image)])
 
 
 def cone_projection(
@@ -110,13 +110,11 @@ def cone_projection(
             excess = max(norm(values[:-1]) - float(values[-1]), 0.0)
             gap = (abs(cost + point.objective) + excess * float(point.x[-1])) / (cost or 1.0)
             size = max(norm(values), norm(offset), ZERO_SIZE * norm(image)) or 1.0
-            yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective, hidden=-point.x)
+            yield Iterate(u, cost, excess / size, gap, 0.0 - point.objective, multipliers=[-point.x])
         constraint = Constraint(Shifted(cone, -offset), stack)  # type: ignore[arg-type]
         yield from distance_steps(losses.MaskedSquares(x), Variables(x), constraint, loop, method="newton", rho=rho)
 
     result = loop.run(DistanceResult, steps())
     if differentiable:
-        last = loop.returned
-        multiplier = last.hidden if last.model is None else last.model().given[0].multiplier
-        attach(result, loop, Variables(x), _stated(result.x, multiplier, *given))
+        attach(result, loop, _stated(result.x, *given))
     return result

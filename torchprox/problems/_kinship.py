@@ -17,7 +17,7 @@ from torchprox.linalg._data import check_symmetric, data
 from torchprox.linalg._live import attached
 from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
-from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.solvers._problem import Problem, Term
 from torchprox.solvers._proximal_distance import Rho, distance_steps
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.variables import Variables
@@ -37,7 +37,9 @@ def _feasible(x: Tensor, diagonal: Tensor, nonnegative: bool) -> Tensor:
 
 def _judged(point: Iterate, y: Tensor, nonnegative: bool) -> Iterate:
     """Bracket the optimum between the dual function at the point's multiplier and the value of a feasible matrix."""
-    x, multiplier, target = (t.view_as(y).double() for t in (point.x.to(y.dtype), point.hidden, y))
+    (of_box,) = point.multipliers
+    assert of_box is not None
+    x, multiplier, target = (t.view_as(y).double() for t in (point.x.to(y.dtype), of_box, y))
     nearest = project_psd(target - multiplier)
     lower = norm(nearest - target) ** 2 / 2 + dot(multiplier, nearest - x)
     upper = norm(_feasible(nearest, x.diagonal(), nonnegative) - target) ** 2 / 2
@@ -119,8 +121,7 @@ def nearest_kinship(
     if differentiable:
         target = attached(Y, "Y").double()
         fit = variables.operator(losses.MaskedSquares((target + target.T) / 2), "Y")
-        terms = [Term(variables.operator(sets.PSD(), "Y")), Term(variables.operator(box(values), "Y"))]
-        terms[1].multiplier = loop.returned.hidden
-        attach(result, loop, variables, Composite(variables.start, [fit], terms, terms[0], y.dtype))
+        terms = [Term(variables.operator(space, "Y")) for space in (box(values), sets.PSD())]
+        attach(result, loop, Problem(variables, [fit], terms, home=1))
         result.x = result.x.to(given.dtype)
     return result

@@ -12,8 +12,10 @@ from torchprox.linalg._maps import as_map, right_side
 from torchprox.linalg._ridge import DENSE
 from torchprox.losses._quadratic import squares_oracle
 from torchprox.results import DistanceResult
-from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
-from torchprox.solvers._proximal_distance import Rho, distance_steps
+from torchprox.solvers._forward_backward import gradient_steps
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._problem import Problem
+from torchprox.solvers._proximal_distance import Rho, distance_problem, distance_steps
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.variables import Variables
 
@@ -74,12 +76,12 @@ def constrained_least_squares(
             space = Variables(x).operator(constraint, "constraint")
             quick = gradient_steps(squares_oracle(matrix, target), space, x)
             quick = islice(quick, QUICK if matrix.dense is not None or min(matrix.shape) <= DENSE else None)
-            for point in gradient_audit(loss.finite_total, space, matrix.dtype, loop)(quick):
+            for point in Audit(Problem.of(Variables(x), [loss.finite_total], space), loop)(quick):
                 x = point.x
                 yield point
         yield from distance_steps(loss, Variables(x), constraint, loop, rho=rho)
 
     result = loop.run(DistanceResult, steps(), x0=start)
     if differentiable:
-        attach(result, loop, Variables(start))
+        attach(result, loop, distance_problem(loss, Variables(start), constraint))
     return result

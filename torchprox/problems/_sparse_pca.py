@@ -16,8 +16,8 @@ from torchprox.linalg._centred import Centred
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap, as_map
 from torchprox.linalg._reductions import largest, norm
-from torchprox.solvers._methods.ialm_steps import Ialm
-from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._methods.ialm import Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian, constrained_problem
 from torchprox.solvers._run.variables import Variables
 
 CONSTANT = 1e-14  # a variance this small beside the means' square is their rounding
@@ -148,15 +148,14 @@ def sparse_pca(
         index = near.any(1).nonzero()[:, 0]
         part, mask = _Cases(cases.data.select(index), cases.total), near[index] != 0
         price = norm(part.scores(near[index])) ** 2 / q or 1.0
-        model = Lagrangian(
+        model = constrained_problem(
             Variables(near[index]),
             lambda v: -part.scores(v * mask).square().sum() / price,
             lambda v: (v * mask).T @ (v * mask) - identity,
-            None,
-            None,
         )
         multipliers = (part.scores(near[index]).square().sum(0) / price).diag().flatten()  # exact without overlaps
-        for point in Ialm(model, loop, source, "lbfgs", loop.tol, penalty=PENALTY, scale=False).steps(multipliers):
+        method = Ialm(Lagrangian(model), loop, source, "lbfgs", loop.tol, penalty=PENALTY, scale=False)
+        for point in model.variables.unpacked(method.steps(multipliers)):
             found = report(torch.zeros_like(u).index_copy_(0, index, point.x * mask), point.stationarity)
             found.status = point.status
             yield found

@@ -11,7 +11,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
 from torchprox._core.operator import PureTorch
 from torchprox._core.points import Dim, Points, as_tensor, check_dim, flat_rows, row_norms
-from torchprox._core.set import Linear, Set
+from torchprox._core.set import LinearLimits, Set
 from torchprox.functional._affine import Equations, on_graph, vectors
 from torchprox.functional._dual_steps import MAX_ITER
 from torchprox.functional._entrywise import check_bounds
@@ -48,11 +48,11 @@ class Slab(PureTorch, Set):
     def project(self, x: Tensor) -> Tensor:
         return P.project_slab(x, self.a, self.lower, self.upper, self.dim)
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         if not self._projects_as(Slab) or x.ndim != 1 or self.dim not in (None, -1):
             return None
         normal = as_tensor(flat_rows(self.a, x), x)
-        return Linear(normal.expand(*normal.shape[:-1], len(x))[..., None, :], self.lower, self.upper)
+        return LinearLimits(normal.expand(*normal.shape[:-1], len(x))[..., None, :], self.lower, self.upper)
 
 
 class Hyperplane(Slab):
@@ -160,11 +160,11 @@ class Affine(VectorSet):
     def project(self, x: Tensor) -> Tensor:
         return self._equations.project(x)
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         if not self._projects_as(Affine) or x.numel() != self.size:
             return None
         equations = self._equations
-        return Linear(_unscaled(equations.ridge.matrix, equations.scale), equations.b, equations.b)
+        return LinearLimits(_unscaled(equations.ridge.matrix, equations.scale), equations.b, equations.b)
 
     def _roundoff(self, points: Points) -> float:
         return super()._roundoff(points) + AFFINE_ERROR
@@ -222,10 +222,10 @@ class Polyhedron(VectorSet):
     def project(self, x: Tensor) -> Tensor:
         return self._rows.project(x, self._tol, self._max_iter)
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         if not self._projects_as(Polyhedron) or x.numel() != self.size:
             return None
-        return Linear(_unscaled(self._rows.matrix, self._rows.scale), self._rows.low, self._rows.high)
+        return LinearLimits(_unscaled(self._rows.matrix, self._rows.scale), self._rows.low, self._rows.high)
 
     def contains(self, x: Tensor, tol: float | None = None) -> Tensor:
         """Whether each point is within `tol` ‖x‖ of every half-space."""

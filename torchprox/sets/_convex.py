@@ -9,7 +9,7 @@ from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator, PureTorch, check_operator, flatten
 from torchprox._core.points import Dim, Points, check_dim, flat_rows, row_norms
-from torchprox._core.set import Linear, Set
+from torchprox._core.set import LinearLimits, Set
 from torchprox.functional import _jacobians
 from torchprox.functional._cones import share_group_budget
 from torchprox.functional._entrywise import check_bounds
@@ -43,8 +43,10 @@ class Box(PureTorch, Set):
             return False
         return self.lower <= 0 <= self.upper
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
-        return Linear(None, flat_rows(self.lower, x), flat_rows(self.upper, x)) if self._projects_as(Box) else None
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
+        return (
+            LinearLimits(None, flat_rows(self.lower, x), flat_rows(self.upper, x)) if self._projects_as(Box) else None
+        )
 
 
 class Nonnegative(Box):

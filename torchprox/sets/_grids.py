@@ -16,7 +16,7 @@ def _check_group(group: int | None) -> int | None:
     return None if group is None else checks.integer(group, "group", 1)
 
 
-class _Scaled(Set):
+class _GroupedGrid(Set):
     """Each group of consecutive entries in a row lies on a grid of its own."""
 
     convex, on_matrices, keeps_members = False, True, True
@@ -38,7 +38,7 @@ class _Scaled(Set):
         return torch.cat([self.project(whole), self.project(tail)], -1)
 
 
-class Quantized(_Scaled):
+class Quantized(_GroupedGrid):
     """Weights s (q − z) with codes q in 0, …, 2^bits − 1. Each output channel, or each group of consecutive inputs in
     it, has its own scale s, of half precision's digits, and its own zero point z, which is one of the codes.
 
@@ -82,7 +82,7 @@ class Quantized(_Scaled):
         return groups.index_put((rest,), nearest.to(groups.dtype))
 
 
-class Signs(_Scaled):
+class Signs(_GroupedGrid):
     """Binary weights ±s, with a scale s for each row or group. The nearest s is the mean magnitude.
 
     Args:
@@ -106,7 +106,7 @@ class Signs(_Scaled):
         return nearest_signs(promote(groups))
 
 
-class Ternary(_Scaled):
+class Ternary(_GroupedGrid):
     """Weights −s, 0 or s, with a scale s for each row or group. The projection is exact.
 
     Args:

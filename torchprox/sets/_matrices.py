@@ -9,7 +9,7 @@ from torchprox._core.checks import Scalar
 from torchprox._core.iterate import default_tol
 from torchprox._core.operator import PureTorch
 from torchprox._core.points import Points
-from torchprox._core.set import Linear, Set
+from torchprox._core.set import LinearLimits, Set
 from torchprox.functional import _jacobians
 from torchprox.functional._dual_steps import MAX_ITER
 
@@ -162,10 +162,10 @@ class FixedDiagonal(MatrixSet):
     def project(self, x: Tensor) -> Tensor:
         return P.project_fixed_diagonal(x, self.diagonal)
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         if not self._projects_as(FixedDiagonal) or not _is_square(x):
             return None
-        return Linear(_identity(x).diag_embed().flatten(1), self.diagonal, self.diagonal)
+        return LinearLimits(_identity(x).diag_embed().flatten(1), self.diagonal, self.diagonal)
 
 
 class Hankel(MatrixSet):
@@ -215,14 +215,14 @@ class DoublyStochastic(MatrixSet):
     def project(self, x: Tensor) -> Tensor:
         return P.project_doubly_stochastic(x, tol=self._tol, max_iter=self._max_iter)
 
-    def inequalities_on(self, x: Tensor) -> Linear | None:
+    def inequalities_on(self, x: Tensor) -> LinearLimits | None:
         if not self._projects_as(DoublyStochastic) or not _is_square(x):
             return None
         identity, sums = _identity(x), x.new_ones(2 * len(x) - 1)
         # The last column's sum follows from the others.
         rows = [identity.repeat_interleave(len(x), 1), identity.repeat(1, len(x))[:-1], x.new_ones(x.numel()).diag()]
         zeros = x.new_zeros(x.numel())
-        return Linear(torch.cat(rows), torch.cat([sums, zeros]), torch.cat([sums, zeros + torch.inf]))
+        return LinearLimits(torch.cat(rows), torch.cat([sums, zeros]), torch.cat([sums, zeros + torch.inf]))
 
     def _roundoff(self, points: Points) -> float:
         return 100 * (self._tol or default_tol(points.x.dtype))

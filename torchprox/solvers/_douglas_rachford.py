@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.loop import FINE, Callback, Iterate, Loop
 from torchprox._core.operator import Operator
+from torchprox.linalg._reductions import Map
 from torchprox.results import SplittingResult
 from torchprox.solvers._methods.splitting import Splitting
 from torchprox.solvers._newton.audit import Audit
-from torchprox.solvers._newton.composite import Composite, Term
-from torchprox.solvers._newton.quick import Split
-from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
+from torchprox.solvers._problem import Problem, Term
+from torchprox.solvers._run.composed import composed_problem, nests_an_iteration, solve_composed
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.rank_bound import RankBound
 from torchprox.solvers._run.scales import natural_step
@@ -36,7 +35,8 @@ def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: flo
         objective = float(f.finite_total(x) + g.finite_total(x))
         point = Iterate(x, objective, 0.0 if other.is_smooth else state.gap, state.stationarity, status=state.status)
         point.residual, point.extras, point.log = state.gap, {"gamma": state.gamma}, {"gamma": state.gamma}
-        point.merit, point.hidden = objective if other.is_smooth else None, state
+        point.merit, point.penalty = objective if other.is_smooth else None, 1 / state.gamma
+        point.multipliers = ([] if f.is_smooth else [state.dual]) + ([] if g.is_smooth else [state.slope])
         if on_f is not None:
             on_f.update(point, state.y, state.slope)
         elif on_g is not None:
@@ -44,29 +44,20 @@ def split_steps(f: OnVector, g: OnVector, z: Tensor, method: Splitting, tol: flo
         yield point
 
 
-def split_audit(f: OnVector, g: OnVector, dtype: torch.dtype, loop: Loop, finish: bool = True) -> Audit:
-    """The audit of `split_steps`. A nonconvex term is left to them until they have chosen its piece."""
-
-    def model(point: Iterate) -> Composite:
-        state, pairs = point.hidden, [(f, point.hidden.dual), (g, point.hidden.slope)]
-        terms = [Term(op, None, y, 0.0 if op.convex else 1 / state.gamma) for op, y in pairs if not op.is_smooth]
-        landing = next((term for term in terms if term.g is (f if _firmness(f) > _firmness(g) else g)), None)
-        return Composite(point.x, [op.finite_total for op in (f, g) if op.is_smooth], terms, landing, dtype)
-
-    splits = (Split(smooth.finite_total, other) for smooth, other in ((f, g), (g, f)) if smooth.is_smooth)
-    return Audit(model, loop, finish, impatient=f.convex and g.convex, split=next(splits, None))
+def split_problem(variables: Variables, f: OnVector, g: OnVector) -> Problem:
+    """f + g, with a term for each that is not smooth."""
+    rough, firm = [op for op in (f, g) if not op.is_smooth], f if _firmness(f) > _firmness(g) else g
+    smooth: list[Map] = [op.finite_total for op in (f, g) if op.is_smooth]
+    return Problem(variables, smooth, [Term(op) for op in rough], rough.index(firm) if firm in rough else None)
 
 
 def _by_primal_dual(
     f: Function, g: Function, variables: Variables, loop: Loop, differentiable: bool
 ) -> SplittingResult:
-    problem = ComposedSum(variables)
-    for term, name in ((f, "f"), (g, "g")):
-        if isinstance(term, (Operator, tuple, list)):
-            problem.add(term, name)
-        else:
-            problem.add_smooth(term, name)
-    result = problem.solve(SplittingResult, loop, differentiable)
+    given = {"f": f, "g": g}
+    pairs = {name: (term, None) for name, term in given.items() if isinstance(term, (Operator, tuple, list))}
+    problem = composed_problem(variables, {name: given[name] for name in given if name not in pairs}, pairs)
+    result = solve_composed(problem, SplittingResult, loop, differentiable)
     steps = [step for step in result.history.get("step", ()) if step is not None]
     result.extras["gamma"] = steps[-1] if steps else 1.0
     return result
@@ -136,14 +127,16 @@ def douglas_rachford(
     if only_sets and differentiable:
         raise ValueError("differentiable must be False for two sets, since any common point solves that problem")
 
+    problem = split_problem(variables, first, second)
+
     def steps() -> Iterator[Iterate]:
         terms, z = sorted((first, second), key=lambda op: (not op.is_smooth, op.is_set)), variables.start
         step = gamma or natural_step(terms[0], z) or natural_step(terms[1], z) or 1.0
         method = Splitting(first.prox, second.prox, step, first.convex and second.convex, adaptive, relaxation)
         found = split_steps(first, second, z, method, loop.tol)
-        yield from found if only_sets else split_audit(first, second, variables.dtype, loop, adaptive)(found)
+        yield from found if only_sets else Audit(problem, loop, adaptive, method.convex)(found)
 
     result = loop.run(SplittingResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
     if differentiable:
-        attach(result, loop, variables)
+        attach(result, loop, problem)
     return result

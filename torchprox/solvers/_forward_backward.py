@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from torchprox._core import checks
@@ -12,17 +11,16 @@ from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import unread_gradient
-from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import Map, norm
+from torchprox.linalg._iterative.lbfgs import Oracle
+from torchprox.linalg._reductions import norm
 from torchprox.results import CertifiedResult
-from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
-from torchprox.solvers._newton.audit import Audit, forward_backward_model
-from torchprox.solvers._newton.composite import Composite
-from torchprox.solvers._newton.quick import Split
-from torchprox.solvers._run.composed import ComposedSum, nests_an_iteration
+from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._problem import Problem, finite_value
+from torchprox.solvers._run.composed import composed_problem, nests_an_iteration, solve_composed
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.rank_bound import RankBound
-from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
+from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, HeldLength, curvature
 from torchprox.solvers._run.variables import Function, Point, Variables
 
 STEP_RANGE = 100  # a step that backtracking has cut further than this below the natural one does not excuse a residual
@@ -36,19 +34,15 @@ def gradient_steps(
     inside = x if g is None else g.prox(x, TINY)
     x = x if size.fixed else inside
     first = float(oracle(inside)[0]) + finite_value(g, inside)
-    point, floor, natural = (
-        Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}),
-        0.0,
-        size.value,
-    )
+    point = Iterate(inside, first, 0.0, math.inf, merit=first, log={"step": size.value}, penalty=1 / size.value)
     yield point
-    reach = Reach()
+    reach, floor, natural = HeldLength(), 0.0, size.value
     for new, value, _, miss, length, slope in apgm(oracle, x, g, size, accelerate):
         floor = floor or ZERO_SIZE * max(length, norm(x))
         span = reach(max(length, floor)) if size.fixed else max(length, floor)  # a free step grows along a ray
         error = miss / max(span / max(size.value, natural / STEP_RANGE), slope, TINY_DOUBLE)
         natural = min(natural, STEP_RANGE * size.value) if value < first - abs(first) / 2 else natural
-        point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value})
+        point = Iterate(new, value, 0.0, error, merit=value, log={"step": size.value}, penalty=1 / size.value)
         point.method = "forward_backward"
         if length > UNBOUNDED * floor and value < first:
             point.status = Status.UNBOUNDED
@@ -56,15 +50,6 @@ def gradient_steps(
     moved = math.isfinite(point.stationarity) or math.isfinite(first + norm(oracle(x)[1]))
     point.status = Status.STALLED if moved else Status.NONFINITE
     yield point
-
-
-def gradient_audit(f: Map, g: Operator | None, dtype: torch.dtype, loop: Loop, finish: bool = True) -> Audit:
-    """The audit of `gradient_steps`. A nonconvex g is left to them until they have chosen its piece."""
-
-    def model(point: Iterate) -> Composite:
-        return forward_backward_model([f], g, point.x, point.log["step"], dtype)
-
-    return Audit(model, loop, finish, impatient=g is None or g.convex, split=Split(f, g))
 
 
 def forward_backward(
@@ -117,17 +102,16 @@ def forward_backward(
     loop.default_tol(variables.dtype, *FINE)
     step = None if step is None else checks.number(step, "step", strict=True)
     if step is None and accelerate and nests_an_iteration(g, variables):
-        problem = ComposedSum(variables)
-        problem.add_smooth(f, "f")
-        problem.add(g, "g")
-        return problem.solve(CertifiedResult, loop, differentiable)
+        problem = composed_problem(variables, {"f": f}, {"g": (g, None)})
+        return solve_composed(problem, CertifiedResult, loop, differentiable)
     smooth, term = variables.smooth_function(f, "f"), None if g is None else variables.operator(g, "g")
+    problem = Problem.of(variables, [smooth], term)
     oracle = variables.closed_oracle(f) or unread_gradient(smooth)
     loss = smooth if isinstance(smooth, Operator) else None
     bound = None if term is None else RankBound.of(term, loss, loop.tol)
 
     def steps() -> Iterator[Iterate]:
-        audit = gradient_audit(smooth, term, variables.dtype, loop, finish=step is None and accelerate)
+        audit = Audit(problem, loop, finish=step is None and accelerate)
         for point in audit(gradient_steps(oracle, term, variables.start, step, accelerate)):
             if bound is not None:
                 bound.update(point, point.x, oracle(point.x)[1])
@@ -135,5 +119,5 @@ def forward_backward(
 
     result = loop.run(CertifiedResult, variables.unpacked(steps()), x0=variables.unpack(variables.start))
     if differentiable:
-        attach(result, loop, variables)
+        attach(result, loop, problem)
     return result

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -9,14 +10,13 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.loop import PENALTY_TOL, Callback, Iterate, Loop, generator
 from torchprox.results import IalmResult
-from torchprox.solvers._methods.ialm_rule import DUAL_STEPS, exact_penalty, violation
-from torchprox.solvers._methods.ialm_steps import Ialm
-from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._methods.ialm import DUAL_STEPS, Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian, constrained_problem, exact_penalty, violation
 from torchprox.solvers._newton.audit import Audit
-from torchprox.solvers._newton.composite import Composite
-from torchprox.solvers._newton.constraints import composite, newton_steps, report
+from torchprox.solvers._newton.constraints import newton_steps, report
 from torchprox.solvers._newton.outer import Multipliers
 from torchprox.solvers._newton.system import LARGEST_SPARSE
+from torchprox.solvers._newton.widened import Widened
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.variables import Function, Point, Variables
 
@@ -24,31 +24,29 @@ FEW_VARIABLES = 1000  # up to here a dense Newton matrix costs less than the gra
 CONSTRAINED = 0.1  # so many constraints for each variable suggest a discretization, whose matrix is sparse
 
 
-def _suits_newton(problem: Lagrangian) -> bool:
-    n, entrywise = len(problem.start), problem.g is None or problem.g.separable
-    return n <= FEW_VARIABLES or (entrywise and CONSTRAINED * n <= problem.count and n <= LARGEST_SPARSE)
+def _suits_newton(lagrangian: Lagrangian) -> bool:
+    n, entrywise = len(lagrangian.start), lagrangian.g is None or lagrangian.g.separable
+    return n <= FEW_VARIABLES or (entrywise and CONSTRAINED * n <= lagrangian.count and n <= LARGEST_SPARSE)
 
 
 def _steps(method: Ialm, multipliers: Tensor | None, newton: bool, finish: bool) -> Iterator[Iterate]:
     """Newton's method if it suits. Where it fails, the first-order one starts afresh, and also finds out why."""
-    problem, loop = method.problem, method.loop
+    lagrangian, problem, loop = method.lagrangian, method.lagrangian.problem, method.loop
 
     def first_order() -> Iterator[Iterate]:
         for point in method.steps(multipliers):
-            point.x = point.hidden
             if point.merit is None and point.infeasibility <= math.sqrt(loop.tol):
-                outside = violation(problem.constraints(point.x).detach(), problem.equalities)
+                outside = violation(lagrangian.constraints(point.x).detach(), lagrangian.equalities)
                 point.merit = exact_penalty(point.objective, outside, point.extras["multipliers"])
             yield point
 
-    def model(point: Iterate) -> Composite:
-        return composite(problem, point.x, point.extras["multipliers"], method.step.value / problem.f_scale)
-
-    steps = Audit(model, loop, finish, False, lambda estimate: report(problem, estimate, loop.tol))(first_order())
-    yield next(steps)
+    steps = Audit(problem, loop, finish, False, lambda estimate: report(lagrangian, estimate, loop.tol))(first_order())
+    start = next(steps)
+    yield start
     if newton:
-        run = Multipliers(composite(problem, problem.start, multipliers), loop, method.penalty)
-        yield from newton_steps(problem, run)
+        guesses = [None if term.c is None else multipliers for term in problem.terms]
+        widened = Widened(problem.at(replace(start, multipliers=guesses)), lagrangian.start)
+        yield from newton_steps(lagrangian, Multipliers(widened, loop, method.penalty))
     yield from steps
 
 
@@ -124,13 +122,13 @@ def ialm(
     if prox is not None and inner in ("lbfgs", "trust-region"):
         raise ValueError(f"inner must be 'newton', 'apgm' or 'auto' when prox is given, got {inner!r}")
     as_published = checks.choice(dual_step, "dual_step", DUAL_STEPS) == "paper" or not scale or regularity
-    problem = Lagrangian(variables, f, eq, ineq, prox)
+    problem = constrained_problem(variables, f, eq, ineq, prox)
     convex = problem.g is None or problem.g.convex
     if inner == "newton" and (as_published or not convex):
         raise ValueError("inner='newton' needs a convex prox, and the defaults of dual_step, scale and regularity")
     first_order = "lbfgs" if prox is None else "apgm"
     method = Ialm(
-        problem,
+        Lagrangian(problem),
         loop,
         generator(seed),
         first_order if inner in ("auto", "newton") else inner,
@@ -145,14 +143,12 @@ def ialm(
     )
     if multipliers is not None:
         multipliers = checks.tensor(multipliers, "multipliers").detach().to(variables.start).reshape(-1)
-        if len(multipliers) != method.problem.count:
-            raise ValueError(f"multipliers must hold {method.problem.count} values, got {len(multipliers)}")
+        if len(multipliers) != method.lagrangian.count:
+            raise ValueError(f"multipliers must hold {method.lagrangian.count} values, got {len(multipliers)}")
     free = inner in ("auto", "newton") and not as_published
-    newton = inner == "newton" or (free and convex and _suits_newton(problem))
+    newton = inner == "newton" or (free and convex and _suits_newton(method.lagrangian))
     steps = _steps(method, multipliers, newton, finish=free)
     result = loop.run(IalmResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
     if differentiable:
-        found, step = result.extras.get("multipliers"), math.inf if convex else method.step.value / problem.f_scale
-        stated = None if found is None else composite(problem, variables.pack(result.x), found, step)
-        attach(result, loop, variables, stated)
+        attach(result, loop, problem)
     return result

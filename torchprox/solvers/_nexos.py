@@ -19,11 +19,12 @@ from torchprox.calculus import MoreauEnvelope, Regularized
 from torchprox.linalg._autograd import unread_gradient, with_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.results import SplittingResult
-from torchprox.solvers._douglas_rachford import split_audit, split_steps
-from torchprox.solvers._forward_backward import gradient_audit, gradient_steps
-from torchprox.solvers._methods.exterior import Exterior, TrackedProx
+from torchprox.solvers._douglas_rachford import split_problem, split_steps
+from torchprox.solvers._forward_backward import gradient_steps
+from torchprox.solvers._methods.nexos import Exterior, TrackedProx
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 from torchprox.solvers._methods.splitting import Splitting
+from torchprox.solvers._newton.audit import Audit
 from torchprox.solvers._run.scales import natural_step
 from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
 
@@ -93,10 +94,12 @@ def nexos_steps(
         point = Iterate(points[at], float(loss.finite_total(points[at])), outside, math.inf, merit=float(values[at]))
         point.extras, point.log = {"gamma": method.gamma}, {"gamma": method.gamma}
         yield point
-    ridged = space if not method.beta else Variables(z[0]).operator(Regularized(space, method.beta), "constraint")
+    variables = Variables(z[0])
+    ridged = space if not method.beta else variables.operator(Regularized(space, method.beta), "constraint")
+    audit = Audit(split_problem(variables, loss, ridged), loop)
     if isinstance(method.prox, TrackedProx):  # with no cheap prox, gradient steps are the quicker way on
         descent = gradient_steps(unread_gradient(loss.finite_total), ridged, near)
-        for point in gradient_audit(loss.finite_total, ridged, z.dtype, loop)(descent):
+        for point in audit(descent):
             ridge = method.beta / 2 * norm(point.x) ** 2
             yield replace(point, objective=point.objective - ridge, extras={"gamma": method.gamma})
         return
@@ -104,7 +107,7 @@ def nexos_steps(
         best = near + method.gamma * with_gradient(loss.finite_total)(near)[1]
     splitting = Splitting(loss.prox, ridged.prox, method.gamma, False)
     steps = split_steps(loss, space, best, splitting, loop.tol)
-    for point in split_audit(loss, ridged, z.dtype, loop)(steps) if polish else steps:
+    for point in audit(steps) if polish else steps:
         point.merit = point.objective if point.infeasibility <= loop.tol else math.inf
         point.status = point.status if polish else Status.STALLED
         yield point

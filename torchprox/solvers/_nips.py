@@ -1,91 +1,18 @@
 """NIPS: Sra, "Nonconvex proximal splitting: batch and incremental algorithms"."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.loop import FINE, Callback, Iterate, Loop
-from torchprox._core.operator import Operator
-from torchprox._core.points import TINY, TINY_DOUBLE
-from torchprox._core.result import Status
-from torchprox.linalg._lbfgs import Oracle, noise
-from torchprox.linalg._reductions import norm, norms
+from torchprox.linalg._reductions import norm
 from torchprox.results import NipsResult
-from torchprox.solvers._methods.nips_rule import MINOR_STEPS, nips_update
-from torchprox.solvers._methods.proximal_gradient import finite_value
-from torchprox.solvers._newton.audit import Audit, forward_backward_model
-from torchprox.solvers._newton.composite import Composite
-from torchprox.solvers._newton.quick import Split
-from torchprox.solvers._run.scales import UNBOUNDED, ZERO_SIZE, Reach, curvature
+from torchprox.solvers._methods.nips import MINOR_STEPS, Nips
+from torchprox.solvers._newton.audit import Audit
+from torchprox.solvers._problem import Problem
 from torchprox.solvers._run.variables import Function, Point, Variables
-
-IMPROVED = 0.99  # a residual has to fall by this factor to count as lower
-CLEAR = 1e3  # a fall of the objective has to be this many times its rounding
-GROWTH = 1.1  # of a step that was accepted at once
-HALVINGS = 60  # of a step that raises the objective
-POWER_STEPS = 6  # toward each term's largest curvature
-PATIENCE = 100  # cycles with neither a lower residual nor a lower objective, after which the errors have won
-
-
-@dataclass
-class _Run:
-    terms: list[Oracle]
-    g: Operator | None
-    minor: str
-
-    def prox(self, x: Tensor, step: float) -> Tensor:
-        return x if self.g is None else self.g.prox(x, step)
-
-    def measure(self, x: Tensor) -> tuple[float, list[Tensor], Tensor]:
-        """f + g, each term's gradient, and their sum."""
-        values, grads = zip(*(term(x) for term in self.terms), strict=True)
-        return sum(values) + finite_value(self.g, x), list(grads), torch.stack(grads).sum(0)
-
-    def cycle(self, x: Tensor, grads: list[Tensor], total: Tensor, step: float) -> Tensor:
-        """Iteration (31). The corrections add up to zero over the cycle, so they move only its minor steps."""
-        state: dict[str, Any] = {}
-        count, corrected = len(self.terms), self.minor == "corrected"
-        for t, term in enumerate(self.terms):
-            grad = term(x)[1] if t else grads[0]
-            grad = grad + (total / count - grads[t]) if corrected else grad
-            minor = "scaled" if corrected else self.minor
-            (x,) = nips_update([x], [grad], [state], lambda v, s: [self.prox(v[0], s)], step, count, minor)
-        return x
-
-    def steps(self, x: Tensor, fixed: float | None) -> Iterator[Iterate]:
-        x = self.prox(x, TINY)
-        curvatures = [curvature(term, x, POWER_STEPS) for term in self.terms]
-        safe = 1 / sum(curvatures)
-        step = fixed or (1 / max(curvatures) if self.minor == "corrected" else safe)
-        (value, grads, total), floor, reach = self.measure(x), 0.0, Reach()
-        first, lowest, least, idle = value, math.inf, math.inf, 0
-        while True:
-            unit = fixed or max(min(step, safe), step / len(self.terms))
-            length, move, residual = norms(x, *(x - self.prox(x - s * total, s) for s in (unit, 1.0)))
-            floor = floor or ZERO_SIZE * (length + move)
-            error = move / max(reach(length) if fixed else length, floor, TINY_DOUBLE)
-            idle = 0 if error < IMPROVED * least or value < lowest - CLEAR * noise(value, x) else idle + 1
-            lowest, least = min(lowest, value), min(least, error)
-            figures = {"residual": residual, "step": step}
-            status = Status.STALLED if idle > PATIENCE else None
-            if length > UNBOUNDED * floor > 0:  # along a ray, or because a fixed step is too long
-                status = Status.UNBOUNDED if value < first else Status.STALLED
-            yield Iterate(x, value, 0.0, error, merit=value, status=status, extras=figures, log=figures)
-            for attempt in range(HALVINGS):
-                new = self.cycle(x, grads, total, step)
-                found = self.measure(new)
-                # Below a safe step, a rise is put down to the gradients' errors, so that the step does not vanish.
-                allowed = value + noise(value, x) if step > safe / 2 else max(first, value) + noise(first, x)
-                if fixed or found[0] <= allowed:
-                    step *= GROWTH if not fixed and not attempt and found[0] < value - CLEAR * noise(value, x) else 1.0
-                    break
-                step /= 2
-            x, (value, grads, total) = new, found
 
 
 def nips(
@@ -137,22 +64,15 @@ def nips(
     functions = list(terms) if isinstance(terms, (list, tuple)) else [terms]
     if not functions:
         raise ValueError("terms must hold at least one function, got none")
-    run = _Run(
-        [variables.oracle(term, "each of terms") for term in functions],
-        None if prox is None else variables.operator(prox, "prox"),
-        checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)),
-    )
-    fixed = None if step is None else checks.number(step, "step", strict=True)
+    oracles = [variables.oracle(term, "each of terms") for term in functions]
     smooth = [variables.differentiable(term, "each of terms") for term in functions]
-
-    def model(point: Iterate) -> Composite:
-        return forward_backward_model(smooth, run.g, point.x, point.extras["step"], variables.dtype)
+    problem = Problem.of(variables, smooth, None if prox is None else variables.operator(prox, "prox"))
+    run = Nips(problem, oracles, checks.choice(minor, "minor", ("corrected", *MINOR_STEPS)))
+    fixed = None if step is None else checks.number(step, "step", strict=True)
 
     def steps() -> Iterator[Iterate]:
         finish = fixed is None and minor == "corrected" and not any(map(variables.has_own_gradient, functions))
-        split = Split(lambda x: sum((f(x) for f in smooth[1:]), smooth[0](x)), run.g)
-        audit = Audit(model, loop, finish, run.g is None or run.g.convex, split=split)
-        for point in audit(run.steps(variables.start, fixed)):
+        for point in Audit(problem, loop, finish)(run.steps(fixed)):
             if not point.log:  # a point of Newton's method
                 point.extras["residual"] = norm(point.x - run.prox(point.x - run.measure(point.x)[2], 1.0))
                 point.log = point.extras

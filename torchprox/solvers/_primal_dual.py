@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchprox._core.loop import PENALTY_TOL, Callback, Loop
-from torchprox._core.operator import Operator
+from torchprox._core.operator import Operator, check_operator
 from torchprox._core.result import Result
-from torchprox.solvers._run.composed import ComposedSum
+from torchprox.solvers._run.composed import composed_problem, solve_composed
 from torchprox.solvers._run.variables import Function, Point, Variables
 
 
@@ -58,13 +58,10 @@ def primal_dual(
     variables = Variables(x0)
     loop = Loop("primal_dual", tol, max_iter, time_limit, callback, progress, check)
     loop.default_tol(variables.dtype, *PENALTY_TOL)
-    problem = ComposedSum(variables)
-    if f is not None:
-        problem.add_smooth(f, "f")
-    if g is not None:
-        problem.add(g, "g")
+    pairs: dict[str, tuple[Any, Any]] = {} if g is None else {"g": (g, None)}
     for index, term in enumerate(terms):
         if not isinstance(term, (tuple, list)) or len(term) != 2:
             raise TypeError(f"terms must be a list of pairs (h, K), got {term!r} in it")
-        problem.add_composed(term[0], term[1], f"terms[{index}]")
-    return problem.solve(Result, loop, differentiable)
+        pairs[f"terms[{index}]"] = check_operator(term[0], f"h of terms[{index}]"), term[1]
+    problem = composed_problem(variables, {} if f is None else {"f": f}, pairs)
+    return solve_composed(problem, Result, loop, differentiable)

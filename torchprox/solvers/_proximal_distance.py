@@ -2,59 +2,48 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
-
-import torch
-from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.loop import PENALTY_TOL, Callback, Iterate, Loop
 from torchprox._core.operator import Operator, check_operator
-from torchprox._core.points import split
 from torchprox._core.set import Set
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._live import LiveMatrix, Matrix
 from torchprox.losses import Smooth
 from torchprox.results import DistanceResult
-from torchprox.solvers._methods.distance_model import Stack
-from torchprox.solvers._methods.distance_steps import Distance
+from torchprox.solvers._methods.distance import Distance
+from torchprox.solvers._methods.distance_penalty import (
+    DistancePenalty,
+    constraint_terms,
+    landing_term,
+    listed_constraints,
+)
 from torchprox.solvers._newton.audit import Audit
-from torchprox.solvers._newton.composite import Composite, Term
-from torchprox.solvers._newton.quick import Split
+from torchprox.solvers._problem import Problem, Term
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.scales import curvature, natural_step
-from torchprox.solvers._run.variables import Function, OnVector, Point, Variables
+from torchprox.solvers._run.variables import Function, Point, Variables
 
 NONCONVEX_START = 0.05  # a first ρ this far under the curvature of f lets f choose the part of the set
 
 Rho = float | Callable[[int], float] | None
 
 
-def _model(f: OnVector, domain: OnVector | None, stack: Stack, dtype: torch.dtype, point: Iterate) -> Composite:
-    """The problem for the audit, with the multipliers that the penalty has found. A nonsmooth f holds the domain."""
-    smooth, pull = [f.finite_total] if f.is_smooth else [], stack.adjoint(point.hidden)
-    parts = zip(stack.spaces, stack.learned, stack.roots, split(point.hidden, stack.sizes), strict=True)
-    terms = [
-        Term(
-            space,
-            None if matrix is None else partial(_product, matrix),
-            root * y,
-            0.0 if space.convex else point.log["rho"] * root**2,
-        )
-        for space, matrix, root, y in parts
-    ]
-    landing = None if stack.home is None else terms[stack.home]
-    if (own := domain if smooth else f) is not None:
-        pull = pull + with_gradient(smooth[0])(point.x)[1] if smooth else pull
-        terms.append(Term(own, None, -pull, 0.0 if own.convex else point.log["rho"] * stack.bound))
-        landing = landing or terms[-1]
-    boxes = (term for term in terms if term.c is None and term.entrywise)
-    return Composite(point.x, smooth, terms, landing or next(boxes, None), dtype)
-
-
-def _product(matrix: Matrix, x: Tensor) -> Tensor:
-    return matrix.rows(x[None])[0] if isinstance(matrix, LiveMatrix) else matrix.like(x) @ x
+def distance_problem(
+    f: Function, variables: Variables, constraints: Any, domain: Set | None = None, balance: bool = True
+) -> Problem:
+    """The constraints are the first terms. The last is the domain, or a nonsmooth f with the domain folded in."""
+    terms, loss = constraint_terms(variables, constraints, balance), variables.with_prox(f, "f")
+    problem = Problem(variables, [loss.finite_total] if loss.is_smooth else [], terms, landing_term(terms))
+    problem.f_is_convex = loss.convex
+    if domain is not None or not loss.is_smooth:
+        folded = [] if domain is None else [check_operator(domain, "domain", Set)]
+        own = variables.operator(domain, "domain") if loss.is_smooth else variables.with_prox(f, "f", folded)
+        problem.home = len(terms) if problem.home is None else problem.home
+        terms.append(Term(own, weight=sum(term.weight * term.norm**2 for term in terms)))
+    if problem.home is None:
+        problem.home = next((k for k, term in enumerate(terms) if term.c is None and term.g.separable), None)
+    return problem
 
 
 def distance_steps(
@@ -70,12 +59,13 @@ def distance_steps(
     audited: bool = True,
 ) -> Iterator[Iterate]:
     """The iterates of `proximal_distance`, as vectors. A problem that has a measure of its own needs no audit."""
-    stack, x = Stack(variables, constraints, balance=not callable(rho)), variables.start
-    folded = [] if domain is None else [check_operator(domain, "domain", Set)]
+    problem, x = distance_problem(f, variables, constraints, domain, balance=not callable(rho)), variables.start
+    penalty = DistancePenalty(problem.terms[: len(listed_constraints(constraints))], x)
+    folded = [] if domain is None else [domain]
     has_prox = isinstance(f, Operator) and not isinstance(f, Smooth)
     if checks.choice(method, "method", ("auto", "prox", "gradient", "newton")) == "auto":
         cheap = isinstance(f, Operator) and has_prox and (f.separable or not f.is_smooth)
-        method = "prox" if cheap or (has_prox and stack.plain and not folded and f.convex) else "gradient"  # type: ignore[union-attr]
+        method = "prox" if cheap or (has_prox and penalty.plain and not folded and f.convex) else "gradient"  # type: ignore[union-attr]
     if method == "newton" and folded:
         raise ValueError("method must not be 'newton' when a domain is given")
     smooth, term = None, None
@@ -86,26 +76,20 @@ def distance_steps(
         smooth = variables.smooth_function(f, "f")
         term = variables.operator(folded[0], "domain") if folded else None
         natural = curvature(with_gradient(smooth), x)
-    run = Distance(smooth, term, stack, natural / stack.bound, loop.tol, method == "newton", accelerate)
+    run = Distance(smooth, term, penalty, natural / penalty.bound, loop.tol, method == "newton", accelerate)
     region = None if domain is None else variables.operator(domain, "domain")
     if callable(rho):
         steps = run.scheduled(x, lambda k: checks.number(rho(k), "rho", strict=True))
     else:
-        default = run.natural * (1.0 if stack.convex else NONCONVEX_START)
+        default = run.natural * (1.0 if penalty.convex else NONCONVEX_START)
         first = default if rho is None else checks.number(rho, "rho", strict=True)
-        splits = smooth is None and shift and stack.plain and stack.convex and term is not None and term.convex
+        splits = smooth is None and shift and penalty.plain and penalty.convex and term is not None and term.convex
         if splits:
             steps = run.splitting(x, first)
         else:
             steps = run.adaptive(x if region is None else region.prox(x), first, shift)
     if audited:
-        loss = variables.with_prox(f, "f")
-        loss = term if method == "prox" and term is not None and not loss.is_smooth else loss
-        model = partial(_model, loss, region, stack, variables.dtype)
-        audit = Audit(model, loop, finish=shift and not callable(rho), impatient=stack.convex and loss.convex)
-        if loss.is_smooth and region is None and len(stack.spaces) == 1 and stack.home is not None:
-            audit.split = Split(loss.finite_total, stack.spaces[0])
-        steps = audit(steps)
+        steps = Audit(problem, loop, finish=shift and not callable(rho), impatient=problem.f_is_convex)(steps)
     yield from (replace(point, method=point.method or "proximal_distance") for point in steps)
 
 
@@ -166,5 +150,5 @@ def proximal_distance(
     steps = distance_steps(f, variables, constraints, loop, domain, method, rho, shift, accelerate)
     result = loop.run(DistanceResult, variables.unpacked(steps), x0=variables.unpack(variables.start))
     if differentiable:
-        attach(result, loop, variables)
+        attach(result, loop, distance_problem(f, variables, constraints, domain, balance=not callable(rho)))
     return result

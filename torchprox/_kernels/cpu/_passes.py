@@ -18,7 +18,7 @@ from torchprox._kernels.cpu._vectors import LANES, Vectors
 LINE = 64  # bytes in a cache line
 
 
-class _Pass(Vectors):
+class _Intrinsic(Vectors):
     """Builds an intrinsic whose arguments begin with x, start, stop and signed."""
 
     def __init__(self, *arguments: Any) -> None:
@@ -55,7 +55,7 @@ def fold_tops(typing: Any, x: Any, start: Any, stop: Any, signed: Any, tops: Any
     """Put the maxima of LANES disjoint shares of the entries in `tops`, from `at` on. An empty share has −inf."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        run = _Pass(context, builder, signature, args)
+        run = _Intrinsic(context, builder, signature, args)
         best = cgutils.alloca_once_value(builder, ir.Constant(run.vector, [-math.inf] * LANES))
 
         def body(offset: Any, values: Any, _: Any, fresh: Any) -> None:
@@ -78,7 +78,7 @@ def shrink(typing: Any, x: Any, start: Any, stop: Any, signed: Any, high: Any, l
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        run = _Pass(context, builder, signature, args)
+        run = _Intrinsic(context, builder, signature, args)
         high, low, out, ahead = *map(run.spread, run.args[4:6]), *run.args[6:]
         zero, one, mass, count = (
             ir.Constant(run.vector, None),

@@ -134,7 +134,7 @@ def _near(w: Array, z: Array, back: float, scale: float, low: float, high: float
     return above, inside[:count].copy()
 
 
-class Copies:
+class FlatCopies:
     """Flat views of the weights and then their copies, all of one dtype. One call serves all, since calls cost most."""
 
     def __init__(self, *arrays: Array) -> None:

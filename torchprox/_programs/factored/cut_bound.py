@@ -10,7 +10,7 @@ from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox._programs.factored.row_sweeps import LANES, LARGE, Sweeps
-from torchprox._programs.factored.unit_rows import Graph, Multipliers
+from torchprox._programs.factored.unit_rows import CutGraph, UnitRowIalm
 
 ZERO_CUT = 1e-6  # a cut near zero is judged against this share of the total weight
 FIRST_TRY, TRY_POWER = 0.3, 1.5  # a certificate is first tried at a stationarity of 0.3 tol^1.5; sooner it mostly fails
@@ -26,7 +26,7 @@ IDLE_STEPS = 1000  # a try is due anyway after this many steps more than twice t
 class CutRun:
     """One run. `bound` is the best upper bound so far, and `due` the stationarity at which to try for a better one."""
 
-    def __init__(self, graph: Graph, method: Sweeps | Multipliers, loop: Loop, source: torch.Generator) -> None:
+    def __init__(self, graph: CutGraph, method: Sweeps | UnitRowIalm, loop: Loop, source: torch.Generator) -> None:
         self.graph, self.method, self.loop, self.source = graph, method, loop, source
         self.bound = graph.cut_weight(-graph.trace)  # every positive edge cut, and no negative one
         self.duals = -graph.degrees  # the diagonal that proves the bound
@@ -75,7 +75,9 @@ class CutRun:
                 status = self._plan(*found, allowed, stationarity, v.shape[1])
             gap, bound = max(self.bound - value, 0.0) / size, max(self.bound, value) * unit
             log = {"rank": v.shape[1], "inner_steps": method.count}
-            yield Iterate(v, value * unit, 0.0, gap, bound, merit=-value, status=status, log=log, hidden=self.duals)
+            yield Iterate(
+                v, value * unit, 0.0, gap, bound, merit=-value, status=status, log=log, multipliers=[self.duals]
+            )
             for _ in range(3 if v.numel() > LARGE else 1):  # to copy and measure a large factor costs two sweeps
                 stationarity = next(progress)
                 if stationarity <= self.due or loop.expired():

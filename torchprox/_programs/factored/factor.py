@@ -11,11 +11,11 @@ from torch.nn.functional import pad
 
 from torchprox._programs.factored.line_search import exact_step, line_figures
 from torchprox._programs.factored.model import QuadraticModel
-from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._decompositions import eigh
-from torchprox.linalg._lbfgs import GRAD, Memory, S, Y
+from torchprox.linalg._iterative.cg import conjugate_gradient
+from torchprox.linalg._iterative.lbfgs import GRAD, Memory, S, Y
 from torchprox.linalg._reductions import Map, dot, largest, norm, read
-from torchprox.solvers._methods.ialm_rule import ascend, violation
+from torchprox.solvers._methods.lagrangian import ascend, violation
 
 RAY_STEP = 1e3  # along a ray, a step multiplies the factor by this, so that `on_ray` soon sees it
 RAY_COST, RAY_VIOLATION = -1e6, 1e-8  # a unit problem's cost this low, with constraints this small beside it, is a ray

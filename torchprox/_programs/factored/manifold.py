@@ -13,7 +13,7 @@ from torchprox._programs.factored.factor import Factor, Line
 from torchprox._programs.factored.line_search import exact_step
 from torchprox._programs.factored.model import QuadraticModel, in_single
 from torchprox.linalg._decompositions import thin_svd
-from torchprox.solvers._methods.ialm_rule import with_slack
+from torchprox.solvers._methods.lagrangian import with_slack
 
 HALVINGS = 20  # of a step that the way back to the manifold has turned uphill
 LEVEL = {torch.float64: 1e-13, torch.float32: 1e-6}  # a relative rise of the Lagrangian that is rounding

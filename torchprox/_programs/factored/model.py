@@ -12,7 +12,7 @@ from torch import Tensor
 from torchprox._core.points import split
 from torchprox._core.private import tree_map_only
 from torchprox.linalg._decompositions import eigh
-from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.linalg._reductions import Map
 from torchprox.linalg._ridge import cholesky_solve
 

@@ -15,7 +15,8 @@ from torchprox._programs.factored.factor import ZERO_FACTOR, Factor
 from torchprox._programs.factored.manifold import Manifold, OnManifold
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox.linalg._reductions import dot, largest, norm
-from torchprox.solvers._methods.ialm_rule import Schedule, ascend, violation, with_slack
+from torchprox.solvers._methods.ialm import PenaltySchedule
+from torchprox.solvers._methods.lagrangian import ascend, violation, with_slack
 
 ZERO_COST = 1e-3  # an optimum near zero is judged against this share of a typical entry of X
 GAP_SHARE = 0.2  # of the tolerance, which the eigenvalue's error, or the tilt, may use up
@@ -89,7 +90,8 @@ class SdpRun:
         point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
         point.gap, point.method = gap, "ialm"
         point.extras, point.log = {"multipliers": y}, {"rank": factor.u.shape[1], "penalty": factor.beta}
-        point.log["inner_steps"], point.hidden = factor.steps, (violation(factor.c, model.equalities), least.lower)
+        point.log["inner_steps"] = factor.steps
+        self.violations, self.least = violation(factor.c, model.equalities), least.lower  # of the latest point
         descent = factor.tilt - least.estimate
         wanted = descent * reach > MARGIN * tol * yardstick and descent * math.sqrt(reach) > accuracy
         return point, least.vector() if wanted else None
@@ -134,7 +136,7 @@ class SdpRun:
     def steps(self, u: Tensor) -> Iterator[Iterate]:
         """The start, then one iterate for each inner solve."""
         model = self.model
-        start, plan = (model, u, self.beta, self.loop.expired), Schedule(self.beta, GROWTH, 0.0, progress=0.5)
+        start, plan = (model, u, self.beta, self.loop.expired), PenaltySchedule(self.beta, GROWTH, 0.0, progress=0.5)
         factor = Factor(*start) if self.manifold is None else OnManifold(*start, self.manifold)
         yield self._report(factor, math.inf)[0]
         single = model.in_single() if self.single else None

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core.loop import Loop
 from torchprox._core.points import TINY, split
-from torchprox._programs.factored.unit_rows import Graph, widened
+from torchprox._programs.factored.unit_rows import CutGraph, widened
 from torchprox.linalg._data import from_scipy
 
 LANES = 16  # the sweep kernel takes a multiple of this many columns
@@ -35,7 +35,7 @@ def on_large_pages(v: Tensor) -> Tensor:
 class Sweeps:
     """Over-relaxed row sweeps. Iterating yields a measure of stationarity: about ‖SU‖² / tr X."""
 
-    def __init__(self, graph: Graph, v: Tensor, loop: Loop) -> None:
+    def __init__(self, graph: CutGraph, v: Tensor, loop: Loop) -> None:
         self.graph, self.v, self.loop, self.omega, self.count = graph, on_large_pages(v), loop, FIRST_OMEGA, 0
         self._prepare()
 

@@ -15,7 +15,7 @@ from torchprox._core.points import TINY
 from torchprox._programs.factored.factor import Factor
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox.linalg._data import from_scipy
-from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue, least_eigenvalue, recurrence
 from torchprox.linalg._reductions import norm
 
 NOISE = 0.1  # the length of a row's new entries: small enough to keep the progress, large enough to grow soon
@@ -23,7 +23,7 @@ PENALTY = 0.7  # β for the scaled problem, whose spectrum lies within [−1, 1]
 LANCZOS_STEPS = 50_000  # only a guard; the caller's test ends the search
 
 
-class Graph:
+class CutGraph:
     """A symmetric W with no diagonal and no isolated node, as min ⟨C, X⟩ subject to diag X = d.
 
     d holds the absolute degrees and C = d^-½ W d^-½, so U = d^½ V. This scaling puts C's spectrum within [−1, 1] for
@@ -94,10 +94,10 @@ def widened(v: Tensor, columns: int, source: torch.Generator) -> Tensor:
     return unit_rows(torch.cat([v, noise.mul_(NOISE / math.sqrt(columns))], 1))
 
 
-class _Diagonal(QuadraticModel):
+class _RowLengths(QuadraticModel):
     """The constraints ‖uᵢ‖² / √dᵢ = √dᵢ, under which one penalty suits nodes of every degree."""
 
-    def __init__(self, graph: Graph, dtype: torch.dtype) -> None:
+    def __init__(self, graph: CutGraph, dtype: torch.dtype) -> None:
         self.size, self.equalities, self.max_rank, self.trace = graph.size, graph.size, graph.max_rank, graph.trace
         self.cost, self.b = graph.scaled.to(dtype), graph.degrees.sqrt().to(dtype)
 
@@ -111,11 +111,11 @@ class _Diagonal(QuadraticModel):
         return (u * (weights[1:] / self.b)[:, None]).addcmul_(image, weights[0])
 
 
-class Multipliers:
+class UnitRowIalm:
     """iALM on the factor, in torch on any device. It has the interface of `row_sweeps.Sweeps`."""
 
-    def __init__(self, graph: Graph, v: Tensor, loop: Loop) -> None:
-        self.graph, model = graph, _Diagonal(graph, v.dtype)
+    def __init__(self, graph: CutGraph, v: Tensor, loop: Loop) -> None:
+        self.graph, model = graph, _RowLengths(graph, v.dtype)
         self.state = Factor(model, v * model.b[:, None], PENALTY, loop.expired)
 
     @property

@@ -25,7 +25,7 @@ EXACT = 1e-13  # a residual of unit equations that needs no more work
 REFINEMENTS, MISS = 8, 0.01  # of a step that misses its equations by more than this share of their residual
 
 
-class Scaling(Protocol):
+class ConeScaling(Protocol):
     """A linear map G with Gᵀz = G⁻¹x = `point`."""
 
     point: Tensor
@@ -60,7 +60,7 @@ class Cone(Protocol):
     def least(self, v: Tensor) -> float:
         """The least eigenvalue of v."""
 
-    def scaling(self, x: Tensor, z: Tensor) -> Scaling | None:
+    def scaling(self, x: Tensor, z: Tensor) -> ConeScaling | None:
         """None if rounding has taken x or z out of the cone."""
 
     def take_care(self) -> None:
@@ -106,7 +106,7 @@ class Interior:
     b: Tensor
     c: Tensor
 
-    def _refined(self, scaling: Scaling, goal: Tensor, dx: Tensor, dy: Tensor, floor: float) -> tuple[Tensor, ...]:
+    def _refined(self, scaling: ConeScaling, goal: Tensor, dx: Tensor, dy: Tensor, floor: float) -> tuple[Tensor, ...]:
         """A scaled step that meets A G dx = goal more closely: dx, G dx and dy.
 
         The normal equations lose digits as they near a degenerate solution. Their factor still makes CG quick.

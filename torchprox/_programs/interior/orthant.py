@@ -16,7 +16,7 @@ TO_BOUNDARY = 0.995  # the share of the way to the boundary that a step takes
 MOST_CENTRING = 0.1  # caps Mehrotra's rule after a short predictor step
 
 
-class Diagonal:
+class OrthantScaling:
     """The scaling of nonnegative entries, by √(x/z)."""
 
     solve: Map
@@ -70,10 +70,10 @@ class Orthant:
     def rule(self, length: float) -> tuple[float, float]:
         return (1 - length) ** 2 * min(MOST_CENTRING, 1 - length), TO_BOUNDARY
 
-    def scaling(self, x: Tensor, z: Tensor) -> Diagonal | None:
+    def scaling(self, x: Tensor, z: Tensor) -> OrthantScaling | None:
         if len(x) and not self.least(torch.minimum(x, z)) > 0:
             return None
-        scaling = Diagonal(x, z)
+        scaling = OrthantScaling(x, z)
         d = scaling.weights
         own, slack = d[self.capped], d[self.n :]
         inner = _normal_solver(self.matrix, d[: self.n].index_copy(0, self.capped, own * slack / (own + slack)))

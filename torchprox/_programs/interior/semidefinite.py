@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchprox._core.points import split
 from torchprox._programs.interior.method import shifted_solver
-from torchprox._programs.interior.orthant import Diagonal
+from torchprox._programs.interior.orthant import OrthantScaling
 from torchprox._programs.interior.schur import CALL, MOVED, Blocks
 from torchprox.linalg._decompositions import eigenvalues, eigh
 from torchprox.linalg._maps import LinearMap, as_map
@@ -66,9 +66,9 @@ def _symmetric(matrices: Tensor) -> Tensor:
 class Product:
     """The scalings of all parts, as one."""
 
-    def __init__(self, cone: "Semidefinite", linear: Diagonal, batches: list[Matrices]) -> None:
+    def __init__(self, cone: "Semidefinite", linear: OrthantScaling, batches: list[Matrices]) -> None:
         self.cone = cone
-        self.parts: list[Diagonal | Matrices] = [linear, *batches]
+        self.parts: list[OrthantScaling | Matrices] = [linear, *batches]
         self.point = _joined([part.point for part in self.parts])
         if cone.careful:
             self.solve = self._orthogonal_solver()
@@ -92,7 +92,7 @@ class Product:
         shift = (DEPENDENT * lengths).where(lengths > 0, 1.0).diag()
         return partial(cholesky_solve, torch.linalg.qr(torch.cat([scaled, shift], 1).T, mode="r").R.T)
 
-    def _normal_solver(self, linear: Diagonal, batches: list[Matrices]) -> Map:
+    def _normal_solver(self, linear: OrthantScaling, batches: list[Matrices]) -> Map:
         cone = self.cone
         schur = cone.linear.gram(linear.weights) if len(linear.point) else self.point.new_zeros(cone.count, cone.count)
         assert schur is not None
@@ -100,7 +100,7 @@ class Product:
             blocks.add_to(schur, batch.map @ batch.map.mT)
         return shifted_solver(schur.T)
 
-    def _sparse_solver(self, linear: Diagonal, batches: list[Matrices]) -> Map:
+    def _sparse_solver(self, linear: OrthantScaling, batches: list[Matrices]) -> Map:
         from scipy import sparse
 
         cone = self.cone
@@ -277,7 +277,11 @@ class Semidefinite:
         if any(failed.any() for pair in factors for _, failed in pair) or not (torch.minimum(own, slack) > 0).all():
             return None
         batches = [Matrices(first[0], second[0]) for first, second in factors]
-        return Product(self, Diagonal(own, slack), batches) if all(b.roots.isfinite().all() for b in batches) else None
+        return (
+            Product(self, OrthantScaling(own, slack), batches)
+            if all(b.roots.isfinite().all() for b in batches)
+            else None
+        )
 
     def factored(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The eigenvalues and eigenvectors of each batch, with the nonnegative entries as blocks of one row."""

@@ -33,7 +33,7 @@ def _gram_entries(counts: np.ndarray, size: int) -> float:
     return min(float(np.square(counts.astype(float)).sum()), float(size) ** 2)
 
 
-class LeastSquares:
+class PenalizedSolve:
     """t ↦ the minimizer of γ(xᵀPx/2 + cᵀx) + ‖Ax − t‖²/2, with Ax. Each column has a row of A to itself."""
 
     def __init__(self, P: Any, c: Tensor, A: Any) -> None:
@@ -101,7 +101,7 @@ class ConicSplitting:
         anchors = ANCHOR * sparse.eye_array(len(c), format="csr")[loose]
         vectors = rows, columns, np.append(rows * b, np.zeros(len(loose))), columns * c
         self.rows, self.columns, self.b, self.c = (torch.from_numpy(v).to(device) for v in vectors)
-        self.fit = LeastSquares((scale @ P @ scale).tocsr(), self.c, sparse.vstack([A, anchors], "csr"))
+        self.fit = PenalizedSolve((scale @ P @ scale).tocsr(), self.c, sparse.vstack([A, anchors], "csr"))
 
     def _first_gamma(self) -> float:
         """The size of a slack over that of a multiplier."""

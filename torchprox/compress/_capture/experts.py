@@ -16,7 +16,7 @@ from torchprox.compress._capture.padding import Padding
 PRODUCTS = {F.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.bmm, Tensor.bmm}
 
 
-class _Products(TorchFunctionMode):
+class _RowWatcher(TorchFunctionMode):
     """Notes the rows that are multiplied by one matrix of the stack, or by all of them as a batch."""
 
     def __init__(self, stack: Tensor, mover: DeviceMover) -> None:
@@ -49,7 +49,7 @@ def expert_rows(
         given = map_tensors(padding.rows, given)
     # transformers wraps a plain loop over the experts in a choice of fused kernels, which would hide their inputs.
     loop = inspect.unwrap(type(module).forward)
-    with _Products(stack, mover) as products:
+    with _RowWatcher(stack, mover) as products:
         loop(module, *given[0], **given[1])
     for pieces in products.rows:
         yield (torch.cat(pieces) if pieces else products.stack.new_zeros(0, 0))[None], None

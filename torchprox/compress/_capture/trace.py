@@ -42,7 +42,7 @@ class Event:
 
 
 @dataclass
-class Site:
+class Application:
     """Where a weight is applied. `sum_at` is the event that adds its output to a residual stream, if one does."""
 
     use: Use
@@ -56,7 +56,7 @@ class Trace(Watcher):
     def __init__(self, model: nn.Module, weights: Collection[Tensor], mover: DeviceMover) -> None:
         super().__init__(model, weights, mover)
         self.events: list[Event] = []
-        self.sites: dict[Tensor, Site] = {}
+        self.sites: dict[Tensor, Application] = {}
         self.routes = False
         self._numbers: Any = weakref.WeakKeyDictionary()
         self._counter, self._downstream = itertools.count(), set[int]()
@@ -102,7 +102,7 @@ class Trace(Watcher):
         for weight, use in found:
             self._downstream |= returned
             kept = Use(weight, use.bias, no_rows, use.groups, use.is_output)  # without the sample's inputs
-            self.sites.setdefault(weight, Site(kept)).calls.append(call)
+            self.sites.setdefault(weight, Application(kept)).calls.append(call)
         self.mover.copies.clear()
         return output
 

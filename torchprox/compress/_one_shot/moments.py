@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.precision import full_precision
-from torchprox._weights.statistics import LayerStatistics, Layout, add_to_gram, damped, damping_for
+from torchprox._weights.statistics import Cutting, LayerStatistics, add_to_gram, damped, damping_for
 from torchprox._weights.team import Team
 
 DAMPING, SCARCITY = 0.04, 0.15  # the pull to the dense weight: always, and more for each input over the number of rows
@@ -73,7 +73,7 @@ class Moments:
         """Whether all that came was finite."""
         return bool((self.energy + self.gram.diagonal(0, 1, 2).sum()).isfinite())
 
-    def problem(self, layout: Layout, equilibrate: bool) -> LayerStatistics:
+    def problem(self, layout: Cutting, equilibrate: bool) -> LayerStatistics:
         """The damped problem, with a unit diagonal if `equilibrate`, and otherwise with one scale for all inputs."""
         self.gram = self.gram.triu_() + self.gram.triu(1).mT
         rounding = self.count * (4 * torch.finfo(self.gram.dtype).eps * self.means[0]).square()

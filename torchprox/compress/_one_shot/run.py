@@ -10,7 +10,7 @@ from torchprox._core.precision import full_precision
 from torchprox._weights.fitting import Fitted, fit, may_equilibrate
 from torchprox._weights.record import Record, remember
 from torchprox._weights.sensitivity import output_factors
-from torchprox._weights.statistics import Layout
+from torchprox._weights.statistics import Cutting
 from torchprox._weights.team import Team
 from torchprox.compress._capture.batches import tensors_in
 from torchprox.compress._capture.mover import DeviceMover
@@ -75,7 +75,7 @@ class Compression:
 
     def _fit(self, target: Target, at: int, moments: Moments) -> Fitted:
         shell = target.site.matrices(torch.empty(target.weight.shape, device="meta"))[at]
-        terms, layout = target.terms[at], Layout(shell.shape, target.weight.dtype, len(moments.weight))
+        terms, layout = target.terms[at], Cutting(shell.shape, target.weight.dtype, len(moments.weight))
         statistics = moments.problem(layout, may_equilibrate(terms, layout))
         kept = self.units.kept_columns(target, statistics, moments.count)
         statistics.outputs = self._output_factors(target, at, moments)

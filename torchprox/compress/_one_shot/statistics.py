@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.points import TINY, promote, work_dtype
 from torchprox._core.precision import full_precision
 from torchprox._weights.sensitivity import centre_, drop_scores, evened, output_factors, spreads
-from torchprox._weights.statistics import LayerStatistics, Layout, add_to_gram, cut_inputs, damped, damping_for
+from torchprox._weights.statistics import Cutting, LayerStatistics, add_to_gram, cut_inputs, damped, damping_for
 from torchprox._weights.team import Team
 from torchprox.compress._one_shot.moments import DAMPING, SCARCITY
 from torchprox.compress._one_shot.targets import Target
@@ -21,7 +21,7 @@ class SurveySums:
     """Sums for one matrix, which stay on the host. With a `bias`, the mean of an input does not count."""
 
     def __init__(self, target: Target, seen: torch.Size) -> None:
-        self.layout = Layout(seen, target.weight.dtype, target.groups, math.ceil(seen[1:].numel() / WIDEST))
+        self.layout = Cutting(seen, target.weight.dtype, target.groups, math.ceil(seen[1:].numel() / WIDEST))
         parts, _, width = self.layout.cut(torch.empty(seen, device="meta")).shape
         zeros = partial(torch.zeros, dtype=work_dtype(target.weight.dtype), device="cpu")
         self.gram, self.sums, self.count = zeros(parts, width, width), zeros(parts, 1, width), zeros(())
@@ -71,7 +71,7 @@ class SurveySums:
         variances = self.gram.diagonal(0, 1, 2)[:, None].to(promote(matrix))
         return drop_scores(self.layout.cut(promote(matrix)), spreads(variances), self.factors(matrix), self.layout)
 
-    def problem(self, matrix: Tensor, layout: Layout) -> LayerStatistics:
+    def problem(self, matrix: Tensor, layout: Cutting) -> LayerStatistics:
         """That of staying near the outputs of the matrix, which may have only some of its rows."""
         parts = layout.cut(promote(matrix))
         gram = self.gram.to(parts)

@@ -159,7 +159,7 @@ class _KernelCopies(Copies):
 
     def __init__(self, weights: list[Tensor], latents: list[Tensor], strides: Sequence[int] | None) -> None:
         super().__init__(weights, latents, strides)
-        self._arrays = _kernels.run("shrink.Copies", *weights, *latents)
+        self._arrays = _kernels.run("shrink.FlatCopies", *weights, *latents)
         self._layout = _layout([*weights, *latents])
 
     def serves(self, weights: list[Tensor], latents: list[Tensor]) -> bool:

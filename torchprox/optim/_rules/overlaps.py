@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torchprox._core.iterate import ConvergenceWarning
 from torchprox._kernels import on_host
 from torchprox._weights.shards import gathered
-from torchprox.linalg._momentum import Momentum
+from torchprox.linalg._iterative.momentum import Momentum
 from torchprox.optim._inner import searches_lines
 from torchprox.optim._rules.base import Rule
 

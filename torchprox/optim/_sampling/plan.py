@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._weights.constraint import Site
-from torchprox._weights.statistics import Layout
+from torchprox._weights.statistics import Cutting
 from torchprox.optim._sampling.taps import can_tap
 
 STATE_BYTES = 7  # for each weight; its mask takes one more
@@ -52,7 +52,7 @@ class Plan:
 
     site: Site
     count: int
-    layout: Layout
+    layout: Cutting
     mixes_outputs: bool
     output_blocks: int = 1
 
@@ -100,7 +100,7 @@ def plan_for(w: Tensor, site: Site, mixes_outputs: bool) -> Plan:
     """With whole Gram matrices."""
     matrices = site.matrices(torch.empty(w.shape, device="meta"))
     groups = getattr(site.layer, "groups", 1) if can_tap(site.layer) else 1
-    return Plan(site, len(matrices), Layout(matrices[0].shape, w.dtype, groups), mixes_outputs)
+    return Plan(site, len(matrices), Cutting(matrices[0].shape, w.dtype, groups), mixes_outputs)
 
 
 def fit_allowance(plans: dict[Tensor, Plan]) -> None:

@@ -13,12 +13,12 @@ from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
-from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._iterative.lbfgs import Oracle
 from torchprox.linalg._reductions import dot, norm
 from torchprox.problems._cluster.bound import lower_bound
 from torchprox.results import ClusterResult
-from torchprox.solvers._methods.ialm_steps import Ialm
-from torchprox.solvers._methods.lagrangian import Lagrangian
+from torchprox.solvers._methods.ialm import Ialm
+from torchprox.solvers._methods.lagrangian import Lagrangian, constrained_problem
 from torchprox.solvers._run.variables import Variables
 
 EXACT = 1e-24  # a cost, for data of unit norm, that is rounding
@@ -42,14 +42,13 @@ def _best_of(points: Tensor, cloud: Tensor, k: int, count: int, source: torch.Ge
     return min(found, key=lambda pair: pair[1])[0]
 
 
-class _Relaxation(Lagrangian):
+class _KMeansRelaxation(Lagrangian):
     """min 1 − ‖ZᵀV‖² subject to VVᵀ1 = 1. The gradient is written out, since autograd would take most of the time."""
 
     def __init__(self, z: Tensor, start: Tensor, k: int) -> None:
         self.z, space = z, sets.NonnegativeBall(math.sqrt(k))
-        super().__init__(
-            Variables(start), lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1, None, space
-        )
+        cost, rows = lambda v: 1 - (z.T @ v).square().sum(), lambda v: v @ v.sum(0) - 1
+        super().__init__(constrained_problem(Variables(start), cost, rows, None, space))
 
     def oracle(self, y: Tensor, beta: float) -> Oracle:
         z, zt, ones = self.z, self.z.T.contiguous(), torch.ones_like(y)
@@ -135,10 +134,10 @@ def cluster(
     start = members / members.sum(0).clamp(min=1).sqrt()
     if _cost(host, first, k) > EXACT and k > 1:  # else that partition already solves the relaxation
         start = start + START_NOISE / math.sqrt(n) * normal(start, source).abs()
-    model = _Relaxation(z, start, k)
+    model = _KMeansRelaxation(z, start, k)
 
     def steps() -> Iterator[Iterate]:
-        for point in Ialm(model, loop, source, "apgm", loop.tol, penalty=1.0).steps():
+        for point in model.problem.variables.unpacked(Ialm(model, loop, source, "apgm", loop.tol, penalty=1.0).steps()):
             point.objective, point.extras = point.objective * unit, {}
             yield point
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._maps import device_of
-from torchprox.solvers._methods.alternating import Rows
+from torchprox.problems._completion.alternating import Rows
 
 
 def indices(value: Any, name: str, size: int | None = None) -> Tensor:

@@ -15,9 +15,9 @@ from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double, split
 from torchprox.linalg import partial_svd
 from torchprox.linalg._reductions import norm
+from torchprox.problems._completion.alternating import AlternatingFit
 from torchprox.problems._completion.observed import Observed, indices
 from torchprox.results import CompletionResult
-from torchprox.solvers._methods.alternating import AlternatingFit
 
 THIN_SHARE = 0.1  # offsets are the default if more rows or columns than this have too few entries for a factor
 TOL = 1e-4  # a relative gain that no held-out entry would show
@@ -124,7 +124,7 @@ def matrix_completion(
             point.extras = {
                 "predict": partial(predict, left, right, shifts),
                 "offsets": shifts,
-                "ridge": point.hidden * unit,
+                "ridge": point.extras["ridge"] * unit,
             }
             yield point
 

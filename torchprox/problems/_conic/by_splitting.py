@@ -20,7 +20,7 @@ from torchprox.linalg._sparse_factor import dense_cost
 from torchprox.problems._conic.form import ConicAnswer, ConicForm, as_point, spread
 from torchprox.problems._sdp.by_interior import STEPS
 from torchprox.problems._sdp.by_splitting import LOOK, looks
-from torchprox.problems._sdp.choice import Trial, splitting_step_cost
+from torchprox.problems._sdp.choice import HeadStart, splitting_step_cost
 from torchprox.results import SdpResult
 
 ELIMINATION = 200_000  # the cost of bringing one nonzero into an SDP, in multiplications
@@ -28,7 +28,7 @@ NEAR = 30  # times the tolerance, the method's own residual from which a point i
 STAGNANT, RAY_LOOKS = 0.5, 5  # a residual that keeps this share over so many looks suggests that there is no solution
 
 
-def trial_of(form: ConicForm) -> Trial:
+def trial_of(form: ConicForm) -> HeadStart:
     """Splitting's trial against the interior-point method, whose cost is predicted without building the SDP."""
     (rows, columns), entries = form.A.shape, form.A.nnz + form.P.nnz
     sizes = np.array([*form.blocks, *form.second_order, np.count_nonzero(form.P.diagonal())], float)
@@ -37,10 +37,12 @@ def trial_of(form: ConicForm) -> Trial:
     step = dense_cost(int(equations)) + 4 * MOVED * equations**2 + PRODUCTS * float((sizes**3).sum())
     rival = STEPS * (step + equations * entries) + ELIMINATION * entries
     blocks = [(count, size) for size, count in Counter(form.blocks).items()]
-    return Trial(splitting_step_cost([*blocks, (rows, 1)], entries), rival)
+    return HeadStart(splitting_step_cost([*blocks, (rows, 1)], entries), rival)
 
 
-def _steps(whole: ConicForm, judge: Judge, trial: Trial | None, tol: float, device: torch.device) -> Iterator[Iterate]:
+def _steps(
+    whole: ConicForm, judge: Judge, trial: HeadStart | None, tol: float, device: torch.device
+) -> Iterator[Iterate]:
     """The `x` of each has x and the multipliers. Far limits are set aside, and only checked."""
     program, (form, rows) = judge.program, whole.of_stage(Stage(judge.scaling, caps_costs=False).relaxed)
     cones = Cones(form.zeros, form.nonnegative, form.second_order, form.blocks, device)
@@ -70,7 +72,7 @@ def _steps(whole: ConicForm, judge: Judge, trial: Trial | None, tol: float, devi
 def by_splitting(
     form: ConicForm,
     judge: Judge,
-    trial: Trial | None,
+    trial: HeadStart | None,
     *,
     tol: float,
     time_limit: float,

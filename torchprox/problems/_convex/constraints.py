@@ -20,7 +20,7 @@ from torchprox._programs.blocks import Block, Interval, Projected
 from torchprox.linalg._autograd import traced
 from torchprox.linalg._live import as_rows, common_batch
 from torchprox.problems._batches import dense
-from torchprox.solvers._methods.distance_model import listed_constraints
+from torchprox.solvers._methods.distance_penalty import listed_constraints
 
 Projection = Callable[[Tensor], Tensor]
 PROBES = 1e-3, 1.0, 1e3  # sizes of the points with which a user's projection is tried

@@ -43,7 +43,9 @@ def _by_distance(fold: str, rho: Rho, loop: Loop, program: Program) -> Points:
         if point.status in (Status.INFEASIBLE, Status.UNBOUNDED):  # these steps give no ray, and that method does
             yield from by_interior(program)
         if count % 10 == 0 or point.status:
-            pull = form.cost + point.hidden if fold == "affine" else -point.hidden
+            (multiplier,) = point.multipliers
+            assert multiplier is not None
+            pull = form.cost + multiplier if fold == "affine" else -multiplier
             yield form.point(point.x, ridge.correction(pull[None], None)[0]), point.status
 
 

@@ -14,7 +14,7 @@ from torchprox._core.memory import require
 from torchprox._core.points import split
 from torchprox._programs.factored.cut_bound import CutRun
 from torchprox._programs.factored.row_sweeps import LANES, ColourSweeps, Sweeps
-from torchprox._programs.factored.unit_rows import Graph, Multipliers, unit_rows
+from torchprox._programs.factored.unit_rows import CutGraph, UnitRowIalm, unit_rows
 
 SINGLE_TOL = {"sweeps": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
 LOG_RANK = 2.2  # times log n, the least that any graph starts with
@@ -37,7 +37,7 @@ class Relaxation:
             weights = weights[self.linked][:, self.linked] if len(self.linked) < self.size else weights
             self.unit = float(np.abs(weights.data).max()) / 2
             weights.data /= 2 * self.unit
-            self.graph = Graph(weights, device)
+            self.graph = CutGraph(weights, device)
 
     def _first_rank(self, method: str, rank: int | None, tol: float) -> int:
         """For the sweeps, finding out that the rank is too low costs more than spare columns do."""
@@ -57,7 +57,7 @@ class Relaxation:
             require(shape[1] * (3 * work.itemsize * graph.size + 8 * self.size), f"a cut of {self.size:,} nodes")
         start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(graph.degrees.device))
         sweeps = Sweeps if _kernels.accepts(start) else ColourSweeps
-        kind = Multipliers if method == "ialm" else sweeps
+        kind = UnitRowIalm if method == "ialm" else sweeps
         return CutRun(graph, kind(graph, start, loop), loop, source).steps(self.unit)
 
     def factor(self, v: Tensor, dtype: torch.dtype) -> Tensor:

@@ -12,7 +12,7 @@ from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
-from torchprox._programs.factored.unit_rows import Graph
+from torchprox._programs.factored.unit_rows import CutGraph
 from torchprox.linalg._data import check_symmetric, to_scipy
 from torchprox.linalg._maps import device_of
 from torchprox.linalg._reductions import dot
@@ -25,7 +25,7 @@ ROUNDING_ENTRIES = 10_000_000  # signs that are held at a time
 TOL = 1e-4  # far below the gap between the relaxation and the best cut
 
 
-def _round(graph: Graph, v: Tensor, rounds: int, source: torch.Generator) -> Tensor:
+def _round(graph: CutGraph, v: Tensor, rounds: int, source: torch.Generator) -> Tensor:
     """The best of `rounds` cuts by random hyperplanes."""
     best, least = v[:, 0], math.inf
     for count in map(len, torch.arange(rounds, device="cpu").split(max(1, ROUNDING_ENTRIES // len(v)))):

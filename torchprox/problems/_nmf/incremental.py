@@ -12,8 +12,8 @@ from torchprox._core.loop import generator
 from torchprox._core.points import TINY
 from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._maps import LinearMap, as_map, total_square
-from torchprox.solvers._methods.nips_rule import nips_update
-from torchprox.solvers._methods.nonnegative_factors import accelerated_sweeps, coordinate_sweeps
+from torchprox.problems._nmf.factors import accelerated_sweeps, coordinate_sweeps
+from torchprox.solvers._methods.nips import nips_update
 
 START_NOISE = 0.1  # beside a unit atom, so that no entry starts at zero and no two atoms are alike
 PRIOR = 1e-2  # the weight that holds X where it is, which fades as columns are seen

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE
-from torchprox.solvers._methods.nonnegative_factors import accelerated_sweeps
+from torchprox.problems._nmf.factors import accelerated_sweeps
 
 DOMINANT = 1e-3  # the share of ‖Y‖² that the chosen features may leave unexplained
 UNEVEN = 100  # the least ratio of the longest feature's norm to the median

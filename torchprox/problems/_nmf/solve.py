@@ -11,10 +11,10 @@ from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.points import require_double
 from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import norm
+from torchprox.problems._nmf.factors import Factorization
 from torchprox.problems._nmf.incremental import IncrementalNMF, encode, random_atoms, stored
 from torchprox.problems._nmf.pivots import pivoted_start
 from torchprox.results import NmfResult
-from torchprox.solvers._methods.nonnegative_factors import Factorization
 
 REPORT_TOL = 1e-2  # of the codes that only measure a pass
 TOL = 1e-4  # a relative gradient at which further sweeps gain little

@@ -15,9 +15,9 @@ from torchprox._core.result import Status
 from torchprox._programs.factored.outer import SdpRun, random_factor
 from torchprox.linalg._data import data
 from torchprox.linalg._reductions import norm
+from torchprox.problems._qap.assignment import assign, frank_wolfe
 from torchprox.problems._qap.relaxation import Lifted
 from torchprox.results import AssignmentResult
-from torchprox.solvers._methods.assignment import assign, frank_wolfe
 
 QUICK_MOVES = 2000, 15  # without the relaxation: at least so many tabu moves, and so many for each item
 BOUND_MARGIN = 1e-9  # is taken off a bound before it is rounded up to a whole number

@@ -16,10 +16,10 @@ from torchprox._core.result import Status
 from torchprox.functional._sparse import keep_marked, top_mask
 from torchprox.linalg._data import data
 from torchprox.linalg._reductions import largest, norm
+from torchprox.problems._regression import subsets
 from torchprox.problems._regression.design import Design
 from torchprox.results import RegressionResult
-from torchprox.solvers._methods import subsets
-from torchprox.solvers._methods.exterior import Exterior
+from torchprox.solvers._methods.nexos import Exterior
 
 DEPENDENT = 1e-12  # a relative singular value of the support's columns that is rounding
 BOUNDED_TOL = 1e-14  # of the bounded fit, which is an active-set method and ends exactly
@@ -30,7 +30,7 @@ WORKING = 400  # columns in the working set, beside those of the support
 
 
 @dataclass
-class _Search:
+class _SupportSearch:
     design: Design
     k: int
     limits: Tensor | None
@@ -136,7 +136,7 @@ def _solve(
     support = size.topk(min(k, int(size.count_nonzero()))).indices
 
     def steps() -> Iterator[Iterate]:
-        for point in _Search(design, k, limits, starts, swaps, loop, generator(seed)).steps(support):
+        for point in _SupportSearch(design, k, limits, starts, swaps, loop, generator(seed)).steps(support):
             point.extras = {
                 "intercept": design.level - float(design.means @ point.x),
                 "support": point.x.nonzero()[:, 0],

@@ -17,7 +17,7 @@ from torchprox.linalg._decompositions import eigh
 from torchprox.problems._batches import batch_status
 from torchprox.problems._convex.solve import TOL, convex_program
 from torchprox.problems._sdp.tensors import Tensors
-from torchprox.solvers._methods.distance_model import Constraint
+from torchprox.solvers._methods.distance_penalty import Constraint
 
 MOST_ENTRIES = 500  # of one sample's real matrices, beyond which Newton's method on the whole batch does not pay
 PATIENCE = 25  # iterations on the whole batch

@@ -39,7 +39,7 @@ def by_factor(
         return Answer(u * math.sqrt(model.unit), violations[back], y[back], least / price, ray=ray)
 
     for point in run.steps(start):
-        point.x = partial(answer, point.x, point.extras.pop("multipliers"), *point.hidden)
+        point.x = partial(answer, point.x, point.extras.pop("multipliers"), run.violations, run.least)
         point.objective *= model.unit / price
         point.gap = (point.gap or 0.0) * model.unit / price
         point.bound = None if point.bound is None else point.bound * model.unit / price

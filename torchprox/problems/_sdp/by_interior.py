@@ -11,7 +11,7 @@ from torchprox._core.result import Status
 from torchprox._programs.factored.outer import GAP_SHARE
 from torchprox._programs.interior.method import Interior
 from torchprox.linalg._reductions import dot, norm
-from torchprox.problems._sdp.scaled import Scaled
+from torchprox.problems._sdp.scaled import ScaledSdp
 
 STEPS = 20  # that a problem typically takes
 EXTRA_STEPS = 4  # that may go to a proof of the bound, once the point is good enough
@@ -19,7 +19,11 @@ PATIENCE, IMPROVED = 12, 0.9  # steps in which the error, or the size of the dua
 
 
 def _proved(
-    scaled: Scaled, point: Iterate, method: Interior, x: Tensor, steps: Iterator[tuple[Tensor, Tensor, Status | None]]
+    scaled: ScaledSdp,
+    point: Iterate,
+    method: Interior,
+    x: Tensor,
+    steps: Iterator[tuple[Tensor, Tensor, Status | None]],
 ) -> Iterate:
     """A few more steps may bring a bound as close as the gap.
 
@@ -44,7 +48,7 @@ def _proved(
     return replace(point, bound=scaled.bound if scaled.bound > -math.inf else None)
 
 
-def by_interior(scaled: Scaled) -> Iterator[Iterate]:
+def by_interior(scaled: ScaledSdp) -> Iterator[Iterate]:
     """The iterates, in the units of the minimization."""
     scaled.prepare()
     cone = scaled.cone

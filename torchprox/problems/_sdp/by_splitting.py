@@ -18,7 +18,7 @@ from torchprox._programs.splitting.cones import positive_part
 from torchprox._programs.splitting.steps import RELAXATION, product_with
 from torchprox.linalg._reductions import norm
 from torchprox.linalg._sparse_factor import gram_of, solver_of
-from torchprox.problems._sdp.scaled import Scaled
+from torchprox.problems._sdp.scaled import ScaledSdp
 from torchprox.solvers._methods.splitting import Split, Splitting
 
 LOOK = 20  # steps that count as one iteration, since its figures cost about as much as a step
@@ -37,7 +37,7 @@ def looks(steps: Iterator[Split]) -> Iterator[Split]:
 class BySplitting:
     """AAᵀ is factored once."""
 
-    def __init__(self, scaled: Scaled) -> None:
+    def __init__(self, scaled: ScaledSdp) -> None:
         scaled.prepare()
         self.scaled, self.cone = scaled, scaled.cone
         self.matrix = product_with(self.cone.matrix.sparse, self.cone.device)

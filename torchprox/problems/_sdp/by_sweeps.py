@@ -12,7 +12,7 @@ from torchprox.problems._maxcut.relaxation import Relaxation
 from torchprox.problems._sdp.structure import Answer, Table
 
 
-class FixedDiagonal:
+class DiagonalProblem:
     """Constraint i sets X at row `rows[i]` of the diagonal to `diagonal`, with the coefficient `weights[i]`."""
 
     def __init__(self, table: Table, rows: np.ndarray, weights: np.ndarray) -> None:
@@ -20,7 +20,7 @@ class FixedDiagonal:
         self.diagonal = np.bincount(rows, table.b / weights, table.size)
 
     @classmethod
-    def of(cls, table: Table) -> "FixedDiagonal | None":
+    def of(cls, table: Table) -> "DiagonalProblem | None":
         """None for any other problem. An upper limit on an entry will do, by a sign or through a slack, if the cost
         does not object to raising it: X stays semidefinite when its diagonal grows."""
         of_cost, m = table.owner < 0, len(table.b)
@@ -48,12 +48,10 @@ class FixedDiagonal:
         graph, unit = self.relaxation.graph, self.relaxation.unit
         graph.total = -float(self.prices.sum()) / unit  # so that the gap is relative to this cost, and not to a cut
         for point in self.relaxation.steps("sweeps", rank, loop, source):
-            assert point.bound is not None
-            point.x, point.objective, point.bound = (
-                partial(self._answer, point.x, point.hidden),
-                -4 * point.objective,
-                -4 * point.bound,
-            )
+            (duals,) = point.multipliers
+            assert point.bound is not None and duals is not None
+            point.x = partial(self._answer, point.x, duals)
+            point.objective, point.bound = -4 * point.objective, -4 * point.bound
             yield point
 
     def _answer(self, v: Tensor, duals: Tensor) -> Answer:

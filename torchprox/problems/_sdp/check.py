@@ -10,7 +10,7 @@ from torchprox._core.loop import generator
 from torchprox._core.points import TINY_DOUBLE
 from torchprox._programs.judge import CUTS, GAIN
 from torchprox._programs.sizes import relative_misses, smallest, yardstick
-from torchprox.linalg._lanczos import least_eigenvalue, recurrence
+from torchprox.linalg._iterative.lanczos import least_eigenvalue, recurrence
 from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.structure import Answer, Table
 

@@ -18,10 +18,10 @@ from torchprox._programs.splitting.cones import EIGH
 from torchprox.problems._sdp.by_factor import by_factor
 from torchprox.problems._sdp.by_interior import STEPS, by_interior
 from torchprox.problems._sdp.by_splitting import BySplitting
-from torchprox.problems._sdp.by_sweeps import FixedDiagonal
+from torchprox.problems._sdp.by_sweeps import DiagonalProblem
 from torchprox.problems._sdp.data import SDP
 from torchprox.problems._sdp.models import SparseModel
-from torchprox.problems._sdp.scaled import Scaled
+from torchprox.problems._sdp.scaled import ScaledSdp
 from torchprox.problems._sdp.structure import Table
 
 SWEEPS_TOL = 1e-6, 100  # under this tolerance, a fixed diagonal of up to this many rows is quicker by Newton's method
@@ -50,7 +50,7 @@ def splitting_step_cost(blocks: Sequence[tuple[int, int]], nonzeros: float) -> f
     return of_cones + 2 * SPARSE * nonzeros + SPLITTING_CALLS * CALL
 
 
-class Trial:
+class HeadStart:
     """How long splitting may run ahead of another method. Each digit that it gains earns it more of that one's cost."""
 
     def __init__(self, step_cost: float, rival_cost: float) -> None:
@@ -68,7 +68,7 @@ class Trial:
         return steps > min(max(FIRST_STEPS, FIRST_SHARE * self.affordable) + progress**2 * self.affordable, MOST_STEPS)
 
 
-def _on_trial(steps: Iterator[Iterate], trial: Trial, tol: float) -> Iterator[Iterate]:
+def _on_trial(steps: Iterator[Iterate], trial: HeadStart, tol: float) -> Iterator[Iterate]:
     for point in steps:
         yield point
         if trial.is_over(point.log.get("splitting_steps", 0), point.error, tol):
@@ -103,14 +103,14 @@ def chosen_steps(
     if method == "ialm":
         yield from factored()
     fine = loop.tol < SWEEPS_TOL[0] and table.size <= SWEEPS_TOL[1]
-    diagonal = FixedDiagonal.of(table) if method == "sweeps" or (method == "auto" and not fine) else None
+    diagonal = DiagonalProblem.of(table) if method == "sweeps" or (method == "auto" and not fine) else None
     if diagonal is not None:
         sweeps = named(diagonal.steps(rank, loop, source, device), "sweeps")
         yield from sweeps if method == "sweeps" else _until(sweeps, 0, math.inf)
     elif method == "sweeps":
         raise ValueError('method="sweeps" needs constraints that only fix or cap each entry of the diagonal of X')
 
-    scaled = Scaled(table, loop, device)
+    scaled = ScaledSdp(table, loop, device)
     cone, rows = scaled.cone, table.size + len(table.b)
     if method != "auto" and device.type == "cpu":
         require(8 * (3 * cone.schur_entries * (method == "interior") + 30 * sum(cone.lengths)), f"method={method!r}")
@@ -124,7 +124,7 @@ def chosen_steps(
     factor_cost = FACTOR_STEPS * _factor_step_cost(rows, math.sqrt(len(table.b)))
     blocks_fit = 10 * sum(cone.lengths) <= MOST_ENTRIES
     step_cost = splitting_step_cost([members.shape for members in cone.members], len(table.value))
-    trial = Trial(step_cost, min(newton_cost, max(CHEAP, 2 * factor_cost)))
+    trial = HeadStart(step_cost, min(newton_cost, max(CHEAP, 2 * factor_cost)))
     if trial.is_worth_it and blocks_fit and rank is None:
         yield from _on_trial(named(BySplitting(scaled).steps(), "splitting"), trial, loop.tol)
     if not blocks_fit or cone.schur_entries > MOST_ENTRIES:

@@ -1,7 +1,7 @@
 """A method's iterates on each stage of an SDP, of which every claim has to pass the last check."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import cache, partial
 
@@ -18,6 +18,8 @@ FINEST = 1e-14  # a tolerance that no method can meet, at which a stage is given
 HOPELESS = 1e-3  # a stage that is solved this much better than asked, and still fails, has set aside too much
 REFUSALS = 15  # rays that may fail before a stage is given up
 
+Ending = tuple[Iterate, bool]  # a stage's last point, and whether it has met a limit that was set aside
+
 
 def _checked(stage: SdpStage, point: Iterate) -> Answer:
     """The answer to the user's problem, with its figures."""
@@ -26,7 +28,8 @@ def _checked(stage: SdpStage, point: Iterate) -> Answer:
     cost, scale, violations, relative = primal_figures(whole, answer)
     # A stage is a relaxation, so its dual value holds for the user's problem too.
     gap = (own.stationarity * abs(own.objective) if own.gap is None else own.gap) + abs(cost - own.objective)
-    figures = Iterate(None, cost, float(relative.max(initial=0.0)), gap / scale, hidden=relative)
+    figures = Iterate(None, cost, float(relative.max(initial=0.0)), gap / scale)
+    figures.extras["set aside"] = float(relative[stage.aside].max(initial=0.0))
     if whole.parts[0] > 1 and whole.trace is None:
         figures.stationarity = max(figures.stationarity, dual_residual(whole, answer))
     return replace(answer, violations=answer.y.new_tensor(violations), figures=figures)
@@ -40,15 +43,16 @@ def _verified_ray(stage: SdpStage, point: Iterate) -> np.ndarray | None:
     return contradiction(stage.whole, ray.cpu().numpy() * ~stage.aside)
 
 
-def _run(stage: SdpStage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Iterator[Iterate]:
-    """One stage, until it can do no more. `hidden` says whether the point has met a limit that was set aside."""
+def _run(stage: SdpStage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Generator[Iterate, None, Ending]:
+    """One stage, until it can do no more."""
     refused, frozen = 0, copy.copy(stage)  # a point may be looked at after the stage has moved on
     for point in steps:
         answer = cache(partial(_checked, frozen, point))
         # The method's own figures do not count, so they are kept above the tolerance.
-        shown = replace(point, x=answer, status=None, excess=max(point.error, 2 * tol), hidden=False)
+        shown = replace(point, x=answer, status=None, excess=max(point.error, 2 * tol))
+        met_a_limit = False
         if point.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            shown.hidden = point.status == Status.UNBOUNDED
+            met_a_limit = point.status == Status.UNBOUNDED
             if (ray := _verified_ray(stage, point)) is None:
                 refused += 1
             else:
@@ -58,16 +62,17 @@ def _run(stage: SdpStage, steps: Iterator[Iterate], inner: Loop, tol: float) -> 
             assert figures is not None
             shown.objective, shown.infeasibility = figures.objective, figures.infeasibility
             shown.stationarity, shown.excess = figures.stationarity, None
-            shown.hidden = bool((figures.hidden[stage.aside] > tol).any())
+            met_a_limit = figures.extras["set aside"] > tol
             share = min(max(TIGHTENING[0] * tol / max(figures.error, tol), TIGHTENING[1]), TIGHTENING[0])
             inner.tol = share * (point.error or inner.tol)
         elif point.status != Status.STALLED:
             shown.status = point.status
         yield shown
         is_relaxed = stage.table is not stage.whole
-        has_failed = shown.excess is None and (shown.hidden or point.error < HOPELESS * tol)
+        has_failed = shown.excess is None and (met_a_limit or point.error < HOPELESS * tol)
         if point.status == Status.STALLED or refused > REFUSALS or inner.tol < FINEST or (is_relaxed and has_failed):
-            return
+            break
+    return shown, met_a_limit
 
 
 def judged(table: Table, method: Callable[[Table, Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
@@ -75,7 +80,6 @@ def judged(table: Table, method: Callable[[Table, Loop], Iterator[Iterate]], loo
     stage = SdpStage(table)
     while True:
         inner = copy.copy(loop)
-        for point in _run(stage, method(stage.table, inner), inner, loop.tol):
-            yield point
-        if not stage.advance(point.hidden):
+        point, met_a_limit = yield from _run(stage, method(stage.table, inner), inner, loop.tol)
+        if not stage.advance(met_a_limit):
             yield replace(point, status=Status.STALLED)

@@ -31,7 +31,7 @@ def _part_sizes(table: Table, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return shares[: table.size], shares[table.size :]
 
 
-class Scaled:
+class ScaledSdp:
     """X is `unit` times the method's, scaled on both sides by `columns`. Each inequality adds a slack to it."""
 
     def __init__(self, table: Table, loop: Loop, device: torch.device) -> None:

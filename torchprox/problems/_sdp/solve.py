@@ -59,7 +59,7 @@ def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Tensor:
 
 
 @dataclass
-class _Call:
+class _Settings:
     """The arguments that every sample of a batch shares."""
 
     method: str
@@ -183,7 +183,7 @@ def sdp(
         require(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
-    call = _Call(method, rank, where, seed)
+    call = _Settings(method, rank, where, seed)
     if not (problem.batch_shape or differentiable):
         return call.solve_one(problem, loop)[0]
     # A gradient needs the last digits of X, which the method for a batch gives, even for a batch of one.

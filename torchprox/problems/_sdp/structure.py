@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.loop import Iterate
-from torchprox.linalg._cg import conjugate_gradient
 from torchprox.linalg._equilibration import redundant_rows
+from torchprox.linalg._iterative.cg import conjugate_gradient
 from torchprox.linalg._maps import as_map
 from torchprox.problems._sdp.data import SDP, Entries
 

@@ -1,22 +1,26 @@
-"""A user's objective and constraints, scaled to unit size, and their augmented Lagrangian."""
+"""The augmented Lagrangian L = f + ⟨y, c⟩ + β|c|²/2.
+
+The equalities c = 0 come first and the inequalities c ≤ 0 after them, with multipliers that are nonnegative.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchprox import sets
 from torchprox._core.checks import Scalar
-from torchprox._core.loop import normal
+from torchprox._core.loop import Iterate, normal
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.calculus import Scaled
 from torchprox.linalg._autograd import gradient_of, joint_gradient, recorded, traced, unread_gradient
-from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import largest, norm, unread
-from torchprox.solvers._methods.ialm_rule import augmentation, augmentation_oracle, violation
-from torchprox.solvers._methods.proximal_gradient import finite_value
+from torchprox.linalg._iterative.lbfgs import Oracle
+from torchprox.linalg._reductions import Map, largest, norm, unread
+from torchprox.solvers._problem import Problem, Term, finite_value, is_indicator
 from torchprox.solvers._run.scales import PROBE_POWER
 from torchprox.solvers._run.variables import Function, Variables
 
@@ -24,50 +28,108 @@ LEAST_LENGTH = 1e-2  # of the length before, so that a point that passes near ze
 PROBES = 6  # random directions, enough for a scale within a factor of two
 
 
+def with_slack(c: Tensor, y: Tensor, beta: Scalar, equalities: int) -> Tensor:
+    """The constraints once each inequality has its best slack: max(c, −y/β). Zero means feasible and complementary."""
+    if equalities == c.shape[-1]:
+        return c
+    return torch.cat([c[..., :equalities], torch.maximum(c, -y / beta)[..., equalities:]], -1)
+
+
+def augmentation(c: Tensor, y: Tensor, beta: Scalar, equalities: int) -> Tensor:
+    """What the augmented Lagrangian adds to the objective, summed over the last dim."""
+    c = with_slack(c, y, beta, equalities)
+    return (c * (y + beta / 2 * c)).sum(-1)
+
+
+def augmentation_oracle(
+    y: Tensor, beta: float, equalities: int, scales: Tensor
+) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    """c ↦ the `augmentation` of c / scales and its gradient, in fewer calls than autograd makes."""
+    lowest, prices, rates = with_slack(torch.full_like(y, -math.inf), y, beta, equalities), y / scales, beta / scales
+
+    def oracle(c: Tensor) -> tuple[Tensor, Tensor]:
+        slack = c / scales if equalities == len(y) else (c / scales).maximum(lowest)
+        return torch.dot(slack, y.add(slack, alpha=beta / 2)), prices.addcmul(rates, slack)
+
+    return oracle
+
+
+def ascend(c: Tensor, y: Tensor, sigma: Scalar, equalities: int) -> Tensor:
+    """y + σc, kept nonnegative for the inequalities. With σ = β, these are the multipliers in the gradient of L."""
+    y = y + sigma * c
+    if equalities < y.shape[-1]:
+        y[..., equalities:].clamp_(min=0)
+    return y
+
+
+def violation(c: Tensor, equalities: int) -> Tensor:
+    """The constraints, with zeros for the inequalities that hold."""
+    return c if equalities == c.shape[-1] else torch.cat([c[..., :equalities], c[..., equalities:].clamp(min=0)], -1)
+
+
+def exact_penalty(objective: float, violations: Tensor, y: Tensor) -> float:
+    """The objective with twice what the violations gain it, which near a solution is least at that solution."""
+    return objective + 2 * float((y * violations).abs().sum())
+
+
+def constrained_problem(variables: Variables, f: Function, eq: Any, ineq: Any = None, prox: Any = None) -> Problem:
+    """min f + g subject to eq = 0 and ineq ≤ 0. The constraints are the first term, in a box, and g is the last."""
+    g = None if prox is None else variables.operator(prox, "prox")
+    problem = Problem.of(variables, [variables.scalar_function(f, "f")], g)
+    equal, unequal = variables.vector_function(eq, "eq"), variables.vector_function(ineq, "ineq")
+    x = variables.start if g is None else g.prox(variables.start, TINY)
+    equalities, inequalities = len(equal(x)), len(unequal(x))
+    if not equalities + inequalities:
+        return problem
+
+    def constraints(x: Tensor) -> Tensor:
+        if equalities and inequalities:
+            return torch.cat([equal(x), unequal(x)])
+        return equal(x) if equalities else unequal(x)
+
+    lower = torch.full((equalities + inequalities,), -math.inf, device=x.device)
+    lower[:equalities] = 0.0
+    # Equalities may form a chain, along which their violations add up. Being smooth, they bear a large penalty well.
+    stiffness = torch.where(lower == 0, equalities, 1.0)
+    problem.terms.insert(0, Term(sets.Box(lower, 0.0), constraints, is_curved=True, stiffness=stiffness))
+    return replace(problem, home=None if g is None else 1)
+
+
 class Lagrangian:
-    """min f + g subject to c = 0 and c ≤ 0, on the vector of `variables`.
+    """The augmented Lagrangian of a `constrained_problem`, scaled to unit size.
 
     `length` is the size of an entry of x. `f_scale` and `c_scale` are how much f and each constraint change over that
     length, and the method works on f / f_scale and c / c_scale.
     """
 
-    def __init__(self, variables: Variables, f: Function, eq: Any, ineq: Any, prox: Any) -> None:
-        self.variables = variables
-        self.g = None if prox is None else variables.operator(prox, "prox")
-        self.start = self.into_domain(variables.start)
-        self.f = variables.scalar_function(f, "f")
-        self.eq, self.ineq = variables.vector_function(eq, "eq"), variables.vector_function(ineq, "ineq")
-        self.equalities = len(self.eq(self.start))
-        self.count = self.equalities + len(self.ineq(self.start))
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.f, self.g = problem, problem.smooth[0], problem.g
+        self.start = self.into_domain(problem.variables.start)
+        self.constraints: Map = lambda x: x.detach()[:0]  # all of them, in the user's units
+        self.equalities = self.count = 0
+        for term in problem.others:
+            lower = term.g.prox(torch.full_like(term.forward(self.start).detach(), -1.0))
+            self.constraints, self.equalities, self.count = term.forward, int((lower == 0).sum()), len(lower)
         self.length, self.f_scale, self.c_scale = 1.0, 1.0, self.start.new_ones(self.count)
 
     def into_domain(self, x: Tensor) -> Tensor:
         """The nearest point at which g is finite."""
         return x if self.g is None else self.g.prox(x, TINY)
 
-    def constraints(self, x: Tensor) -> Tensor:
-        """All constraints, in the user's units."""
-        if self.equalities in (0, self.count):
-            return self.eq(x) if self.equalities else self.ineq(x)
-        return torch.cat([self.eq(x), self.ineq(x)])
-
     def objective(self, x: Tensor) -> float:
         """f + g, in the user's units."""
         return float(self.f(x).detach()) + finite_value(self.g, x)
 
-    def extras(self, multipliers: Tensor, beta: float) -> dict[str, Any]:
-        """The fields of an `IalmResult`."""
-        equalities, inequalities = multipliers[: self.equalities], multipliers[self.equalities :]
-        return {
-            "multipliers": multipliers,
-            "eq_multipliers": equalities,
-            "ineq_multipliers": inequalities,
-            "penalty": beta,
-        }
+    def note(self, point: Iterate, multipliers: Tensor, beta: float) -> None:
+        """Give a point the multipliers of the constraints, and the fields of an `IalmResult`."""
+        equal, unequal = multipliers[: self.equalities], multipliers[self.equalities :]
+        point.extras = {"multipliers": multipliers, "eq_multipliers": equal, "ineq_multipliers": unequal}
+        point.extras["penalty"] = point.log["penalty"] = beta
+        point.multipliers = [None if term.c is None else multipliers for term in self.problem.terms]
 
     def scaled_g(self) -> Operator | None:
         """g / f_scale."""
-        return self.g if self.g is None or self.g.is_set else Scaled(self.g, 1 / self.f_scale)
+        return self.g if self.g is None or is_indicator(self.g) else Scaled(self.g, 1 / self.f_scale)
 
     def augmented(self, y: Tensor, beta: float) -> Callable[[Tensor], Tensor]:
         """The smooth part of the scaled augmented Lagrangian."""

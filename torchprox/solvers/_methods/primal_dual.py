@@ -12,19 +12,19 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
 from torchprox._core.loop import Iterate
-from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox._core.result import Status
-from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._reductions import dot, dots, norm, norms
-from torchprox.solvers._methods.primal_dual_gap import Gap, Pair, Saddle
-from torchprox.solvers._methods.proximal_gradient import finite_value
+from torchprox.solvers._methods.primal_dual_gap import Gap, Plane, Saddle
+from torchprox.solvers._problem import Problem, Term, finite_value
 from torchprox.solvers._run.scales import UNBOUNDED, curvature, natural_step
 
 STEPS = 10  # in one iteration; the figures cost about as much as a step, and wait for the device
@@ -62,7 +62,7 @@ class Steps:
     curvature: float
     trailing: bool = True
 
-    def fitted(self, terms: Sequence[Composition]) -> "Steps":
+    def fitted(self, terms: Sequence[Term]) -> "Steps":
         """With the largest τ that is stable."""
         load = sum(sigma * term.norm**2 for sigma, term in zip(self.duals, terms, strict=True))
         load += self.curvature * (self.smooth if self.trailing else 1.0)
@@ -70,10 +70,11 @@ class Steps:
 
 
 class PrimalDual:
-    """The method on real vectors. `oracle` gives f and ∇f, and is None where there is no f."""
+    """The method on a problem whose home term is g, and whose other terms are linear."""
 
-    def __init__(self, oracle: Oracle | None, g: Operator | None, terms: Sequence[Composition]) -> None:
-        self.oracle, self.g, self.terms = oracle, g, terms
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.g, self.terms = problem, problem.g, problem.others
+        self.oracle = unread_gradient(problem.f) if problem.smooth else None
 
     def _smooth(self, z: Tensor) -> tuple[float, Tensor]:
         return (0.0, torch.zeros_like(z)) if self.oracle is None else self.oracle(z)
@@ -91,7 +92,7 @@ class PrimalDual:
             if step:
                 return step
         for term in self.terms:
-            if step := natural_step(term.outer, term.forward(x)):
+            if step := natural_step(term.g, term.forward(x)):
                 return step / term.norm**2
         return 1.0
 
@@ -104,13 +105,13 @@ class PrimalDual:
             check_deadline()
             forward = x.add(gradient, alpha=-steps.primal)
             for term, dual, sigma in zip(self.terms, scaled, steps.duals, strict=True):
-                forward.add_(term.adjoint(dual), alpha=-steps.primal * sigma)
+                forward.add_(term.backward(dual), alpha=-steps.primal * sigma)
             new = forward if self.g is None else self.g.prox(forward, steps.primal)
             ahead = torch.lerp(x, new, 2.0)
             pairs = []
             for k, (term, sigma) in enumerate(zip(self.terms, steps.duals, strict=True)):
                 shifted = scaled[k] + term.forward(ahead)
-                output = term.outer.prox(shifted, 1 / sigma)
+                output = term.g.prox(shifted, 1 / sigma)
                 subgradient = shifted - output  # by Moreau's identity
                 scaled[k] = torch.lerp(scaled[k], subgradient, relaxation)
                 pairs.append((output, subgradient))
@@ -119,7 +120,7 @@ class PrimalDual:
                 z = torch.lerp(z, ahead, relaxation * steps.smooth / (1 + steps.smooth)) if steps.trailing else x
                 value, gradient = self.oracle(z)
         duals = [dual * sigma for dual, sigma in zip(scaled, steps.duals, strict=True)]
-        found = [Pair(output, dual * sigma) for (output, dual), sigma in zip(pairs, steps.duals, strict=True)]
+        found = [Plane(output, dual * sigma) for (output, dual), sigma in zip(pairs, steps.duals, strict=True)]
         saddle = Saddle(new, (forward - new) / steps.primal, found, z, float(value), gradient, steps.primal)
         return State(x, z, float(value), gradient, duals), saddle
 
@@ -171,13 +172,15 @@ class PrimalDual:
             steps = safer
         return new, saddle, steps
 
-    def iterates(self, x: Tensor, gap: Gap, duals: Sequence[Tensor] | None = None) -> Iterator[Iterate]:
-        """The start, then a point after every `STEPS` steps. `hidden` holds its `Saddle`."""
+    def iterates(self, multipliers: Sequence[Any] = ()) -> Iterator[Iterate]:
+        """The start, then a point after every `STEPS` steps. `multipliers` are those of an earlier point."""
+        x, gap = self.problem.variables.start, Gap(self.problem)
+        duals = [y for k, y in enumerate(multipliers) if k != self.problem.home]
         x = x if self.g is None else self.g.prox(x, TINY)
         images = [term.forward(x) for term in self.terms]
         value, gradient = self._smooth(x)
         first = float(value) + finite_value(self.g, x)
-        first += sum(finite_value(term.outer, image) for term, image in zip(self.terms, images, strict=True))
+        first += sum(finite_value(term.g, image) for term, image in zip(self.terms, images, strict=True))
         yield Iterate(x, first, 0.0, math.inf)
 
         state = anchor = State(x, x, float(value), gradient, list(duals or map(torch.zeros_like, images)))

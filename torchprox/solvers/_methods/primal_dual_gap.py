@@ -6,23 +6,21 @@ a lower bound. Elsewhere the optimum is taken to be no further from x than the o
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchprox._core.loop import Iterate
-from torchprox._core.operator import Composition, Operator
+from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
 from torchprox.linalg._functions import probe_like
-from torchprox.linalg._reductions import Map, norm, read
-from torchprox.solvers._methods.proximal_gradient import is_indicator
-from torchprox.solvers._newton.composite import FAR
+from torchprox.linalg._reductions import norm, read
+from torchprox.solvers._problem import FAR, Problem, is_box, is_indicator
 from torchprox.solvers._run.scales import ZERO_SIZE
 
 
-class Pair(NamedTuple):
+class Plane(NamedTuple):
     """A point, and a subgradient of one hₖ there."""
 
     point: Tensor
@@ -34,7 +32,7 @@ class Saddle(NamedTuple):
 
     x: Tensor
     subgradient: Tensor
-    pairs: list[Pair]
+    pairs: list[Plane]
     z: Tensor
     value: float
     gradient: Tensor
@@ -43,7 +41,7 @@ class Saddle(NamedTuple):
 
 def bounded_box(g: Operator | None, x: Tensor) -> tuple[Tensor, Tensor] | None:
     """The bounds of g, if it is a box that has them all."""
-    if g is None or not (is_indicator(g) and g.separable and g.convex):
+    if g is None or not is_box(g):
         return None
     lower, upper = (g.prox(torch.full_like(x, end)) for end in (-FAR, FAR))
     return (lower, upper) if float((upper - lower).max()) < FAR / 2 else None
@@ -56,14 +54,12 @@ def _has_a_domain(h: Operator, like: Tensor) -> bool:
 
 
 class Gap:
-    """The figures of a point. `convex` says that f is known to be convex, so that a bound can be trusted."""
+    """The figures of a point."""
 
-    def __init__(
-        self, f: Map | None, g: Operator | None, terms: Sequence[Composition], x: Tensor, convex: bool
-    ) -> None:
-        self.f, self.g, self.terms, self.convex = f, g, terms, convex
-        self.box = bounded_box(g, x)
-        self.constraints = [_has_a_domain(term.outer, term.forward(x)) for term in terms]
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.g, self.terms, x = problem, problem.g, problem.others, problem.variables.start
+        self.box = bounded_box(self.g, x)
+        self.constraints = [_has_a_domain(term.g, term.forward(x)) for term in self.terms]
         self.first_objective = self.first_length = 0.0
 
     def _linear_part(self, saddle: Saddle, slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,15 +79,15 @@ class Gap:
         objective = x.new_zeros(()) if self.g is None else self.g.finite_total(x)
         slope, pull = saddle.gradient, saddle.gradient.abs()
         above, misses = x.new_zeros(()), [x.new_zeros(())]
-        if self.f is not None:
-            value = self.f(x).detach()
+        if self.problem.smooth:
+            value = self.problem.f(x).detach()
             objective = objective + value
             above = above + (value - saddle.value - saddle.gradient @ (x - saddle.z)).abs()
         for term, is_constraint, (output, subgradient) in zip(self.terms, self.constraints, saddle.pairs, strict=True):
-            image, pulled = term.forward(x), term.adjoint(subgradient)
-            value = term.outer.finite_total(image)
+            image, pulled = term.forward(x), term.backward(subgradient)
+            value = term.g.finite_total(image)
             objective, slope, pull = objective + value, slope + pulled, pull + pulled.abs()
-            above = above + (value - term.outer.finite_total(output) - subgradient @ (image - output)).abs()
+            above = above + (value - term.g.finite_total(output) - subgradient @ (image - output)).abs()
             if is_constraint:
                 size = torch.maximum(image.norm(), output.norm()).maximum(ZERO_SIZE * term.norm * x.norm())
                 miss = ((image - output).norm() - eps * term.norm * x.norm()).clamp(min=0)
@@ -103,8 +99,10 @@ class Gap:
 
         self.first_objective = self.first_objective or abs(objective)
         scale = max(abs(objective), eps * self.first_objective, TINY_DOUBLE)
-        point = Iterate(x, objective, miss, (above + visible) / scale, hidden=saddle, log={"step": saddle.step})
+        point = Iterate(x, objective, miss, (above + visible) / scale, log={"step": saddle.step})
+        duals, home = [pair.subgradient for pair in saddle.pairs], self.problem.home
+        point.multipliers = duals if home is None else [*duals[:home], saddle.subgradient, *duals[home:]]
         point.merit, point.method = None if miss else objective, "primal_dual"
-        if self.box is not None and self.convex and math.isfinite(above + linear):
+        if self.box is not None and self.problem.f_is_convex and math.isfinite(above + linear):
             point.bound = objective - above - linear - len(self.terms) * eps * abs(objective)
         return point

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox._core.checks import Scalar
 from torchprox._core.foreach import foreach
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY, TINY_DOUBLE
-from torchprox._core.set import Set
-from torchprox.linalg._lbfgs import Oracle, Step, Steps, noise
-from torchprox.linalg._momentum import Momentum
-from torchprox.linalg._reductions import read_products, unread, unread_largest
+from torchprox.linalg._iterative.lbfgs import Oracle, Step, Steps, noise
+from torchprox.linalg._iterative.momentum import Momentum
+from torchprox.linalg._reductions import read_products, unread_largest
+from torchprox.solvers._problem import unread_value
 
 BACKTRACKS = 100  # halvings of the step, which span 30 orders of magnitude
 SLACK = 0.1  # a step that uses less than this share of the quadratic model's allowance is doubled
@@ -29,21 +28,7 @@ class StepSize:
     fixed: bool = False
 
 
-def is_indicator(g: Operator) -> bool:
-    """Whether g is a set, or sets on the parts of a vector."""
-    return isinstance(g, Set) or getattr(g, "is_set", False)
-
-
-def _unread_value(g: Operator | None, x: Tensor) -> Scalar:
-    return 0.0 if g is None or is_indicator(g) else unread(g.finite_total(x))
-
-
-def finite_value(g: Operator | None, x: Tensor) -> float:
-    """g at an output of its prox. For a set that is zero, and nothing is read."""
-    return float(_unread_value(g, x))
-
-
-class _Trial(NamedTuple):
+class _Accepted(NamedTuple):
     step: Step
     smooth: tuple[float, Tensor]  # f and ∇f there
     moved: float  # the squared distance from where the step began
@@ -52,7 +37,7 @@ class _Trial(NamedTuple):
 
 def _backtrack(
     oracle: Oracle, g: Operator | None, y: Tensor, at: tuple[Any, Tensor], last: Tensor, size: StepSize, by_entry: bool
-) -> _Trial | None:
+) -> _Accepted | None:
     """A proximal gradient step from y, where f and ∇f are `at`, that stays under the quadratic model."""
     value, grad = at
     for _ in range(BACKTRACKS):
@@ -65,7 +50,7 @@ def _backtrack(
         residual = new_grad if g is None else new_grad.add(pushed, alpha=min(1 / size.value, torch.finfo(x.dtype).max))
         vectors = move, grad, new_grad, residual, x, stride
         pairs = (0, 0), (0, 1), (0, 2), (0, 5), (2, 2), (3, 3), (4, 4)
-        values = value, new_value, _unread_value(g, x), unread_largest(residual) if by_entry else 0.0
+        values = value, new_value, unread_value(g, x), unread_largest(residual) if by_entry else 0.0
         moved, slope, new_slope, onward, *squares, value, new_value, rest, entry = read_products(
             vectors, pairs, *values
         )
@@ -77,7 +62,7 @@ def _backtrack(
         if math.isfinite(value) and (size.fixed or (excess <= allowed and math.isfinite(steepness))):
             if not size.fixed:
                 size.value = min(size.value * (2.0 if excess < SLACK * allowed and allowed > 0 else CREEP), 1 / TINY)
-            return _Trial(step, (new_value, new_grad), moved, onward)
+            return _Accepted(step, (new_value, new_grad), moved, onward)
         size.value = max(size.value / 2, TINY_DOUBLE) if math.isfinite(value) else size.value
     return None
 

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
-from torchprox.linalg._anderson import Anderson
+from torchprox.linalg._iterative.anderson import Anderson
 from torchprox.linalg._reductions import norm, norms
-from torchprox.solvers._run.scales import ZERO_SIZE, Reach
+from torchprox.solvers._run.scales import ZERO_SIZE, HeldLength
 
 Prox = Callable[[Tensor, float], Tensor]
 WINDOW, SHORT_WINDOW = 50, 10  # iterations between looks at γ; a convex run starts with short ones, which lengthen
@@ -112,7 +112,7 @@ class Splitting:
 
     def steps(self, z: Tensor) -> Iterator[Split]:
         """Every iteration, for ever."""
-        reach, mixer = Reach(), Anderson(z) if self.convex and self.adaptive else None
+        reach, mixer = HeldLength(), Anderson(z) if self.convex and self.adaptive else None
         plain, last_gap, count, natural, floor, window = z, math.inf, 0, self.gamma, 0.0, None
         while True:
             x, y = reflect(self.first, self.second, z, self.gamma)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._autograd import second_order
-from torchprox.linalg._cg import conjugate_gradient
-from torchprox.linalg._lanczos import LeastEigenvalue, least_eigenvalue, recurrence
-from torchprox.linalg._lbfgs import Step, Steps, noise
+from torchprox.linalg._iterative.cg import conjugate_gradient
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox.linalg._iterative.lbfgs import Step, Steps, noise
 from torchprox.linalg._reductions import Map, dot, largest, norm
 
 ACCEPTED, POOR, GOOD = 0.1, 0.25, 0.75  # the textbook bars on the actual fall over the predicted one

@@ -5,23 +5,18 @@ good, or if the method is slow or has stalled, Newton's method goes on from it. 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-
-import torch
-from torch import Tensor
 
 from torchprox._core.loop import Iterate, Loop
-from torchprox._core.operator import Operator
 from torchprox._core.points import TINY_DOUBLE, doubled
 from torchprox._core.result import Status
-from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._reductions import Map, largest, norm
-from torchprox.solvers._newton.composite import Composite, Term
+from torchprox.linalg._reductions import largest, norm
 from torchprox.solvers._newton.outer import Estimate, Multipliers
-from torchprox.solvers._newton.quick import Split, confirms
+from torchprox.solvers._newton.quick import confirms
 from torchprox.solvers._newton.system import LARGEST_DENSE, SMALL
+from torchprox.solvers._newton.widened import Widened
+from torchprox.solvers._problem import Problem
 
 # The iterations that cost about as much as a run of Newton's method: on a small problem, on one whose matrix can be
 # factored, and on a larger one.
@@ -29,17 +24,6 @@ SMALL_PATIENCE, DENSE_PATIENCE, LARGE_PATIENCE = 200, 500, 2000
 LARGE = 50_000  # variables, from which Newton's method would cost several times the solve
 MOST_SOLVES = 60  # inner solves, several times what a problem needs that can be solved
 TRIALS = 4  # runs of Newton's method that may fail before a claim that none has confirmed ends the solve as stalled
-
-
-def forward_backward_model(
-    smooth: Sequence[Map], g: Operator | None, x: Tensor, step: float, dtype: torch.dtype
-) -> Composite:
-    """min Σ smooth + g, near an x that proximal gradient steps of this size have found."""
-    if g is None:
-        return Composite(x, smooth, [], None, dtype)
-    gradient = sum((with_gradient(f)(x)[1] for f in smooth), torch.zeros_like(x))
-    term = Term(g, multiplier=-gradient, least_penalty=0.0 if g.convex else 1 / step)
-    return Composite(x, smooth, [term], term, dtype)
 
 
 def _residual(estimate: Estimate) -> float:
@@ -70,22 +54,21 @@ class _Timetable:
 
 @dataclass
 class Audit:
-    """`model` states the problem, with the multipliers of a point. Without `finish`, only the method's points count.
+    """Checks a method's iterates on `problem`. Without `finish`, only the method's own points count.
 
-    `impatient` hands a slow run over before it has made a claim. `report` replaces the default figures.
-    `split` states the problem as f + g where it is one, which lets a large one be confirmed cheaply. With `by_gap` the
-    method's stationarity is a relative gap, and otherwise a relative residual. Newton's points report the same.
+    `impatient` hands a slow run over before it has made a claim, unless a nonconvex term still has to choose its piece.
+    `report` replaces the default figures. With `by_gap` the method's stationarity is a relative gap, and otherwise a
+    relative residual. Newton's points report the same.
     """
 
-    model: Callable[[Iterate], Composite]
+    problem: Problem
     loop: Loop
     finish: bool = True
     impatient: bool = True
     report: Callable[[Estimate], Iterate] | None = None
-    split: Split | None = None
     by_gap: bool = False
 
-    def _iterate(self, estimate: Estimate, last: Iterate, problem: Composite) -> Iterate:
+    def _iterate(self, estimate: Estimate, last: Iterate, problem: Widened) -> Iterate:
         """The figures of a point of Newton's method. The extras stay those of the method's last."""
         if self.report is not None:
             return self.report(estimate)
@@ -93,7 +76,6 @@ class Audit:
         point = Iterate(estimate.x.to(last.x), estimate.objective, method="newton", extras=dict(last.extras))
         point.stationarity = gap if self.by_gap else _residual(estimate)
         point.residual = max(gap, estimate.violation)
-        point.model = partial(problem.with_multipliers, estimate.minimum.multipliers)
         if problem.exact:  # every point is feasible, so the objective alone ranks them
             point.merit = point.objective
         else:
@@ -103,18 +85,20 @@ class Audit:
     def _second_opinion(self, point: Iterate, claimed: bool, iterations: int) -> Iterator[Iterate]:
         """The iterates of Newton's method from the point, or the point itself if it is confirmed."""
         tol = self.loop.tol
-        if claimed and len(point.x) > LARGE and self.split and confirms(self.split, point.x, tol, iterations):
+        if claimed and len(point.x) > LARGE and confirms(self.problem, point.x, tol, iterations):
             yield point
             return
-        problem = self.model(point)
+        problem = Widened(self.problem.at(point), point.x)
         objective = problem.objective(doubled(point.x))
         for count, estimate in enumerate(Multipliers(problem, self.loop).estimates(point.x)):
+            multipliers = problem.listed(estimate.minimum.multipliers)
             # Once a point of Newton's method has been shown, its own claim has to follow.
             may_confirm = claimed and (count == 0 or not self.finish)
             if may_confirm and estimate.excess(objective) <= 1:
-                yield replace(point, model=partial(problem.with_multipliers, estimate.minimum.multipliers))
+                yield replace(point, multipliers=multipliers)
                 return
             found = self._iterate(estimate, point, problem)
+            found.multipliers, found.penalty = multipliers, point.penalty
             # With its multipliers settled, only the rounding to the user's dtype can be what keeps the gap open.
             if estimate.doubt <= estimate.allowed * math.sqrt(tol) and estimate.violation <= tol * math.sqrt(tol):
                 found.status = Status.STALLED
@@ -125,7 +109,7 @@ class Audit:
 
     def _patience(self, variables: int) -> float:
         """The iterations after which Newton's method takes over from a method that has made no claim."""
-        if not (self.finish and self.impatient):
+        if not (self.finish and self.impatient and all(term.g.convex for term in self.problem.terms)):
             return math.inf
         if variables <= SMALL:
             return SMALL_PATIENCE
@@ -146,7 +130,6 @@ class Audit:
         for count, point in enumerate(steps):
             if count == 0:
                 timetable = _Timetable(self._patience(len(point.x)))
-            point = replace(point, model=partial(self.model, point))
             if not self.loop.check:
                 yield point
                 continue

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._reductions import dot, largest
-from torchprox.solvers._newton.line_search import LineSearch, Step
+from torchprox.solvers._newton.line_search import LineSearch, NewtonStep
 from torchprox.solvers._newton.local import Local
 from torchprox.solvers._newton.system import System
 from torchprox.solvers._newton.units import Units
@@ -37,7 +37,7 @@ def _noise(local: Local, units: Units) -> float:
     return VALUE_ULPS * EPS * terms + units.rounding(local, local.x, VALUE_ULPS * EPS)
 
 
-def _predicted_multipliers(local: Local, step: Step) -> Tensor:
+def _predicted_multipliers(local: Local, step: NewtonStep) -> Tensor:
     """Those at the end of the step, if the constraints were linear."""
     _, multipliers = local.multipliers(local.c + local.J.forward(step.move[None])[0])
     return multipliers
@@ -49,7 +49,7 @@ class Newton:
     def __init__(self, system: System) -> None:
         self.system, self.damping, self.steps = system, 0.0, 0
 
-    def _step(self, local: Local, units: Units, accuracy: float) -> Step | None:
+    def _step(self, local: Local, units: Units, accuracy: float) -> NewtonStep | None:
         """The step at the present damping, which rises until the matrix is positive definite."""
         problem, free, rounds = local.problem, ~local.held, 0
         while self.damping < MOST_DAMPING:
@@ -67,10 +67,10 @@ class Newton:
                 continue
             if not math.isfinite(largest(move)):
                 return None
-            return Step(move.masked_fill(blocked, 0.0), decrement, first_doubt, solve)
+            return NewtonStep(move.masked_fill(blocked, 0.0), decrement, first_doubt, solve)
         return None
 
-    def _trusted_step(self, local: Local, units: Units, accuracy: float) -> Step | None:
+    def _trusted_step(self, local: Local, units: Units, accuracy: float) -> NewtonStep | None:
         """A step whose decrement is small only if the gap is. Damping would shrink it too."""
         self.system.load(local, units)
         self.steps += 1

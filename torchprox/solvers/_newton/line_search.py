@@ -22,7 +22,7 @@ KINK_TOL = 1e-9  # the relative accuracy of the search for the kinks along a ste
 
 
 @dataclass
-class Step:
+class NewtonStep:
     """A Newton step. `decrement` is the fall that the model predicts, and `doubt` what CG may have missed of it."""
 
     move: Tensor
@@ -41,7 +41,7 @@ class Found(NamedTuple):
 class LineSearch:
     """The trial points are x + t move + t² bend, within the bounds. Values within `noise` of each other are level."""
 
-    def __init__(self, local: Local, step: Step, units: Units, noise: float) -> None:
+    def __init__(self, local: Local, step: NewtonStep, units: Units, noise: float) -> None:
         self.local, self.problem, self.step, self.units, self.noise = local, local.problem, step, units, noise
         self.slope = local.grad.where(step.move != 0, 0.0)
         self.bend: Tensor | None = None

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchprox._core.iterate import check_deadline
 from torchprox._core.loop import generator, normal
 from torchprox.linalg._autograd import gradient_of, traced
-from torchprox.linalg._probing import Products, Rows
+from torchprox.linalg._probing import ProductMatrix, Rows
 from torchprox.linalg._reductions import Map, dot, largest
-from torchprox.solvers._newton.composite import Composite
+from torchprox.solvers._newton.widened import Widened
 
 DIFFERENCE = 1e-6  # the relative length of a central difference, near eps^⅓
 AUDIBLE = 1e-12  # a relative change under this may be rounding
@@ -84,7 +84,7 @@ class Local:
     departure from curved constraints swamps s. So W takes `dual`, which a step may set to the s that it predicted.
     """
 
-    def __init__(self, problem: Composite, derivatives: Derivatives, x: Tensor, y: Tensor, rho: Tensor) -> None:
+    def __init__(self, problem: Widened, derivatives: Derivatives, x: Tensor, y: Tensor, rho: Tensor) -> None:
         check_deadline()
         self.problem, self.derivatives, self.x, self.y, self.rho = problem, derivatives, x, y, rho
         self._leaf, (self._f, self._c) = traced(lambda x: (problem.f(x), problem.c(x)), x)
@@ -136,21 +136,21 @@ class Local:
         return self._second("F", self.problem.f)
 
     @cached_property
-    def W(self) -> Products:
+    def W(self) -> ProductMatrix:
         """The Hessian of the Lagrangian at the multipliers `dual`."""
         problem, n = self.problem, len(self.x)
         product = self._second("W", lambda x: problem.f(x) + self.dual @ problem.c(x)) if problem.curved else self.F
-        return Products(product, product, (n, n), self.x)
+        return ProductMatrix(product, product, (n, n), self.x)
 
     @cached_property
-    def J(self) -> Products:
+    def J(self) -> ProductMatrix:
         """The Jacobian of c. Jv is the derivative of the linear map w ↦ Jᵀw, pulled back along v."""
         forward = adjoint = None
         if len(self.c):
             transposed: Map = lambda w: gradient_of(self._c, self._leaf, w, create_graph=True)  # noqa: E731
             forward = self.derivatives.product("J", transposed, self.problem.c, self.x, torch.ones_like(self.c))
             adjoint = _pullback(self._c, self._leaf)
-        return Products(
+        return ProductMatrix(
             forward or (lambda rows: rows[:, :0]),
             adjoint or (lambda rows: rows.new_zeros(len(rows), len(self.x))),
             (len(self.c), len(self.x)),

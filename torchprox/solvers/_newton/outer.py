@@ -16,11 +16,12 @@ from torchprox._core.loop import Loop, generator
 from torchprox._core.operator import flatten
 from torchprox._core.points import ROUNDING, TINY, TINY_DOUBLE, doubled
 from torchprox.linalg._reductions import dot, largest
-from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.inner import Minimum, Newton
 from torchprox.solvers._newton.local import Derivatives, Local
 from torchprox.solvers._newton.system import System
 from torchprox.solvers._newton.units import Units
+from torchprox.solvers._newton.widened import Widened
+from torchprox.solvers._problem import Term
 
 SLACK = 30  # rounding the answer to float32 may widen the relative gap to this many times `tol`
 INNER_SHARE = 1e-2  # of the allowed gap, which an inner solve may leave
@@ -66,7 +67,7 @@ class Estimate:
 class Multipliers:
     """One run of the method. `estimates` ends by itself when it makes no more progress."""
 
-    problem: Composite
+    problem: Widened
     loop: Loop
     beta: float = 10.0
 
@@ -81,7 +82,7 @@ class Multipliers:
 
         def shared(term: Term, rho: Tensor) -> Tensor:
             rho = rho if term.stiffness is None else rho * term.stiffness.to(rho.device)
-            return (rho if term.entrywise else rho.min()).clamp(min=term.least_penalty)
+            return (rho if term.g.separable else rho.min()).clamp(min=term.least_penalty)
 
         return self._each(shared, betas * units.penalties)
 
@@ -100,7 +101,7 @@ class Multipliers:
     def _violations(self, local: Local, units: Units) -> Tensor:
         """|c − u| over the size of its row. Rounding reaches every entry of a term that couples them."""
         sizes = (local.c.abs() + (local.y / local.rho).abs()) * (ROUNDING * torch.finfo(local.c.dtype).eps)
-        noise = self._each(lambda term, part: part if term.entrywise else part.norm(), sizes)
+        noise = self._each(lambda term, part: part if term.g.separable else part.norm(), sizes)
         return (local.miss.abs() - noise).clamp(min=0) / units.rows
 
     def _estimate(self, found: Minimum, units: Units, first: Units, betas: Tensor) -> Estimate:
@@ -119,7 +120,7 @@ class Multipliers:
     def _raised(self, betas: Tensor, violations: Tensor, before: Tensor) -> Tensor:
         """Larger penalties for the rows that hold the run up. A dual step shrinks a violation by 1 / (1 + ρλ), for some
         curvature λ of the dual function, so the last step tells by how much ρ falls short."""
-        now, old = (self._each(lambda term, v: v if term.entrywise else v.norm(), v) for v in (violations, before))
+        now, old = (self._each(lambda term, v: v if term.g.separable else v.norm(), v) for v in (violations, before))
 
         def shortfall(now: Tensor, old: Tensor) -> Tensor:
             growth = ((1 / PROGRESS) * now / (old - now).clamp(min=TINY_DOUBLE)).clamp(*GROWTH)

@@ -7,7 +7,6 @@ no stiff variable has hidden a soft one. Whatever this cannot confirm is left to
 
 import itertools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,10 +16,11 @@ from torchprox._core.loop import generator, normal
 from torchprox._core.operator import Operator, PureTorch
 from torchprox._core.points import TINY
 from torchprox.linalg._autograd import unread_gradient
-from torchprox.linalg._lbfgs import Oracle
-from torchprox.linalg._reductions import Map, dot, norm
+from torchprox.linalg._iterative.lbfgs import Oracle
+from torchprox.linalg._reductions import dot, norm
 from torchprox.solvers._methods.primal_dual_gap import bounded_box
-from torchprox.solvers._methods.proximal_gradient import StepSize, apgm, finite_value
+from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
+from torchprox.solvers._problem import Problem, finite_value
 from torchprox.solvers._run.scales import PROBE_POWER
 
 PROBES = 3  # of the curvature
@@ -28,13 +28,6 @@ EVEN = 100.0  # the ratio of two curvatures up to which their variables share on
 CUT = 30.0  # the factor by which the residual has to fall
 LEAST_STEPS, SHARE = 8, 0.6  # the steps that may be taken: this many, and this share of the solve's
 RESIDUAL_ULPS = 10  # in units of eps, the relative residual that rounding leaves
-
-
-class Split(NamedTuple):
-    """A smooth f, and a g or None, on the vector of variables."""
-
-    f: Map
-    g: Operator | None
 
 
 class _Rescaled(PureTorch):
@@ -60,9 +53,11 @@ def _curvatures(oracle: Oracle, x: Tensor, gradient: Tensor) -> Tensor:
     return sizes.div_(length)
 
 
-def confirms(split: Split, x: Tensor, tol: float, iterations: int) -> bool:
+def confirms(problem: Problem, x: Tensor, tol: float, iterations: int) -> bool:
     """Whether x is within `tol` of the optimum, as far as this can show after a solve of so many iterations."""
-    oracle, g = unread_gradient(split.f), split.g
+    if not problem.smooth or len(problem.terms) > 1 or any(term.c for term in problem.terms):
+        return False
+    oracle, g = unread_gradient(problem.f), problem.terms[0].g if problem.terms else None
     value, gradient = oracle(x)
     objective = float(value) + finite_value(g, x)
     allowed = tol * abs(objective)
@@ -79,7 +74,7 @@ def confirms(split: Split, x: Tensor, tol: float, iterations: int) -> bool:
     soft = (sizes * EVEN < steepest) & (sizes > 0)
     if bool(soft.any()) and (g is None or g.separable):
         units = (steepest / EVEN / sizes).sqrt_().where(soft, 1.0)
-        oracle, g, x = unread_gradient(lambda w: split.f(units * w)), g and _Rescaled(g, units), x / units
+        oracle, g, x = unread_gradient(lambda w: problem.f(units * w)), g and _Rescaled(g, units), x / units
     elif float(sizes.median()) * EVEN < steepest or float(soft.float().mean()) > 1 / EVEN:
         return False
     del sizes, soft, gradient

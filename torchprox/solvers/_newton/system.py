@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.loop import Loop
-from torchprox.linalg._cg import cg_steps
-from torchprox.linalg._probing import Pattern, Products
+from torchprox.linalg._iterative.cg import cg_steps
+from torchprox.linalg._probing import Pattern, ProductMatrix
 from torchprox.linalg._reductions import dot
 from torchprox.linalg._ridge import cholesky_solve, definite_solver
 from torchprox.solvers._newton.local import Local
@@ -50,7 +50,7 @@ class System:
         # CG may fail before the next load, and the form after it has no matrix until then.
         self.form = self.forms[0] if self.forms else "iterative"
         if self.form == "dense":
-            self.matrix: Any = Products(local.hessian, local.hessian, (n, n), local.x).dense()
+            self.matrix: Any = ProductMatrix(local.hessian, local.hessian, (n, n), local.x).dense()
             self.diagonal = self.matrix.diagonal().abs()
         elif self.form == "iterative":  # M is nearly ρ times a projection, so M/√ρ is nearly its root
             pulled = row_sizes(lambda rows: local.J.adjoint(local.M(rows)), local.rho.rsqrt(), self.source)

@@ -1,7 +1,6 @@
-"""A user's sum of terms, sorted into what the primal-dual method takes: a smooth f, one g, and terms h(Kx)."""
+"""A user's sum of terms, sorted into a `Problem` for the primal-dual method: a smooth f, one g, and terms h(Kx)."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,22 +9,19 @@ import torch
 from torch import Tensor
 
 from torchprox._core.loop import Iterate, Loop, R
-from torchprox._core.operator import Composition, Operator, check_operator
+from torchprox._core.operator import Composition, Operator
 from torchprox._core.points import promote
 from torchprox.calculus import Sum
-from torchprox.calculus._dual_sums import as_composition
 from torchprox.calculus._sums import terms_of, with_closed_prox
-from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._data import is_sparse
 from torchprox.linalg._functions import LinearFunction, as_real, from_real, noiseless
 from torchprox.linalg._live import operand, over
 from torchprox.linalg._maps import LinearMap
 from torchprox.linalg._reductions import Map
 from torchprox.solvers._methods.primal_dual import PrimalDual
-from torchprox.solvers._methods.primal_dual_gap import Gap
 from torchprox.solvers._newton.audit import Audit
-from torchprox.solvers._newton.composite import Composite, Term
 from torchprox.solvers._newton.system import LARGEST_DENSE
+from torchprox.solvers._problem import Problem, Term
 from torchprox.solvers._run.implicit import attach
 from torchprox.solvers._run.variables import Variables, released
 
@@ -54,126 +50,106 @@ def _as_function(K: Any, name: str) -> Any:
     return product
 
 
-@dataclass
-class ComposedSum:
-    """The terms, on the vector of the variables. `known_convex` is False once f holds a plain function."""
+def _add_smooth(problem: Problem, f: Any, name: str) -> None:
+    problem.smooth.append(problem.variables.smooth_function(f, name))
+    problem.f_is_convex &= isinstance(f, Operator) and f.convex
 
-    variables: Variables
-    smooth: list[Map] = field(default_factory=list)
-    g: Operator | None = None
-    terms: list[Composition] = field(default_factory=list)
-    known_convex: bool = True
-    _plain: list[Operator] = field(default_factory=list)
 
-    def add_smooth(self, f: Any, name: str) -> None:
-        """A term that is used through its gradient."""
-        self.smooth.append(self.variables.smooth_function(f, name))
-        self.known_convex &= isinstance(f, Operator) and f.convex
+def _add_home(problem: Problem, op: Any, name: str) -> None:
+    whole = problem.variables.operator(op, name)
+    if not whole.convex:
+        raise ValueError(f"{name} must be convex, got {op!r}")
+    problem.home = len(problem.terms)
+    problem.terms.append(Term(whole))
 
-    def add(self, op: Any, name: str) -> None:
-        """A function of x itself. Each term of a sum goes where it needs no inner iteration."""
-        if isinstance(op, (tuple, list)) and self.variables.single:
-            op = Sum(*op)
-        if not (isinstance(op, Operator) and self.variables.single):
-            self._add_whole(op, name)
-            return
-        x = promote(self.variables.unpack(self.variables.start))
-        for term in terms_of(op):
-            if not term.convex:
-                raise ValueError(f"{name} must be convex, got {term!r}")
-            if term.is_smooth and not term.separable:  # its prox would be a solve
-                self.add_smooth(term, name)
-            elif (composition := term.composition(x)) is not None:
-                self._add_composition(composition, name)
-            else:
-                self._plain.append(term)
 
-    def _add_whole(self, op: Any, name: str) -> None:
-        whole = self.variables.operator(op, name)
-        if not whole.convex:
-            raise ValueError(f"{name} must be convex, got {op!r}")
-        if self.g is not None:
-            self.terms.append(as_composition(self.g))
-        self.g = whole
+def _on_the_vector(term: Composition, like: Tensor, name: str) -> Term:
+    """A composition that acts on x in its own shape, as a term."""
+    image = term.forward(torch.zeros_like(like)).detach()
 
-    def _add_composition(self, term: Composition, name: str) -> None:
-        """One that acts on x in its own shape."""
-        like = promote(self.variables.unpack(self.variables.start))
-        image = term.forward(torch.zeros_like(like)).detach()
+    def forward(vector: Tensor) -> Tensor:
+        return released(as_real(term.forward(from_real(vector, like))).reshape(-1), vector)
 
-        def forward(vector: Tensor) -> Tensor:
-            return released(as_real(term.forward(from_real(vector, like))).reshape(-1), vector)
+    def adjoint(vector: Tensor) -> Tensor:
+        return as_real(term.adjoint(from_real(vector, image))).reshape(-1).detach()
 
-        def adjoint(vector: Tensor) -> Tensor:
-            return as_real(term.adjoint(from_real(vector, image))).reshape(-1).detach()
+    return Term(Variables(image).operator(term.outer, name), forward, adjoint, term.norm)
 
-        self.terms.append(Composition(Variables(image).operator(term.outer, name), forward, adjoint, term.norm))
 
-    def add_composed(self, h: Any, K: Any, name: str) -> None:
-        """h(Kx), for K as the user has it."""
+def _add_sum(problem: Problem, op: Any, name: str) -> list[Operator]:
+    """Put each term of a function of x where it needs no inner iteration. Returns those that have a plain prox."""
+    variables = problem.variables
+    if isinstance(op, (tuple, list)) and variables.single:
+        op = Sum(*op)
+    if not (isinstance(op, Operator) and variables.single):
+        _add_home(problem, op, name)
+        return []
+    x, plain = promote(variables.unpack(variables.start)), []
+    for term in terms_of(op):
+        if not term.convex:
+            raise ValueError(f"{name} must be convex, got {term!r}")
+        if term.is_smooth and not term.separable:  # its prox would be a solve
+            _add_smooth(problem, term, name)
+        elif (composition := term.composition(x)) is not None:
+            problem.terms.append(_on_the_vector(composition, x, name))
+        else:
+            plain.append(term)
+    return plain
+
+
+def _add_composed(problem: Problem, h: Any, K: Any, name: str) -> None:
+    """h(Kx), for K as the user has it."""
+    variables = problem.variables
+    if not h.convex:
+        raise ValueError(f"h of {name} must be convex, got {h!r}")
+    function = _as_function(K, f"K of {name}")
+    if not callable(function):
+        raise TypeError(f"K of {name} must be a matrix, a linear function or None, got {type(K).__name__}")
+    with torch.no_grad():
+        image = function(variables.unpack(torch.zeros_like(variables.start)))
+    if not isinstance(image, Tensor):
+        raise TypeError(f"K of {name} must return one tensor, got {type(image).__name__}")
+
+    def on_vector(vector: Tensor) -> Tensor:
+        return released(as_real(function(variables.unpack(vector))).reshape(-1).to(vector.dtype), vector)
+
+    linear = LinearFunction(on_vector, variables.start, f"K of {name}", inner=variables.dtype)
+    size, outer = linear.as_matrix().norm() or 1.0, composed_problem(Variables(promote(image)), {}, {name: (h, None)})
+    problem.smooth += [partial(_after, f, on_vector) for f in outer.smooth]
+    for term in outer.terms:
+        forward, adjoint = partial(_after, term.forward, on_vector), partial(_after, linear.adjoint, term.backward)
+        problem.terms.append(Term(term.g, forward, adjoint, term.norm * size))
+
+
+def composed_problem(variables: Variables, smooth: dict[str, Any], pairs: dict[str, tuple[Any, Any]]) -> Problem:
+    """The sum of the `smooth` functions and of h(Kx) for each pair (h, K), all under their names in the user's call."""
+    problem, plain = Problem(variables, f_is_convex=True), []
+    for name, f in smooth.items():
+        _add_smooth(problem, f, name)
+    for name, (h, K) in pairs.items():
         if K is None:
-            self.add(check_operator(h, f"h of {name}"), name)
-            return
-        if not check_operator(h, f"h of {name}").convex:
-            raise ValueError(f"h of {name} must be convex, got {h!r}")
-        function, start = _as_function(K, f"K of {name}"), self.variables.start
-        if not callable(function):
-            raise TypeError(f"K of {name} must be a matrix, a linear function or None, got {type(K).__name__}")
-        with torch.no_grad():
-            image = function(self.variables.unpack(torch.zeros_like(start)))
-        if not isinstance(image, Tensor):
-            raise TypeError(f"K of {name} must return one tensor, got {type(image).__name__}")
+            plain += _add_sum(problem, h, name)
+        else:
+            _add_composed(problem, h, K, name)
+    if plain:  # they make one g, as far as their sum has a prox in closed form
+        joined, others = with_closed_prox(plain)
+        problem.terms += [Term(variables.operator(op, "g")) for op in others]
+        _add_home(problem, joined, "g")
+    return problem
 
-        def on_vector(vector: Tensor) -> Tensor:
-            return released(as_real(function(self.variables.unpack(vector))).reshape(-1).to(vector.dtype), vector)
 
-        linear = LinearFunction(on_vector, start, f"K of {name}", inner=self.variables.dtype)
-        size = linear.as_matrix().norm() or 1.0
-        inner = ComposedSum(Variables(promote(image)))
-        inner.add(h, name)
-        inner.finish()
-        self.smooth += [partial(_after, f, on_vector) for f in inner.smooth]
-        for term in inner.terms + ([] if inner.g is None else [as_composition(inner.g)]):
-            forward, adjoint = partial(_after, term.forward, on_vector), partial(_after, linear.adjoint, term.adjoint)
-            self.terms.append(Composition(term.outer, forward, adjoint, term.norm * size))
+def solve_composed(problem: Problem, kind: type[R], loop: Loop, differentiable: bool) -> R:
+    """Run the primal-dual method, which Newton's method audits on a small problem."""
+    variables = problem.variables
 
-    def finish(self) -> None:
-        """Join the terms on x itself into g, as far as their sum has a prox in closed form."""
-        if self._plain:
-            joined, others = with_closed_prox(self._plain)
-            self.terms += [as_composition(self.variables.operator(op, "g")) for op in others]
-            self._add_whole(joined, "g")
-            self._plain = []
+    def steps() -> Iterator[Iterate]:
+        points = PrimalDual(problem).iterates()
+        yield from Audit(problem, loop, by_gap=True)(points) if len(variables.start) <= LARGEST_DENSE else points
 
-    def f(self, x: Tensor) -> Tensor:
-        """The sum of the smooth terms."""
-        return sum((f(x) for f in self.smooth[1:]), self.smooth[0](x))
-
-    def model(self, point: Iterate) -> Composite:
-        """The problem with the multipliers of a point, for Newton's method and for gradients."""
-        saddle = point.hidden
-        duals = [None] * len(self.terms) if saddle is None else [pair.subgradient for pair in saddle.pairs]
-        terms = [Term(term.outer, term.forward, y) for term, y in zip(self.terms, duals, strict=True)]
-        landing = None if self.g is None else Term(self.g, None, saddle and saddle.subgradient)
-        return Composite(point.x, self.smooth, terms + ([landing] if landing else []), landing, self.variables.dtype)
-
-    def iterates(self, loop: Loop, check: bool = True, duals: Sequence[Tensor] | None = None) -> Iterator[Iterate]:
-        """Those of the primal-dual method, as vectors. With `check`, Newton's method audits a small problem."""
-        self.finish()
-        f, x = self.f if self.smooth else None, self.variables.start
-        gap = Gap(f, self.g, self.terms, x, self.known_convex)
-        steps = PrimalDual(f and unread_gradient(f), self.g, self.terms).iterates(x, gap, duals)
-        if check and len(x) <= LARGEST_DENSE:
-            return Audit(self.model, loop, by_gap=True)(steps)
-        return (replace(point, model=partial(self.model, point)) for point in steps)
-
-    def solve(self, kind: type[R], loop: Loop, differentiable: bool) -> R:
-        """Run the method, and return x in the structure of x0."""
-        variables = self.variables
-        result = loop.run(kind, variables.unpacked(self.iterates(loop)), x0=variables.unpack(variables.start))
-        if differentiable:
-            attach(result, loop, variables)
-        return result
+    result = loop.run(kind, variables.unpacked(steps()), x0=variables.unpack(variables.start))
+    if differentiable:
+        attach(result, loop, problem)
+    return result
 
 
 def _after(second: Map, first: Map, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ multiplier, since the first condition gives it.
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,9 +20,10 @@ from torchprox._core.result import Result
 from torchprox.linalg._autograd import slope_of, with_gradient
 from torchprox.linalg._implicit import implicit
 from torchprox.linalg._reductions import Map, norm
-from torchprox.solvers._newton.composite import Composite, Term, in_double
+from torchprox.solvers._newton.widened import in_double
+from torchprox.solvers._problem import Problem
 from torchprox.solvers._run.scales import curvature
-from torchprox.solvers._run.variables import RECORDING, Variables
+from torchprox.solvers._run.variables import RECORDING
 
 PROBES, PROBE_LENGTH = 4, 1e-4  # random moves that measure the rows of a Jacobian, and their length beside x
 NUDGE = 1e-14  # moves an equality with no multiplier off its bound, where a clamp would count it as free
@@ -40,21 +42,26 @@ def _nudged(v: Tensor) -> Tensor:
     return v + (NUDGE * v.detach().abs() + TINY_DOUBLE)
 
 
-def _solution(problem: Composite, x: Tensor, name: str) -> Tensor:
-    own = problem.home or next((term for term in problem.given if term.c is None), None)
-    terms: Sequence[Term] = [term for term in problem.given if term is not own]
+def _solution(problem: Problem, x: Tensor, name: str) -> Tensor:
+    on_x = (term for term in problem.terms if term.c is None)
+    own = next(on_x, None) if problem.home is None else problem.terms[problem.home]
+    terms = [term for term in problem.terms if term is not own]
+    smooth = [in_double(f, x) for f in problem.smooth]
     maps = [in_double(term.c, x) if term.c else torch.clone for term in terms]
     images = [x if term.c is None else term.c(x).detach() for term in terms]
     proxes = [in_double(term.g.prox, image, 1.0) for term, image in zip(terms, images, strict=True)]
     land, x = None if own is None else in_double(own.g.prox, x, 1.0), doubled(x)
-    multipliers = [doubled(term.multiplier).detach() for term in terms]  # type: ignore[arg-type]
+    # A run that was stopped at its start has no multipliers yet.
+    guesses = (0 * image if t.multiplier is None else t.multiplier for t, image in zip(terms, images, strict=True))
+    multipliers = [doubled(guess).detach() for guess in guesses]
 
     def lagrangian(x: Tensor, multipliers: Sequence[Tensor]) -> Tensor:
-        return sum((c(x) @ y for c, y in zip(maps, multipliers, strict=True)), problem.f(x))
+        parts = [f(x) for f in smooth] + [c(x) @ y for c, y in zip(maps, multipliers, strict=True)]
+        return sum(parts, x.new_zeros(()))
 
     # Steps and multipliers are put in the units of x. A nonconvex term keeps to its piece only for a short step.
     step = 1 / max(curvature(with_gradient(lambda x: lagrangian(x, multipliers)), x), own.least_penalty if own else 0.0)
-    sizes = [_row_sizes(c, x, term.entrywise) for c, term in zip(maps, terms, strict=True)]
+    sizes = [_row_sizes(c, x, term.g.separable) for c, term in zip(maps, terms, strict=True)]
     steps = [
         (step * size**2).clamp(max=1 / max(t.least_penalty, TINY_DOUBLE)) for size, t in zip(sizes, terms, strict=True)
     ]
@@ -68,27 +75,24 @@ def _solution(problem: Composite, x: Tensor, name: str) -> Tensor:
         for term, c, prox, y, size, length in zip(terms, maps, proxes, multipliers, sizes, steps, strict=True):
             image = c(x)
             found.append(
-                (prox(_nudged(image + length * y), length if term.entrywise else float(length)) - image) / size
+                (prox(_nudged(image + length * y), length if term.g.separable else float(length)) - image) / size
             )
         return flatten(found)[None]
 
     return implicit(conditions, flatten(parts)[None], name)[0, : len(x)]
 
 
-def attach(result: Result, loop: Loop, variables: Variables, problem: Composite | None = None) -> None:
-    """Let the result's x carry gradients to the tensors in the `problem`, whose terms hold their multipliers.
-
-    By default it is the one that the returned point states.
-    """
+def attach(result: Result, loop: Loop, problem: Problem) -> None:
+    """Let the result's x carry gradients to the tensors in the problem, at the multipliers of the returned point."""
     if not result.converged:
         message = f"{loop.name} did not converge, so the gradient of its x is unreliable"
         warnings.warn(message, ConvergenceWarning, stacklevel=user_level())
-    x, model = variables.pack(result.x), loop.returned.model
-    if torch.is_grad_enabled() and x.isfinite().all():
-        problem = problem or (model and model())
-        if problem:
-            token = RECORDING.set(True)
-            try:
-                result.x = variables.unpack(_solution(problem, x, loop.name).to(x))
-            finally:
-                RECORDING.reset(token)
+    x = problem.variables.pack(result.x)
+    if not (torch.is_grad_enabled() and x.isfinite().all()):
+        return
+    problem = problem.at(replace(loop.returned, x=x))
+    token = RECORDING.set(True)
+    try:
+        result.x = problem.variables.unpack(_solution(problem, x, loop.name).to(x))
+    finally:
+        RECORDING.reset(token)

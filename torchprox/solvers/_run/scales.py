@@ -9,7 +9,7 @@ from torchprox._core.loop import generator, normal
 from torchprox._core.operator import Operator
 from torchprox._core.points import TINY
 from torchprox.linalg._autograd import with_gradient
-from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._iterative.lbfgs import Oracle
 from torchprox.linalg._reductions import norm
 
 ZERO_SIZE = 1e-6  # this share of the first iterate's length stands for the size of an answer that is zero
@@ -20,7 +20,7 @@ NOISY_PROBE = 0.3  # a short move would measure a random gradient's noise
 MOVED = 0.1  # the share of a point by which a prox has to move it for its step to count as natural
 
 
-class Reach:
+class HeldLength:
     """A length, held to a multiple of the early ones. A point that runs off must not excuse its residual."""
 
     def __init__(self) -> None:

@@ -18,7 +18,7 @@ from torchprox._core.set import Set
 from torchprox.calculus import Sum
 from torchprox.linalg._autograd import with_gradient
 from torchprox.linalg._functions import as_real, from_real
-from torchprox.linalg._lbfgs import Oracle
+from torchprox.linalg._iterative.lbfgs import Oracle
 from torchprox.linalg._maps import LinearMap
 from torchprox.losses import Smooth
 from torchprox.losses._quadratic import LeastSquares, squares_oracle

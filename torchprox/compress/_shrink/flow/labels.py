@@ -75,7 +75,7 @@ class Ties:
 
 
 @dataclass
-class _Memory:
+class _Storage:
     views: dict[Any, Label] = field(default_factory=dict)
     ever: list[np.ndarray] = field(default_factory=list)  # the ids of all labels that it has had
 
@@ -93,9 +93,9 @@ class Labels:
     """The labels of the tensors that are alive. They go by memory, since a write shows in every view of it."""
 
     def __init__(self, ties: Ties) -> None:
-        self.ties, self._memories = ties, weakref.WeakKeyDictionary[Any, _Memory]()
+        self.ties, self._memories = ties, weakref.WeakKeyDictionary[Any, _Storage]()
 
-    def _memory(self, x: Tensor) -> _Memory | None:
+    def _memory(self, x: Tensor) -> _Storage | None:
         storage = storage_of(x)
         return None if storage is None else self._memories.get(storage)
 
@@ -108,7 +108,7 @@ class Labels:
         return memory.views.get(_view(x))
 
     def put(self, x: Tensor, label: Label) -> None:
-        memory = self._memories.setdefault(x.untyped_storage(), _Memory())
+        memory = self._memories.setdefault(x.untyped_storage(), _Storage())
         memory.views[_view(x)] = label
         memory.ever.append(label.ids)
 

@@ -1,0 +1,1 @@
+"""Methods that know a matrix or a function only by its products or its gradients."""

@@ -1,0 +1,1 @@
+"""The generalized eigenvalue problem."""

@@ -1,1 +1,0 @@
-"""Inverse problems with a generative prior."""

@@ -1,1 +1,0 @@
-"""Restoring images from linear measurements."""
