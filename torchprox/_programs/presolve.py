@@ -141,7 +141,7 @@ class Stage:
         relaxed, scaling, size = self.relaxed, self.scaling, self._costs.shape[1]
         low, high = relaxed.limits()
         sizes = finite(low).abs().maximum(finite(high).abs()) * scaling.rows
-        (lengths,) = self._typical(sizes, smallest(sizes))
+        lengths = self._typical(sizes, smallest(sizes))[0]
         self.columns, self.rows = scaling.columns * lengths[:size], scaling.rows / lengths[size:]
         costs = (relaxed.q * self.columns).abs().maximum(relaxed.curvatures() * self.columns.square())
         prices, self.prices = scaling.linked(costs)

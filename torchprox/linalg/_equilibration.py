@@ -101,7 +101,7 @@ def redundant_rows(matrix: LinearMap, b: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _links(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column of each nonzero of a tensor or a sparse map."""
-    return matrix.sparse.nonzero() if isinstance(matrix, LinearMap) else (matrix != 0).cpu().numpy().nonzero()
+    return matrix.sparse.nonzero() if isinstance(matrix, LinearMap) else (matrix != 0).numpy(force=True).nonzero()
 
 
 def components(matrix: Any, coupling: Any, leaders: Tensor) -> tuple[int, Tensor]:
@@ -113,7 +113,7 @@ def components(matrix: Any, coupling: Any, leaders: Tensor) -> tuple[int, Tensor
     from scipy.sparse.csgraph import connected_components
 
     (m, n), (rows, columns) = matrix.shape, _links(matrix)
-    pairs = [(columns, rows + n), (np.arange(m) + n, leaders.cpu().numpy() + n)]
+    pairs = [(columns, rows + n), (np.arange(m) + n, leaders.numpy(force=True) + n)]
     ends = np.concatenate(pairs if coupling is None else [*pairs, _links(coupling)], 1)
     count, labels = connected_components(sparse.coo_array((np.ones(ends.shape[1], bool), ends), (m + n, m + n)), False)
     return count, torch.from_numpy(labels).to(leaders.device, torch.long)

@@ -26,9 +26,9 @@ class WithSlacks:
     def __init__(self, program: Program) -> None:
         from scipy import sparse
 
-        bounds, ((low,), (high,)), D = Bounds(program), program.limits(), program.D
+        bounds, (low, high), D = Bounds(program), program.limits(), program.D
         self.program, self.rows = program, ~bounds.bound
-        low, high = low[self.rows], high[self.rows]
+        low, high = low[0, self.rows], high[0, self.rows]
         loose = (low != high).nonzero()[:, 0]
         slacks = -sparse.eye_array(len(low), format="csc")[:, loose.cpu().numpy()]
         rows = D.sparse[self.rows.cpu().numpy()] if isinstance(D, LinearMap) else D[self.rows]
