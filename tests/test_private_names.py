@@ -70,6 +70,13 @@ def test_the_compiler():
         torch.compile(lambda x: private.never_compiled(torch.neg)(x), backend="eager", fullgraph=True)(x)
 
 
+def test_the_call_of_a_module():
+    layer = nn.Identity()
+    setattr(layer, private.CALL_WITH_HOOKS, torch.neg)
+    assert layer(torch.ones(())) == -1
+    assert private.is_compiled_wrapper(torch.compile(layer, backend="eager")) and not private.is_compiled_wrapper(layer)
+
+
 def test_the_int4_product():
     codes, rows = torch.arange(16 * 32).view(16, 32) % 15, torch.linspace(-1, 1, 32)[None]
     scales_and_offsets = torch.tensor([0.5, 1.0]).expand(1, 16, 2).contiguous()

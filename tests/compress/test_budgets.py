@@ -11,12 +11,12 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchprox as tp
 from tests.compress.models import correlated, error, fit, llama, mlp, project, size
 from torchprox import sets
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.watcher import watched
 from torchprox._weights.team import Team
 from torchprox.compress import channels, shrink
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.watcher import watched
 from torchprox.compress._one_shot.survey import survey
-from torchprox.compress._one_shot.targets import Targets
+from torchprox.compress._one_shot.targets import Targets, constraints_in
 
 
 def test_sensitivities_against_the_fisher_information_of_a_softmax():
@@ -24,7 +24,9 @@ def test_sensitivities_against_the_fisher_information_of_a_softmax():
     layer.bias.data = torch.tensor([2.0, 1.0, 0.0, -1.0, -2.0])
     mover = DeviceMover(layer, None)
     with watched(layer):
-        found = survey(layer, Targets(layer, [(layer, sets.Sparse(9))], mover), [x], mover, Team())[layer.weight][0]
+        found = survey(layer, Targets(layer, constraints_in([(layer, sets.Sparse(9))]), mover), [x], mover, Team())[
+            layer.weight
+        ][0]
     chances = layer(x).detach().softmax(1)
     assert_close(found.gradient_squares, (chances * (1 - chances)).mean(0), rtol=0.3, atol=0)
     assert layer.weight.grad is None

@@ -9,9 +9,9 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.compress.models import correlated, error, mlp, transformer
 from torchprox import sets
+from torchprox._weights.capture.trace import Trace
 from torchprox._weights.resolving import resolved
 from torchprox.compress import Quantized
-from torchprox.compress._capture.trace import Trace
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 

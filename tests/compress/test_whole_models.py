@@ -12,8 +12,8 @@ from torch.testing import assert_close
 import torchprox as tp
 from tests.compress.models import correlated, error, fit, llama, mlp, project
 from torchprox import sets
+from torchprox._weights.capture.store import Store
 from torchprox.compress import Quantized
-from torchprox.compress._capture.store import Store
 
 pytestmark = pytest.mark.usefixtures("no_grad")
 PATTERN = sets.NM(2, 4)

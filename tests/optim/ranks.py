@@ -1,5 +1,6 @@
 """What each of two gloo processes runs for test_ranks.py: `python -m tests.optim.ranks RANK FOLDER`."""
 
+import copy
 import gc
 import os
 import sys
@@ -16,9 +17,8 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor, init_device_mesh
 
 from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, batch, forced, network, objective
-from torchprox import calculus, optim, penalties, sets, use_kernels
+from torchprox import calculus, compress, optim, penalties, sets, use_kernels
 from torchprox.optim._rules import global_cut
-from torchprox.optim._sampling.problem import WeightProblem
 
 
 def around(*spaces):
@@ -59,11 +59,49 @@ def figures(model, optimizer):
     return [w.detach() for w in weights], getattr(optimizer, "multipliers", None)
 
 
-def solves(rows):
-    """How many layers this rank solves for in a run under DDP."""
-    with mock.patch.object(WeightProblem, "solved", autospec=True, side_effect=WeightProblem.solved) as solved:
-        run("curvature Sparse", torch.nn.parallel.DistributedDataParallel, rows, range(1), width=8)
-    return solved.call_count
+def halves():
+    """Each rank's inputs, which are unlike the other's."""
+    return torch.randn(2, 4096, 6, generator=torch.Generator().manual_seed(0)).double() + torch.eye(2, 6)[:, None] * 3
+
+
+def refitted(wrap, rank):
+    """The weights after a run at a rate of zero."""
+    model, x = network(torch.float64, 8), halves()[rank]
+    forward = wrap(model)
+    optimizer = optim.ProximalDistance(torch.optim.SGD(model.parameters(), 0.0), [(model, sets.Rank(2))], 4)
+    for _ in range(4):
+        forward(x).sum().backward()
+        optimizer.step()
+    return figures(model, optimizer)[0]
+
+
+def by_one_shot():
+    model = network(torch.float64, 8)
+    compress.one_shot(model, list(halves()), [(model, sets.Rank(2))], progress=False)
+    return figures(model, None)[0]
+
+
+def held_whole(mesh, rank):
+    """The most weights that this rank holds whole at once in the refits of six blocks, over those of one block."""
+    torch.manual_seed(0)
+    block = torch.nn.Sequential(torch.nn.Linear(16, 16), torch.nn.Tanh(), torch.nn.Linear(16, 16))
+    model = torch.nn.Sequential(*(copy.deepcopy(block) for _ in range(6)))
+    for module in (*model, model):
+        fully_shard(module, mesh=mesh)
+    optimizer = optim.ProximalDistance(torch.optim.Adam(model.parameters(), 1e-4), [(model, sets.Sparse(900))], 8)
+    gather, alive, most = DTensor.full_tensor, [], [0]
+
+    def watched(tensor):
+        alive.append(weakref.ref((full := gather(tensor)).untyped_storage()))
+        most.append(sum(ref().nbytes() for ref in alive if ref() is not None))
+        return full
+
+    for x in torch.randn(8, 2, 64, 16)[:, rank]:
+        model(x).square().mean().backward()
+        with mock.patch.object(DTensor, "full_tensor", watched):
+            optimizer.step()
+    assert {row["method"] for row in optimizer.report()} == {"curvature"}
+    return max(most) / sum(p.nbytes for p in block.parameters())
 
 
 def decompositions(wrap, rows):
@@ -167,6 +205,15 @@ def in_own_group(rank):
     return optimizer.multipliers.item()
 
 
+def on_one_rank(rank):
+    """The multiplier of a constraint that only one rank has a value of."""
+    weight = torch.nn.Parameter(torch.zeros(()))
+    optimizer = optim.IALM(torch.optim.SGD([weight], 0.1), penalty=1.0, period=1)
+    optimizer.lagrangian(weight**2, eq=weight + (torch.nan if rank else 0.5)).backward()
+    optimizer.step()
+    return optimizer.multipliers.item()
+
+
 def frozen_ddp(model):
     """The garbage collector no longer lists this wrapper."""
     wrapped = torch.nn.parallel.DistributedDataParallel(model)
@@ -193,7 +240,10 @@ def main(rank, folder):
         dcp.save(dict(zip("mo", state, strict=True)), checkpoint_id=f"{folder}/{name}")
     found["without a wrapper"] = run("rank budget", lambda model: model, rows, range(1), 8)[1].report()[0]["method"]
     found["frozen"] = run("rank budget", frozen_ddp, rows, range(1), 8)[1].report()[0]["method"]
-    found["solves"], found["decompositions"] = solves(rows), decompositions(sharded, rows)
+    found["decompositions"], found["held whole"] = decompositions(sharded, rows), held_whole(mesh, rank)
+    for kind, wrap in ("fsdp", sharded), ("ddp", torch.nn.parallel.DistributedDataParallel):
+        found["refit", kind] = refitted(wrap, rank)
+    found["absent"] = on_one_rank(rank)
     found["tracked"] = tracked(sharded, rows)
     for name in OPTIMIZERS:
         found[name, "ddp"] = figures(*run(name, torch.nn.parallel.DistributedDataParallel, rows, range(12)))

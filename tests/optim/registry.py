@@ -47,10 +47,13 @@ PAIRS = {
     "Grid": lambda m: [(m, sets.Grid([-0.4, -0.1, 0.0, 0.2, 0.5]))],
     "sparse Ternary": lambda m: [(m[2], [sets.NM(2, 4), sets.Ternary()])],
 }
+GRIDS = "Quantized", "Signs", "Grid", "sparse Ternary"
 
 
 def forced(method, name):
-    return lambda m: optim.ProximalDistance(torch.optim.Adam(m.parameters(), 0.01), PAIRS[name](m), 12, method=method)
+    """Every refit run has one at step 3, so that a checkpoint from there misses no input."""
+    options = {"method": method, "land": 0.25 if method == "curvature" and name in GRIDS else None}
+    return lambda m: optim.ProximalDistance(torch.optim.Adam(m.parameters(), 0.01), PAIRS[name](m), 12, **options)
 
 
 METHOD_RUNS = {f"curvature {name}": forced("curvature", name) for name in PAIRS}

@@ -133,25 +133,43 @@ def test_an_early_landing_after_replays(name):
 
 def test_replays_under_a_support_and_a_grid():
     spaces = [sets.NM(), sets.Quantized(4, 8)]
-    (model, optimizer), (other, stepped) = (start(spaces, "auto", capturable=True) for _ in range(2))
+    (model, optimizer), (other, stepped) = (start(spaces, "latent", capturable=True) for _ in range(2))
     replayed = train(model, capture(model, optimizer).replay, range(2, STEPS))
     assert_close(replayed, train(other, stepped.step, range(STEPS)))
     assert all(row["distance"] == 0 for row in optimizer.report())
 
 
-def test_auto_takes_a_method_that_can_be_captured():
-    assert {row["method"] for row in start(sets.Sparse(50), "auto", capturable=True)[1].report()} == {"latent"}
+def fit(model, optimizer, steps):
+    for x in torch.randn(steps, 64, 16, generator=torch.Generator().manual_seed(0)).double():
+        optimizer.zero_grad(set_to_none=False)
+        (model(x) - x[:, :8]).square().mean().backward()
+        optimizer.step()
+    return model.state_dict()
+
+
+def test_capturable_changes_neither_the_method_nor_the_weights():
+    runs = [start(sets.Sparse(50), "auto", capturable=capturable) for capturable in (True, False)]
+    assert_close(*(fit(*run, STEPS) for run in runs))
+
+
+def test_the_steps_after_the_last_refit_can_be_captured():
+    runs = [start(sets.Sparse(50), "curvature", capturable=capturable) for capturable in (True, False)]
+    for run in runs:
+        fit(*run, 30)
+    (model, optimizer), (other, stepped) = runs
+    assert_close(train(model, capture(model, optimizer).replay, range(2, 30)), train(other, stepped.step, range(30)))
 
 
 @pytest.mark.parametrize(
     "space, options, steps, reason",
     [
         (sets.Sparse(50), {}, 1, "pass capturable=True"),
-        (sets.Sparse(50), {"capturable": True}, 0, "one step before the capture"),
-        (sets.Sparse(50), {"capturable": True, "method": "curvature"}, 1, "'curvature'"),
-        (sets.Rank(2), {"capturable": True}, 1, "'subspace'"),
-        (sets.GroupSparse(5), {"capturable": True}, 1, "'mask'"),
-        ([sets.Sparse(50), sets.L2Ball(1.0)], {"capturable": True}, 1, "shares a tensor"),
+        (sets.Sparse(50), {"capturable": True, "method": "latent"}, 0, "one step before the capture"),
+        (sets.Sparse(50), {"capturable": True}, 1, "may change its method"),
+        (sets.Sparse(50), {"capturable": True, "method": "curvature"}, 1, "refits"),
+        (sets.Rank(2), {"capturable": True, "method": "subspace"}, 1, "'subspace'"),
+        (sets.GroupSparse(5), {"capturable": True, "method": "mask"}, 1, "'mask'"),
+        ([sets.Sparse(50), sets.L2Ball(1.0)], {"capturable": True, "method": "mask"}, 1, "shares a tensor"),
         (sets.Sparse(50), {"capturable": True, "rho": lambda step: 1.0}, 1, "rho"),
     ],
 )

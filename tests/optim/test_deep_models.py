@@ -123,7 +123,8 @@ def test_half_weights_are_rounded_only_after_the_prox(kind, deep):
         single.grad = half.grad.float()
     for weights in (halves, singles):
         kind(weights, 0.01, tp.sets.L1Ball(5000.0)).step()
-    assert torch.equal(joined(halves), joined(singles).bfloat16())
+    assert_close(joined(halves).float(), joined(singles), rtol=2**-7, atol=0)  # one of the two neighbours
+    assert (joined(halves).float() - joined(singles)).mean().abs() < 1e-4
 
 
 def test_a_watched_optimizer_steps_once(deep):

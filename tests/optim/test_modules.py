@@ -19,7 +19,7 @@ class Conv1D(nn.Module):
         self.nf, self.weight, self.bias = nf, nn.Parameter(torch.randn(nx, nf) / 4), nn.Parameter(torch.randn(nf))
 
     def forward(self, x):
-        return x @ self.weight + self.bias
+        return torch.addmm(self.bias, x.flatten(0, -2), self.weight).view(*x.shape[:-1], -1)
 
 
 # Each has 8 inputs and 6 outputs.

@@ -10,7 +10,20 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from tests.optim.ranks import JOINT, OWN, RESUMED, SETUPS, THIN, decompositions, figures, run, starts, stepped, tracked
+from tests.optim.ranks import (
+    JOINT,
+    OWN,
+    RESUMED,
+    SETUPS,
+    THIN,
+    by_one_shot,
+    decompositions,
+    figures,
+    run,
+    starts,
+    stepped,
+    tracked,
+)
 from tests.optim.registry import LONG_RUNS, METHOD_RUNS, OPTIMIZERS, train
 
 pytestmark = pytest.mark.slow  # all of them wait for one run of the two processes
@@ -57,8 +70,17 @@ def test_each_method_on_two_ranks_matches_one_process(folder, name, kind):
     assert_close(first, figures(*alone(name, width=8)), rtol=0, atol=1e-5)
 
 
-def test_the_ranks_share_the_layers(folder):
-    assert [torch.load(folder / f"{rank}.pt")["solves"] for rank in "01"] == [2, 1]
+@pytest.mark.parametrize("kind", ["fsdp", "ddp"])
+def test_a_refit_is_one_shot_on_the_inputs_of_all_ranks(folder, kind):
+    assert_close(torch.load(folder / "1.pt")["refit", kind], by_one_shot(), rtol=0, atol=1e-6)
+
+
+def test_no_rank_holds_more_than_one_block_whole(folder):
+    assert all(0 < torch.load(folder / f"{rank}.pt")["held whole"] <= 1 for rank in "01")
+
+
+def test_a_rank_that_lacks_a_group_does_not_count(folder):
+    assert [torch.load(folder / f"{rank}.pt")["absent"] for rank in "01"] == [0.5, 0.5]
 
 
 def test_the_ranks_share_the_decompositions_of_a_rank(folder):

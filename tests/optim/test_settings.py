@@ -37,7 +37,7 @@ def test_another_default_device_and_deterministic_algorithms(name, both_paths):
     train(reference, EVERY[name](reference), range(12))
     with under_global_switches():
         optimizer = EVERY[name](model)
-        train(model, optimizer, range(5))
+        train(model, optimizer, range(3))
         optimizer.load_state_dict(optimizer.state_dict())
-        train(model, optimizer, range(5, 12))
+        train(model, optimizer, range(3, 12))
     assert_close(model.state_dict(), reference.state_dict())

@@ -19,8 +19,9 @@ from tests.releases.contents import LATER, RUNS, STOPS, TOTAL, build, train
 
 RELEASES = [path.name.removesuffix(".pt.xz") for path in sorted(Path(__file__).parent.glob("*.pt.xz"))]
 FORMS = "state", "pickle", "distributed", "flattened"
-# 0.3.0 followed each refit of so small a network with a Newton step.
-OTHER_STEPS = {("0.3.0", "curvature Sparse", 20), ("0.3.0", "IALM around a budget", 20)}
+REFITTED = [name for name in RUNS if name.startswith("curvature")] + ["IALM around a budget"]
+# At step 20 these wait for a refit, which 0.3.0 made in another way. The penalty of its IALM grew by another rule.
+OTHER_STEPS = {("0.3.0", name, 20) for name in (*REFITTED, "channels")} | {("0.3.0", "IALM", stop) for stop in STOPS}
 releases = pytest.mark.parametrize("release", RELEASES)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 
@@ -82,7 +83,8 @@ def test_a_pickle_holds_only_arguments_and_plain_state(name):
     optimizer.note = "a user's own attribute"
     train(model, optimizer, range(20))
     data, twins = pickle.dumps(optimizer), copy.deepcopy((model, optimizer))
-    assert b"_rules" not in data and b"_weights." not in data and b"recorder" not in data.replace(b"\x08recorder", b"")
+    assert b"_rules" not in data and b"_weights." not in data and b"_refits" not in data
+    optimizer.load_state_dict(optimizer.state_dict())  # which drops the inputs, as a copy does
     assert name in ("NIPS", "ProxAdam") or twins[1].note == optimizer.note  # torch's own base class drops it
     for run in (model, optimizer), twins:
         train(*run, range(20, 28))

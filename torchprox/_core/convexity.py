@@ -44,11 +44,9 @@ def is_falsely_convex(space: Set, tensors: Sequence[Tensor], device: torch.devic
     return False
 
 
-def warn_unless_convex(space: Set, tensors: Sequence[Tensor], device: torch.device) -> None:
-    """Say so if `is_falsely_convex`."""
+def correct_convexity(space: Set, tensors: Sequence[Tensor], device: torch.device) -> None:
+    """Mark a set as not convex if `is_falsely_convex`, since the methods for convex sets work badly on it."""
     if is_falsely_convex(space, tensors, device):
-        warnings.warn(
-            f"{space!r} is taken as convex, but the midpoint of two of its members lies outside it. The methods for "
-            f"convex sets work badly on it; declare `convex = False` in {type(space).__name__}",
-            stacklevel=user_level(),
-        )
+        vars(space)["convex"] = False
+        message = f"{space!r} is taken as not convex, since the midpoint of two of its members lies outside it"
+        warnings.warn(f"{message}; declare `convex = False` in {type(space).__name__}", stacklevel=user_level())

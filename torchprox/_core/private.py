@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
 
+CALL_WITH_HOOKS = "_call_impl"  # the method that calling a module runs, and that an attribute of its own overrides
+
 
 def edit_count(x: Tensor) -> int:
     """How often torch has seen the tensor change in place."""
@@ -53,6 +55,11 @@ def is_exporting() -> bool:
 def never_compiled(function: Any) -> Any:
     """`torch.compiler.disable`, which does not import the compiler before the first call."""
     return torch._disable_dynamo(function)
+
+
+def is_compiled_wrapper(module: nn.Module) -> bool:
+    """Whether `torch.compile` has put this module around another."""
+    return "_orig_mod" in module._modules
 
 
 def compiler_error() -> type[Exception]:

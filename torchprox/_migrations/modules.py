@@ -48,7 +48,7 @@ MOVED = {
     "nn._constrain": "nn._constrain",
     "optim._curvature.plan": STORED,
     "optim._curvature.recorder": STORED,
-    "optim._curvature.taps": "optim._sampling.taps",
+    "optim._curvature.taps": "optim._refits.listener",
     "optim._pair": STORED,
     "optim._pairs": STORED,
     "optim._report": "optim._report",
@@ -61,6 +61,7 @@ MOVED = {
     "solvers._methods.distance_model": "solvers",
 }
 RENAMED = {
+    ("optim._curvature.taps", "_Hook"): "InputHook",
     ("linalg._data", "Entries"): "GatheredMatrix",
     ("linalg._maps", "_Sparse"): "_SparseMatrix",
     ("nn._constrain", "Constraint"): "Parametrization",

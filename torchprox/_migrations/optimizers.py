@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 LAND, LAND_RANK = 0.8, 0.5  # the default shares of the run in format 1
-FIGURES = "kind", "landed", "held", "recorded", "ranks", "share", "reach", "on_codes", "tightness"  # that mean the same
+FIGURES = "kind", "landed", "held", "ranks", "share", "reach", "on_codes", "tightness"  # that mean the same
 
 
 def knows_sets_by_repr(number: int) -> bool:
@@ -58,7 +58,6 @@ def _from_format_2(progress: dict[str, Any]) -> dict[str, Any]:
     return progress | {
         "keywords": progress["keywords"] | {"method": "auto"},
         "pairs": [_pair_from_format_2(figures, progress["steps"]) for figures in progress["schemes"]],
-        "recorder": {"leaders": [], "tapped": []},
     }
 
 
@@ -75,7 +74,8 @@ def _rule_from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
 def _pair_from_format_3(saved: dict[str, Any]) -> dict[str, Any]:
     roles = {"keeper": "keeper", "scheme": "rule"}
     rules = {new: _rule_from_format_3(saved[old]) for old, new in roles.items() if old in saved}
-    return {name: value for name, value in saved.items() if name not in roles} | rules
+    obstacle = None if saved["has_team"] else "the run began without knowing which ranks train these weights"
+    return {name: value for name, value in saved.items() if name not in roles} | rules | {"obstacle": obstacle}
 
 
 def upgraded(progress: Any, constraints: Sequence[Any]) -> dict[str, Any]:
@@ -84,6 +84,7 @@ def upgraded(progress: Any, constraints: Sequence[Any]) -> dict[str, Any]:
         progress = _from_format_1(progress, constraints)
     if "pairs" not in progress:
         progress = _from_format_2(progress)
+    progress = {"window": [None, 1]} | progress
     return progress | {"pairs": [_pair_from_format_3(pair) if "scheme" in pair else pair for pair in progress["pairs"]]}
 
 
@@ -103,16 +104,29 @@ def _in_saved_order(constraints: list[Any], own: Any, saved: Any) -> list[Any]:
     )
 
 
-def constraints_of(saved: Any, constraints: list[Any], setup_of: Callable[[list[Any]], Any]) -> list[Any]:
-    """Those of the run that has the setup `saved`, where the same program now gives `constraints`."""
+def constraints_of(
+    saved: Any, constraints: list[Any], named: list[Any], setup_of: Callable[[list[Any]], Any]
+) -> list[Any]:
+    """Those of the run that has the setup `saved`, where the same program now gives `constraints`.
+
+    Up to 0.3.0 a container also stood for a tied head, as it does in `named`. Before that it did not cover recurrent
+    layers and experts.
+    """
     is_a_setup = isinstance(saved, list) and all(isinstance(entry, list) and len(entry) == 2 for entry in saved)
     if not is_a_setup or saved == setup_of(constraints):
         return constraints
-    # Before 0.3.0 a container did not cover recurrent layers and experts.
-    parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in constraints]
-    narrower = [part for part in parts if part.weights]
-    return (
-        narrower
-        if narrower and saved == setup_of(narrower)
-        else _in_saved_order(constraints, setup_of(constraints), saved)
-    )
+    wider = sorted(named, key=lambda c: _is_support(c.space))
+    parts = [c.part(i for i, site in enumerate(c.sites) if not site.optional) for c in wider]
+    for candidate in (wider, [part for part in parts if part.weights]):
+        if candidate and saved == setup_of(candidate):
+            return candidate
+    return _in_saved_order(constraints, setup_of(constraints), saved)
+
+
+def duals_of(figures: dict[str, Any], steps: int, period: int) -> dict[str, Any]:
+    """Up to format 3, `IALM` took every constraint to be in every batch, and kept no evidence beyond a period."""
+    if not figures or "count" in figures:
+        return figures
+    zeros = [0.0] * len(figures["y"])
+    added = dict.fromkeys(("evidence", "evidence_count", "stalls"), zeros)
+    return figures | added | {"count": [steps % period] * len(zeros), "seen": [steps] * len(zeros)}

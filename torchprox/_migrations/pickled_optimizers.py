@@ -48,7 +48,7 @@ def _distance_of_format_1(state: dict[str, Any]) -> dict[str, Any]:
 def _scheme_figures(scheme: Any) -> dict[str, Any]:
     """What a scheme of format 2 or 3 would have saved."""
     own = vars(scheme)
-    figures = {name: own[name] for name in ("landed", "undecided", "shrinking", "recorded") if name in own}
+    figures = {name: own[name] for name in ("landed", "undecided", "shrinking") if name in own}
     figures["landed"] = figures["landed"] or bool(own.get("has_landed"))
     figures["held"] = [[i, name] for i, w in enumerate(scheme.weights) for v, name in scheme.memory if v is w]
     for name in ("level", "tightness", "share", "reach", "thresholds", "ceilings"):
@@ -96,16 +96,14 @@ def _pair_of_format_3(i: int, pair: Any, tensors: dict[Any, Tensor]) -> dict[str
 
 def _distance_of_format_3(state: dict[str, Any]) -> dict[str, Any]:
     (arguments, progress), schedule = _schedule(state, (*KEYWORDS, "method")), state["_schedule"]
-    pairs, places, recorder = state["_pairs"]._pairs, state["_pairs"].places, state["_pairs"].run.recorder
+    pairs = state["_pairs"]._pairs
     constraints = [pair.constraint for pair in pairs]
     arguments |= {"fused": state.get("_fused"), "capturable": vars(schedule).get("capturable", False)}
     arguments["constraints"] = [(c.weights, c.space, [site._asdict() for site in c.sites]) for c in constraints]
     if vars(schedule).get("clock") is not None:
         progress["steps"] = int(schedule.clock)
-    tensors = _tensors("curvature", recorder)
+    tensors = dict[Any, Tensor]()
     progress["pairs"] = [_pair_of_format_3(i, pair, tensors) for i, pair in enumerate(pairs)]
-    leaders = [[places[w], places[leader]] for w, leader in recorder.leaders.items()]
-    progress["recorder"] = {"leaders": leaders, "tapped": sorted(places[w] for w in recorder.tapped)}
     return {"format": 3, "arguments": arguments, "progress": progress, "tensors": tensors}
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.convexity import warn_unless_convex
+from torchprox._core.convexity import correct_convexity
 from torchprox._core.operator import check_operator
 from torchprox._core.set import Set
 from torchprox._weights.constraint import Site, WeightConstraint
@@ -73,7 +73,8 @@ def _entries(target: Any) -> Entries:
         else:
             raise ValueError(f"a constraint must be on the optimizer's own parameters or on modules, got {item!r}")
         for tensor, site in (pair for own in found for pair in own.items()):
-            entries.setdefault(tensor, site)  # a tied weight counts once
+            if tensor not in entries or entries[tensor].is_table:  # a tied weight counts once
+                entries[tensor] = site
     return entries
 
 
@@ -202,5 +203,15 @@ def constraints_on(target: Target, spaces: Set | Iterable[Set], names: dict[Tens
     constraints = resolved(target, spaces, is_untrained, "frozen, or not among the optimizer's parameters")
     _check_trainable(constraints, names)
     for constraint in constraints:
-        warn_unless_convex(constraint.space, _shells(constraint), constraint.weights[0].device)
+        correct_convexity(constraint.space, _shells(constraint), constraint.weights[0].device)
     return constraints
+
+
+def without_tables(constraints: list[WeightConstraint]) -> list[WeightConstraint]:
+    """Without the heads that are tied to an embedding which the user did not name. A budget would empty its rows."""
+    names = [str(site.name) for constraint in constraints for site in constraint.sites if site.is_table]
+    if not names:
+        return constraints
+    warn_left_out(list(dict.fromkeys(names)), "tied to an embedding; name that embedding too, to constrain both")
+    parts = (c.part(i for i, site in enumerate(c.sites) if not site.is_table) for c in constraints)
+    return [part for part in parts if part.weights]

@@ -14,6 +14,12 @@ def is_sharded(x: Any) -> bool:
     return module is not None and isinstance(x, module.DTensor)
 
 
+def is_fsdp_module(module: Any) -> bool:
+    """Whether FSDP2 has put its hooks on this module."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    return fsdp is not None and isinstance(module, fsdp.FSDPModule)
+
+
 def has_ranks() -> bool:
     """Whether `torch.distributed` is running."""
     return torch.distributed.is_available() and torch.distributed.is_initialized()

@@ -1,16 +1,12 @@
 """The ranks that train the same weights, each on its own batches."""
 
 import math
-import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
-from torch.nn.parallel import DistributedDataParallel
+from torch import Tensor
 
 from torchprox._weights.shards import has_ranks, is_sharded, mesh_device
 
@@ -88,49 +84,3 @@ def whole_team() -> Team:
     has_cpu = "cpu:" in torch.distributed.get_backend_config()  # `get_backend` is "undefined" if none was named
     device = torch.device("cpu") if has_cpu else torch.device("cuda", torch.cuda.current_device())
     return Team([torch.distributed.group.WORLD], device)
-
-
-def _note_call(seen: dict[nn.Module, None], module: nn.Module, arguments: Any) -> None:
-    if isinstance(module, DistributedDataParallel) or not torch.compiler.is_compiling():
-        seen[module] = None
-
-
-class TeamFinder:
-    """Finds the ranks that train a weight: those of its shards, of the user's `group`, or of the DDP around it.
-
-    A parameter does not know its wrapper, so a global forward hook notes the modules that run, until the first step.
-    """
-
-    def __init__(self, group: Any) -> None:
-        self.group = group
-        self._seen: dict[nn.Module, None] = {}
-        self._unhook: Any = None
-
-    def _needs_wrapper(self, weight: Tensor) -> bool:
-        return self.group is None and has_many_ranks() and not is_sharded(weight)
-
-    def watch(self, weight: Tensor) -> bool:
-        """Start to note the modules that run, if the weight needs that. Returns whether it starts only now."""
-        if self._unhook is not None or not self._needs_wrapper(weight):
-            return False
-        handle = register_module_forward_pre_hook(partial(_note_call, self._seen))
-        self._unhook = weakref.finalize(self, handle.remove)
-        return True
-
-    def stop(self) -> None:
-        """Undo `watch`."""
-        if self._unhook is not None:
-            self._unhook()
-        self._unhook, self._seen = None, {}
-
-    def team_of(self, weight: Tensor, or_all: bool) -> Team | None:
-        """Where there are several ranks and nothing says which, all of them or None."""
-        if not self._needs_wrapper(weight):
-            return (
-                mesh_team([weight]) if is_sharded(weight) or self.group is None else Team([self.group], weight.device)
-            )
-        # `torch.compile` puts a module of its own around the wrapper.
-        for module in (module for seen in self._seen for module in (seen, *seen.children())):
-            if isinstance(module, DistributedDataParallel) and any(p is weight for p in module.parameters()):
-                return Team([module.process_group], weight.device)
-        return Team([torch.distributed.group.WORLD], weight.device) if or_all else None

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.points import promote
-from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.padding import Padding
+from torchprox._weights.capture.batches import tensors_in
+from torchprox._weights.capture.padding import Padding
 
 
 class Predictions(NamedTuple):

@@ -1,11 +1,15 @@
 """LoRA adapters that keep the zeros of a sparse base model."""
 
+import os
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchprox._weights.layers import CONVOLUTIONS, is_transposed_linear
+
+# peft has no field for a variant that it does not know. It refuses an unknown initialization, and quotes it.
+MASKED = "this adapter is masked; load it with torchprox.nn.mask_adapters(base, folder)"
 
 
 class _Masked:
@@ -56,14 +60,23 @@ def _obstacle(module: Any) -> str | None:
     return None
 
 
-def mask_adapters(model: nn.Module) -> nn.Module:
+def _opened(base: nn.Module, folder: str | os.PathLike[str]) -> nn.Module:
+    import peft
+
+    config: Any = peft.PeftConfig.from_pretrained(os.fspath(folder))
+    config.init_lora_weights = True
+    return peft.PeftModel.from_pretrained(base, folder, config=config, is_trainable=True)
+
+
+def mask_adapters(model: nn.Module, folder: str | os.PathLike[str] | None = None) -> nn.Module:
     """Make the LoRA adapters of a peft model act only on the nonzeros of their base: W + (W ≠ 0) ⊙ BA.
 
     The model then trains within its zeros, and `merge_and_unload()` gives a sparse model with the same outputs. Each
-    forward pass forms the product BA. A saved adapter does not record the masking, so call this again after loading.
+    forward pass forms the product BA. peft itself refuses a saved adapter, which it would apply unmasked.
 
     Args:
         model: A model with LoRA layers, as from `peft.get_peft_model`. It is changed in place.
+        folder: That of a saved adapter, to load into `model`, which is then the base.
 
     Returns:
         The model.
@@ -79,6 +92,7 @@ def mask_adapters(model: nn.Module) -> nn.Module:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    model = model if folder is None else _opened(model, folder)
     layers: dict[str, Any] = {name: module for name, module in model.named_modules() if hasattr(module, "lora_variant")}
     if not layers:
         raise ValueError("model must have LoRA layers, got none; call peft.get_peft_model first")
@@ -87,4 +101,6 @@ def mask_adapters(model: nn.Module) -> nn.Module:
             raise ValueError(f"the adapter of {name} cannot be masked: {obstacle}")
     for module in layers.values():
         module.lora_variant.update({adapter: _Masked() for adapter in module.lora_A})
+    for config in (config for module in model.modules() for config in getattr(module, "peft_config", {}).values()):
+        config.init_lora_weights = MASKED
     return model

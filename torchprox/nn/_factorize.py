@@ -1,6 +1,5 @@
 """Turning a layer into two thin ones."""
 
-import warnings
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -13,7 +12,6 @@ from torchprox._core.operator import as_matrix
 from torchprox._core.points import promote
 from torchprox._weights.layers import (
     CONVOLUTIONS,
-    NOT_DESCRIBED,
     TRANSPOSED,
     is_layer,
     is_pretrained,
@@ -28,6 +26,20 @@ from torchprox.linalg._spectral import numerical_rank
 from torchprox.sets import Rank
 
 
+def _product(first: Tensor, second: Tensor) -> Tensor:
+    return (as_matrix(second) @ as_matrix(first)).unflatten(1, first.shape[1:])
+
+
+def _add_empty_weight(pair: "Factorized", state: dict[str, Any], prefix: str, _: Any) -> None:
+    """A model with the whole layer then refuses the state, where `from_pretrained` would draw a random one."""
+    state[f"{prefix}weight"] = state[f"{prefix}0.weight"].new_empty(0)
+
+
+def _drop_whole_layer(pair: "Factorized", state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key in ("weight", "bias") if f"{prefix}0.weight" in state else ():
+        state.pop(prefix + key, None)
+
+
 class Factorized(nn.Sequential):
     """Two thin layers in place of one, as `factorize` and `thin` make them.
 
@@ -39,10 +51,11 @@ class Factorized(nn.Sequential):
         torch.Size([6, 8])
     """
 
+    whole_swap = 0  # the `swapped_groups` of the layer that it stands for
+
     @property
     def weight(self) -> Tensor:
-        first, second = (swap_axes(layer.weight, swapped_groups(layer)) for layer in self)  # type: ignore[arg-type]
-        return (as_matrix(second) @ as_matrix(first)).unflatten(1, first.shape[1:])
+        return _product(*(swap_axes(layer.weight, swapped_groups(layer)) for layer in self))  # type: ignore[arg-type]
 
     @property
     def bias(self) -> Any:
@@ -72,7 +85,10 @@ def from_factors(layer: Any, left: Tensor, right: Tensor) -> Factorized:
         )
     if layer.bias is not None:
         second.bias = nn.Parameter(layer.bias.detach().clone(), layer.bias.requires_grad)
-    return Factorized(first, second).train(layer.training)
+    pair = Factorized(first, second).train(layer.training)
+    pair.whole_swap = swapped_groups(layer)
+    pair.register_load_state_dict_pre_hook(_drop_whole_layer)
+    return pair
 
 
 def _truncated(layer: Any, rank: int) -> Factorized:
@@ -113,13 +129,21 @@ def factorize(layer: nn.Module, rank: int | None = None) -> Factorized:
     rank = max(1, numerical_rank(weight)) if rank is None else checks.integer(rank, "rank", 1, min(weight.shape))
     if not Rank(rank).contains(weight):
         raise ValueError(f"rank must be at least the weight's own, {numerical_rank(weight)}, got {rank}")
-    return _truncated(layer, rank)
+    pair = _truncated(layer, rank)
+    if hasattr(layer, "_is_hf_initialized"):  # it is from a model of transformers
+        pair.register_state_dict_post_hook(_add_empty_weight)
+    return pair
 
 
-def _save_with_a_warning(model: Any, *args: Any, **kwargs: Any) -> Any:
-    """It still saves, since a Trainer's checkpoints go back into a model that is thin already."""
-    warnings.warn(NOT_DESCRIBED, stacklevel=2)
-    return type(model).save_pretrained(model, *args, **kwargs)
+def _save_with_products(model: Any, folder: Any, *args: Any, state_dict: Any = None, **kwargs: Any) -> Any:
+    """`from_pretrained` builds whole layers, so it gets those. A Trainer resumes from the factors beside them."""
+    state = dict(model.state_dict() if state_dict is None else state_dict)
+    for name, pair in ((name, m) for name, m in model.named_modules() if isinstance(m, Factorized)):
+        factors = (swap_axes(state[f"{name}.{i}.weight"], swapped_groups(part)) for i, part in enumerate(pair))
+        state[f"{name}.weight"] = swap_axes(_product(*factors), pair.whole_swap).contiguous()
+        if f"{name}.1.bias" in state:
+            state[f"{name}.bias"] = state[f"{name}.1.bias"].clone()
+    return type(model).save_pretrained(model, folder, *args, state_dict=state, **kwargs)
 
 
 def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Module | str = ()) -> nn.Module:
@@ -153,5 +177,5 @@ def thin(model: nn.Module, rank: int, exclude: Iterable[nn.Module | str] | nn.Mo
             pairs[layer] = _truncated(layer, rank)
     for part in filter(is_pretrained, model.modules()):
         if any(module in pairs for module in part.modules()):
-            vars(part)["save_pretrained"] = partial(_save_with_a_warning, part)
+            vars(part)["save_pretrained"] = partial(_save_with_products, part)
     return replace_modules(model, pairs)

@@ -1,5 +1,6 @@
 """What a wrapper needs to know about the optimizer inside it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchprox._core.points import TINY
 from torchprox._core.private import has_patched_step, optimizer_hooks
 from torchprox._kernels import on_host
 from torchprox._weights.shards import gathered, joined, local
+from torchprox.optim._together import Together
 
 _ENTRYWISE = (
     optim.SGD,
@@ -33,9 +35,21 @@ def innermost(optimizer: Optimizer) -> Optimizer:
     return innermost(inner) if isinstance(inner, Optimizer) else optimizer
 
 
+def members(optimizer: Optimizer) -> list[Optimizer]:
+    """The optimizers that were given as a list, or else this one."""
+    return optimizer.members if isinstance(optimizer, Together) else [optimizer]
+
+
+def optimizer_of(optimizer: Optimizer, weights: Sequence[Tensor]) -> Optimizer:
+    """The member that has all of the weights, or else the whole."""
+    if not isinstance(optimizer, Together):
+        return optimizer
+    return next((own for own in optimizer.members if groups_of(own).keys() >= set(weights)), optimizer)
+
+
 def is_entrywise(optimizer: Optimizer) -> bool:
     """Whether each weight is known to move against its own gradient, whatever the others' gradients are."""
-    return isinstance(innermost(optimizer), _ENTRYWISE)
+    return all(isinstance(innermost(own), _ENTRYWISE) for own in members(innermost(optimizer)))
 
 
 def is_plain(optimizer: Optimizer) -> bool:
@@ -77,7 +91,7 @@ def forget_spoiled_state(optimizer: Optimizer) -> None:
     for p, moments in states.items():
         if all(gathered(_dense(v).sum()).isfinite() for v in moments):
             continue
-        if isinstance(inner, optim.Adagrad):  # it makes its state only once
+        if isinstance(optimizer_of(inner, [p]), optim.Adagrad):  # it makes its state only once
             inner.state[p]["sum"].nan_to_num_(0.0, 0.0)
         else:
             del inner.state[p]

@@ -10,7 +10,7 @@ from torch.optim import Optimizer
 
 from torchprox._weights.batches import batches
 from torchprox.optim._base import Closure, evaluate
-from torchprox.optim._inner import groups_of, is_plain
+from torchprox.optim._inner import groups_of, is_plain, members
 from torchprox.optim._proximal import dense_gradient
 from torchprox.optim._rounding import rounding_at_random
 from torchprox.optim._rules.base import Gradients, Rule
@@ -29,7 +29,8 @@ class InnerStep:
     ) -> None:
         self.optimizer, self.rules, self.probes, self.steps = optimizer, rules, probes, steps
         self._groups = groups_of(optimizer)
-        self._halves = [p for p in self._groups if p.dtype == torch.bfloat16] if is_plain(optimizer) else []
+        plain = filter(is_plain, members(optimizer))
+        self._halves = [p for own in plain for p in groups_of(own) if p.dtype == torch.bfloat16]
         self._weights = list(dict.fromkeys(w for rule in rules for w in rule.weights))
         self._wanted = {w for rule in rules if rule.changes_gradients for w in rule.weights}
         self._changed: Gradients = {}
@@ -138,7 +139,7 @@ class InnerStep:
                 self._withhold(set(weights if batch is parts[0] else self._groups) - set(batch))
                 self._step_on(batch, None)
             return loss
-        except BaseException:
+        except Exception:  # Ctrl-C may come anywhere, and is left to `Rule.recover`
             self._show()
             raise
         finally:

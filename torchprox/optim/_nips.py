@@ -13,7 +13,7 @@ from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._kernels import is_capturing
-from torchprox._weights.batches import assign, batches, on_device_of
+from torchprox._weights.batches import batches, on_device_of
 from torchprox._weights.operators import is_uniform
 from torchprox._weights.rows import ListPass
 from torchprox._weights.shards import local, shard
@@ -28,13 +28,17 @@ from torchprox.optim._proximal import (
     prox_apart,
     step_together,
 )
+from torchprox.optim._rounding import store
 from torchprox.solvers._methods.nips import MINOR_STEPS, descended, nips_update
 
 
 @ListPass
-def _step_entries(points: list[Tensor], grads: list[Tensor], op: Operator | None, lr: Scalar) -> None:
+def _step_entries(
+    points: list[Tensor], grads: list[Tensor], op: Operator | None, lr: Scalar, offset: Tensor | None
+) -> None:
     """The step under an operator that does the same to every entry."""
-    assign(points, prox_apart(op, descended(list(map(promote, points)), list(map(promote, grads)), lr), lr))
+    moved = descended(list(map(promote, points)), list(map(promote, grads)), lr)
+    store(points, prox_apart(op, moved, lr), offset)
 
 
 class NIPS(ProximalOptimizer):
@@ -96,7 +100,7 @@ class NIPS(ProximalOptimizer):
             raise capture_refused("NIPS", "it counts the steps of a cycle on the host")
         return self._step(closure)
 
-    def _step_group(self, group: dict[str, Any]) -> None:
+    def _step_group(self, group: dict[str, Any], offset: Tensor | None) -> None:
         op, lr, cycle = group["prox"], rate(group), group["cycle"]
         params = self._active(group, all_trainable=cycle > 1)
         if not params:
@@ -110,10 +114,13 @@ class NIPS(ProximalOptimizer):
         if cycle > 1:
             points, grads = list(map(promote, params)), list(map(gradient, params))
             states = [self.state[p] for p in params]
-            assign(params, nips_update(points, grads, states, partial(apply_prox, op), lr, cycle, group["minor"]))
+            moved = nips_update(points, grads, states, partial(apply_prox, op), lr, cycle, group["minor"])
+            store(params, moved, offset)
         elif op is None or is_uniform(op):
             for batch in batches(params):
                 grads = [local(shard(dense_gradient(p), p)) for p in batch]
-                _step_entries(list(map(local, batch)), grads, op, on_device_of(lr, batch[0]))
+                _step_entries(
+                    list(map(local, batch)), grads, op, on_device_of(lr, batch[0]), on_device_of(offset, batch[0])
+                )
         else:
-            step_together(op, params, move, lr)
+            step_together(op, params, move, lr, offset)

@@ -14,13 +14,14 @@ from torchprox._core.fusion import check_fused
 from torchprox._core.operator import Operator
 from torchprox._core.points import promote, squares
 from torchprox._kernels import is_capturing
-from torchprox._weights.batches import assign, batches, entries, on_device_of
+from torchprox._weights.batches import batches, entries, on_device_of
 from torchprox._weights.operators import is_uniform
 from torchprox._weights.rows import ListPass
 from torchprox._weights.shards import gathered, joined, local, shard, total
 from torchprox.optim._base import Closure, capture_refused, eager
 from torchprox.optim._inner import rate
 from torchprox.optim._proximal import Prox, ProximalOptimizer, dense_gradient, prox_apart, step_together
+from torchprox.optim._rounding import store
 
 
 def _pooled(op: Operator, second: Tensor) -> Tensor:
@@ -71,10 +72,11 @@ def _step_entries(
     lr: Scalar,
     eps: Scalar,
     kept: Scalar | None,
+    offset: Tensor | None,
 ) -> None:
     """The step under an operator that does the same to every entry."""
     steps = _steps(foreach("div", seconds, biases2), lr, eps)
-    assign(points, prox_apart(op, _moved(points, firsts, biases1, steps, kept), steps))
+    store(points, prox_apart(op, _moved(points, firsts, biases1, steps, kept), steps), offset)
 
 
 class ProxAdam(ProximalOptimizer):
@@ -156,33 +158,35 @@ class ProxAdam(ProximalOptimizer):
         parts, kept = list(map(_part, steps, batch)), self._kept(group, batch[0])
         return list(map(joined, _moved(list(map(local, batch)), firsts, biases, parts, kept), batch))
 
-    def _step_together(self, params: list[Tensor], group: dict[str, Any]) -> None:
+    def _step_together(self, params: list[Tensor], group: dict[str, Any], offset: Tensor | None) -> None:
         pairs = zip(self._moments(params, "exp_avg_sq"), self._biases(params, group["betas"][1]), strict=True)
         mean = total((v.sum() / bias for v, bias in pairs), params) / max(entries(params), 1)
         step = _steps([mean], on_device_of(rate(group), mean), group["eps"])[0]
         step = step.nan_to_num(0.0)  # a NaN gradient reaches the weight through m
-        step_together(group["prox"], params, lambda batch: self._move(batch, [step] * len(batch), group), step)
+        step_together(group["prox"], params, lambda batch: self._move(batch, [step] * len(batch), group), step, offset)
 
-    def _step_apart(self, batch: list[Tensor], group: dict[str, Any]) -> None:
+    def _step_apart(self, batch: list[Tensor], group: dict[str, Any], offset: Tensor | None) -> None:
         op, lr, eps = group["prox"], on_device_of(rate(group), batch[0]), float(group["eps"])
         firsts, seconds = self._moments(batch, "exp_avg"), self._moments(batch, "exp_avg_sq")
         biases1, biases2 = (self._biases(batch, beta) for beta in group["betas"])
         if op is None or is_uniform(op):
             points, kept = list(map(local, batch)), self._kept(group, batch[0])
-            return _step_entries(points, firsts, seconds, biases1, biases2, op, lr, eps, kept)
+            return _step_entries(
+                points, firsts, seconds, biases1, biases2, op, lr, eps, kept, on_device_of(offset, batch[0])
+            )
         corrected = list(map(joined, foreach("div", seconds, biases2), batch))
         steps = corrected if op.separable else [_pooled(op, v) for v in corrected]
         _steps(list(map(local, steps)), lr, eps)
-        assign(batch, prox_apart(op, self._move(batch, steps, group), steps))
+        store(batch, prox_apart(op, self._move(batch, steps, group), steps), offset)
 
-    def _step_group(self, group: dict[str, Any]) -> None:
+    def _step_group(self, group: dict[str, Any], offset: Tensor | None) -> None:
         params, together = self._active(group), group["prox"] is not None and group["prox"].joins_parameters
         for batch in batches(params):
             self._count_gradients(batch, group["betas"])
             if not together:
-                self._step_apart(batch, group)
+                self._step_apart(batch, group, offset)
         if params and together:
-            self._step_together(params, group)
+            self._step_together(params, group, offset)
 
     @eager
     @torch.no_grad()

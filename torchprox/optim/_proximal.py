@@ -14,11 +14,12 @@ from torchprox._core.checks import Scalar
 from torchprox._core.fusion import fusing
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import promote, row_norms, work_dtype
+from torchprox._core.structure import structure_of
 from torchprox._kernels import on_host
 from torchprox._weights.batches import FEW, Lazy, assign, batches, entries, on_device_of
 from torchprox._weights.frameworks import refuse_dealt_out, refuse_flattened, replaced, sees_shapes
 from torchprox._weights.operators import is_uniform, prox_in_turn, prox_parameters, works_in_turn
-from torchprox._weights.shards import gathered, is_sharded
+from torchprox._weights.shards import gathered, is_sharded, local
 from torchprox._weights.team import has_many_ranks
 from torchprox.calculus import Sum
 from torchprox.optim._base import Closure, evaluate, is_probe, parameters_of
@@ -31,6 +32,7 @@ from torchprox.optim._checkpoints import (
     saved_ids,
     with_headers,
 )
+from torchprox.optim._rounding import DROPPED, is_half, offset_of, store
 
 Prox = Operator | Sequence[Operator] | None
 
@@ -71,15 +73,20 @@ def prox_apart(op: Operator | None, points: Sequence[Tensor], steps: Scalar | Se
 
 
 def step_together(
-    op: Operator, params: list[Tensor], move: Callable[[list[Tensor]], list[Tensor]], step: Scalar
+    op: Operator,
+    params: list[Tensor],
+    move: Callable[[list[Tensor]], list[Tensor]],
+    step: Scalar,
+    offset: Tensor | None,
 ) -> None:
     """params ← prox(move(params), step), where `move` takes a batch. A prox that works in turn needs no copy."""
     if not works_in_turn(op, params):
-        return assign(params, prox_parameters(op, [x for batch in batches(params) for x in move(batch)], step))
+        return store(params, prox_parameters(op, [x for batch in batches(params) for x in move(batch)], step), offset)
     exact = [p.dtype == work_dtype(p.dtype) for p in params]  # half types would round the moved point
     for batch in batches(list(itertools.compress(params, exact))):
         assign(batch, move(batch))
-    assign(params, prox_in_turn(op, Lazy(lambda i: params[i] if exact[i] else move([params[i]])[0], params), step))
+    moved = Lazy(lambda i: params[i] if exact[i] else move([params[i]])[0], params)
+    store(params, prox_in_turn(op, moved, step), offset)
 
 
 def _is_flat(group: dict[str, Any]) -> bool:
@@ -91,9 +98,10 @@ class ProximalOptimizer(Optimizer):
 
     _shapes: Sequence[list[torch.Size]] = ()  # of each group's tensors, as they were given
     _fused: bool | None = None
+    _rounds: Any = 0  # counts the steps on half types, on their device, so that each is rounded otherwise
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_fused": self._fused}
+        return {**super().__getstate__(), "_fused": self._fused, "_rounds": self._rounds}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)  # which loading a checkpoint calls too
@@ -133,14 +141,28 @@ class ProximalOptimizer(Optimizer):
     def _prepare(self, parameter: Tensor, group: dict[str, Any]) -> None:
         """Give a parameter the state that it has before its first step."""
 
-    def _step_group(self, group: dict[str, Any]) -> None:
-        """Step the parameters of one group."""
+    def _step_group(self, group: dict[str, Any], offset: Tensor | None) -> None:
+        """Step the parameters of one group. `offset` is for `store`."""
+
+    def _next_offset(self) -> Tensor | None:
+        """None where no weight has a half type."""
+        if (half := next(filter(is_half, parameters_of(self)), None)) is None:
+            return None
+        self._rounds = torch.as_tensor(self._rounds, device=local(half).device)
+        return offset_of(self._rounds.add_(1).bitwise_and_(DROPPED - 1))
 
     def _step(self, closure: Closure) -> Any:
         loss = evaluate(closure)
+        if self._only_prepares():
+            return loss
         with fusing(self._fused):
-            for group in [] if self._only_prepares() else self.param_groups:
-                self._step_group(group)
+            offset = self._next_offset()
+            for group in self.param_groups:
+                # A point of a grid has to round to the same number every time.
+                is_grid = (
+                    offset is not None and group["prox"] is not None and structure_of(group["prox"]).kind == "grid"
+                )
+                self._step_group(group, None if is_grid else offset)
         return loss
 
     def _only_prepares(self) -> bool:
@@ -180,7 +202,7 @@ class ProximalOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint of plain data, which loads with `torch.load(weights_only=True)`."""
-        result = with_headers(super().state_dict(), [header(self, self._setup(described))])
+        result = with_headers(super().state_dict(), [header(self, self._setup(described), int(self._rounds))])
         for group in result["param_groups"]:
             # A flattened distributed checkpoint is rebuilt with each key of the live groups. It stores no empty dict.
             group["prox"] = {}
@@ -192,6 +214,7 @@ class ProximalOptimizer(Optimizer):
         check_fit(self, saved, self._setup(describe))
         plain, operators = with_headers(state_dict, []), [group["prox"] for group in self.param_groups]
         super().load_state_dict(plain)
+        self._rounds = saved["progress"] or 0
         for group, op in zip(self.param_groups, operators, strict=True):
             group["prox"] = op
         for parameter, key in zip(parameters_of(self), saved_ids(plain), strict=True):

@@ -1,38 +1,53 @@
 """Training to exact constraints with any inner optimizer."""
 
-from collections.abc import Callable, Iterable
+import itertools
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchprox._core import checks
 from torchprox._core.fusion import check_fused, fusing
+from torchprox._core.private import edit_count
 from torchprox._core.set import Set
 from torchprox._kernels import is_capturing
 from torchprox._migrations import optimizers as migrations
 from torchprox._weights.constraint import Site, WeightConstraint
 from torchprox._weights.frameworks import refuse_flattened, successors
 from torchprox._weights.layers import warn_left_out
-from torchprox._weights.resolving import Target, all_fitting, checked_pairs, constraints_on
+from torchprox._weights.resolving import Target, all_fitting, checked_pairs, constraints_on, without_tables
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import gathered
+from torchprox.compress._one_shot.call import listed_batches
 from torchprox.optim._base import Closure, capture_refused, eager, is_probe, parameters_of
 from torchprox.optim._checkpoints import Describe, check_fit
 from torchprox.optim._envelope import Envelope
-from torchprox.optim._inner import flush_momenta, innermost, searches_lines
+from torchprox.optim._inner import flush_momenta, innermost, members, searches_lines
 from torchprox.optim._paper_step import paper_step
+from torchprox.optim._refits.refitter import Refitter
 from torchprox.optim._report import TrainingReport, rows
 from torchprox.optim._rules import progress as progress_of_pairs
 from torchprox.optim._rules.base import Schedule
 from torchprox.optim._rules.choice import METHODS
 from torchprox.optim._rules.pairs import Pairs
+from torchprox.optim._rules.progress import RESTING
+from torchprox.optim._together import Together
 from torchprox.optim._wrapper import Wrapper
 
 FLUSH_PERIOD = 100  # steps in which a momentum of 0.9 decays by five of float32's 38 orders of magnitude
+
+
+class _Rest(NamedTuple):
+    """A run as it was before `eval()`, and torch's counts of changes to the weights that stand in for its own."""
+
+    progress: Any
+    tensors: Memory
+    counts: dict[Tensor, int]
 
 
 class ProximalDistance(Wrapper):
@@ -43,32 +58,34 @@ class ProximalDistance(Wrapper):
     `total_steps` and the keywords given here, and brings those that are not.
 
     Args:
-        optimizer: Any `torch.optim` optimizer, with all of the parameters.
+        optimizer: Any `torch.optim` optimizer, with all of the parameters, or a list of them over separate ones.
         constraints: Pairs of tensors or modules, and a set or a list of sets. The members of a pair share one budget.
             For modules the axes follow the layer, and a container stands for the weight matrices in it.
         total_steps: The length of the run. It may go on beyond that, within the sets.
-        method: How the weights get to their set, for the pairs that have the choice. "curvature" projects in the
-            metric of the loss, which suits fine-tuning; it needs modules, and a support, a rank or a grid. "latent"
-            trains a dense copy under a support or a grid, which suits long steps. "mask" shrinks the weights outside
-            a support, and "subspace" those outside a rank's leading directions. "auto" measures the steps and chooses.
+        model: The module that the loss calls, for "curvature". By default it is found in the first forward pass.
+        calibration: Batches for the refits, as `compress.one_shot` takes them. By default the latest training inputs.
+        method: How the weights get to their set, for the pairs that have the choice. "curvature" refits the layers
+            as `one_shot` does, which suits fine-tuning; it needs modules. "latent" trains a dense copy under a support
+            or a grid, which suits long steps. "mask" shrinks the weights outside a support, and "subspace" those
+            outside a rank's leading directions. "auto" measures the steps and chooses.
         pull: Before landing, the weights move a share of the way to their set at each step, which is the prox of a
             penalty on the squared distance. The share rises geometrically from `pull` to 1. By default it starts at
             0.03, or 0.003 for a rank. If it is given, "auto" takes "mask" for a support and "subspace" for a rank.
-        anneal: The fraction of the run by which a budget has reached its final size. By default 0.8 for "curvature",
-            0.5 for "latent" and 0.7 for "mask". Raise it if the loss jumps while the budget falls.
-        land: The fraction of the run from which the weights lie in their set, and a support is fixed. For a support
-            it is 0.8 by default, 0.7 for 2:4 with "curvature", and 0.85 with "latent". The first two are 0.6 if the
-            optimizer mixes the entries of its gradient, as Muon does. For a grid it is 0.6, or 0.7 with "latent". For
-            a rank it rises from 0.3 at rank 8 to 0.8 at rank 128, or is 0.15 with "subspace".
+        anneal: The fraction of the run by which a budget has reached its final size. By default 0.5 for "latent", 0.7
+            for "mask", and the landing for "curvature". Raise it if the loss jumps while the budget falls.
+        land: The fraction of the run from which the weights lie in their set, and a support is fixed. With
+            "curvature" it is 0.45 for a budget of entries or units, 0.6 for a grid, and otherwise 0.25. With "latent"
+            it is 0.85, or 0.7 for a grid. With "subspace" it is 0.15. With "mask" it is 0.8, or 0.6 if the optimizer
+            mixes the entries of its gradient, as Muon does.
         refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
-            under 150 steps; "curvature" projects some 20 times at most. If given, other sets are also projected on
-            only that often before landing.
+            under 150 steps; "curvature" refits a budget three times. If given, other sets are also projected on only
+            that often before landing.
         metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.
         fused: Compile the passes of a step with `torch.compile`. None does so on every device but the CPU.
-        capturable: Keep the schedule on the device, so that a CUDA graph can replay the step. "auto" then takes
-            "latent" where it can. The inner optimizer has to be capturable as well.
+        capturable: Keep the schedule on the device, so that a CUDA graph can replay the step, once the method
+            can no longer change. The inner optimizer has to be capturable as well.
         group: The process group whose ranks train these weights together, for "curvature". By default it is that of
             FSDP2, or of the DDP wrapper that runs before the first step.
 
@@ -84,14 +101,16 @@ class ProximalDistance(Wrapper):
     """
 
     _saved_as = "ProximalDistance"
-    _internals = "_schedule", "_given", "_rho", "_eta", "_fused", "_pairs"
+    _internals = "_schedule", "_given", "_rho", "_eta", "_fused", "_pairs", "_named", "_rest"
 
     def __init__(
         self,
-        optimizer: Optimizer,
+        optimizer: Optimizer | Sequence[Optimizer],
         constraints: Iterable[tuple[Target, Set | Iterable[Set]]],
         total_steps: int,
         *,
+        model: nn.Module | None = None,
+        calibration: Iterable[Any] | None = None,
         method: str = "auto",
         pull: float | None = None,
         anneal: float | None = None,
@@ -103,7 +122,9 @@ class ProximalDistance(Wrapper):
         capturable: bool = False,
         group: Any = None,
     ) -> None:
-        super().__init__(optimizer)
+        super().__init__(Together(optimizer) if isinstance(optimizer, list | tuple) else optimizer)  # type: ignore[arg-type]
+        if model is not None and not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module or None, got {type(model).__name__}")
         if rho is not None and not callable(rho):
             raise TypeError(f"rho must be a function of the step number, or None, got {rho!r}")
         if rho is not None:  # the paper's rule reaches the set only at the end
@@ -123,8 +144,11 @@ class ProximalDistance(Wrapper):
             raise ValueError(f'rho selects the rule of the paper, so method must be "auto", got {method!r}')
         self._given = [name for name in progress_of_pairs.KEYWORDS if getattr(schedule, name) not in (None, "auto")]
         self._rho, self._eta, self._fused = rho, 1.0, check_fused(fused)
-        self._pairs = Pairs(schedule, optimizer, group)
-        self._pairs.add(all_fitting(self._resolve, checked_pairs(constraints)))
+        self._rest: _Rest | None = None
+        refitter = Refitter(model, None if calibration is None else listed_batches(calibration), group)
+        self._pairs = self._new_pairs(refitter)
+        self._named = all_fitting(self._resolve, checked_pairs(constraints))
+        self._pairs.add(without_tables(self._named))
         self._pairs.check_method()
         self._follow_modes()
 
@@ -162,10 +186,12 @@ class ProximalDistance(Wrapper):
 
     def add_constraint(self, weights: Target, constraint: Set | Iterable[Set]) -> None:
         """Constrain more of the inner optimizer's parameters. They join the schedule where it stands."""
+        self._wake()
         self._follow_parameters()
         constraints = self._resolve(weights, constraint)
         self._leave_device()
-        self._pairs.add(constraints)
+        self._named = self._named + constraints
+        self._pairs.add(without_tables(constraints))
 
     def _leave_device(self) -> None:
         """Bring the schedule and the rules' figures back to the host. The next step takes them there again."""
@@ -175,11 +201,13 @@ class ProximalDistance(Wrapper):
             self._load(progress, tensors)
             self._pairs.versions = versions
 
+    def _new_pairs(self, refitter: Refitter) -> Pairs:
+        weakref.finalize(self, refitter.listener.stop)  # no hook outlives the optimizer
+        return Pairs(self._schedule, self.optimizer, refitter)
+
     def _rebuild(self, constraints: list[WeightConstraint]) -> None:
         """Start again with these constraints in place of the present ones."""
-        for pair in self._pairs:
-            pair.stop()
-        self._pairs = Pairs(self._schedule, self.optimizer, self._pairs.finder.group)
+        self._pairs = self._new_pairs(self._pairs.run.refitter.anew())
         self._pairs.add(constraints)
 
     def _follow_parameters(self) -> None:
@@ -199,14 +227,14 @@ class ProximalDistance(Wrapper):
 
     def _follow_modes(self) -> None:
         """Schedule-free optimizers swap in averaged weights at `eval()`, and users call that on the inner one."""
-        inner = innermost(self.optimizer)
-        for name in ("train", "eval"):
+        for inner, name in itertools.product(members(innermost(self.optimizer)), ("train", "eval")):
             switch = getattr(type(inner), name, None)
             if callable(switch):
                 setattr(inner, name, partial(self._switch_mode, partial(switch, inner)))
 
     @torch.no_grad()
     def _switch_mode(self, switch: Callable[[], None]) -> None:
+        self._wake()
         self._pairs.switch_mode(switch)
 
     def _envelope_step(self, closure: Callable[[], Any]) -> Any:
@@ -226,6 +254,7 @@ class ProximalDistance(Wrapper):
         if is_capturing() and (obstacle := self._pairs.capture_obstacle()) is not None:
             raise capture_refused("ProximalDistance", obstacle)
         self._begin_step()
+        self._wake()
         self._follow_parameters()
         if closure is None and is_probe(self):
             return self._step_on_probe()
@@ -248,22 +277,80 @@ class ProximalDistance(Wrapper):
         self._pairs.listen()
         return loss
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        """Clear the inner optimizer's gradients, and the inputs that were sampled with them."""
-        super().zero_grad(set_to_none)
-        self._pairs.run.recorder.clear()
-
     @torch.no_grad()
     def land(self) -> None:
         """Put the weights in their final sets now, as after an early stop. Further steps keep them there."""
+        self._wake()
         self._follow_parameters()
         self._leave_device()
-        self._pairs.notice_edits()
-        self._schedule.landed = True
-        for rule in self._pairs.rules:
-            rule.land()
-            self._pairs.run.edited.update(rule.weights)  # a grid has to see what the support before it has done
-        self._pairs.finish()
+        self._pairs.land()
+        self._pairs.listen()
+
+    @torch.no_grad()
+    def _land_for_now(self, values: dict[Tensor, Tensor]) -> None:
+        """Land, with these values in their parameters, in such a way that `_wake` can take it all back."""
+        progress, tensors = self._save(with_room=False)
+        tensors = {key: value.clone() for key, value in tensors.items()}
+        before = {p: (edit_count(p), p.detach().clone()) for p in parameters_of(self)}
+        try:
+            for p, value in values.items():
+                p.copy_(value)
+            self.land()
+        finally:
+            moved = [p for p, (count, _) in before.items() if p in self._pairs.places or edit_count(p) != count]
+            tensors |= {(p, RESTING): before[p][1] for p in moved}
+            self._rest = _Rest(progress, tensors, {p: edit_count(p) for p in moved})
+
+    @torch.no_grad()
+    def _wake(self) -> None:
+        """Go back to the run as it was before `eval()`. Weights that the user has changed since then stay."""
+        if self._rest is None:
+            return
+        progress, tensors, counts = self._rest
+        for (p, name), value in tensors.items():
+            if name == RESTING and counts.get(p, edit_count(p)) == edit_count(p):
+                p.copy_(value)
+        self._load(progress, {key: value for key, value in tensors.items() if key[1] != RESTING})
+
+    def eval(self) -> None:
+        """Show the weights in their final sets until `train()` or the next step, which go on with the run as it was.
+
+        So what is evaluated and saved in the middle of a run meets its constraints. Every rank has to call it.
+        """
+        if self._rest is not None:
+            return
+        super().eval()
+        self._follow_parameters()
+        if not all(rule.landed and not rule.overlaps for rule in self._pairs.rules):
+            self._land_for_now({})
+
+    def train(self) -> None:
+        """Undo `eval()`."""
+        self._wake()
+        super().train()
+
+    @torch.no_grad()
+    def land_copy(self, copy: nn.Module | Iterable[Tensor], model: nn.Module) -> None:
+        """Put a copy of the model in the sets, such as a moving average of its weights. The run stays as it is.
+
+        Args:
+            copy: A module, or its parameters in the order of the model's.
+            model: The model that is being trained.
+        """
+        own, theirs = list(model.parameters()), list(copy.parameters() if isinstance(copy, nn.Module) else copy)
+        if [p.shape for p in own] != [p.shape for p in theirs]:
+            raise ValueError("copy must have the parameters of the model, in their order and shapes")
+        trained, was_resting = set(parameters_of(self)), self._rest is not None
+        values: dict[Tensor, Tensor] = {p: twin for p, twin in zip(own, theirs, strict=True) if p in trained}
+        self._wake()
+        try:
+            self._land_for_now(values)
+            for p, twin in values.items():
+                twin.copy_(p)
+        finally:
+            self._wake()
+        if was_resting:
+            self._land_for_now({})
 
     @torch.no_grad()
     def report(self, quick: bool = False) -> TrainingReport:
@@ -283,7 +370,7 @@ class ProximalDistance(Wrapper):
     def _arguments(self) -> dict[str, Any]:
         schedule = self._schedule
         keywords = {name: getattr(schedule, name) for name in ("total_steps", "metric", "capturable", *self._given)}
-        keywords |= {"rho": self._rho, "fused": self._fused, "group": self._pairs.finder.group}
+        keywords |= {"rho": self._rho, "fused": self._fused, "group": self._pairs.run.refitter.group}
         constraints = [(c.weights, c.space, [site._asdict() for site in c.sites]) for c in self._constraints]
         return keywords | {"constraints": constraints}
 
@@ -295,13 +382,13 @@ class ProximalDistance(Wrapper):
     def _setup(self, describe: Describe, constraints: list[WeightConstraint] | None = None) -> Any:
         self._follow_parameters()
         index = {p: i for i, p in enumerate(parameters_of(self))}
-        return [[describe(c.space), [index[w] for w in c.weights]] for c in constraints or self._constraints]
+        return [[describe(c.space), [index.get(w) for w in c.weights]] for c in constraints or self._constraints]
 
     def _reader(self, saved: dict[str, Any], describe: Describe, tensors: Memory) -> Callable[[], None]:
         """A run that an earlier release began goes on with its own constraints, where its program now gives others."""
         setup = partial(self._setup, describe)
         self._follow_parameters()
-        constraints = migrations.constraints_of(saved["setup"], self._constraints, setup)
+        constraints = migrations.constraints_of(saved["setup"], self._constraints, self._named, setup)
         check_fit(self, saved, setup(constraints))
         progress = migrations.upgraded(saved["progress"], constraints)
         progress_of_pairs.check_whole(progress, tensors)
@@ -309,6 +396,7 @@ class ProximalDistance(Wrapper):
         def resume() -> None:
             if constraints != self._constraints:
                 self._narrow_to(constraints)
+            self._pairs.run.refitter.forget()
             self._load(progress, tensors)
 
         return resume
@@ -321,7 +409,8 @@ class ProximalDistance(Wrapper):
         self._rebuild(constraints)
 
     def _save(self, with_room: bool = True) -> tuple[Any, Memory]:
-        progress, tensors = progress_of_pairs.saved(self._pairs, with_room)
+        progress, tensors = progress_of_pairs.saved(self._pairs) if self._rest is None else self._rest[:2]
+        tensors = progress_of_pairs.with_room(self._pairs, progress["steps"], tensors) if with_room else tensors
         return progress | {"eta": self._eta}, tensors
 
     def _load(self, progress: Any, tensors: Memory) -> None:
@@ -330,6 +419,7 @@ class ProximalDistance(Wrapper):
         self.steps, self._schedule.landed, self._eta = progress["steps"], progress["landed"], progress["eta"]
         for name in set(progress_of_pairs.KEYWORDS) - set(self._given):
             setattr(self._schedule, name, progress["keywords"][name])
-        progress_of_pairs.load(self._pairs, list(parameters_of(self)), progress, tensors)
+        progress_of_pairs.load(self._pairs, progress, tensors)
+        self._rest = _Rest(progress, tensors, {}) if any(name == RESTING for _, name in tensors) else None
         self._pairs.versions = {}
         self._pairs.listen()

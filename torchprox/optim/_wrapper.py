@@ -26,6 +26,7 @@ from torchprox.optim._checkpoints import (
     saved_ids,
     with_headers,
 )
+from torchprox.optim._inner import members
 
 
 def _withdraw_names(optimizer: Optimizer) -> None:
@@ -86,11 +87,13 @@ class Wrapper(Optimizer):
 
     def train(self) -> None:
         """Call the inner optimizer's `train()` if it has one, as schedule-free optimizers do."""
-        getattr(self.optimizer, "train", lambda: None)()
+        for inner in members(self.optimizer):
+            getattr(inner, "train", lambda: None)()
 
     def eval(self) -> None:
         """Call the inner optimizer's `eval()` if it has one."""
-        getattr(self.optimizer, "eval", lambda: None)()
+        for inner in members(self.optimizer):
+            getattr(inner, "eval", lambda: None)()
 
     def _inner_step(self, closure: Closure) -> Any:
         return self.optimizer.step() if closure is None else self.optimizer.step(closure)

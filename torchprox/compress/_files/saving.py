@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from torchprox._core.files import atomically
 from torchprox._weights.layers import is_pretrained, named_layers, swapped_groups
+from torchprox._weights.offload import offloaded_tensors
 from torchprox._weights.record import recalled, remember
 from torchprox.compress._files.codecs import decode, encode, record_of
 from torchprox.compress._files.rebuild import Description, give_memory, misfit, needs_rebuilding, rebuild
 from torchprox.compress._files.state import REPLACEMENTS, dense_state, unsaved_buffers
-from torchprox.compress._offload import offloaded_tensors
 from torchprox.compress._pretrained import follow_config
 from torchprox.compress._shrink.call import copy_of
 from torchprox.compress._shrink.surgery import KEPT, ORIGINAL, sizes_of, state_shapes

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.sparse import SparseSemiStructuredTensor
 
-from torchprox.compress._offload import offloaded_tensors, tied_names, values_of
+from torchprox._weights.offload import offloaded_tensors, tied_names, values_of
 from torchprox.compress._quantized_linear import QuantizedLinear
 from torchprox.compress._sparse_linear import SparseLinear, SparsePlusLowRankLinear
 from torchprox.nn._factorize import Factorized

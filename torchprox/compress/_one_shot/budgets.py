@@ -15,18 +15,20 @@ from torchprox._core.set import Set
 from torchprox._core.structure import Structure, structure_of
 from torchprox._weights.batches import entries
 from torchprox._weights.budgets import floors, share_ranks
+from torchprox._weights.capture.mover import DeviceMover
 from torchprox._weights.constraint import WeightConstraint
 from torchprox._weights.fitting import whitened
 from torchprox._weights.layers import swap_axes
 from torchprox._weights.statistics import by_output
 from torchprox._weights.team import Team
 from torchprox.calculus import FromProjection
-from torchprox.compress._capture.mover import DeviceMover
 from torchprox.compress._one_shot.loss_curves import Curve, best_counts, curve_of_scores, lost_shares
 from torchprox.compress._one_shot.measuring import Trial, corrections
 from torchprox.compress._one_shot.statistics import SurveySums
 from torchprox.compress._one_shot.targets import Target, Targets
+from torchprox.compress._shrink.channel_sets import CoupledChannels
 from torchprox.linalg._spectral import singular_values
+from torchprox.sets._sparse import tightened
 
 TRIALS = 0.3, 0.6, 1.0, 1.6, 3.0  # multiples of a layer's first share, at which it is fitted on trial
 TILT = 0.3  # the spread of the logarithms of the random weights that a candidate gives the layers' losses
@@ -62,6 +64,27 @@ def _with_count(budget: Structure, count: int) -> Any:
     part = copy.copy(budget.groups)
     part.k, part.density = count, None
     return part
+
+
+def can_loosen(constraint: WeightConstraint) -> bool:
+    """Whether the set is a budget of entries, groups or channels."""
+    budget = divisible(constraint)
+    return isinstance(constraint.space, CoupledChannels) or (budget is not None and budget.kind == "support")
+
+
+def loosened(constraint: WeightConstraint, tightness: float) -> WeightConstraint:
+    """Such a budget on its way to its final size."""
+    space, budget = constraint.space, divisible(constraint)
+    if isinstance(space, CoupledChannels):
+        budget, count = Structure(groups=space), space._count(space.count, tightness)
+    elif budget is not None and budget.groups is not None:
+        shells = constraint.turned([torch.empty(w.shape, device="meta") for w in constraint.weights])
+        groups = sum(len(budget.groups._groups(shell).norms) for shell in shells if shell.ndim > 1)
+        count = budget.groups._count(groups, tightness)
+    else:
+        assert budget is not None
+        count = tightened(budget.nonzeros or 0, entries(constraint.weights), tightness)
+    return replace(constraint, space=_with_count(budget, count))
 
 
 def _item_scores(budget: Structure, share: Share) -> Tensor:

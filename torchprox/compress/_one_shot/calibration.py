@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchprox._core.iterate import user_level
 from torchprox._core.points import promote
+from torchprox._weights.capture.padding import Padding
+from torchprox._weights.capture.replay import Stream, paired_rows
+from torchprox._weights.capture.trace import Trace
 from torchprox._weights.team import Team
-from torchprox.compress._capture.padding import Padding
-from torchprox.compress._capture.replay import Stream, paired_rows
-from torchprox.compress._capture.trace import Trace
 from torchprox.compress._one_shot.moments import Moments
 from torchprox.compress._one_shot.targets import Target, Targets
 

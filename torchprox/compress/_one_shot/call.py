@@ -10,18 +10,19 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torchprox._core import checks
 from torchprox._core.iterate import user_level
+from torchprox._weights.capture.batches import check_batch, evaluating, map_tensors
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.watcher import watched
 from torchprox._weights.layers import named_layers
+from torchprox._weights.offload import held_still
 from torchprox._weights.team import Team, whole_team
-from torchprox.compress._capture.batches import check_batch, evaluating, map_tensors
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.watcher import watched
-from torchprox.compress._offload import held_still
 from torchprox.compress._one_shot.report import Report
 from torchprox.compress._one_shot.run import Compression
-from torchprox.compress._one_shot.targets import Targets
+from torchprox.compress._one_shot.targets import Targets, constraints_in
 
 
-def _listed(batches: Iterable[Any]) -> list[Any]:
+def listed_batches(batches: Iterable[Any]) -> list[Any]:
+    """The user's batches, checked."""
     if isinstance(batches, (Tensor, Mapping)):
         batches = [batches]
     if not isinstance(batches, (list, tuple)):  # a loader may fill one buffer again and again
@@ -72,7 +73,9 @@ def one_shot(
     if isinstance(model, DistributedDataParallel):  # its own collectives would not line up between the ranks
         model = model.module
     mover = DeviceMover(model, None if device is None else torch.empty(0, device=device).device)
-    targets, listed = Targets(model, constraints, mover), _listed(batches)
+    if mover.sharded:
+        raise ValueError("the model is sharded, and each rank needs the whole of it; call one_shot before sharding it")
+    targets, listed = Targets(model, constraints_in(constraints), mover), listed_batches(batches)
     report = Report(untouched=targets.untouched())
     bar = tqdm(total=len(targets), desc="one_shot", leave=False, disable=not progress)
 

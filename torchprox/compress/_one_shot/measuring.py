@@ -16,12 +16,12 @@ from torch import Tensor, nn
 
 from torchprox._core.precision import full_precision
 from torchprox._core.set import Set
+from torchprox._weights.capture.batches import map_tensors
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.padding import Padding
+from torchprox._weights.capture.watcher import Path, Watcher
 from torchprox._weights.fitting import fit
 from torchprox._weights.team import Team
-from torchprox.compress._capture.batches import map_tensors
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.padding import Padding
-from torchprox.compress._capture.watcher import Path, Watcher
 from torchprox.compress._one_shot.statistics import SurveySums
 from torchprox.compress._one_shot.targets import Target
 from torchprox.compress._predictions import predictions_in, quadratic_change

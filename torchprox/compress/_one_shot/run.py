@@ -7,15 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.precision import full_precision
+from torchprox._weights.capture.batches import tensors_in
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.trace import trace
 from torchprox._weights.fitting import Fitted, fit, may_equilibrate
+from torchprox._weights.offload import assign
 from torchprox._weights.record import Record, remember
 from torchprox._weights.sensitivity import output_factors
 from torchprox._weights.statistics import Cutting
 from torchprox._weights.team import Team
-from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.trace import trace
-from torchprox.compress._offload import assign
 from torchprox.compress._one_shot.budgets import Division, divisible
 from torchprox.compress._one_shot.calibration import Calibration
 from torchprox.compress._one_shot.moments import Moments

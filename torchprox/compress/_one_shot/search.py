@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchprox._weights.capture.batches import call
+from torchprox._weights.capture.padding import Padding
 from torchprox._weights.team import Team
-from torchprox.compress._capture.batches import call
-from torchprox.compress._capture.padding import Padding
 from torchprox.compress._predictions import divergence, predictions_in
 
 CANDIDATES = 20

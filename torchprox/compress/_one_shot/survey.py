@@ -15,13 +15,13 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.points import promote, work_dtype
+from torchprox._weights.capture.batches import map_tensors
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.padding import Padding
+from torchprox._weights.capture.uses import Use
+from torchprox._weights.capture.watcher import Path, Watcher
 from torchprox._weights.layers import listing
 from torchprox._weights.team import Team
-from torchprox.compress._capture.batches import map_tensors
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.padding import Padding
-from torchprox.compress._capture.uses import Use
-from torchprox.compress._capture.watcher import Path, Watcher
 from torchprox.compress._one_shot.statistics import SurveySums
 from torchprox.compress._one_shot.targets import Target
 from torchprox.compress._predictions import predictions_in
@@ -93,7 +93,9 @@ class _Survey(Watcher):
                         own[index % len(own)].add_inputs(x)
         output = run()
         self.mover.copies.clear()
-        if found and self.mover.device is not None:  # the weights must not pile up on the device
+        if found and (
+            self.mover.device is not None or self.mover.sharded
+        ):  # the weights must not pile up on the device
             self.probes.clear()
         return output
 
@@ -127,8 +129,7 @@ def _surveyed(
     watcher, generator = _Survey(model, targets, mover), torch.Generator().manual_seed(seed)
     with ExitStack() as settings:
         settings.enter_context(torch.set_grad_enabled(draws > 0))
-        if mover.device is not None or mover.offloaded:
-            settings.enter_context(torch.autograd.graph.save_on_cpu())
+        settings.enter_context(mover.saving_little())
         if any(isinstance(module, nn.RNNBase) for module in model.modules()):  # cuDNN has no backward in eval mode
             settings.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
             torch.backends.cudnn.enabled = False

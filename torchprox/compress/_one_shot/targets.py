@@ -1,6 +1,7 @@
 """The weights that `one_shot` is to change, each with its sets, checked before any is touched."""
 
 from collections import defaultdict
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,12 +12,11 @@ from torch import Tensor, nn
 from torchprox import sets
 from torchprox._core.set import Set
 from torchprox._core.structure import structure_of
+from torchprox._weights.capture.mover import DeviceMover
 from torchprox._weights.constraint import Site, WeightConstraint
 from torchprox._weights.layers import EMBEDDINGS, holds_matrices, swap_axes, tensor_names
+from torchprox._weights.offload import tied_names, values_of
 from torchprox._weights.resolving import all_fitting, checked_pairs, layer_entries, resolved
-from torchprox._weights.shards import is_sharded
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._offload import tied_names, values_of
 from torchprox.compress._shrink.channel_sets import CoupledChannels, Reader
 
 
@@ -82,6 +82,18 @@ def _turned(space: Set, swap: int, is_matrix: bool) -> Set:
     return (_TurnedSupport if isinstance(space, sets.SupportSet) else _Turned)(space, swap)
 
 
+def constraints_in(pairs: Any) -> list[WeightConstraint]:
+    """Those that the user's pairs stand for."""
+    return all_fitting(resolved, checked_pairs(pairs))
+
+
+def readers_of(constraint: WeightConstraint) -> list[Tensor]:
+    """The weights that take in the units of a pair from `compress.channels`."""
+    return (
+        [reader.weight for reader in constraint.space._readers] if isinstance(constraint.space, CoupledChannels) else []
+    )
+
+
 class _Owner(NamedTuple):
     name: str
     module: nn.Module
@@ -90,16 +102,23 @@ class _Owner(NamedTuple):
 
 class Targets(dict[Tensor, Target]):
     """`shared` has the constraints that several matrices meet together, and `channels` those of `compress.channels`.
-    Neither kind is in the `terms` yet."""
+    Neither kind is in the `terms` yet. Only the biases in `free` are refitted, by default all."""
 
-    def __init__(self, model: nn.Module, pairs: Any, mover: DeviceMover) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        constraints: Sequence[WeightConstraint],
+        mover: DeviceMover,
+        free: Container[Tensor] | None = None,
+    ) -> None:
         super().__init__()
+        self._free = free
         self.shared: list[WeightConstraint] = []
         self.channels: list[WeightConstraint] = []
         self.readers: dict[Tensor, list[tuple[CoupledChannels, Reader]]] = {}  # the groups that each weight reads
         self._owners, self._mover = _owners(model), mover
         self._spaces: dict[Target, list[Set]] = defaultdict(list)
-        for constraint in all_fitting(resolved, checked_pairs(pairs)):
+        for constraint in constraints:
             if isinstance(constraint.space, CoupledChannels) and constraint.space._readers:
                 self._add_channels(constraint, constraint.space)
             else:
@@ -127,6 +146,7 @@ class Targets(dict[Tensor, Target]):
         site = layer_entries(layer, "", None)[weight]
         bias = site.bias()
         is_own = bias is not None and len(self._owners.get(bias, ())) == 1
+        is_own = is_own and (self._free is None or bias in self._free)
         terms: list[list[Set]] = [[] for _ in range(len(weight) if site.stacked else 1)]
         self[weight] = Target(name, key, weight, site, bias if is_own else None, terms)
         return self[weight]
@@ -148,8 +168,8 @@ class Targets(dict[Tensor, Target]):
         is_rank_budget = structure_of(space).factor_entries is not None  # even one matrix needs its rank
         is_shared = space.joins_parameters and (matrices > 1 or is_rank_budget)
         for target, swap in zip(own, constraint.swaps, strict=True):
-            if by_rows and target.bias in listed:
-                target.row_bias = target.bias
+            if by_rows and target.site.bias() in listed:
+                target.row_bias = target.site.bias()
             self._spaces[target].append(space)
             for index in range(0 if is_shared else len(target.terms)):
                 target.add_term(index, space, swap)
@@ -196,8 +216,6 @@ def _check_owners(owners: list[_Owner]) -> None:
 
 
 def _check_values(name: str, weight: Tensor) -> None:
-    if is_sharded(weight):
-        raise ValueError(f"{name} is sharded, and each rank needs the whole model; call one_shot before sharding it")
     if not weight.is_floating_point() or weight.is_meta or not weight.isfinite().all():
         raise ValueError(f"{name} must hold finite real numbers")
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchprox._weights.capture.mover import DeviceMover
 from torchprox._weights.constraint import WeightConstraint
+from torchprox._weights.offload import values_of
 from torchprox._weights.statistics import LayerStatistics
 from torchprox._weights.team import Team
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._offload import values_of
 from torchprox.compress._one_shot.elimination import eliminate
 from torchprox.compress._one_shot.statistics import SurveySums
 from torchprox.compress._one_shot.targets import Target, Targets

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from torchprox._core import checks
 from torchprox._core.precision import exact_convolutions, exact_products
+from torchprox._weights.capture.batches import call, check_batch, evaluating, tensors_in
 from torchprox._weights.layers import named_layers, replace_modules, warn_left_out
-from torchprox.compress._capture.batches import call, check_batch, evaluating, tensors_in
 from torchprox.compress._pretrained import follow_config
 from torchprox.compress._shrink.lighter import lighter_layers
 from torchprox.compress._shrink.surgery import ORIGINAL, state_shapes

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core import checks
+from torchprox._weights.capture.batches import check_batch, evaluating
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.watcher import watched
 from torchprox._weights.layers import Excluded, named_layers, swapped_groups, warn_left_out
 from torchprox._weights.team import Team
-from torchprox.compress._capture.batches import check_batch, evaluating
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.watcher import watched
 from torchprox.compress._one_shot.survey import survey
-from torchprox.compress._one_shot.targets import Targets
+from torchprox.compress._one_shot.targets import Targets, constraints_in
 from torchprox.compress._one_shot.unit_choice import surveyed_costs
 from torchprox.compress._shrink.call import working_copy
 from torchprox.compress._shrink.channel_sets import CoupledChannels, Reader
@@ -76,7 +76,7 @@ def _warn_of_doubts(coupling: Coupling, names: dict[nn.Module, str]) -> None:
 
 def _unit_costs(model: nn.Module, batch: Any, pairs: list[Pair]) -> list[np.ndarray]:
     mover = DeviceMover(model, None)
-    targets = Targets(model, pairs, mover)
+    targets = Targets(model, constraints_in(pairs), mover)
     with evaluating(model), watched(model):
         statistics = survey(model, targets, [batch], mover, Team())
         costs = [[surveyed_costs(space, r, targets, statistics, mover) for r in space._readers] for _, space in pairs]

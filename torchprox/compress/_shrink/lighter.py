@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchprox import sets
 from torchprox._core.private import hook_tables, tensor_tables
+from torchprox._weights.capture.batches import call
 from torchprox._weights.layers import CONVOLUTIONS, TRANSPOSED, matrix_of, named_layers
 from torchprox._weights.record import recalled, sparse_and_factors
-from torchprox.compress._capture.batches import call
 from torchprox.compress._codes import find_codes
 from torchprox.compress._quantized_linear import QuantizedLinear, can_pack
 from torchprox.compress._shrink.surgery import KEPT

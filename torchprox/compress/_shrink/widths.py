@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from torchprox.compress._capture.batches import call
+from torchprox._weights.capture.batches import call
 from torchprox.compress._shrink.coupling import Coupling, Group
 
 STEPS = 64  # a group gives up its units in at most so many steps

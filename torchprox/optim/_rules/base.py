@@ -16,13 +16,16 @@ from torchprox._weights.batches import Lazy, entries
 from torchprox._weights.constraint import WeightConstraint
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import shard
-from torchprox.optim._sampling.recorder import Recorder
+from torchprox.optim._inner import optimizer_of
+from torchprox.optim._refits.refitter import Refitter
 
 Gradients = dict[Tensor, Tensor]
 
 LONGEST_STRIDE = 10  # steps between two choices of a support; more lets the choice go stale
 FEWEST_STRIDES = 15  # a short run still gets this many choices
 REPLAYED_LANDING = "landed in a replay"
+# `GradScaler` skips a step without our knowing: up to so many while it finds its scale, and one in thousands later.
+FIRST_SKIPS, LATER_SKIPS, MOST_SKIPS = 16, 0.001, 0.2
 
 
 @dataclass
@@ -60,6 +63,12 @@ class Schedule:
             self.clock += 1
 
     @property
+    def may_end(self) -> bool:
+        """Whether this may be the last step of the run."""
+        skipped = min(FIRST_SKIPS + LATER_SKIPS * self.total_steps, MOST_SKIPS * self.total_steps)
+        return self.landed or self.steps >= self.total_steps - skipped
+
+    @property
     def stride(self) -> int:
         """Steps between two costly choices."""
         return self.refresh or min(LONGEST_STRIDE, max(1, self.total_steps // FEWEST_STRIDES))
@@ -71,7 +80,7 @@ class Run:
 
     schedule: Schedule
     optimizer: Optimizer
-    recorder: Recorder = field(default_factory=Recorder)
+    refitter: Refitter
     constrained: set[Tensor] = field(default_factory=set)
     supported: set[Tensor] = field(default_factory=set)  # the weights that have a support and a grid
     edited: set[Tensor] = field(default_factory=set)  # the weights that torch saw change in place since the last step
@@ -102,7 +111,8 @@ class Rule:
         self.constraint, self.weights, self.space = constraint, constraint.weights, constraint.space
         self.sites = dict(zip(self.weights, constraint.sites, strict=True))
         self.structure = structure_of(self.space, entries(self.weights))
-        self.run, self.schedule, self.optimizer, self.overlaps = run, run.schedule, run.optimizer, overlaps
+        self.run, self.schedule, self.overlaps = run, run.schedule, overlaps
+        self.optimizer = optimizer_of(run.optimizer, self.weights)
         self.memory: Memory = {}
         self.state: dict[str, Any] = {"landed": False}
         self.successor: Rule | None = None
@@ -211,6 +221,10 @@ class Rule:
     def keep(self) -> None:
         """Land weights that lie in the set already."""
         self.state["landed"] = True
+
+    def recover(self) -> None:
+        """Ctrl-C has cut a step short. Show weights from which the run can go on."""
+        self.settle()
 
     def restored(self) -> None:
         """The user has loaded other values into all of the weights."""

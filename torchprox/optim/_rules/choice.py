@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchprox._core.structure import Structure, structure_of
 from torchprox._weights.constraint import WeightConstraint
-from torchprox._weights.layers import holds_matrices
+from torchprox._weights.layers import EMBEDDINGS, holds_matrices
 from torchprox.calculus._sparse_grids import holds_zero
-from torchprox.optim._inner import is_entrywise, searches_lines
+from torchprox.compress._one_shot.targets import readers_of
+from torchprox.optim._inner import groups_of, is_entrywise, optimizer_of, searches_lines
 from torchprox.optim._rules.base import Rule, Run
 from torchprox.optim._rules.hold import Hold
 from torchprox.optim._rules.latent import Latent
@@ -49,9 +50,14 @@ def sparse_grid_weights(constraints: list[WeightConstraint]) -> set[Tensor]:
     return {w for w, own in spaces.items() if kinds[w] == ["grid", "support"] and holds_zero(own[0])}
 
 
-def _is_in_layers(constraint: WeightConstraint) -> bool:
-    named = all(site.layer is not None and holds_matrices(site.layer) for site in constraint.sites)
-    return named and all(w.numel() and not w.is_complex() for w in constraint.weights)
+def _can_refit(constraint: WeightConstraint, run: Run) -> bool:
+    """Whether `one_shot` can fit it, and the set is one that the weights come to gradually."""
+    space, readers, trained = constraint.space, readers_of(constraint), groups_of(run.optimizer)
+    if space.convex or space.moves_freely or not all(w.numel() and not w.is_complex() for w in constraint.weights):
+        return False
+    if readers:
+        return all(w in trained and w.requires_grad for w in readers)
+    return all(isinstance(s.layer, EMBEDDINGS) or (s.layer and holds_matrices(s.layer)) for s in constraint.sites)
 
 
 def methods_for(constraint: WeightConstraint, run: Run, overlaps: bool) -> list[str]:
@@ -60,8 +66,12 @@ def methods_for(constraint: WeightConstraint, run: Run, overlaps: bool) -> list[
     `overlaps` says that another constraint has one of the same tensors.
     """
     space, weights, kind = constraint.space, constraint.weights, structure_of(constraint.space).kind
-    is_simple = overlaps or run.schedule.paper or searches_lines(run.optimizer)
-    refit = ["curvature"] if _is_in_layers(constraint) and not is_simple else []
+    has_own_steps = run.schedule.paper or searches_lines(run.optimizer)
+    is_simple = overlaps or has_own_steps
+    # A joint fit to other sets on one tensor takes thousands of projections, so there only a support is refitted.
+    refit = (
+        ["curvature"] if _can_refit(constraint, run) and not (has_own_steps if kind == "support" else is_simple) else []
+    )
     if kind == "support":
         has_layers = any(w.ndim > 1 for w in weights) and not any(w.is_complex() for w in weights)
         has_grid = run.supported.intersection(weights)  # whose latent weights are there already
@@ -72,7 +82,8 @@ def methods_for(constraint: WeightConstraint, run: Run, overlaps: bool) -> list[
         return ["subspace", *refit]
     if kind == "grid" and not is_simple:
         return ["latent", *refit]
-    return ["projection" if space.separable and is_entrywise(run.optimizer) and not overlaps else "multiplier"]
+    is_entrywise_too = space.separable and is_entrywise(optimizer_of(run.optimizer, weights)) and not overlaps
+    return ["projection" if is_entrywise_too else "multiplier", *refit]
 
 
 def _long_reach(structure: Structure, other: str) -> float:
@@ -83,11 +94,13 @@ def _long_reach(structure: Structure, other: str) -> float:
     return OVER_CURVATURE_ON_GRID.get(levels, OVER_CURVATURE_ON_FINE_GRID)
 
 
-def choose(constraint: WeightConstraint, run: Run, methods: list[str], has_team: bool) -> Choice:
-    """One of `methods_for` the constraint. Without a team, ranks would gather different statistics and drift apart."""
+def choose(constraint: WeightConstraint, run: Run, methods: list[str], obstacle: str | None) -> Choice:
+    """One of `methods_for` the constraint. `obstacle` says why it cannot be refitted after all."""
     schedule, home = run.schedule, methods[0]
-    if schedule.method in methods:
+    if schedule.method in methods and not (schedule.method == "curvature" and obstacle):
         return Choice(schedule.method, "method= names it")
+    if schedule.method == "latent" and run.supported.intersection(constraint.weights):
+        return Choice(home, "it masks the latent weights of the grid")
     if schedule.paper:
         return Choice(home, "rho= takes the paper's steps until the landing")
     if len(methods) == 1:
@@ -95,14 +108,12 @@ def choose(constraint: WeightConstraint, run: Run, methods: list[str], has_team:
     if schedule.pull is not None:
         return Choice(home, "pull= is given")
     has_quick_copy = "latent" in methods and Latent(constraint, run, False).can_replay
-    if schedule.capturable:
-        return Choice("latent" if has_quick_copy else home, "capturable=True, and a replay cannot change its method")
     if "curvature" not in methods:
         method, reason = home, "the layers of the tensors are not known"
     elif not schedule.metric:
         method, reason = home, "metric=False"
-    elif not has_team:
-        method, reason = home, "neither DDP, FSDP2 nor group= says which ranks train these weights"
+    elif obstacle is not None:
+        method, reason = home, obstacle
     else:
         method, reason = "curvature", "it keeps the most of a trained model"
     # Bare tensors often have an exact gradient, under which a mask settles sooner than a slow dense copy.

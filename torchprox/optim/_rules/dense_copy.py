@@ -78,8 +78,8 @@ class Copies:
 
     @staticmethod
     def _adopts(w: Tensor) -> bool:
-        """On a device nobody can look for a change made through `.data`, but a fused pass checks for free."""
-        return fuses(w) and not on_host(w)
+        """On a device a look for a change through `.data` would wait, so every step adopts the weights as they are."""
+        return not on_host(w)
 
     def sums(self, i: int, gradient: Tensor, with_latent: bool) -> Any:
         """The part that this weight has in `total`."""

@@ -14,6 +14,7 @@ from torchprox.functional._grids import Grids, short
 PERIOD = 5  # steps between two refits of a scale; one that lags behind by more starts to ring
 LARGEST_GAIN = 0.5  # in steps of the group; a faster scale would ring, since it is refitted only now and then
 LARGEST_STRETCH = 0.1  # of a group in one refit
+SLACK = 8  # units in the last place by which a weight may be off though nobody has touched it
 
 
 def _follow(w: Tensor, z: Tensor, gain: Tensor) -> Tensor:
@@ -86,3 +87,25 @@ def follow_codes(w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, 
     z.copy_((steps * (w != 0) if sparse else steps) * multiple)
     w.copy_(z)
     scale.copy_(short(multiple.abs(), w.dtype))  # one that has crossed zero flips its codes
+
+
+def _differs(w: Tensor, shown: Tensor) -> Tensor:
+    """A compiled pass may have rounded the last digit otherwise."""
+    return (promote(w) - shown.to(w.dtype)).abs() > SLACK * torch.finfo(w.dtype).eps * shown.abs()
+
+
+@Pass
+def adopt_on_levels(w: Tensor, z: Tensor, space: Set, share: Tensor) -> None:
+    """z ← w wherever w is not as it was shown."""
+    z.copy_(w.where(_differs(w, _blended(promote(z), space.project(promote(z)), share)), z))
+
+
+@Pass
+def adopt_on_grids(w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, share: Tensor) -> None:
+    """z ← w wherever w is not as it was shown, and the scale of such a group follows its size."""
+    shown = _blended(promote(z), Grids(scale, lowest, top, halves).nearest(promote(z)), share)
+    is_edited = _differs(w, shown)
+    ratio = promote(w).abs().amax(1, keepdim=True) / shown.abs().amax(1, keepdim=True)
+    follows = is_edited.any(1, keepdim=True) & (ratio > 0) & ratio.isfinite()
+    scale.copy_(short(scale * ratio, w.dtype).where(follows, scale))
+    z.copy_(w.where(is_edited, z))

@@ -58,9 +58,12 @@ class Latent(Rule):
 
     def before_step(self) -> None:
         super().before_step()
-        if self.lens.open() and (suspects := self._suspects()):
+        has_stepped = self.lens.open()
+        if has_stepped and (suspects := self._suspects()):
             self.lens.adopt_edits(suspects)
         if isinstance(self.lens, Quantizer):
+            if has_stepped and not self.run.edited.issuperset(self.weights):
+                self.lens.adopt_unseen_edits()
             self.lens.fix_codes()
 
     def _looks_for_race(self, step: int) -> bool:
@@ -119,6 +122,14 @@ class Latent(Rule):
         self.hide(self.weights)
         self.settle()
         self.lens.leave_records()
+
+    def recover(self) -> None:
+        """The latent weights are those from before the step or after it. The lens may be in any state."""
+        if isinstance(self.lens, Pruner):
+            self.lens = Pruner(self)
+        self.lens.open()
+        self.hide(self.weights)
+        self.settle()
 
     def restored(self) -> None:
         if isinstance(self.lens, Pruner):

@@ -26,7 +26,7 @@ def blank_masks(weights: Sequence[Tensor]) -> Memory:
 
 def has_masks(rule: Rule) -> bool:
     """Whether the rule has chosen any."""
-    return (rule.weights[0], "mask") in rule.memory
+    return (rule.weights[-1], "mask") in rule.memory
 
 
 def masks_for(rule: Rule, scores: Sequence[Tensor], tightness: Any) -> Iterator[Tensor]:

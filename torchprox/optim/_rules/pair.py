@@ -6,18 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from torchprox._core.iterate import has_values, user_level
-from torchprox._core.structure import structure_of
 from torchprox._weights.constraint import WeightConstraint
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import nonzeros
-from torchprox._weights.team import TeamFinder
 from torchprox.optim._rules.base import Rule, Run
 from torchprox.optim._rules.choice import RULES, Choice, choose, methods_for
 from torchprox.optim._rules.latent import Latent
 from torchprox.optim._rules.quantizer import Quantizer
 from torchprox.optim._rules.reach import Reach
-from torchprox.optim._rules.refit import Refit
-from torchprox.optim._sampling.plan import Plan, plan_for
 
 HYSTERESIS = 3.0  # the reach has to fall by this factor before the choice is taken back
 
@@ -31,13 +27,12 @@ class Pair:
     def __init__(self, constraint: WeightConstraint, run: Run, overlaps: bool) -> None:
         self.constraint, self.run, self.overlaps = constraint, run, overlaps
         self.methods = methods_for(constraint, run, overlaps)
-        if run.schedule.method != "curvature" and run.schedule.method in self.methods:
-            self.methods = [name for name in self.methods if name != "curvature"]  # its sums need no place then
         self.method = self.home = self.methods[0]
         self.inside: list[int] = []
         self.keeper: Rule | None = None
         self.rule: Rule | None = None
-        self.begun, self.decided, self.has_team = False, False, True
+        self.begun = self.decided = False
+        self.obstacle: str | None = None  # to a refit
         self.reach = Reach(constraint.weights, run.schedule)
         self.choice = self._choose()
         self.shapes: dict[tuple[Tensor, str], Any] = {}  # of `blanks`
@@ -47,13 +42,7 @@ class Pair:
         return [rule for rule in (self.keeper, self.rule) if rule is not None]
 
     def _choose(self) -> Choice:
-        return choose(self.constraint, self.run, self.methods, self.has_team)
-
-    def plans(self) -> dict[Tensor, Plan]:
-        """What `Refit` would keep for each weight."""
-        sites = zip(self.constraint.weights, self.constraint.sites, strict=True) if "curvature" in self.methods else ()
-        mixes_outputs = structure_of(self.constraint.space).kind == "rank"
-        return {w: plan_for(w, site, mixes_outputs) for w, site in sites if not site.is_bias}
+        return choose(self.constraint, self.run, self.methods, self.obstacle)
 
     def method_of(self, w: Tensor) -> tuple[str, str]:
         """The method in use for one of the weights, and the reason for it."""
@@ -66,18 +55,11 @@ class Pair:
         is_after_race = self.method == "mask" and self.decided and self.choice.latent_from is not None
         return self.method, "its latent weights kept growing" if is_after_race else "the run had begun with it"
 
-    def _replace(self, rule: Rule | None) -> None:
-        """A refit has hooks on its layers for as long as it is in charge."""
-        if isinstance(self.rule, Refit):
-            self.run.recorder.release(self.rule.matrices)
-        self.rule = rule
-        if isinstance(rule, Refit):
-            self.run.recorder.watch(rule.matrices)
-
     def _use(self, method: str) -> None:
         """Give the weights that are not `inside` to a new rule."""
         outside = [i for i in range(len(self.constraint.weights)) if i not in self.inside]
-        self._replace(RULES[method](self.constraint.part(outside), self.run, self.overlaps) if outside else None)
+        part = self.constraint.part(outside) if self.inside else self.constraint
+        self.rule = RULES[method](part, self.run, self.overlaps) if outside else None
         self.method = method
 
     def _hold(self, inside: list[int]) -> None:
@@ -85,13 +67,9 @@ class Pair:
         self.keeper = RULES[self.home](self.constraint.part(inside), self.run, self.overlaps) if inside else None
 
     def start(self) -> None:
-        """Begin with the method for short steps, whose hooks have to be in place before the first batch."""
+        """Begin with the method for short steps."""
         self.shapes = self.shapes or {key: blank.shape for key, blank in self.blanks().items()}
         self._use(self.choice.method)
-
-    def stop(self) -> None:
-        """Take the hooks off."""
-        self._replace(None)
 
     def _started_inside(self) -> list[int]:
         """The weights that lie in their set. One that is all zeros does not count, as it has nothing to keep."""
@@ -108,23 +86,33 @@ class Pair:
                 found += together
         return found
 
-    @property
-    def needs_team(self) -> bool:
-        """Whether a refit may come, and its ranks are not known yet."""
-        may_refit = self.choice.method == "curvature" and self.rule is not None and not self.rule.landed
-        return may_refit and any(w not in self.run.recorder.teams for w in self.constraint.weights)
-
-    def find_team(self, finder: TeamFinder) -> None:
-        """Find the ranks that share the weights, or else do without refits."""
-        team = finder.team_of(self.constraint.weights[0], or_all=self.run.schedule.method == "curvature")
-        if team is not None:
-            return self.run.recorder.teams.update(dict.fromkeys(self.constraint.weights, team))
-        self.has_team = False
+    def note_obstacle(self, obstacle: str) -> None:
+        """Do without refits."""
+        self.obstacle = obstacle
         self.choice = self._choose()
-        message = (
-            f'{self.constraint.space!r} does without the method "curvature": {self.choice.reason.split(", and ")[-1]}'
-        )
+        self.start()
+        message = f'{self.constraint.space!r} does without the method "curvature": {obstacle}'
         warnings.warn(message, stacklevel=user_level())
+
+    def hand_over(self, is_fitted: bool) -> None:
+        """End the refits. Weights that the last one has not put in their set are projected on it."""
+        self._use(self.home)
+        assert self.rule is not None
+        self.method, self.decided = "curvature", True
+        if is_fitted:
+            self.rule.keep()
+        if not is_fitted or isinstance(self.rule, Latent):
+            self.rule.land()
+
+    def reopen(self) -> None:
+        """Refit again, if the user has put other weights in the place of refitted ones."""
+        if (
+            self.method == "curvature"
+            and self.rule is not None
+            and self.rule.landed
+            and not self.rule.constraint.holds()
+        ):
+            self._use("curvature")
 
     def begin(self) -> None:
         """Look at the weights before the first step, and not earlier, since the user may still load others."""
@@ -135,7 +123,7 @@ class Pair:
             self._use(self.method)
 
     @property
-    def _is_open(self) -> bool:
+    def is_open(self) -> bool:
         """Whether the method may still change."""
         is_under_way = self.rule is not None and not self.rule.landed
         return self.choice.latent_from is not None and not self.decided and is_under_way
@@ -147,17 +135,15 @@ class Pair:
     @property
     def measures(self) -> bool:
         """Whether the next step's length is wanted."""
-        return self.reach.is_looking and (self._quantizer is not None or self._is_open)
+        return self.reach.is_looking and (self._quantizer is not None or self.is_open)
 
     def follow(self) -> None:
         """After a step or a landing: hand over to a successor, or change the method if the reach says so."""
         reach = self.reach.read()
         if self.rule is not None and (successor := self.rule.successor) is not None:
-            self._replace(successor)
+            self.rule = successor
             self.decided, self.method = True, self.method if successor.landed else successor.name
-        if isinstance(self.rule, Refit) and not self.has_team:
-            self.start()
-        if reach is not None and self._is_open:
+        if reach is not None and self.is_open:
             self._reconsider(reach, self.choice.latent_from or 0.0)
         if reach is not None and self._quantizer is not None:
             self._quantizer.note_reach(reach)
@@ -177,7 +163,7 @@ class Pair:
         """JSON data, and tensors."""
         figures: dict[str, Any] = {"method": self.method, "begun": self.begun, "decided": self.decided}
         size = None if self.reach.size is None else float(self.reach.size)
-        figures |= {"inside": self.inside, "size": size, "has_team": self.has_team}
+        figures |= {"inside": self.inside, "size": size, "obstacle": self.obstacle}
         tensors: Memory = {}
         for role, rule in (("keeper", self.keeper), ("rule", self.rule)):
             if rule is not None:
@@ -191,7 +177,7 @@ class Pair:
         if self.keeper is not None:
             self.keeper.load(figures["keeper"], tensors)
         self.begun, self.decided, self.reach.size = figures["begun"], figures["decided"], figures["size"]
-        self.has_team = figures["has_team"]
+        self.obstacle = figures["obstacle"]
         self.choice = self._choose()
         saved, schedule = figures.get("rule", {"kind": self.home, "landed": True}), self.run.schedule
         saved = saved | {"kind": self.home} if saved["kind"] == "home" else saved

@@ -18,7 +18,7 @@ from torchprox.optim._rules.pair import Pair
 from torchprox.optim._rules.pairs import Pairs
 
 KEYWORDS = ("pull", "anneal", "land", "refresh", "method")
-RECORDER = "curvature"  # the prefix of the recorder's tensors; that of a pair's is its number
+RESTING = "resting"  # the name of a weight as it was before `eval()`; those of a pair's tensors start with its number
 
 
 def _own(blanks: Memory) -> Memory:
@@ -50,20 +50,27 @@ def _without_prefix(prefix: int | str, tensors: Memory) -> Memory:
     return {(w, name.removeprefix(start)): value for (w, name), value in tensors.items() if name.startswith(start)}
 
 
-def saved(pairs: Pairs, with_room: bool) -> tuple[dict[str, Any], Memory]:
-    """JSON data, and tensors. Only `with_room` does it name those that are not held."""
-    schedule, recorder = pairs.run.schedule, pairs.run.recorder
+def saved(pairs: Pairs) -> tuple[dict[str, Any], Memory]:
+    """JSON data, and the tensors that are held."""
+    schedule, refitter = pairs.run.schedule, pairs.run.refitter
     progress: dict[str, Any] = {"steps": schedule.read_steps(), "landed": schedule.landed, "pairs": []}
     progress["keywords"] = {name: getattr(schedule, name) for name in KEYWORDS}
-    progress["recorder"] = recorder.save(pairs.places)
-    has_blanks = with_room and (not progress["steps"] or any(map(is_sharded, pairs.places)))
-    room: Any = recorder.blanks() if has_blanks else dict.fromkeys(recorder.names() if with_room else (), ABSENT)
-    tensors = _with_prefix(RECORDER, room | recorder.memory)
+    progress["window"] = [refitter.window, refitter.wanted]
+    tensors: Memory = {}
     for i, pair in enumerate(pairs):
         figures, held = pair.save()
         progress["pairs"].append(figures)
-        tensors |= _with_prefix(i, _laid_out(pair, held, has_blanks) if with_room else held)
+        tensors |= _with_prefix(i, held)
     return progress, tensors
+
+
+def with_room(pairs: Pairs, steps: int, tensors: Memory) -> Memory:
+    """The tensors of `saved`, and a place for each that is not held."""
+    has_blanks = not steps or any(map(is_sharded, pairs.places))
+    laid_out = {key: value for key, value in tensors.items() if key[1] == RESTING}
+    for i, pair in enumerate(pairs):
+        laid_out |= _with_prefix(i, _laid_out(pair, _without_prefix(i, tensors), has_blanks))
+    return laid_out
 
 
 def _of_pair(i: int, tensors: Memory) -> Memory:
@@ -85,8 +92,8 @@ def check_whole(progress: dict[str, Any], tensors: Memory) -> None:
             )
 
 
-def load(pairs: Pairs, parameters: list[Tensor], progress: dict[str, Any], tensors: Memory) -> None:
+def load(pairs: Pairs, progress: dict[str, Any], tensors: Memory) -> None:
     """The inverse of `saved`, but for the schedule."""
     for i, (pair, figures) in enumerate(zip(pairs, progress["pairs"], strict=True)):
         pair.load(figures, _of_pair(i, tensors))
-    pairs.run.recorder.load(progress["recorder"], _without_prefix(RECORDER, tensors), parameters)
+    pairs.run.refitter.window, pairs.run.refitter.wanted = progress["window"]

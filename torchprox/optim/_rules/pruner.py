@@ -156,7 +156,7 @@ class Pruner:
 
     def open(self) -> bool:
         """Get ready for a step. Returns whether there were latent weights before."""
-        rule, is_new = self.rule, (self.weights[0], "latent") not in self.rule.memory
+        rule, is_new = self.rule, (self.weights[-1], "latent") not in self.rule.memory
         for w in self.weights:
             latent = w.detach().clone(memory_format=torch.contiguous_format) if is_new else rule.memory[w, "latent"]
             rule.memory[w, "latent"] = latent.contiguous()

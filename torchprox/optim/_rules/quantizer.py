@@ -30,7 +30,6 @@ STEP_GAIN = 1.5, 1.0  # a step changes the model only once it crosses to another
 SCALE_GAIN = 3.0, 1.0  # how many times a scale's own change is added again
 LONG_REACH = 4.0
 FIXED_CODES = 0.98  # the share of the run from which only the scales train
-SLACK = 8  # units in the last place by which a weight may be off though nobody has touched it
 
 
 class Quantizer:
@@ -114,7 +113,7 @@ class Quantizer:
     def _begin(self, w: Tensor) -> None:
         """Take the weight's value as the latent one."""
         memory, on_codes = self.rule.memory, self._state["on_codes"]
-        for name, value in ({"latent": w.detach().clone()} | (self._first_grids(w) if self._shape else {})).items():
+        for name, value in ((self._first_grids(w) if self._shape else {}) | {"latent": w.detach().clone()}).items():
             memory[w, name] = overwritten(memory.get((w, name)), value)
         self._state["on_codes"] = on_codes.fill_(False) if isinstance(on_codes, Tensor) else False
 
@@ -156,8 +155,22 @@ class Quantizer:
         for w in (w for w in weights if has_values(w) and w.numel()):
             found, expected = promote(gathered(w)), promote(gathered(self._shown(w)))
             # A compiled pass may have rounded the last digit otherwise.
-            if not (found - expected).abs().max() <= SLACK * torch.finfo(expected.dtype).eps * expected.abs().max():
+            if (
+                not (found - expected).abs().max()
+                <= passes.SLACK * torch.finfo(expected.dtype).eps * expected.abs().max()
+            ):
                 self._begin(w)
+
+    def adopt_unseen_edits(self) -> None:
+        """On a device a look for a change through `.data` would wait, so every step adopts the weights as they are."""
+        for w in (w for w in self.weights if not on_host(w) and w.numel()):
+            share = on_device_of(self._state["share"], local(w))
+            if self._shape:
+                with self._in_groups(w, w, self._latent(w)) as groups:
+                    passes.adopt_on_grids(*groups, *self._grids(w), share)
+            elif is_uniform(self.rule.space):
+                with rows_of(self._latent(w)) as latent_rows:
+                    passes.adopt_on_levels(as_rows(w), latent_rows, self.rule.space, share)
 
     @contextmanager
     def _weights_if(self, is_due: Any) -> Iterator[list[Tensor]]:

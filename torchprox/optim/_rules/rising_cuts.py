@@ -62,8 +62,9 @@ def recall_cuts(rule: Rule, copies: Copies, cache: dict[str, Any]) -> None:
     elif cache:
         copies.cuts = cache["thirds"]
     else:
-        copies.cuts = cache["thirds"] = copies.blank_thirds()
+        copies.cuts = copies.blank_thirds()
         copies.find_thirds(copies.latents, level_of(rule))
+        cache["thirds"] = copies.cuts  # only once they hold values, in case of Ctrl-C
     for cut in copies.cuts if rule.replays else ():
         cut.copy_(select(rule.has_landed, 0.0, cut))
 

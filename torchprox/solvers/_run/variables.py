@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.convexity import warn_unless_convex
+from torchprox._core.convexity import correct_convexity
 from torchprox._core.loop import Iterate
 from torchprox._core.operator import Operator, check_operator, flatten, unflatten
 from torchprox._core.points import needs_grad, promote, work_dtype
@@ -212,7 +212,7 @@ class OnVector(Operator):
             if isinstance(own, Smooth):
                 check_gradient(own, part, name)
             if isinstance(own, Set):
-                warn_unless_convex(own, [part] if self._joint() is None else self._parts, part.device)
+                correct_convexity(own, [part] if self._joint() is None else self._parts, part.device)
         self.convex = all(o is None or o.convex for o in self.ops)
         self.separable = all(o is None or o.separable for o in self.ops) and not variables.is_complex
         used = [o for o in self.ops if o is not None]

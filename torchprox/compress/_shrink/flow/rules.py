@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchprox.compress._capture.batches import map_tensors, tensors_in
+from torchprox._weights.capture.batches import map_tensors, tensors_in
 from torchprox.compress._shrink.flow.labels import FOREIGN, Label, Ties, common_values, varying
 
 

@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchprox._core.private import TorchDispatchMode, tensor_tables
+from torchprox._weights.capture.batches import tensors_in
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.watcher import Path, Watcher, watched
 from torchprox._weights.layers import is_layer
 from torchprox._weights.patches import CONVOLUTIONS, TRANSPOSED
-from torchprox.compress._capture.batches import tensors_in
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.watcher import Path, Watcher, watched
 from torchprox.compress._shrink.flow.branches import is_library, watching_branches
 from torchprox.compress._shrink.flow.labels import Label, Labels, Ties, storage_of
 from torchprox.compress._shrink.flow.layers import Sides, through_attention

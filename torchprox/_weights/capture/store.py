@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.watcher import Path
+from torchprox._weights.capture.batches import map_tensors, tensors_in
+from torchprox._weights.capture.watcher import Path
 
 ON_DEVICE = 2  # hidden states for each token that one stream keeps on the device that computes; there are two streams
 

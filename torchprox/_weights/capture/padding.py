@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 
-def _by_name(model: nn.Module, batch: Any) -> Mapping[str, Any]:
+def by_name(model: nn.Module, batch: Any) -> Mapping[str, Any]:
+    """The arguments in a batch, under their names in the model's `forward`."""
     if isinstance(batch, Mapping):
         return batch
     if isinstance(batch, Tensor):
@@ -34,7 +35,7 @@ class Padding:
 
     def __init__(self, model: nn.Module, batch: Any) -> None:
         masks: dict[tuple[int, ...], Tensor] = {}
-        for name, value in _by_name(model, batch).items():
+        for name, value in by_name(model, batch).items():
             if (real := _real_positions(name, value)) is not None:
                 # Where an encoder's mask and a decoder's have one shape, a row cannot tell which is its own.
                 masks[real.shape] = real | masks.get(real.shape, real)

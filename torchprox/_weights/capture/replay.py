@@ -10,13 +10,13 @@ from typing import Any
 
 from torch import Tensor
 
+from torchprox._weights.capture.batches import map_tensors, tensors_in
+from torchprox._weights.capture.padding import Padding
+from torchprox._weights.capture.store import Store
+from torchprox._weights.capture.trace import Trace
+from torchprox._weights.capture.uses import Use
+from torchprox._weights.capture.watcher import SUMS, Path, Stop, Watcher
 from torchprox._weights.patches import Rows
-from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.padding import Padding
-from torchprox.compress._capture.store import Store
-from torchprox.compress._capture.trace import Trace
-from torchprox.compress._capture.uses import Use
-from torchprox.compress._capture.watcher import SUMS, Path, Stop, Watcher
 
 
 @dataclass

@@ -1,11 +1,13 @@
 """The tensors of a model that Accelerate has offloaded. The model holds placeholders on the meta device for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from torchprox._weights.shards import gathered, mesh_device, shard
 
 
 class Offloaded(NamedTuple):
@@ -27,6 +29,22 @@ class Offloaded(NamedTuple):
             memory[self.key] = value.cpu()
         else:
             offload_weight(value.cpu(), self.key, self.source.save_folder, self.source.index)
+
+
+class Sharded(NamedTuple):
+    """A tensor of FSDP2, which stands for its full values as a placeholder does. All ranks have to read it at once."""
+
+    tensor: Tensor
+
+    @property
+    def device(self) -> torch.device:
+        return mesh_device(self.tensor)
+
+    def read(self) -> Tensor:
+        return gathered(self.tensor.detach().to(self.device))
+
+    def write(self, value: Tensor) -> None:
+        self.tensor.copy_(shard(value, self.tensor))
 
 
 def _offloading_hooks(model: nn.Module) -> Iterator[tuple[nn.Module, Any]]:
@@ -54,7 +72,7 @@ def tied_names(model: nn.Module) -> dict[str, str]:
     return dict(getattr(model, "all_tied_weights_keys", None) or {}) if any(_offloading_hooks(model)) else {}
 
 
-def values_of(tensor: Tensor, offloaded: dict[Tensor, Offloaded]) -> Tensor:
+def values_of(tensor: Tensor, offloaded: Mapping[Tensor, Offloaded | Sharded]) -> Tensor:
     """The tensor, or what it is the placeholder of."""
     return offloaded[tensor].read().to(tensor.dtype) if tensor in offloaded else tensor.detach()
 
@@ -69,7 +87,7 @@ def held_still(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def assign(tensor: Tensor, value: Tensor, offloaded: dict[Tensor, Offloaded]) -> None:
+def assign(tensor: Tensor, value: Tensor, offloaded: Mapping[Tensor, Offloaded | Sharded]) -> None:
     """Give new values to the tensor, or to what it is the placeholder of."""
     if tensor in offloaded:
         offloaded[tensor].write(value.to(tensor.dtype).reshape(tensor.shape).contiguous())

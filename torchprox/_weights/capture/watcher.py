@@ -13,11 +13,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from torchprox._core.private import CALL_WITH_HOOKS
+from torchprox._weights.capture.batches import call
+from torchprox._weights.capture.experts import expert_rows
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.uses import APPLYING, Use, uses
 from torchprox._weights.layers import expert_names
-from torchprox.compress._capture.batches import call
-from torchprox.compress._capture.experts import expert_rows
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.uses import APPLYING, Use, uses
+from torchprox._weights.shards import is_fsdp_module
 
 Path = tuple[tuple[int, int], ...]
 """Names a call the same in every run: for each level, the module or weight, and how often its parent has called it."""
@@ -43,7 +45,9 @@ class Stop(BaseException):
 
 
 def _call_module(module: nn.Module, stacks: list[Tensor], /, *args: Any, **kwargs: Any) -> Any:
-    run, watcher = partial(type(module)._call_impl, module, *args, **kwargs), _running.get()
+    # The hooks of FSDP2 would swap the weights for others. A `DeviceMover` gathers them instead.
+    function = module.forward if is_fsdp_module(module) else partial(getattr(type(module), CALL_WITH_HOOKS), module)
+    run, watcher = partial(function, *args, **kwargs), _running.get()
     if watcher is None or watcher.muted:
         return run()
     given, found = (args, kwargs), []
@@ -58,18 +62,18 @@ def _call_module(module: nn.Module, stacks: list[Tensor], /, *args: Any, **kwarg
 def watched(model: nn.Module) -> Iterator[None]:
     """Stand in front of each module's hooks, so that a call that is skipped runs none of them.
 
-    That takes torch's private `_call_impl`. A hook cannot skip a call, and a wrapper around `forward` comes after the
+    That takes a private name of torch. A hook cannot skip a call, and a wrapper around `forward` comes after the
     user's own hooks, which would then get the NaN that stands for a skipped output.
     """
     modules = list(model.modules())
     try:
         for module in modules:
             stacks = [getattr(module, key) for key in expert_names(module)]
-            vars(module)["_call_impl"] = partial(_call_module, module, stacks)
+            vars(module)[CALL_WITH_HOOKS] = partial(_call_module, module, stacks)
         yield
     finally:
         for module in modules:
-            vars(module).pop("_call_impl", None)
+            vars(module).pop(CALL_WITH_HOOKS, None)
 
 
 class Watcher(TorchFunctionMode, ABC):

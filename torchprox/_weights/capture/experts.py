@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
+from torchprox._weights.capture.batches import map_tensors, tensors_in
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.padding import Padding
 from torchprox._weights.patches import Rows
-from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.padding import Padding
 
 PRODUCTS = {F.linear, torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm, torch.bmm, Tensor.bmm}
 

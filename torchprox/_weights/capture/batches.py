@@ -1,6 +1,7 @@
 """Batches, and other nests of tensors."""
 
 import copy
+from collections import UserDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -18,7 +19,7 @@ def map_tensors(function: Callable[[Any], Any], nest: Any, kind: Any = Tensor) -
         return type(nest)(*parts) if hasattr(nest, "_fields") else type(nest)(parts)
     if not isinstance(nest, Mapping):
         return nest
-    twin: Any = copy.copy(nest) if isinstance(nest, dict) else {}
+    twin: Any = copy.copy(nest) if isinstance(nest, dict | UserDict) else {}
     for key, part in nest.items():
         twin[key] = map_tensors(function, part, kind)
     return twin

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchprox._weights.capture import recurrent
+from torchprox._weights.capture.padding import Padding
 from torchprox._weights.patches import CONVOLUTIONS, TRANSPOSED, Rows, patch_rows
-from torchprox.compress._capture import recurrent
-from torchprox.compress._capture.padding import Padding
 
 _ATTENTION = inspect.signature(F.multi_head_attention_forward)
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torchprox._core.private import edit_count
-from torchprox.compress._capture.batches import map_tensors, tensors_in
-from torchprox.compress._capture.mover import DeviceMover
-from torchprox.compress._capture.uses import Use, no_rows
-from torchprox.compress._capture.watcher import SUMS, Path, Watcher
+from torchprox._weights.capture.batches import map_tensors, tensors_in
+from torchprox._weights.capture.mover import DeviceMover
+from torchprox._weights.capture.uses import Use, no_rows
+from torchprox._weights.capture.watcher import SUMS, Path, Watcher
 
 READS = {"item", "tolist", "numpy", "__bool__", "__int__", "__float__", "__index__"}
 ROUTES = {"nonzero", "topk", "argmax", "argmin", "argsort", "sort", "max", "min", "__getitem__", "where"}

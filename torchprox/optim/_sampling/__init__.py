@@ -1,1 +1,0 @@
-"""What the method "curvature" learns about the loss while the model trains."""
