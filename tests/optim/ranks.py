@@ -40,7 +40,7 @@ SETUPS = OPTIMIZERS | {
     "rows": lambda m: optim.NIPS([m[0].weight], 0.05, sets.NM(1, 3)),
 }
 
-RESUMED = "curvature Sparse", "curvature Rank", "latent Sparse", "latent Quantized"
+RESUMED = "curvature NM", "curvature Rank", "latent Sparse", "latent Quantized"
 THIN = "ProxAdam-sparse", "ProximalDistance", "ProximalDistance-sgd"
 
 

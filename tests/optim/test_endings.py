@@ -177,6 +177,7 @@ def test_a_change_through_data_counts_off_the_cpu(space):
 
     with as_on_a_device():
         assert trained(lambda w: w.data) == pytest.approx(trained(torch.Tensor.detach), rel=0.1)
+    assert trained(lambda w: w.data) > 2.5  # the dense run has 4, and one whose latent weights start again has 1
 
 
 def interrupted(work, at):

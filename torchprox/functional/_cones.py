@@ -8,6 +8,7 @@ from torch import Tensor
 from torchprox._core import checks
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, as_tensor, row_norms, split
+from torchprox._kernels import on_host
 from torchprox.functional._euclidean import project_l2_ball
 from torchprox.functional._simplex import project_l1_ball
 
@@ -88,9 +89,11 @@ def project_group_l1_ball(x: Tensor, radius: Scalar = 1.0, dim: Dim = -1) -> Ten
 
 def _on_sphere(points: Points, rows: Tensor, fallback: Tensor, radius: Scalar) -> Tensor:
     """`rows` at length `radius`. A row of zeros takes the axis `fallback`."""
-    axis = torch.arange(points.size, device=rows.device) == fallback
-    rows = torch.where(row_norms(rows.detach()) == 0, axis.to(rows.dtype), rows)
-    return points.restore(rows / row_norms(rows) * points.per_point(radius, "radius"))
+    norms = row_norms(rows)
+    if not (on_host(rows) and norms.all()):
+        axis = torch.arange(points.size, device=rows.device) == fallback
+        rows, norms = torch.where(norms == 0, axis.to(rows.dtype), rows), norms.masked_fill(norms == 0, 1.0)
+    return points.restore(rows / norms * points.per_point(radius, "radius"))
 
 
 def project_sphere(x: Tensor, radius: Scalar = 1.0, dim: Dim = None) -> Tensor:

@@ -138,7 +138,11 @@ class Watcher(TorchFunctionMode, ABC):
         if function not in APPLYING:
             return run()
         pairs = zip(uses(function, args, kwargs or {}), uses(function, *given), strict=True)
-        found = [(own.weight, replace(use, bias=own.bias)) for own, use in pairs if own.weight in self.weights]
+        found = [  # a use outlives the call, and must not keep a gathered weight alive
+            (own.weight, replace(use, weight=use.weight.new_empty(0), bias=own.bias))
+            for own, use in pairs
+            if own.weight in self.weights
+        ]
         if not found:
             return run()
         first_weight, _ = found[0]

@@ -18,6 +18,7 @@ from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import shard
 from torchprox.optim._inner import optimizer_of
 from torchprox.optim._refits.refitter import Refitter
+from torchprox.optim._rules import spheres
 
 Gradients = dict[Tensor, Tensor]
 
@@ -89,7 +90,8 @@ class Run:
 class Rule:
     """How the weights of one constraint reach their set. This plainest one takes w ← w + share (P(w) − w) after a step.
 
-    That is right only where the set and the optimizer both treat each entry apart. Four subclasses serve the rest.
+    That is right where the set and the optimizer both treat each entry apart, and on a sphere, where the optimizer gets
+    only the gradient along it. Four subclasses serve the rest.
 
     A step calls `before_step`, the inner optimizer, and `after_step`. A rule that changes what the inner optimizer sees
     also has `change_gradients`, `hide` and `measure`, which are called around it for each batch of the weights.
@@ -103,7 +105,6 @@ class Rule:
 
     name = "projection"
     first_share, default_anneal, default_land = 0.03, 0.7, 0.8
-    changes_gradients = False
     can_replay = False  # whether it can follow the schedule on the device
     is_steady = True  # whether all steps after its landing are alike, and keep their state in place
 
@@ -116,6 +117,12 @@ class Rule:
         self.memory: Memory = {}
         self.state: dict[str, Any] = {"landed": False}
         self.successor: Rule | None = None
+        self._normal_share: Tensor | None = None
+
+    @property
+    def changes_gradients(self) -> bool:
+        """Whether it needs `change_gradients`."""
+        return spheres.is_sphere(self.constraint)
 
     @property
     def replays(self) -> bool:
@@ -189,9 +196,15 @@ class Rule:
 
     def survey(self, gradient_of: Callable[[Tensor], Tensor]) -> None:
         """Take note of all gradients, before any is changed."""
+        if self.name == Rule.name and self.changes_gradients and self.space.joins_parameters:
+            moving = [w for w in self.weights if w.grad is not None]
+            self._normal_share = spheres.normal_share(moving, gradient_of) if moving else None
 
     def change_gradients(self, gradients: Gradients) -> None:
         """Replace entries of `gradients` by what the inner optimizer is to see. No tensor in it is changed."""
+        for i, w in enumerate(self.weights):
+            if w in gradients:
+                gradients[w] = spheres.tangent(self.constraint.part([i]), gradients[w], self._normal_share)
 
     def hide(self, batch: Sequence[Tensor]) -> None:
         """Put in these weights' place what the inner optimizer is to move."""

@@ -15,6 +15,7 @@ from torchprox.optim._rules.hold import Hold
 from torchprox.optim._rules.latent import Latent
 from torchprox.optim._rules.multiplier import Multiplier
 from torchprox.optim._rules.refit import Refit
+from torchprox.optim._rules.spheres import is_sphere
 
 METHODS = "auto", "latent", "curvature", "mask", "subspace"
 RULES = {
@@ -83,7 +84,8 @@ def methods_for(constraint: WeightConstraint, run: Run, overlaps: bool) -> list[
     if kind == "grid" and not is_simple:
         return ["latent", *refit]
     is_entrywise_too = space.separable and is_entrywise(optimizer_of(run.optimizer, weights)) and not overlaps
-    return ["projection" if is_entrywise_too else "multiplier", *refit]
+    is_on_sphere = is_sphere(constraint) and not is_simple and run.schedule.pull is None and run.schedule.land is None
+    return ["projection" if is_entrywise_too or is_on_sphere else "multiplier", *refit]
 
 
 def _long_reach(structure: Structure, other: str) -> float:

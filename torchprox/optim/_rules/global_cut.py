@@ -58,9 +58,10 @@ def _prepare(rule: Rule, cache: Cache) -> None:
     state.setdefault("ceilings", [0.0 if 0 < n == w.numel() else math.inf for n, w in zip(least, weights, strict=True)])
     state |= {name: _vector(rule, state[name]) for name in ("thresholds", "ceilings", *TRACKS) if name in state}
     floored = {i: least[i] for i, w in enumerate(weights) if 0 < least[i] < w.numel()}
-    cache |= {"entries": entries(weights), "favours": dict(enumerate(map(favour, weights))), "floored": floored}
-    cache |= {"cut": _vector(rule, [0.0]), "scales": _vector(rule, list(cache["favours"].values()))}
-    cache |= {"floors": _vector(rule, list(floored.values())), "places": _vector(rule, list(floored)).long()}
+    found: Cache = {"entries": entries(weights), "favours": dict(enumerate(map(favour, weights))), "floored": floored}
+    found |= {"cut": _vector(rule, [0.0]), "scales": _vector(rule, list(found["favours"].values()))}
+    found |= {"floors": _vector(rule, list(floored.values())), "places": _vector(rule, list(floored)).long()}
+    cache |= found  # at once, since Ctrl-C must not leave half of it
 
 
 def recall_cuts(rule: Rule, copies: Copies, cache: Cache) -> None:

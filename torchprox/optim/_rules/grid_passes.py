@@ -94,18 +94,27 @@ def _differs(w: Tensor, shown: Tensor) -> Tensor:
     return (promote(w) - shown.to(w.dtype)).abs() > SLACK * torch.finfo(w.dtype).eps * shown.abs()
 
 
+def _adopt(w: Tensor, z: Tensor, shown: Tensor) -> Tensor:
+    """z ← w wherever w is not as it was shown. Returns the factor by which each row has changed its size.
+
+    A row that has only been scaled, as by a weight decay, scales z instead, and so keeps its way to the next codes.
+    """
+    is_edited = _differs(w, shown)
+    ratio = promote(w).abs().amax(1, keepdim=True) / shown.abs().amax(1, keepdim=True)
+    ratio = ratio.where(is_edited.any(1, keepdim=True) & (ratio > 0) & ratio.isfinite(), 1.0)
+    is_scaled = ~_differs(w, ratio * shown).any(1, keepdim=True)
+    z.copy_(torch.where(is_scaled, ratio * z, w.where(is_edited, z)))
+    return ratio
+
+
 @Pass
 def adopt_on_levels(w: Tensor, z: Tensor, space: Set, share: Tensor) -> None:
-    """z ← w wherever w is not as it was shown."""
-    z.copy_(w.where(_differs(w, _blended(promote(z), space.project(promote(z)), share)), z))
+    """z follows the user's changes of w."""
+    _adopt(w, z, _blended(promote(z), space.project(promote(z)), share))
 
 
 @Pass
 def adopt_on_grids(w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, share: Tensor) -> None:
-    """z ← w wherever w is not as it was shown, and the scale of such a group follows its size."""
-    shown = _blended(promote(z), Grids(scale, lowest, top, halves).nearest(promote(z)), share)
-    is_edited = _differs(w, shown)
-    ratio = promote(w).abs().amax(1, keepdim=True) / shown.abs().amax(1, keepdim=True)
-    follows = is_edited.any(1, keepdim=True) & (ratio > 0) & ratio.isfinite()
-    scale.copy_(short(scale * ratio, w.dtype).where(follows, scale))
-    z.copy_(w.where(is_edited, z))
+    """z and the scales follow the user's changes of w."""
+    ratio = _adopt(w, z, _blended(promote(z), Grids(scale, lowest, top, halves).nearest(promote(z)), share))
+    scale.copy_(short(scale * ratio, w.dtype).where(ratio != 1, scale))

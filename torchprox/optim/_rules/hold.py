@@ -39,7 +39,7 @@ class Hold(Rule):
         return is_known and not self.landed and not self.overlaps and is_entrywise(self.optimizer)
 
     @property
-    def changes_gradients(self) -> bool:  # type: ignore[override]
+    def changes_gradients(self) -> bool:
         return self.face.needs_gradients
 
     def nearest(self, points: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -42,7 +42,7 @@ class Latent(Rule):
         self._checksums: list[float] = []  # of the weights as they were shown
 
     @property
-    def changes_gradients(self) -> bool:  # type: ignore[override]
+    def changes_gradients(self) -> bool:
         return isinstance(self.lens, Pruner) or self.lens.needs_gradients
 
     def _read_checksums(self) -> list[float]:
@@ -59,11 +59,11 @@ class Latent(Rule):
     def before_step(self) -> None:
         super().before_step()
         has_stepped = self.lens.open()
-        if has_stepped and (suspects := self._suspects()):
+        if suspects := self._suspects() if has_stepped else []:
             self.lens.adopt_edits(suspects)
         if isinstance(self.lens, Quantizer):
-            if has_stepped and not self.run.edited.issuperset(self.weights):
-                self.lens.adopt_unseen_edits()
+            if has_stepped:
+                self.lens.adopt_unseen_edits(suspects)
             self.lens.fix_codes()
 
     def _looks_for_race(self, step: int) -> bool:

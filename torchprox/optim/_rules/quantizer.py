@@ -150,27 +150,37 @@ class Quantizer:
         pairs = ((w, self._latent(w)) if on_host(w) else None for w in self.weights)
         return [float(torch.dot(*(promote(as_rows(x)).view(-1) for x in pair))) if pair else 0.0 for pair in pairs]
 
+    def _follow_edit(self, w: Tensor) -> None:
+        share = on_device_of(self._state["share"], local(w))
+        if self._shape:
+            with self._in_groups(w, w, self._latent(w)) as groups:
+                passes.adopt_on_grids(*groups, *self._grids(w), share)
+        elif is_uniform(self.rule.space):
+            with rows_of(self._latent(w)) as latent_rows:
+                passes.adopt_on_levels(as_rows(w), latent_rows, self.rule.space, share)
+
     def adopt_edits(self, weights: Sequence[Tensor]) -> None:
-        """Start again from the weights that are not as they were shown."""
+        """Start again from the weights that are neither as they were shown, nor a multiple of that."""
         for w in (w for w in weights if has_values(w) and w.numel()):
             found, expected = promote(gathered(w)), promote(gathered(self._shown(w)))
-            # A compiled pass may have rounded the last digit otherwise.
-            if (
-                not (found - expected).abs().max()
-                <= passes.SLACK * torch.finfo(expected.dtype).eps * expected.abs().max()
-            ):
+            size = found.abs().max()
+            slack = passes.SLACK * torch.finfo(w.dtype).eps * size
+            if torch.equal(found, expected):
+                continue
+            if (found - expected * (size / expected.abs().max())).abs().max() < slack and self._can_follow:
+                self._follow_edit(w)
+            else:
                 self._begin(w)
 
-    def adopt_unseen_edits(self) -> None:
+    @property
+    def _can_follow(self) -> bool:
+        return bool(self._shape) or is_uniform(self.rule.space)
+
+    def adopt_unseen_edits(self, seen: Sequence[Tensor]) -> None:
         """On a device a look for a change through `.data` would wait, so every step adopts the weights as they are."""
-        for w in (w for w in self.weights if not on_host(w) and w.numel()):
-            share = on_device_of(self._state["share"], local(w))
-            if self._shape:
-                with self._in_groups(w, w, self._latent(w)) as groups:
-                    passes.adopt_on_grids(*groups, *self._grids(w), share)
-            elif is_uniform(self.rule.space):
-                with rows_of(self._latent(w)) as latent_rows:
-                    passes.adopt_on_levels(as_rows(w), latent_rows, self.rule.space, share)
+        looked_at = set(seen)
+        for w in (w for w in self.weights if w not in looked_at and not on_host(w) and w.numel()):
+            self._follow_edit(w)
 
     @contextmanager
     def _weights_if(self, is_due: Any) -> Iterator[list[Tensor]]:
