@@ -1,4 +1,4 @@
-"""Train a small GPT with Muon on its matrices and AdamW on the rest, with each matrix on a sphere or in a spectral ball."""
+"""Train a small GPT by Muon and AdamW together, with each matrix on a sphere or in a spectral ball."""
 
 import argparse
 from pathlib import Path

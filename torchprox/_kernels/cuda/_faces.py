@@ -26,7 +26,7 @@ def _on_face(
         is_free = tl.load(free + row * width + column, mask, False)
         normal = tl.where(is_free, normal, 0.0)
     else:
-        is_inside = tl.load(inside + row, mask, False)
+        is_inside = tl.load(inside + row)  # a mask of the whole tile would load it once for each entry
         is_free = (normal != 0) | is_inside
         signs = tl.where(normal > 0, 1.0, tl.where(normal < 0, -1.0, normal))  # NaN stays
         normal = tl.where(is_inside, 0.0, signs)
@@ -57,6 +57,7 @@ def _short(
     BLOCK: constexpr,
 ) -> None:
     row, exists = rows_of(count, ROWS)
+    row = tl.minimum(row, count - 1)  # the spare rows of the last tile read the last row's flag
     column, width = tl.arange(0, BLOCK)[None, :], face[3]
     mask = exists & (column < width)
     grad, normal = _on_face(face, normals, row, column, mask, REAL, False)

@@ -75,7 +75,7 @@ def threshold(x: tensor, radius: tensor, SIGNED: constexpr, EPS: constexpr) -> t
     state, steps = _first_state(high, low), 0
     while anywhere(state[3] > 0) & (steps < MOST_STEPS):
         excess = excess_over(x, state[0], state[1], SIGNED)
-        state = newton_step(state, total(excess), total((excess > 0).to(tl.int32)).to(x.dtype), radius, SIGNED, EPS)
+        state = newton_step(state, total(excess), total((excess > 0).to(x.dtype)), radius, SIGNED, EPS)
         steps += 1
     return state[0], state[1]
 

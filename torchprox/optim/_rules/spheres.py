@@ -25,7 +25,7 @@ def normal_share(weights: list[Tensor], gradient_of: Callable[[Tensor], Tensor])
 
 
 def tangent(part: WeightConstraint, gradient: Tensor, share: Tensor | None) -> Tensor:
-    """g − ⟨g, w⟩ w / ⟨w, w⟩ for one weight. Without the `share` of a whole point, for each point along the set's dims."""
+    """g − ⟨g, w⟩ w / ⟨w, w⟩ for one weight. Without the `share` of a whole point, for each point along `dim`."""
     (w,), space = part.weights, part.space
     if share is not None:
         return joined(promote(local(gradient)).addcmul(local(w), share.to(local(w).device), value=-1), w)
