@@ -13,7 +13,7 @@ from torch._inductor.compile_fx import compile_fx
 from torch._inductor.graph import GraphLowering
 from torch._subclasses import FakeTensorMode
 
-from torchprox._core.fusion import GPU_OPTIONS, own_copy
+from torchprox._core.fusion import GPU_OPTIONS, compiling, own_copy
 
 H100 = types.SimpleNamespace(
     name="H100",
@@ -62,7 +62,6 @@ def _an_h100():
         for owner, name, answer in answers:
             stack.enter_context(mock.patch.object(owner, name, return_value=answer))
         stack.enter_context(mock.patch.object(GraphLowering, "compile_to_module", _stop))
-        stack.enter_context(torch.fx.experimental._config.patch(use_duck_shape=False))
         stack.enter_context(warnings.catch_warnings(action="ignore"))  # about a toolkit, which is not needed
         yield
 
@@ -80,7 +79,8 @@ def schedule_for_cuda(function, arguments):
         with FakeTensorMode():
             fakes = list(map(on_cuda, arguments))
         try:
-            torch.compile(own_copy(function), backend=backend, fullgraph=True, dynamic=True)(*fakes)
+            with compiling(fakes):
+                torch.compile(own_copy(function), backend=backend, fullgraph=True, dynamic=True)(*fakes)
         except _Written as written:
             return written.args[0]
     raise AssertionError("the compiler wrote no kernel")

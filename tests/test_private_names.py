@@ -66,7 +66,8 @@ def test_the_compiler():
 
     x = torch.zeros(())
     assert (Flag()(x), torch.export.export(Flag(), (x,)).module()(x)) == (0, 1)
-    with private.with_independent_sizes(), pytest.raises(private.compiler_error()):
+    private.fix_size(torch.zeros(2, 2), 1)
+    with private.compiling_for_all_sizes("test"), pytest.raises(private.compiler_error()):
         torch.compile(lambda x: private.never_compiled(torch.neg)(x), backend="eager", fullgraph=True)(x)
 
 

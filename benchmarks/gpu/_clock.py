@@ -29,13 +29,13 @@ def seconds(call, settings):
     first = once(call, settings.device)[0]
     if settings.quick or first > 0.5:
         return first
-    calls = min(int(2e-3 / first) + 1, 50)
+    calls = min(int(0.01 / first) + 1, 100)
 
     def run():
         for _ in range(calls):
             call()
 
-    return statistics.median(once(run, settings.device)[0] / calls for _ in range(9 if first < 0.05 else 3))
+    return statistics.median(once(run, settings.device)[0] / calls for _ in range(5 if first < 0.05 else 3))
 
 
 @functools.cache

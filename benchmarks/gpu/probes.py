@@ -1,6 +1,7 @@
 """What we assume of torch and of the card. A probe fails if our result is wrong, and notes what torch does."""
 
 import copy
+from functools import partial
 
 import torch
 from scipy import sparse
@@ -19,17 +20,13 @@ def many_eigendecompositions(settings):
     for side in settings.pick((8, 16, 32), (3, 16)):
         x = torch.randn(count, side, side, device=settings.device)
         x = x + x.mT
-        eigh(x[:64])
-        seconds, (values, vectors) = once(lambda: eigh(x), settings.device)
+        values, vectors = eigh(x)
         assert_close((vectors * values[:, None]) @ vectors.mT, x, atol=1e-3, rtol=0)
-        found = {"name": f"`eigh` of {count:,} matrices of side {side}", "seconds": seconds}
+        name = f"`eigh` of {count:,} matrices of side {side}"
         try:
-            yield found | {
-                "peer": "one call of torch's",
-                "peer_seconds": once(lambda: torch.linalg.eigh(x), settings.device)[0],
-            }
+            yield race(name, partial(eigh, x), "one call of torch's", partial(torch.linalg.eigh, x), settings)
         except RuntimeError as error:
-            yield found | {"note": f"torch refuses it: {str(error)[:60]}"}
+            yield {"name": name, "note": f"torch refuses it: {str(error)[:60]}"}
 
 
 def huge_tensor(settings):
@@ -77,7 +74,7 @@ def captured_step(settings):
         w.grad = torch.randn_like(w)
     inner = torch.optim.Adam(weights, fused=True, capturable=True)
     budget = [(weights, tp.sets.Sparse(density=0.1))]
-    optimizer = tp.optim.ProximalDistance(inner, budget, 2000, method="latent", capturable=True, fused=False)
+    optimizer = tp.optim.ProximalDistance(inner, budget, 300, method="latent", capturable=True, fused=False)
     side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     side.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(side):
@@ -87,7 +84,7 @@ def captured_step(settings):
     eager = once(optimizer.step, settings.device)[0]
     with torch.cuda.graph(graph):
         optimizer.step()
-    seconds = once(lambda: [graph.replay() for _ in range(2000)], settings.device)[0] / 2000
+    seconds = once(lambda: [graph.replay() for _ in range(300)], settings.device)[0] / 300
     assert sum(int(w.count_nonzero()) for w in weights) <= 0.1 * 24 * 256**2 + 1
     yield {"name": "A captured step on 24 small layers", "seconds": seconds, "peer": "eager", "peer_seconds": eager}
 
@@ -99,10 +96,8 @@ def _beside_dense(settings, name, space, lighten):
     for count in (1, 16, settings.pick(2048, 32)):
         x = torch.randn(count, dense.in_features).to(dense.weight)
         assert (light(x) - dense(x)).float().norm() <= 0.02 * dense(x).float().norm()
-        found = race(
-            f"{name}, on {count} row{'s' * (count > 1)}", lambda: light(x), "dense", lambda: dense(x), settings
-        )
-        yield found | {"note": f"kernel: {getattr(light, 'kernel', None) or type(light.weight).__name__}"}
+        rows = f"{count} row{'s' * (count > 1)}"
+        yield race(f"{name}, on {rows}", partial(light, x), "dense", partial(dense, x), settings)
 
 
 @torch.no_grad()
@@ -112,12 +107,15 @@ def packed_layer(settings):
 
 @torch.no_grad()
 def two_of_four_layer(settings):
-    def shrunk(layer):
-        return tp.compress.shrink(torch.nn.Sequential(layer), layer.weight.new_ones(16, layer.in_features), pack=False)[
-            0
-        ]
+    """`shrink` leaves such a layer dense, as long as this says so."""
+    if settings.device == "cpu":
+        raise Skipped("a semi-structured tensor needs CUDA")
 
-    yield from _beside_dense(settings, "A 2:4 layer", tp.sets.NM(), shrunk)
+    def semi_structured(layer):
+        layer.weight = torch.nn.Parameter(torch.sparse.to_sparse_semi_structured(layer.weight), False)
+        return layer
+
+    yield from _beside_dense(settings, "A 2:4 layer as torch's sparse tensor", tp.sets.NM(), semi_structured)
 
 
 def main(pipe, settings):

@@ -103,24 +103,13 @@ def test_shrink_packs_into_three_tenths_of_the_memory(tmp_path):
     assert type(shrink(model, x, pack=False)[0]) is type(shrink(model, x, sparse=False)[0]) is nn.Linear
 
 
-def test_two_of_four_goes_to_torchs_packing_where_that_has_kernels(monkeypatch):
-    given = []
-    monkeypatch.setattr("torchprox.compress._shrink.lighter.takes_semi_structured", lambda weight: True)
-    monkeypatch.setattr(torch.sparse, "to_sparse_semi_structured", lambda weight: given.append(weight) or weight)
-    model = mlp(64, 64, 64)
-    project([([model[2].weight], sets.NM(2, 4))])
-    assert not shrink(model, torch.randn(4, 64))[2].weight.requires_grad
-    assert len(given) == 1 and torch.equal(given[0], model[2].weight)
-
-
 @pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_packed_layers_on_cuda(tmp_path):
     model, x = mlp(256, 256, 256).bfloat16().cuda(), torch.randn(64, 256).bfloat16().cuda()
     fit(model, [x], [(model[0], Quantized(4, 32)), (model[2], sets.NM(2, 4))])
     smaller = shrink(model, x)
-    if torch.cuda.get_device_capability() >= (8, 0):
-        assert smaller[0].kernel == "torch" and isinstance(smaller[2].weight, torch.sparse.SparseSemiStructuredTensor)
+    assert smaller[0].kernel == "triton"
     save(smaller, tmp_path / "file")
     assert error(smaller(x), model(x)) < 0.02
     assert error(load(mlp(256, 256, 256).bfloat16(), tmp_path / "file")(x.cpu()), model(x).cpu()) < 0.02

@@ -11,6 +11,7 @@ import torchprox as tp
 from tests.kernels.inputs import INPUTS
 from torchprox import functional as P
 from torchprox._core.points import promote, row_norms
+from torchprox._weights import selection
 from torchprox.linalg._decompositions import eigh
 
 pytestmark = pytest.mark.gpu
@@ -206,3 +207,24 @@ def test_forward_mode_loses_no_tangent(name, device):
     with forward_ad.dual_level():
         found = forward_ad.unpack_dual(MAPS[name](forward_ad.make_dual(x, tangent))).tangent
     assert_close(found, (MAPS[name](x + 1e-7 * tangent) - MAPS[name](x)) / 1e-7, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("space", [tp.sets.Quantized(4, 32), tp.sets.Quantized(8), tp.sets.Quantized(3)], ids=str)
+def test_a_packed_layer_is_its_dense_weight(space, device, device_dtype):
+    layer = torch.nn.Linear(160 if space.group else 203, 45).to(device_dtype).requires_grad_(False)
+    layer.weight.copy_(space.project(layer.weight))
+    packed = tp.compress.QuantizedLinear(layer).to(device)
+    for count in (1, 17, 64, 65):
+        x = torch.randn(count, layer.in_features).to(device_dtype)
+        expected = x.double() @ layer.weight.double().T + layer.bias.double()
+        assert_close(packed(x.to(device)).cpu().double(), expected, rtol=0, atol=32 * torch.finfo(device_dtype).eps)
+
+
+@pytest.mark.parametrize("many", [0, 1e9], ids=["wide digits", "narrow digits"])
+@pytest.mark.parametrize("kind", ["gaussian", "ties", "one spike"])
+def test_one_cut_through_many_tensors(kind, many, device, device_dtype, monkeypatch):
+    monkeypatch.setattr(selection, "MANY", many)
+    x = INPUTS[kind]((3, 5001)).relu().to(device_dtype)
+    for k in (1, 4000, 15_000):
+        found = selection.kth_largest(list(x.to(device)), torch.tensor(k, device=device))
+        assert float(found) == float(x.flatten().sort(descending=True).values[k - 1])

@@ -12,7 +12,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
-from torchprox._kernels.cuda import _tiles, active_set, chain, grids, jacobi, knapsack, norms, select, simplex
+from torchprox._kernels.cuda import _tiles, active_set, chain, grids, jacobi, knapsack, norms, packed, select, simplex
 
 
 def rows(count, width, dtype):
@@ -33,6 +33,17 @@ def clipped(count, width, dtype):
 
 def largest(count, width, dtype):
     select.keep_top(rows(count, width, dtype), 2, width, True)
+
+
+def counted(count, width, dtype):
+    select.histogram(rows(count, width, dtype).flatten(), rows(1, 1, select.INTEGERS[dtype.itemsize]), (15, 16))
+
+
+def multiplied(count, width, dtype):
+    scales = rows(1, width, dtype)
+    for bits in (4, 8):
+        words = rows(width, width, torch.int32)
+        packed.product(rows(count, width, dtype), (words, scales, scales.byte(), bits, width))
 
 
 def patterned(count, width, dtype):

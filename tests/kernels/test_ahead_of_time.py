@@ -23,6 +23,8 @@ CASES = {
     "clipped": [(999, 6), (99, 8191), (999, 40_001)],
     "largest": [(999, 3), (999, 33), (99, 4095), (99, 8191), (1, BEYOND)],
     "patterned": [(999, 4100)],
+    "counted": [(1, 999), (1, BEYOND)],
+    "multiplied": [(1, 4096), (64, 999), (99, 999)],
     "fused": [(1, 1), (99, 100)],
     "normed": [(999, 3), (99, 8191)],
     "descended": [(32, 999)],
@@ -30,6 +32,7 @@ CASES = {
     "guessed": [(10, 10), (61, 24), (127, 127), (63, 125), (250, 31), (500, 15)],
 }
 ONLY = {"descended": (SINGLE, DOUBLE), "decomposed": (SINGLE, DOUBLE), "guessed": (SINGLE,)}
+ONLY |= {"counted": (SINGLE, DOUBLE), "multiplied": (SINGLE, HALF)}
 
 
 @pytest.mark.slow

@@ -175,8 +175,8 @@ def test_two_gpus_and_a_rate_on_one_need_no_reads(name, deep, monkeypatch):
 @pytest.mark.parametrize("name", MAKERS)
 def test_cuda_matches_the_cpu_and_does_not_wait(name, monkeypatch):
     monkeypatch.setattr("torchprox._core.fusion.NOT_COMPILED", ["cuda"])  # test_fused.py has the compiled steps
-    found, optimizer = run(name, 8, place=lambda i, w: w.cuda())
-    assert_close(found, run(name, 8)[0])
+    found, optimizer = run(name, 9, place=lambda i, w: w.cuda())  # the next step is not one that gets measured
+    assert_close(found, run(name, 9)[0])
     torch.cuda.set_sync_debug_mode(0 if name == "rank" else "error")  # torch's own QR may wait
     try:
         optimizer.step()

@@ -147,6 +147,14 @@ def test_compiled_kernels_on_cuda(name):
     assert_close(train(*start(name, None, device="cuda"), range(STEPS)).cpu(), expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.gpu
+@pytest.mark.parametrize("space", [SPARSE, sets.L1Ball(4000.0), sets.NM(), sets.Quantized(4, 128)], ids=str)
+def test_compiled_kernels_for_large_layers_on_cuda(space, monkeypatch):
+    monkeypatch.setitem(MAKERS, "large", distance(space, "auto" if space.convex else "latent"))
+    runs = (start("large", fused, shapes=[(512, 512), (1024, 384)] * 2, device="cuda") for fused in (None, False))
+    assert_close(*(train(*run, range(STEPS)) for run in runs), rtol=1e-5, atol=1e-6)
+
+
 def broken(function, **options):
     raise RuntimeError("no compiler")
 

@@ -1,7 +1,7 @@
 """Passes over a tensor that `torch.compile` fuses into one kernel each, with plain torch to fall back on.
 
 A pass is a function of tensors alone. It may write into them, and it reads no value back. Whatever changes from step to
-step comes in as a tensor, and sizes are compiled as symbols, so neither a new rate nor another layer compiles anything.
+step comes in as a tensor, and sizes are compiled as symbols, so a new rate compiles nothing, and nor do most layers.
 """
 
 import types
@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchprox._core.points import work_dtype
 from torchprox._core.precision import keeping_precision
-from torchprox._core.private import compiler_error, tree_leaves, with_independent_sizes
+from torchprox._core.private import compiler_error, compiling_for_all_sizes, fix_size, tree_leaves
 from torchprox._kernels import agree, is_capturing
 
 OPTIONS: dict[str, Any] = {"emulate_precision_casts": True}  # round to half precision wherever plain torch does
@@ -30,6 +30,9 @@ GPU_OPTIONS = OPTIONS | {
     "realize_reads_threshold": 32,
     "realize_acc_reads_threshold": 32,
 }
+# A GPU's kernel is tuned for the sizes of its first call, so tensors from this many entries on get their own. Those
+# know the usual lengths of rows, which spares each entry a division, and lets loads be wide.
+LARGE, USUAL_LENGTHS = 1 << 18, {2**power for power in range(1, 11)}
 NOT_COMPILED = ("meta", "lazy", "xla")  # these devices have no values, or a compiler of their own
 
 
@@ -91,9 +94,32 @@ def kind_of(argument: Any) -> Any:
     return argument if isinstance(argument, (int, str, torch.dtype)) else type(argument)
 
 
-def _outcome(function: Callable[..., Any], arguments: list[Any]) -> list[Tensor]:
-    """The results of a call on copies of the arguments, and those copies after it."""
-    copies = [a.clone() if isinstance(a, Tensor) else a for a in arguments]
+def _fixed_sizes(arguments: list[Any]) -> tuple[int | None, ...] | None:
+    """For each argument, the length of its rows if that is compiled as a constant. None for a small call."""
+    if arguments[0].is_cpu or arguments[0].numel() < LARGE:
+        return None
+    lengths = (a.shape[-1] if isinstance(a, Tensor) and a.ndim > 1 else None for a in arguments)
+    return tuple(length if length in USUAL_LENGTHS else None for length in lengths)
+
+
+@contextmanager
+def compiling(arguments: list[Any]) -> Iterator[None]:
+    """The context for the first call of a compiled pass, on these very tensors."""
+    lengths = _fixed_sizes(arguments)
+    for argument, length in zip(arguments, lengths or (), strict=False):
+        if length is not None:
+            fix_size(argument, argument.ndim - 1)
+    # The compiler would leave an inherited precision explicit.
+    with compiling_for_all_sizes("" if lengths is None else "large"), keeping_precision():
+        yield
+
+
+def _copies(arguments: list[Any]) -> list[Any]:
+    return [a.clone() if isinstance(a, Tensor) else a for a in arguments]
+
+
+def _outcome(function: Callable[..., Any], copies: list[Any]) -> list[Tensor]:
+    """The results of a call, and its arguments after it."""
     return [leaf for leaf in tree_leaves((function(*copies), copies)) if isinstance(leaf, Tensor)]
 
 
@@ -122,7 +148,7 @@ class Pass:
         return self(first, *rest) if isinstance(first, Tensor) and fuses(first) else self.function(first, *rest)
 
     def _run_compiled(self, arguments: list[Any]) -> Any:
-        kinds = tuple(map(kind_of, arguments))
+        kinds = _fixed_sizes(arguments), *map(kind_of, arguments)
         if kinds not in self._compiled and is_capturing():  # the comparison would read values back
             return self.function(*arguments)
         try:
@@ -140,11 +166,11 @@ class Pass:
         options = CPU_OPTIONS if arguments[0].is_cpu else GPU_OPTIONS
         # Without `fullgraph`, a user's operator may break the graph, and a profiler's dispatch mode may run it eagerly.
         compiled = torch.compile(own_copy(self.function), dynamic=True, options=options)
-        # A square layer has to stand for all. And the compiler would leave an inherited precision explicit.
-        with with_independent_sizes(), keeping_precision():
-            found = _outcome(compiled, arguments)
+        copies = _copies(arguments)
+        with compiling(copies):
+            found = _outcome(compiled, copies)
         with fusing(False):
-            expected = _outcome(self.function, arguments)
+            expected = _outcome(self.function, _copies(arguments))
         if len(found) != len(expected) or not all(map(agree, found, expected)):
             raise ArithmeticError("its result differs from that of plain torch")
         return compiled

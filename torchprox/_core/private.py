@@ -3,9 +3,9 @@
 This file imports nothing else of the package, so any other may import it.
 """
 
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -67,25 +67,36 @@ def compiler_error() -> type[Exception]:
     return torch._dynamo.exc.TorchDynamoException
 
 
-def with_independent_sizes() -> AbstractContextManager[None]:
-    """A context in which the compiler does not take two sizes for one because they are equal."""
+@contextmanager
+def compiling_for_all_sizes(tag: str) -> Iterator[None]:
+    """The compiler then takes an int for a constant, and never two sizes for one because they are equal.
+
+    It keeps its kernels on disk, whatever sizes they were tuned for. Those with another `tag` are kept apart.
+    """
     from torch.fx.experimental import _config
 
-    return _config.patch(use_duck_shape=False)  # type: ignore[attr-defined]
+    sizes, numbers, cache = cast(tuple[Any, ...], (_config, torch._dynamo.config, torch.compiler.config))
+    with (
+        sizes.patch(use_duck_shape=False),
+        numbers.patch(specialize_int=True),
+        cache.patch(cache_key_tag=cache.cache_key_tag + tag),
+    ):
+        yield
+
+
+def fix_size(x: Tensor, dim: int) -> None:
+    """Have the compiler take this size for a constant."""
+    torch._dynamo.mark_static(x, dim)
 
 
 def pack_int4(codes: Tensor) -> Tensor:
-    """A matrix of codes from 0 to 15, in the layout that `int4_product` takes on their device."""
-    if not codes.is_cuda:
-        return torch.ops.aten._convert_weight_to_int4pack_for_cpu(codes.int().contiguous(), 1)
-    tiles = next(count for count in (8, 4, 2) if codes.shape[1] % (16 * count) == 0)
-    return torch.ops.aten._convert_weight_to_int4pack((codes[:, ::2] << 4 | codes[:, 1::2]).byte(), tiles)
+    """A matrix of codes from 0 to 15 on the CPU, in the layout that `int4_product` takes."""
+    return torch.ops.aten._convert_weight_to_int4pack_for_cpu(codes.int().contiguous(), 1)
 
 
 def int4_product(rows: Tensor, packed: Tensor, group: int, scales_and_offsets: Tensor) -> Tensor:
     """rows Wᵀ, where an entry of W is scale × (code − 8) + offset."""
-    product = torch.ops.aten._weight_int4pack_mm if rows.is_cuda else torch.ops.aten._weight_int4pack_mm_for_cpu
-    return product(rows, packed, group, scales_and_offsets)
+    return torch.ops.aten._weight_int4pack_mm_for_cpu(rows, packed, group, scales_and_offsets)
 
 
 def child_table(module: nn.Module) -> dict[str, Any]:

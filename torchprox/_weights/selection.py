@@ -6,6 +6,7 @@ histogram, and only histograms cross between devices and ranks.
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,6 +52,18 @@ def _histogram(x: Tensor, prefix: Tensor, rest: int, bits: int, excess: bool) ->
     return torch.stack([over.new_zeros(2**bits).index_add_(0, digits, terms) for terms in (inside.to(over), over)])
 
 
+def _count(x: Tensor, prefix: Tensor, rest: int, bits: int, excess: bool) -> Tensor:
+    """`_histogram`, by a kernel if there is one. Triton's adds in no fixed order, so it takes only counts."""
+    if not excess and _kernels.by_triton(x):
+
+        def plain(x: Tensor, *_: Any) -> Tensor:
+            return _histogram.function(x, prefix, rest, bits, False)
+
+        if (found := _kernels.launch("select.histogram", plain, x, prefix, (rest, bits))) is not None:
+            return found
+    return _kernels.dispatch("select.histogram", _histogram, x, prefix, rest, bits, excess)
+
+
 class _Cut:
     """The leading bits of a cut through `tensors`, as far as they are decided."""
 
@@ -70,8 +83,9 @@ class _Cut:
         while self.rest:
             bits = min(LONG_DIGIT if entries(self.like) >= MANY else DIGIT, self.rest)
             self.rest, prefix, self.prefix = self.rest - bits, self.prefix, self.prefix << bits
-            count = partial(_kernels.dispatch, "select.histogram", _histogram)
-            parts = (count(x, on_device_of(prefix, x), self.rest, bits, excess) for x in map(self.vector, self.tensors))
+            parts = (
+                _count(x, on_device_of(prefix, x), self.rest, bits, excess) for x in map(self.vector, self.tensors)
+            )
             yield total(parts, self.like)
 
     def edges(self, bins: int) -> Tensor:

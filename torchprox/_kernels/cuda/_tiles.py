@@ -17,6 +17,7 @@ INTERPRETED = constexpr(triton.knobs.runtime.interpret)
 INF = constexpr(float("inf"))
 GPU_TILE = 2048  # entries that a program works on at once, unless a row that it keeps whole is longer
 TILE = 8 * GPU_TILE if INTERPRETED else GPU_TILE  # the interpreter takes as long over a small tile as over a large one
+PER_THREAD = 16  # entries of a tile. With fewer, a search spends its time on adding up across threads
 PROGRAMS = 1024  # enough to fill a large GPU several times over
 SHORTEST_PART = 1 << 16
 REGISTER_FILE = 1 << 16
@@ -34,7 +35,7 @@ def tiling(width: int) -> dict[str, int]:
     """A tile that holds whole rows."""
     block = triton.next_power_of_2(width)
     rows = max(TILE // max(block, 4), 1)  # each row also has numbers of its own
-    return {"ROWS": rows, "BLOCK": block, "num_warps": min(max(rows * block // 256, 4), 16)}
+    return {"ROWS": rows, "BLOCK": block, "num_warps": min(max(rows * block // (32 * PER_THREAD), 4), 16)}
 
 
 def grid(count: int, tile: dict[str, int]) -> tuple[int]:

@@ -18,20 +18,38 @@ ROWS = 1024 if INTERPRETED else 32
 
 
 @triton.jit
-def _root(piece: tensor, sums: tl.tuple, level: tensor, floor: tensor, cap: tensor) -> tensor:
-    """Where a piece has the value `level`. Its start is negative if it rests on `floor`, and positive on `cap`."""
-    count, high, low = sums
-    start = tl.load(piece + 1)
-    base = tl.where(start < 0.0, floor, tl.where(start > 0.0, cap, 0.0))
-    run = (high - tl.load(piece + 2)) + (low - tl.load(piece + 3))
-    return (run + tl.where(level == base, 0.0, level - base)) / (count - tl.abs(start))
+def _places(pieces: tensor, slot: tensor) -> tensor:
+    """Those of a slot's four numbers. Each thread reads other memory, so it should take all four in one access."""
+    return pieces + 4 * slot + tl.arange(0, 4)[None, :]
 
 
 @triton.jit
-def _push(piece: tensor, start: tensor, high: tensor, low: tensor, mask: tensor) -> None:
-    tl.store(piece + 1, start, mask)
-    tl.store(piece + 2, high, mask)
-    tl.store(piece + 3, low, mask)
+def _piece(pieces: tensor, slot: tensor, mask: tensor, old: tensor) -> tensor:
+    return tl.where(mask, tl.load(_places(pieces, slot), mask), old)
+
+
+@triton.jit
+def _fields(piece: tensor) -> tuple:
+    """The knot at the left end, the start, and the running sum."""
+    even, odd = piece.reshape(piece.shape[0], 1, 2, 2).split()
+    knot, high = even.split()
+    start, low = odd.split()
+    return knot, start, high, low
+
+
+@triton.jit
+def _packed(knot: tensor, start: tensor, high: tensor, low: tensor) -> tensor:
+    return tl.join(tl.join(knot, high), tl.join(start, low)).reshape(knot.shape[0], 4)
+
+
+@triton.jit
+def _root(piece: tensor, sums: tl.tuple, level: tensor, floor: tensor, cap: tensor) -> tensor:
+    """Where a piece has the value `level`. Its start is negative if it rests on `floor`, and positive on `cap`."""
+    count, high, low = sums
+    _, start, high_before, low_before = _fields(piece)
+    base = tl.where(start < 0.0, floor, tl.where(start > 0.0, cap, 0.0))
+    run = (high - high_before) + (low - low_before)
+    return (run + tl.where(level == base, 0.0, level - base)) / (count - tl.abs(start))
 
 
 @triton.jit(do_not_specialize=["count", "width"])
@@ -58,9 +76,11 @@ def _fuse(
     row = tl.minimum(row, count - 1)  # the spare threads of the last warp read the last row, and write nothing
     count, width, zero = count.to(tl.int64), width.to(tl.int64), tl.zeros((ROWS, 1), REAL)
     floor, cap = -read(highs, row, 0, exists, REAL), -read(lows, row, 0, exists, REAL)
-    first = (2 * row + 1) * 4 * width - 4
+    first = (2 * row + 1) * width - 1
     last, high, low, left, i = first, zero, zero, zero, tl.zeros((), tl.int64)
-    _push(pieces + first, zero, zero, zero, exists)
+    head = tl.zeros((ROWS, 4), REAL)  # the first piece, the second and the last are also kept in registers
+    second, tail = head, head
+    tl.store(_places(pieces, first), head, exists)
     while i < width:
         value = load(x + row * width + i, exists, 0.0)
         if sorting is not None:
@@ -74,23 +94,30 @@ def _fuse(
         # Drop the pieces that lie wholly under the floor or over the cap.
         right, goes_on = zero, True
         while goes_on:
-            left = _root(pieces + first, (entries, high, low), bottom, floor, cap)
-            right = _root(pieces + last, (entries, high, low), top, floor, cap)
-            is_under = exists & (left > tl.load(pieces + first + 4, first < last, INF))
-            first = tl.where(is_under, first + 4, first)
-            is_over = exists & (right < tl.load(pieces + last, first < last, -INF))
-            last = tl.where(is_over, last - 4, last)
+            left = _root(head, (entries, high, low), bottom, floor, cap)
+            right = _root(tail, (entries, high, low), top, floor, cap)
+            is_under = exists & (first < last) & (left > _fields(second)[0])
+            first, head = first + is_under.to(tl.int64), tl.where(is_under, second, head)
+            second = _piece(pieces, first + 1, is_under & (first < last), second)
+            is_over = exists & (first < last) & (right < _fields(tail)[0])
+            last -= is_over.to(tl.int64)
+            tail = _piece(pieces, last, is_over, tail)
             goes_on = anywhere(is_under | is_over)
 
         slot = limits + (2 * i - 2) * count + row
         tl.store(slot, left, exists)
         tl.store(slot + count, right, exists)
         has_floor, has_cap = exists & is_inner & (floor > -INF), exists & is_inner & (cap < INF)
-        tl.store(pieces + first, left, has_floor)
-        first, last = tl.where(has_floor, first - 4, first), tl.where(has_cap, last + 4, last)
-        _push(pieces + first, -entries, high, low, has_floor)
-        _push(pieces + last, entries, high, low, has_cap)
-        tl.store(pieces + last, right, has_cap)
+        _, start, high_before, low_before = _fields(head)
+        cut_head, new_tail = _packed(left, start, high_before, low_before), _packed(right, entries, high, low)
+        is_single = first == last
+        second = tl.where(has_floor, cut_head, tl.where(is_single, new_tail, second))
+        tail = tl.where(has_cap, new_tail, tl.where(has_floor & is_single, cut_head, tail))
+        head = tl.where(has_floor, _packed(zero, -entries, high, low), head)
+        tl.store(_places(pieces, first), cut_head, has_floor)
+        first, last = first - has_floor.to(tl.int64), last + has_cap.to(tl.int64)
+        tl.store(_places(pieces, first), head, has_floor)
+        tl.store(_places(pieces, last), tail, has_cap)
 
     value, is_sound = left, (tl.abs(high) < INF) & (floor <= cap)
     while i > 0:

@@ -122,13 +122,14 @@ def project(
     """The nearest points, and which of their entries lie between the bounds. An empty set gives a row of NaN."""
     x, (count, width) = x.contiguous(), x.shape
     out, free = torch.empty_like(x), torch.empty_like(x, dtype=torch.bool)
-    tile = _tiles.TILE // 2  # each entry has six sums
+    # Each entry has six sums, so one warp to a tile is quickest, unless there are too few tiles to fill the device.
+    warps = 1 if count >= _tiles.PROGRAMS or width <= _tiles.TILE else 4
+    tile = _tiles.TILE // 8 * warps
     block = min(triton.next_power_of_2(width), tile)
     rows = tile // max(block, 4)
     arguments = out, free, x, *(_tiles.operand(value, x) for value in (total, normal, lower, upper)), count, width
-    launch(
-        _project, (triton.cdiv(count, rows),), *arguments, **_tiles.precision(x), ROWS=rows, BLOCK=block, num_warps=8
-    )
+    constants = _tiles.precision(x) | {"ROWS": rows, "BLOCK": block, "num_warps": warps}
+    launch(_project, (triton.cdiv(count, rows),), *arguments, **constants)
     return out, free
 
 

@@ -19,6 +19,8 @@ from torchprox._kernels.cuda._tiles import anywhere, launch
 SHORT = constexpr(TINY_GROUP)  # up to this length, comparing all pairs takes fewer steps than a search of the bits
 REGISTERS = 1 << 15  # bytes of keys that one program can hold
 BINS = constexpr(256)
+DENSE_BYTES = constexpr(2)  # after so many, few keys are left, and each is added to its bin by itself
+COPIES = constexpr(32)  # of a wide histogram, since additions to one place in memory wait for each other
 INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 INFINITIES = {
     dtype: int(torch.tensor(math.inf, dtype=dtype, device="cpu").view(INTEGERS[dtype.itemsize]))
@@ -160,10 +162,15 @@ def _count(
             keys, is_nan = _keys(tl.load(x + row * width + start + lanes, mask), mask, INFINITY)
             leading = keys >> (8 * (BYTES - 1 - byte))
             is_candidate = leading >> 8 == prefix.to(keys.dtype)
-            found += tl.histogram((leading & (BINS - 1)).to(tl.int32), BINS, mask=is_candidate)
+            digits = (leading & (BINS - 1)).to(tl.int32)
+            if byte < DENSE_BYTES:
+                found += tl.histogram(digits, BINS, mask=is_candidate)
+            else:
+                tl.atomic_add(counts + digits, 1, is_candidate, sem="relaxed")
             nans |= is_nan
             start += BLOCK
-        tl.store(counts + tl.arange(0, BINS), found)
+        tl.debug_barrier()
+        found += tl.atomic_add(counts + tl.arange(0, BINS), found)
         tl.atomic_add(totals + byte * BINS + tl.arange(0, BINS), found.to(tl.int64), found > 0)
         tl.store(spoiled + row, 1, anywhere(nans))
 
@@ -227,6 +234,29 @@ def _select(x: Tensor, k: int, length: int, out: Tensor | None, marks: Tensor | 
     for byte in range(size):
         launch(_count, (count, parts), *shared, byte, infinity, size, _tiles.TILE, num_warps=8)
     launch(_select_long, (count, parts), *shared, out, marks, infinity, size, _tiles.TILE, parts, num_warps=8)
+
+
+@triton.jit(do_not_specialize=["rest", "bits"])
+def _count_widely(
+    x: tensor, prefix: tensor, counts: tensor, size: tensor, rest: tensor, bits: tensor, BLOCK: constexpr
+) -> None:
+    """Zeros may be most of the entries, so they are counted together."""
+    start, lanes = tl.program_id(0).to(tl.int64) * BLOCK, tl.arange(0, BLOCK)
+    words = tl.load(x + start + lanes, lanes < size - start)
+    leading = (words & ((1 << (words.dtype.primitive_bitwidth - 1)) - 1)) >> rest
+    is_inside = (lanes < size - start) & (leading >> bits == tl.load(prefix))
+    counts += (tl.program_id(0) % COPIES) << bits
+    tl.atomic_add(counts + (leading & ((1 << bits) - 1)), 1, is_inside & (leading != 0), sem="relaxed")
+    zeros = tl.sum((is_inside & (leading == 0)).to(tl.int32))
+    tl.atomic_add(counts, zeros, zeros > 0, sem="relaxed")
+
+
+def histogram(x: Tensor, prefix: Tensor, digit: tuple[int, int]) -> Tensor:
+    """How many magnitudes that begin with `prefix` have each value of the next digit."""
+    rest, bits = digit  # the bits after it, and its own
+    counts, words = x.new_zeros(COPIES.value, 2**bits, dtype=torch.int), x.contiguous().view(prefix.dtype)
+    launch(_count_widely, (triton.cdiv(len(x), _tiles.TILE),), words, prefix, counts, len(x), rest, bits, _tiles.TILE)
+    return counts.sum(0)
 
 
 def top_mask(x: Tensor, k: int) -> Tensor:

@@ -27,6 +27,7 @@ from torchprox._kernels.cuda._thresholds import (
 from torchprox._kernels.cuda._tiles import INF, anywhere, launch, load, read, rows_of, store
 
 REGISTERS = 1 << 16  # bytes of a row, in the type that it is computed in, that one program can hold
+SECTOR = 8  # entries in the least that memory delivers
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -42,14 +43,16 @@ def _project_short(
     EPS: constexpr,
     ROWS: constexpr,
     BLOCK: constexpr,
+    PIECE: constexpr,
 ) -> None:
+    """A row is read in pieces. Each thread then has its entries from one row, and few threads share that."""
     row, exists = rows_of(count, ROWS)
-    column = tl.arange(0, BLOCK)[None, :]
-    mask = exists & (column < width)
-    values = load(x + row * width + column, mask, 0.0 if SIGNED else -INF)
+    column = tl.arange(0, BLOCK // PIECE)[None, :, None] * PIECE + tl.arange(0, PIECE)[None, None, :]
+    at, mask = row[:, None] * width + column, exists[:, None] & (column < width)
+    values = load(x + at, mask, 0.0 if SIGNED else -INF).reshape(ROWS, BLOCK)
     radius = read(radii, row, 0, exists, REAL)
     high, low = threshold(values, radius, SIGNED, EPS)
-    store(out + row * width + column, shrink(values, high, low, SIGNED), mask)
+    store(out + at, shrink(values, high, low, SIGNED).reshape(at.shape), mask)
     tl.store(inside + row, is_inside_ball(high, radius, SIGNED), exists)
 
 
@@ -95,6 +98,12 @@ def _project_long(
     tl.store(inside + row, is_inside_ball(high, radius, SIGNED))
 
 
+def _piece(width: int, block: int) -> int:
+    """The length of a piece. A thread reads four entries of it if the rows are aligned, and otherwise one."""
+    pieces = _tiles.PER_THREAD // 4 if width % 16 == 0 else _tiles.PER_THREAD
+    return max(block // pieces, min(block, SECTOR))
+
+
 def project(x: Tensor, radius: float | Tensor, signed: bool) -> tuple[Tensor, Tensor]:
     """Project each row on the simplex, or if `signed` on the ℓ1 ball. A column marks the rows inside the ball."""
     x, (count, width) = x.contiguous(), x.shape
@@ -102,6 +111,7 @@ def project(x: Tensor, radius: float | Tensor, signed: bool) -> tuple[Tensor, Te
     radii, longest = _tiles.operand(radius, x), REGISTERS // _tiles.work_dtype(x).itemsize
     if width <= longest:
         tile = _tiles.tiling(width)
+        tile["PIECE"] = _piece(width, tile["BLOCK"])
         arguments = x, radii, out, inside, count, width, signed
         launch(_project_short, _tiles.grid(count, tile), *arguments, **_tiles.precision(x), **tile)
     elif _tiles.parts_of(count, width)[0] == 1:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox import sets
 from torchprox._core.private import hook_tables, tensor_tables
 from torchprox._weights.capture.batches import call
 from torchprox._weights.layers import CONVOLUTIONS, TRANSPOSED, matrix_of, named_layers
@@ -68,25 +67,6 @@ def _inputs(model: nn.Module, batch: Any, layers: list[Any]) -> dict[nn.Module, 
     return inputs
 
 
-def takes_semi_structured(weight: Tensor) -> bool:
-    """Whether torch has a 2:4 product for a weight of this device and dtype."""
-    is_half = weight.dtype in (torch.float16, torch.bfloat16)
-    return is_half and weight.is_cuda and torch.cuda.get_device_capability(weight.device) >= (8, 0)
-
-
-def _semi_structured(layer: Any) -> nn.Module | None:
-    weight = layer.weight.detach()
-    if not (isinstance(layer, nn.Linear) and takes_semi_structured(weight) and weight.shape[1] % 4 == 0):
-        return None
-    if not sets.NM(2, 4).contains(weight):
-        return None
-    try:
-        twin = linear_with(torch.sparse.to_sparse_semi_structured(weight.contiguous()), layer, layer.bias)
-    except (RuntimeError, NotImplementedError):  # its kernels take only some sizes
-        return None
-    return twin.requires_grad_(False)
-
-
 def _quicker_sparse(model: nn.Module, batch: Any, layers: list[Any]) -> dict[nn.Module, nn.Module]:
     """Those that pay on this batch."""
     hopeful = [layer for layer in layers if _sparse_pays(layer.weight, math.inf)]
@@ -128,7 +108,7 @@ def lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool) -> di
     layers = _replaceable(model)
     new = _quicker_sparse(model, batch, layers) if sparse else {}
     for layer in (layer for layer in layers if layer not in new):
-        forms = [lambda m: _by_known_factors(m, sparse), *[_packed] * pack, *[_semi_structured] * sparse, _by_rank]
+        forms = [lambda m: _by_known_factors(m, sparse), *[_packed] * pack, _by_rank]
         for form in forms:
             if (twin := form(layer)) is not None:
                 new[layer] = twin

@@ -76,7 +76,7 @@ def conjugate_gradient(
         x, and the number of steps.
 
     Examples:
-        >>> tp.linalg.conjugate_gradient(lambda v: torch.tensor([1.0, 4.0]) * v, torch.ones(2), tol=1e-5)
+        >>> tp.linalg.conjugate_gradient(lambda v: torch.tensor([1.0, 4.0]) * v, torch.ones(2), tol=0.01)
         (tensor([1.0000, 0.2500]), 2)
     """
     x, count, size = torch.zeros_like(b), 0, dot(b, b)
