@@ -19,7 +19,7 @@ BILLION = {"hidden_size": 2048, "intermediate_size": 8192, "num_attention_heads"
 BILLION |= {"vocab_size": 128_256, "num_hidden_layers": 16, "tie_word_embeddings": True}
 WIDE_BLOCK = {"hidden_size": 4096, "intermediate_size": 11_008, "num_attention_heads": 32, "num_key_value_heads": 32}
 WIDE_BLOCK |= {"vocab_size": 32_000, "num_hidden_layers": 1}
-RUN = 24  # steps, over which the cost of a step changes with the schedule
+RUN, REHEARSAL = 150, 24  # steps. From that length on, a run makes its costly choices at every tenth step
 PATIENCE = 25  # seconds for a solver
 
 
@@ -50,15 +50,16 @@ def training(settings, space, name):
 
     adam = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
     train(adam, 1)
-    dense = once(partial(train, adam, 4), settings.device)[0] / 4
+    dense = once(partial(train, adam, 8), settings.device)[0] / 8
     del adam
-    start, rehearsal = copy.deepcopy(model.state_dict()), optimizer_for(RUN)
-    for _ in range(RUN):  # on the last gradients, to compile the passes
+    start, rehearsal = copy.deepcopy(model.state_dict()), optimizer_for(REHEARSAL)
+    for _ in range(REHEARSAL):  # on the last gradients, to compile the passes
         rehearsal.step()
     del rehearsal
     model.load_state_dict(start)
     del start
-    seconds = once(partial(train, optimizer_for(RUN), RUN), settings.device)[0] / RUN
+    steps = settings.pick(RUN, REHEARSAL)
+    seconds = once(partial(train, optimizer_for(steps), steps), settings.device)[0] / steps
     size = sum(p.numel() for p in model.parameters())
     found = {"name": f"A step of {pieces.numel():,} tokens on {size / 1e9:.2f}B weights, {name}", "seconds": seconds}
     yield found | {"peer": "no constraint", "peer_seconds": dense, "note": f"{seconds / dense - 1:.1%} added"}

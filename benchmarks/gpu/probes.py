@@ -72,16 +72,23 @@ def captured_step(settings):
     weights = [torch.randn(256, 256, device=settings.device).requires_grad_() for _ in range(24)]
     for w in weights:
         w.grad = torch.randn_like(w)
-    inner = torch.optim.Adam(weights, fused=True, capturable=True)
-    budget = [(weights, tp.sets.Sparse(density=0.1))]
-    optimizer = tp.optim.ProximalDistance(inner, budget, 300, method="latent", capturable=True, fused=False)
+
+    def optimizer_for(capturable):
+        inner = torch.optim.Adam(weights, fused=True, capturable=capturable)
+        budget = [(weights, tp.sets.Sparse(density=0.1))]
+        return tp.optim.ProximalDistance(inner, budget, 300, method="latent", capturable=capturable)
+
+    plain = optimizer_for(False)
+    for _ in range(20):
+        plain.step()
+    eager = once(lambda: [plain.step() for _ in range(20)], settings.device)[0] / 20
+    optimizer = optimizer_for(True)
     side, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     side.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(side):
         for _ in range(3):
             optimizer.step()
     torch.cuda.current_stream().wait_stream(side)
-    eager = once(optimizer.step, settings.device)[0]
     with torch.cuda.graph(graph):
         optimizer.step()
     seconds = once(lambda: [graph.replay() for _ in range(300)], settings.device)[0] / 300

@@ -214,7 +214,7 @@ def test_a_packed_layer_is_its_dense_weight(space, device, device_dtype):
     layer = torch.nn.Linear(160 if space.group else 203, 45).to(device_dtype).requires_grad_(False)
     layer.weight.copy_(space.project(layer.weight))
     packed = tp.compress.QuantizedLinear(layer).to(device)
-    for count in (1, 17, 64, 65):
+    for count in (1, 3, 17):
         x = torch.randn(count, layer.in_features).to(device_dtype)
         expected = x.double() @ layer.weight.double().T + layer.bias.double()
         assert_close(packed(x.to(device)).cpu().double(), expected, rtol=0, atol=32 * torch.finfo(device_dtype).eps)

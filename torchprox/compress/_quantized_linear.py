@@ -133,9 +133,11 @@ class QuantizedLinear(nn.Module):
         self._choose_kernel()
 
     def _by_triton(self, rows: Tensor) -> Tensor | None:
-        if self.kernel != "triton" or not _kernels.by_triton(rows) or rows.dtype == torch.float64 or needs_grad(rows):
+        scales = self.scales
+        is_served = rows.device == scales.device and torch.float64 not in (rows.dtype, scales.dtype)
+        if not (is_served and _kernels.by_triton(rows)) or needs_grad(rows):
             return None
-        layer = self.words, self.scales, self.zero_points, self.bits, self.group
+        layer = self.words, scales, self.zero_points, self.bits, self.group
         return _kernels.launch("packed.product", lambda rows, _: rows @ self.weight.to(rows.dtype).T, rows, layer)
 
     def _product(self, rows: Tensor) -> Tensor:

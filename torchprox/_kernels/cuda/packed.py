@@ -3,67 +3,72 @@
 All three have a column for each output. The words have a row for each few inputs, and the others one for each group.
 """
 
-import torch
+import math
+
 import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
-from torchprox._kernels.cuda._tiles import INTERPRETED, launch, load, store
+from torchprox._kernels.cuda._tiles import launch, load, store
 
-MOST_ROWS = 64  # for more, it is quicker to unpack the weight and take a plain product
-INPUTS, OUTPUTS = 128, 32  # of a tile of the weight
-STAGES = constexpr(3)  # tiles that are on their way from memory at once
-WHOLE = constexpr(2.0**23)  # the last bits of this float count in ones, so a code can be put into them
-WHOLE_BITS = constexpr(0x4B000000)
+MOST_ROWS = 4  # for more, it is quicker to unpack the weight and take a plain product
+WORDS, OUTPUTS = 32, 32  # of a tile
+UNROLL = constexpr(2)  # tiles that are on their way from memory at once
 
 
 @triton.jit
-def _tile(layer: tl.tuple, first: tensor, output: tensor, BITS: constexpr, INPUTS: constexpr) -> tensor:
-    """The weights from the input `first` on, in float32, with a row for each input. They are zero beyond the ends."""
+def _read(layer: tl.tuple, word: tensor, output: tensor, BITS: constexpr) -> tuple:
+    """These words, with the scale and the zero point of each. A scale is zero beyond the ends."""
     words, scales, zero_points, inputs, outputs, group = layer
-    CODES: constexpr = 32 // BITS
-    word = first // CODES + tl.arange(0, INPUTS // CODES)[:, None]
-    mask, of_group = (word * CODES < inputs) & (output < outputs), (word * CODES // group).to(tl.int64) * outputs
+    first = word * (32 // BITS)
+    mask, of_group = (first < inputs) & (output < outputs), (first // group).to(tl.int64) * outputs + output
     packed = tl.load(words + word.to(tl.int64) * outputs + output, mask, 0)
-    scale = load(scales + of_group + output, mask, 0.0)
-    zero = tl.load(zero_points + of_group + output, mask, 0).to(tl.float32) + WHOLE
-    codes = (packed[:, None] >> BITS * tl.arange(0, CODES)[None, :, None]) & (2**BITS - 1)
-    weights = ((codes | WHOLE_BITS).to(tl.float32, bitcast=True) - zero[:, None]) * scale[:, None]
-    return weights.reshape(INPUTS, output.shape[1])
+    zero = tl.load(zero_points + of_group, mask, 0).to(tl.int32)
+    return packed, load(scales + of_group, mask, 0.0), _as_float(zero)
 
 
 @triton.jit
-def _unpack(out: tensor, layer: tl.tuple, BITS: constexpr, INPUTS: constexpr, OUTPUTS: constexpr) -> None:
+def _as_float(code: tensor) -> tensor:
+    """2²³ + code, several times sooner than a conversion. The last bits of that float count in ones."""
+    return (code | 0x4B000000).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _level(packed: tensor, place: constexpr, zero: tensor, BITS: constexpr) -> tensor:
+    """code − zero point."""
+    return _as_float((packed >> BITS * place) & (2**BITS - 1)) - zero
+
+
+@triton.jit
+def _unpack(out: tensor, layer: tl.tuple, BITS: constexpr, WORDS: constexpr, OUTPUTS: constexpr) -> None:
     inputs, outputs = layer[3], layer[4]
-    first, output = tl.program_id(1) * INPUTS, tl.program_id(0) * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]
-    row = first + tl.arange(0, INPUTS)[:, None]
-    mask = (row < inputs) & (output < outputs)
-    store(out + row.to(tl.int64) * outputs + output, _tile(layer, first, output, BITS, INPUTS), mask)
+    word = tl.program_id(1) * WORDS + tl.arange(0, WORDS)[:, None]
+    output = tl.program_id(0) * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]
+    packed, scale, zero = _read(layer, word, output, BITS)
+    for place in tl.static_range(32 // BITS):
+        row = word.to(tl.int64) * (32 // BITS) + place
+        mask = (row < inputs) & (output < outputs)
+        store(out + row * outputs + output, scale * _level(packed, place, zero, BITS), mask)
 
 
-@triton.jit(do_not_specialize=["count"])
+@triton.jit
 def _multiply(
-    x: tensor,
-    out: tensor,
-    count: tensor,
-    layer: tl.tuple,
-    BITS: constexpr,
-    STEPS: constexpr,
-    ROWS: constexpr,
-    INPUTS: constexpr,
-    OUTPUTS: constexpr,
+    x: tensor, out: tensor, layer: tl.tuple, BITS: constexpr, STEPS: constexpr, WORDS: constexpr, OUTPUTS: constexpr
 ) -> None:
+    """One row. The programs for the others find the codes in the cache."""
     inputs, outputs = layer[3], layer[4]
-    row, output = tl.arange(0, ROWS)[:, None], tl.program_id(0) * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]
-    sums = tl.zeros((ROWS, OUTPUTS), tl.float32)
-    for step in tl.range(STEPS, num_stages=STAGES):
-        column = step * INPUTS + tl.arange(0, INPUTS)[None, :]
-        values = tl.load(x + row * inputs + column, (row < count) & (column < inputs), 0)
-        weights = _tile(layer, step * INPUTS, output, BITS, INPUTS)
-        real: constexpr = tl.float32 if INTERPRETED else values.dtype  # the interpreter cannot multiply in bfloat16
-        sums = tl.dot(values.to(real), weights.to(real), sums)
-    store(out + row * outputs + output, sums, (row < count) & (output < outputs))
+    row, output = tl.program_id(0), tl.program_id(1) * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]
+    sums = tl.zeros((WORDS, OUTPUTS), tl.float32)
+    for step in tl.range(STEPS, loop_unroll_factor=UNROLL):
+        word = step * WORDS + tl.arange(0, WORDS)[:, None]
+        packed, scale, zero = _read(layer, word, output, BITS)
+        of_word = tl.zeros((WORDS, OUTPUTS), tl.float32)
+        for place in tl.static_range(32 // BITS):
+            column = word * (32 // BITS) + place
+            of_word += _level(packed, place, zero, BITS) * load(x + row * inputs + column, column < inputs, 0.0)
+        sums += scale * of_word
+    store(out + row * outputs + output, tl.sum(sums, 0, keep_dims=True), output < outputs)
 
 
 def product(x: Tensor, codes: tuple[Tensor, Tensor, Tensor, int, int]) -> Tensor:
@@ -71,11 +76,10 @@ def product(x: Tensor, codes: tuple[Tensor, Tensor, Tensor, int, int]) -> Tensor
     words, scales, zero_points, bits, group = codes
     (count, inputs), outputs = x.shape, words.shape[1]
     layer = words, scales, zero_points, inputs, outputs, group
-    if count > MOST_ROWS or x.dtype == torch.float32:
+    if count > MOST_ROWS:
         weight = x.new_empty(inputs, outputs)
-        launch(_unpack, (triton.cdiv(outputs, 256), triton.cdiv(inputs, 32)), weight, layer, bits, 32, 256)
+        launch(_unpack, (triton.cdiv(outputs, 256), triton.cdiv(len(words), 4)), weight, layer, bits, 4, 256)
         return x @ weight
-    out, rows = x.new_empty(count, outputs), max(triton.next_power_of_2(count), 16)
-    tile = triton.cdiv(inputs, INPUTS), rows, INPUTS, OUTPUTS
-    launch(_multiply, (triton.cdiv(outputs, OUTPUTS),), x.contiguous(), out, count, layer, bits, *tile)
+    out, tile = x.new_empty(count, outputs), (math.ceil(len(words) / WORDS), WORDS, OUTPUTS)
+    launch(_multiply, (count, math.ceil(outputs / OUTPUTS)), x.contiguous(), out, layer, bits, *tile, num_warps=8)
     return out

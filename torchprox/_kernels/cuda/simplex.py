@@ -4,6 +4,8 @@ A row that fits in a program's registers is read once. So is a longer one with a
 for each step of Newton's method, from a start so near that few are needed.
 """
 
+import math
+
 import torch
 import triton
 import triton.language as tl
@@ -44,9 +46,11 @@ def _project_short(
     ROWS: constexpr,
     BLOCK: constexpr,
     PIECE: constexpr,
+    ALIGNMENT: constexpr,
 ) -> None:
     """A row is read in pieces. Each thread then has its entries from one row, and few threads share that."""
     row, exists = rows_of(count, ROWS)
+    width = width // ALIGNMENT * ALIGNMENT  # which tells the compiler
     column = tl.arange(0, BLOCK // PIECE)[None, :, None] * PIECE + tl.arange(0, PIECE)[None, None, :]
     at, mask = row[:, None] * width + column, exists[:, None] & (column < width)
     values = load(x + at, mask, 0.0 if SIGNED else -INF).reshape(ROWS, BLOCK)
@@ -98,10 +102,15 @@ def _project_long(
     tl.store(inside + row, is_inside_ball(high, radius, SIGNED))
 
 
-def _piece(width: int, block: int) -> int:
-    """The length of a piece. A thread reads four entries of it if the rows are aligned, and otherwise one."""
-    pieces = _tiles.PER_THREAD // 4 if width % 16 == 0 else _tiles.PER_THREAD
-    return max(block // pieces, min(block, SECTOR))
+def _short_tile(width: int) -> dict[str, int]:
+    """A thread reads four entries of a piece if the rows are aligned, and otherwise one."""
+    tile, alignment = _tiles.tiling(width), math.gcd(width, 16)
+    block = tile["BLOCK"]
+    if alignment < 4:
+        return tile | {"ALIGNMENT": 1, "PIECE": max(block // _tiles.PER_THREAD, min(block // 4, SECTOR), 1)}
+    if 4 * block == REGISTERS:
+        tile["num_warps"] = 4  # two programs then fit a core, and one computes while the other waits for memory
+    return tile | {"ALIGNMENT": alignment, "PIECE": max(4 * block // _tiles.PER_THREAD, min(block, SECTOR))}
 
 
 def project(x: Tensor, radius: float | Tensor, signed: bool) -> tuple[Tensor, Tensor]:
@@ -110,8 +119,7 @@ def project(x: Tensor, radius: float | Tensor, signed: bool) -> tuple[Tensor, Te
     out, inside = torch.empty_like(x), x.new_empty(count, 1, dtype=torch.bool)
     radii, longest = _tiles.operand(radius, x), REGISTERS // _tiles.work_dtype(x).itemsize
     if width <= longest:
-        tile = _tiles.tiling(width)
-        tile["PIECE"] = _piece(width, tile["BLOCK"])
+        tile = _short_tile(width)
         arguments = x, radii, out, inside, count, width, signed
         launch(_project_short, _tiles.grid(count, tile), *arguments, **_tiles.precision(x), **tile)
     elif _tiles.parts_of(count, width)[0] == 1:
