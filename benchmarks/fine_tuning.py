@@ -2,11 +2,12 @@
 
 Each run takes 100 AdamW steps at 2e-4 with cosine decay, under bfloat16 autocast, without dropout, and with gradients
 clipped at 1. `ProximalDistance` is at its defaults. The peers are the same run with one call of our own `one_shot`, at
-the start or after a quarter of the steps. The last column is the time that `ProximalDistance` adds to the run, over
-that of one such call. Each figure is from one seed. No default was chosen on MiniLM or DINOv2.
+the start or after a quarter of the steps. The last column is the time of our refits, over that of one such call.
+Each figure is from one seed. No default was chosen on MiniLM or DINOv2.
 
 The text models have their blocks constrained and their embeddings frozen. They train on batches of 4 × 128 tokens of
 WikiText-2's validation text, `one_shot` gets its first 12,288 tokens, and the measure is on the first 4096 test tokens.
+For DistilGPT2 both come in windows of 256 tokens, so the peers see positions that our refits never do.
 all-MiniLM-L6-v2 learns its own dense outputs, and the measure is their relative error. ResNet-18 is first trained to
 Fashion-MNIST at 64 × 64 pixels for 200 steps. The convolutions of its four stages are then constrained, in batches of
 32, and `one_shot` gets 512 images. Its accuracy is on 4000 test images, with a standard error of 0.5. DINOv2-small
@@ -18,6 +19,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import timm
 import torch
@@ -28,7 +30,8 @@ from fine_tune import fine_tune, next_token_loss, trainable
 from torch import nn
 
 import torchprox as tp
-from benchmarks._harness import AddedTime, head, ratio, row, timed
+from benchmarks._harness import head, ratio, row, timed
+from torchprox.optim._refits.refitter import Refitter
 
 
 @dataclass
@@ -153,17 +156,23 @@ def dense_start(task, steps):
 
 
 def tuned(task, budget, one_shot_at=None):
-    """The score after the run, and the seconds of `one_shot`, or without it those that we add."""
+    """The score after the run, and the seconds of `one_shot`, or without it those of our refits."""
     first, total = one_shot_at or 0, len(task.batches)
     model, blocks, inner = dense_start(task, first)
     pairs, seconds = budget(model, blocks), None
     if one_shot_at is not None:
         seconds = timed(lambda: tp.compress.one_shot(model, task.calibration, pairs, progress=False), 1, False)[0]
     optimizer = tp.optim.ProximalDistance(inner, pairs, total - first)
-    clock = AddedTime(optimizer)
-    take_steps(task, model, optimizer, range(first, total))
+    refits, refit = [], Refitter.refit
+
+    def timed_refit(*arguments, **keywords):
+        refits.append(timed(partial(refit, *arguments, **keywords), 1, False))
+        return refits[-1][1]
+
+    with mock.patch.object(Refitter, "refit", timed_refit):
+        take_steps(task, model, optimizer, range(first, total))
     assert all(constraint.holds() for constraint in optimizer._constraints)
-    return task.score(model), seconds or clock.added
+    return task.score(model), seconds or sum(own for own, _ in refits)
 
 
 def race(task):

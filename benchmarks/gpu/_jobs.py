@@ -19,7 +19,7 @@ BILLION = {"hidden_size": 2048, "intermediate_size": 8192, "num_attention_heads"
 BILLION |= {"vocab_size": 128_256, "num_hidden_layers": 16, "tie_word_embeddings": True}
 WIDE_BLOCK = {"hidden_size": 4096, "intermediate_size": 11_008, "num_attention_heads": 32, "num_key_value_heads": 32}
 WIDE_BLOCK |= {"vocab_size": 32_000, "num_hidden_layers": 1}
-RUN, REHEARSAL = 150, 24  # steps. From that length on, a run makes its costly choices at every tenth step
+RUN, REHEARSAL = 150, 24  # steps. From that length on, a budget makes its costly choices only at every tenth
 PATIENCE = 25  # seconds for a solver
 
 
@@ -30,7 +30,7 @@ def llama(sizes, settings):
         return LlamaForCausalLM(LlamaConfig(**settings.pick(sizes, SMALL), use_cache=False))
 
 
-def training(settings, space, name):
+def training(settings, space, name, steps):
     """The mean step of a whole run, in mixed precision, with 16,384 tokens in four pieces."""
     model = llama(BILLION, settings)
     pieces = torch.randint(model.config.vocab_size, settings.pick((4, 2, 2048), (1, 2, 8)), device=settings.device)
@@ -58,7 +58,7 @@ def training(settings, space, name):
     del rehearsal
     model.load_state_dict(start)
     del start
-    steps = settings.pick(RUN, REHEARSAL)
+    steps = settings.pick(steps, REHEARSAL)
     seconds = once(partial(train, optimizer_for(steps), steps), settings.device)[0] / steps
     size = sum(p.numel() for p in model.parameters())
     found = {"name": f"A step of {pieces.numel():,} tokens on {size / 1e9:.2f}B weights, {name}", "seconds": seconds}
@@ -66,11 +66,11 @@ def training(settings, space, name):
 
 
 def training_sparse(settings):
-    return training(settings, tp.sets.Sparse(density=0.1), "10% kept")
+    return training(settings, tp.sets.Sparse(density=0.1), "10% kept", RUN)
 
 
 def training_two_of_four(settings):
-    return training(settings, tp.sets.NM(), "2:4")
+    return training(settings, tp.sets.NM(), "2:4", REHEARSAL)
 
 
 @torch.no_grad()

@@ -240,3 +240,19 @@ def test_two_of_four_survives_the_packing_of_semi_structured_tensors():
     assert layer.weight.is_contiguous() and torch.equal(
         packing.sparse_semi_structured_to_dense_cutlass(*packed), layer.weight
     )
+
+
+def test_a_unit_that_hardly_fires_in_the_batches_gets_no_huge_weight():
+    model, x = nn.Sequential(nn.Linear(32, 32), nn.ReLU(), nn.Linear(32, 16)), torch.randn(60, 32)
+    model[0].bias.data[0] -= model[0](x).detach()[:, 0].max() - 1e-3
+    one_shot(model, [x], sets.NM(), lambda model: model[2])
+    assert model[2].weight.abs().max() < 1  # they start under 0.2
+
+
+def test_inputs_in_small_units_are_fitted_as_the_others_are():
+    layer, x, units = nn.Linear(32, 16), correlated(200, 32), torch.ones(32).index_fill(0, torch.arange(8), 1e-4)
+    scaled = copy.deepcopy(layer)
+    scaled.weight.data /= units
+    one_shot(layer, [x], sets.NM())
+    one_shot(scaled, [x * units], sets.NM())
+    assert error(scaled(x * units), layer(x)) < 0.01

@@ -109,7 +109,7 @@ def test_packed_layers_on_cuda(tmp_path):
     model, x = mlp(256, 256, 256).bfloat16().cuda(), torch.randn(64, 256).bfloat16().cuda()
     fit(model, [x], [(model[0], Quantized(4, 32)), (model[2], sets.NM(2, 4))])
     smaller = shrink(model, x)
-    assert smaller[0].kernel == "triton"
+    assert smaller[0].kernel == ("torch" if torch.cuda.get_device_capability() >= (8, 0) else "triton")
     save(smaller, tmp_path / "file")
     assert error(smaller(x), model(x)) < 0.02
     assert error(load(mlp(256, 256, 256).bfloat16(), tmp_path / "file")(x.cpu()), model(x).cpu()) < 0.02

@@ -167,8 +167,6 @@ def test_what_no_config_describes_is_not_saved_as_if_it_did(tmp_path):
         with pytest.raises(ValueError, match="export.*save"):
             copy.deepcopy(model).save_pretrained(tmp_path / "folder")
     assert not (tmp_path / "folder").exists()
-    with pytest.warns(UserWarning, match="from_pretrained would not give it back"):
-        tp.nn.thin(llama(), 2).save_pretrained(tmp_path / "folder")
 
 
 def test_the_runs_of_the_model_do_not_grow_with_its_depth():

@@ -209,12 +209,15 @@ def test_forward_mode_loses_no_tangent(name, device):
     assert_close(found, (MAPS[name](x + 1e-7 * tangent) - MAPS[name](x)) / 1e-7, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("space", [tp.sets.Quantized(4, 32), tp.sets.Quantized(8), tp.sets.Quantized(3)], ids=str)
-def test_a_packed_layer_is_its_dense_weight(space, device, device_dtype):
-    layer = torch.nn.Linear(160 if space.group else 203, 45).to(device_dtype).requires_grad_(False)
+@pytest.mark.parametrize(
+    "bits, group, inputs", [(4, 32, 160), (4, 64, 192), (4, 128, 640), (8, None, 203), (3, None, 203)]
+)
+def test_a_packed_layer_is_its_dense_weight(bits, group, inputs, device, device_dtype):
+    space = tp.sets.Quantized(bits, group)
+    layer = torch.nn.Linear(inputs, 48 if group else 45).to(device_dtype).requires_grad_(False)
     layer.weight.copy_(space.project(layer.weight))
     packed = tp.compress.QuantizedLinear(layer).to(device)
-    for count in (1, 3, 17):
+    for count in (1, 3, 40):
         x = torch.randn(count, layer.in_features).to(device_dtype)
         expected = x.double() @ layer.weight.double().T + layer.bias.double()
         assert_close(packed(x.to(device)).cpu().double(), expected, rtol=0, atol=32 * torch.finfo(device_dtype).eps)

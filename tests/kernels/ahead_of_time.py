@@ -44,6 +44,7 @@ def multiplied(count, width, dtype):
     for bits in (4, 8):
         words = rows(width, width, torch.int32)
         packed.product(rows(count, width, dtype), (words, scales, scales.byte(), bits, width))
+    packed.product(rows(count, width, dtype), (words.new_empty(1, 1, 32, 4), scales, scales.byte(), 4, 32))
 
 
 def patterned(count, width, dtype):

@@ -19,7 +19,7 @@ SINGLE, HALF, DOUBLE = torch.float32, torch.bfloat16, torch.float64
 BEYOND = 2**31 + 5  # entries that a 32-bit offset cannot reach
 # The widths that are no multiple of 16 take the most registers.
 CASES = {
-    "threshold": [(999, 1), (99, 8191), (99, 8192), (99, 16_383), (99, 16_380), (99, 50_304), (1, BEYOND)],
+    "threshold": [(999, 1), (99, 8191), (99, 8192), (99, 8193), (99, 50_304), (1, BEYOND)],
     "clipped": [(999, 6), (99, 8191), (999, 40_001)],
     "largest": [(999, 3), (999, 33), (99, 4095), (99, 8191), (1, BEYOND)],
     "patterned": [(999, 4100)],

@@ -20,8 +20,10 @@ from tests.releases.contents import LATER, RUNS, STOPS, TOTAL, build, train
 RELEASES = [path.name.removesuffix(".pt.xz") for path in sorted(Path(__file__).parent.glob("*.pt.xz"))]
 FORMS = "state", "pickle", "distributed", "flattened"
 REFITTED = [name for name in RUNS if name.startswith("curvature")] + ["IALM around a budget"]
-# At step 20 these wait for a refit, which 0.3.0 made in another way. The penalty of its IALM grew by another rule.
-OTHER_STEPS = {("0.3.0", name, 20) for name in (*REFITTED, "channels")} | {("0.3.0", "IALM", stop) for stop in STOPS}
+# At step 20 these wait for a refit, which 0.3.0 made in another way. The penalty of its IALM grew by another rule,
+# and its support under a grid had latent weights of its own.
+OTHER_STEPS = {("0.3.0", name, 20) for name in (*REFITTED, "channels", "latent sparse grid")}
+OTHER_STEPS |= {("0.3.0", "IALM", stop) for stop in STOPS}
 releases = pytest.mark.parametrize("release", RELEASES)
 pytestmark = pytest.mark.filterwarnings("ignore:torch.distributed is")
 

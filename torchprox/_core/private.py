@@ -90,13 +90,17 @@ def fix_size(x: Tensor, dim: int) -> None:
 
 
 def pack_int4(codes: Tensor) -> Tensor:
-    """A matrix of codes from 0 to 15 on the CPU, in the layout that `int4_product` takes."""
-    return torch.ops.aten._convert_weight_to_int4pack_for_cpu(codes.int().contiguous(), 1)
+    """A matrix of codes from 0 to 15, in the layout that `int4_product` takes on their device."""
+    if not codes.is_cuda:
+        return torch.ops.aten._convert_weight_to_int4pack_for_cpu(codes.int().contiguous(), 1)
+    tiles = next(count for count in (8, 4, 2) if codes.shape[1] % (16 * count) == 0)
+    return torch.ops.aten._convert_weight_to_int4pack((codes[:, ::2] << 4 | codes[:, 1::2]).byte(), tiles)
 
 
 def int4_product(rows: Tensor, packed: Tensor, group: int, scales_and_offsets: Tensor) -> Tensor:
     """rows Wᵀ, where an entry of W is scale × (code − 8) + offset."""
-    return torch.ops.aten._weight_int4pack_mm_for_cpu(rows, packed, group, scales_and_offsets)
+    product = torch.ops.aten._weight_int4pack_mm if rows.is_cuda else torch.ops.aten._weight_int4pack_mm_for_cpu
+    return product(rows, packed, group, scales_and_offsets)
 
 
 def child_table(module: nn.Module) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 DEAD = 1e-3  # the spread that an input without any stands for, beside the median one
+FAINT = 0.03  # the least that any other stands for, if its share in the outputs is as small
 BAND = 256  # columns of the Gram matrix in one product, so that only its upper half is computed
 
 
@@ -88,6 +89,18 @@ def damping_for(inputs: int, rows: float, always: float, scarcity: float) -> flo
     return always + scarcity * min(1.0, inputs / max(rows, 1))
 
 
+def _trusted_squares(squares: Tensor, live: Tensor, weight: Tensor) -> Tensor:
+    """An input that hardly showed in the batches may be large in others, so a fit must not give it a huge weight.
+
+    One that is merely in small units has large weights already, and counts as it is.
+    """
+    if not live.any():
+        return torch.full_like(squares, DEAD**2)
+    columns, typical = weight.square().sum(1, keepdim=True), squares[live].median()
+    by_outputs = ((squares * columns)[live].median() / columns).nan_to_num(torch.inf)
+    return squares.maximum(FAINT**2 * by_outputs.minimum(typical)).where(live, DEAD**2 * typical)
+
+
 def damped(
     gram: Tensor,
     cross: Tensor,
@@ -104,11 +117,10 @@ def damped(
     """
     squares = gram.diagonal(0, 1, 2)[:, None]
     live = squares > rounding
-    typical = squares[live].median() if live.any() else squares.new_ones(())
-    squares = squares.where(live, DEAD**2 * typical)
+    seen, squares = squares * live, _trusted_squares(squares, live, weight)
     damping = squares * share
     scale = squares.sqrt() if equilibrate else squares.mean().sqrt().expand_as(squares)
     gram = gram * (live & live.mT)  # what a dead input shares with others is rounding too
     gram.diagonal(0, 1, 2).copy_((squares + damping)[:, 0])
-    pull = cross * live + weight * (damping + squares * ~live)
+    pull = cross * live + weight * (damping + (squares - seen))
     return LayerStatistics(gram.div_(scale).div_(scale.mT), pull / scale, scale, weight, layout)

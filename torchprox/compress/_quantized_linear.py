@@ -13,7 +13,7 @@ from torchprox._core.private import int4_product, pack_int4
 from torchprox.compress._codes import Codes, codes, with_group
 
 WORD = 32  # bits
-FEW_ROWS = 96  # for more, it is quicker on the CPU to unpack the weight and take a plain product
+FEW_ROWS, FEW_ROWS_ON_CUDA = 96, 32  # for more, it is quicker to unpack the weight and take a plain product
 TORCH_GROUPS = 256, 128, 64, 32  # those that torch's int4 product takes
 
 
@@ -43,8 +43,8 @@ class QuantizedLinear(nn.Module):
     """xWᵀ + b with W as codes of 4 or 8 bits, as `shrink` makes it. `weight` gives the dense W, outputs first.
 
     `kernel` says how it multiplies a few rows. "numba" is ours for the CPU, and "triton" for CUDA. "torch" is torch's
-    int4 product, for bfloat16 on a CPU that has AVX-512 or if our kernels are off. "unpack" forms W for each call. The
-    codes are not trained.
+    int4 product, for bfloat16 on CUDA, and on a CPU that has AVX-512 or if our kernels are off. "unpack" forms W for
+    each call. The codes are not trained.
 
     Args:
         layer: A Linear, or the `Conv1D` of transformers, with a quantized weight. It is left as it is.
@@ -90,7 +90,7 @@ class QuantizedLinear(nn.Module):
 
     def unpacked(self) -> Codes:
         """Its codes, scales and zero points."""
-        words = self.words.T
+        words = self.words.to(self.scales.device).T
         columns = [(words >> shift & 2**self.bits - 1).short() for shift in range(0, WORD, self.bits)]
         whole = torch.stack(columns, 2).flatten(1)[:, : self.in_features]
         return Codes.of(whole, promote(self.scales).T, self.zero_points.T, self.bits, self.group)
@@ -100,19 +100,26 @@ class QuantizedLinear(nn.Module):
         return self.unpacked().matrix().to(self.scales.dtype)
 
     def _choose_kernel(self) -> None:
-        """Torch's product is the quicker one with AVX-512, and slower than ours without it."""
+        """Torch's product has a layout of its own. The words then wait on the host, for files and for other devices."""
         scales = self.scales
-        is_quick = torch.backends.cpu.get_cpu_capability() == "AVX512" or not _kernels.accepts(promote(scales))
-        wants_torch = scales.is_cpu and is_quick and self.bits == 4 and scales.dtype == torch.bfloat16
+        if scales.is_cuda:
+            has_product = bool(torch.version.cuda) and torch.cuda.get_device_capability(scales.device) >= (8, 0)
+        else:
+            # Torch's product is the quicker one with AVX-512, and slower than ours without it.
+            is_quick = torch.backends.cpu.get_cpu_capability() == "AVX512"
+            has_product = scales.is_cpu and (is_quick or not _kernels.accepts(promote(scales)))
+        wants_torch = has_product and self.bits == 4 and scales.dtype == torch.bfloat16
         self._torch = _for_torch(self.unpacked()) if wants_torch else None
+        self.words = self.words.to("cpu" if self._torch else scales.device)
 
     @property
     def kernel(self) -> str:
+        if self._torch is not None:
+            return "torch"
         if self.scales.dtype == torch.float64:
             return "unpack"
-        if _kernels.by_triton(self.scales):
-            return "triton"
-        return "torch" if self._torch else "numba" if _kernels.accepts(self.scales[:1, :1].float()) else "unpack"
+        corner = self.scales[:1, :1].float()
+        return "triton" if _kernels.by_triton(corner) else "numba" if _kernels.accepts(corner) else "unpack"
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
         super()._apply(*args, **kwargs)
@@ -129,15 +136,16 @@ class QuantizedLinear(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.words = self.words.to(self.scales.device)  # a pickle from 0.3.0 may have them on the host
         self._choose_kernel()
 
     def _by_triton(self, rows: Tensor) -> Tensor | None:
+        if self._torch is not None and (len(rows) <= FEW_ROWS_ON_CUDA or rows.is_cpu):
+            return None
         scales = self.scales
         is_served = rows.device == scales.device and torch.float64 not in (rows.dtype, scales.dtype)
         if not (is_served and _kernels.by_triton(rows)) or needs_grad(rows):
             return None
-        layer = self.words, scales, self.zero_points, self.bits, self.group
+        layer = self._torch.packed if self._torch else self.words, scales, self.zero_points, self.bits, self.group
         return _kernels.launch("packed.product", lambda rows, _: rows @ self.weight.to(rows.dtype).T, rows, layer)
 
     def _product(self, rows: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchprox.solvers._methods.lagrangian import ascend, augmentation, violatio
 FIRST_PENALTY = 0.5
 SCALED_PENALTY = 0.1  # the first β, with the loss and the constraint scaled to size 1
 # A constraint may start at 0 and show its size only once the weights move, so β rises from nothing, fourfold a step.
-RAMP_STEPS = 15
+RAMP_STEPS, RAMP_GROWTH = 15, 4.0
 FIRST_STEPS = 50  # over which the sizes of the loss and of each constraint are averaged
 LEAST_GAIN = 0.05  # the noisiest constraint is still smoothed over only 20 steps, so that it lags less than a period
 FORGETTING = 0.02  # the noise is measured over about a period
@@ -71,7 +71,7 @@ class Duals:
         size, level = self._size(c), d["level"]
         if self.steps < FIRST_STEPS:  # a loss of 0 has no units, and counts as 1
             level = level.lerp(torch.where(loss.abs() > 0, loss.abs(), 1.0), 1 / (self.steps + 1))
-        ramp = 4.0 ** (d["seen"] - RAMP_STEPS).clamp(max=0)
+        ramp = RAMP_GROWTH ** (d["seen"] - RAMP_STEPS).clamp(max=0)
         first = SCALED_PENALTY * ramp * level / torch.where(size > 0, size, 1.0) ** 2
         first = first.clamp(TINY, 1 / TINY)
         return {

@@ -12,9 +12,9 @@ from torchprox._weights.batches import batches
 from torchprox.optim._base import Closure, evaluate
 from torchprox.optim._inner import groups_of, is_plain, members
 from torchprox.optim._proximal import dense_gradient
+from torchprox.optim._reach import Reach
 from torchprox.optim._rounding import rounding_at_random
 from torchprox.optim._rules.base import Gradients, Rule
-from torchprox.optim._rules.reach import Reach
 
 
 class InnerStep:

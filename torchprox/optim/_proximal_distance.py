@@ -74,12 +74,12 @@ class ProximalDistance(Wrapper):
         anneal: The fraction of the run by which a budget has reached its final size. By default 0.5 for "latent", 0.7
             for "mask", and the landing for "curvature". Raise it if the loss jumps while the budget falls.
         land: The fraction of the run from which the weights lie in their set, and a support is fixed. With
-            "curvature" it is 0.45 for a budget of entries or units, 0.6 for a grid, and otherwise 0.25. With "latent"
-            it is 0.85, or 0.7 for a grid. With "subspace" it is 0.15. With "mask" it is 0.8, or 0.6 if the optimizer
-            mixes the entries of its gradient, as Muon does.
+            "curvature" it is 0.25, or 0.45 after three stages, or 0.6 for a grid. With "latent" it is 0.85, or 0.7 for
+            a grid. With "subspace" it is 0.15. With "mask" it is 0.8, or 0.6 if the optimizer mixes the entries of its
+            gradient, as Muon does.
         refresh: Steps between choices of a support, and between pulls to a rank. By default 10, or fewer in a run
-            under 150 steps; "curvature" refits a budget three times. If given, other sets are also projected on only
-            that often before landing.
+            under 150 steps. "curvature" refits a budget of entries or units in three stages, or at once if a stage
+            would have too few inputs. If given, other sets are also projected on only that often before landing.
         metric: Choose a support or a subspace by its effect on the loss. If False, by magnitude.
         rho: A function of the step number. It replaces all of the above with update (3) of Keys, Zhou and Lange,
             "Proximal distance algorithms: theory and practice", with L = 1/lr, until the landing at `total_steps`.

@@ -124,7 +124,7 @@ def project(
     out, free = torch.empty_like(x), torch.empty_like(x, dtype=torch.bool)
     # Each entry has six sums, so one warp to a tile is quickest, unless there are too few tiles to fill the device.
     warps = 1 if count >= _tiles.PROGRAMS or width <= _tiles.TILE else 4
-    tile = _tiles.TILE // 8 * warps
+    tile = _tiles.TILE // 2 // _tiles.work_dtype(x).itemsize * warps
     block = min(triton.next_power_of_2(width), tile)
     rows = tile // max(block, 4)
     arguments = out, free, x, *(_tiles.operand(value, x) for value in (total, normal, lower, upper)), count, width

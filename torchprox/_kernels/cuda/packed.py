@@ -13,8 +13,7 @@ from triton.language import constexpr, tensor
 from torchprox._kernels.cuda._tiles import launch, load, store
 
 MOST_ROWS = 4  # for more, it is quicker to unpack the weight and take a plain product
-WORDS, OUTPUTS = 32, 32  # of a tile
-UNROLL = constexpr(2)  # tiles that are on their way from memory at once
+WORDS, OUTPUTS = 128, 32  # of a tile
 
 
 @triton.jit
@@ -35,7 +34,7 @@ def _as_float(code: tensor) -> tensor:
 
 
 @triton.jit
-def _level(packed: tensor, place: constexpr, zero: tensor, BITS: constexpr) -> tensor:
+def _level(packed: tensor, place: tensor, zero: tensor, BITS: constexpr) -> tensor:
     """code − zero point."""
     return _as_float((packed >> BITS * place) & (2**BITS - 1)) - zero
 
@@ -53,6 +52,23 @@ def _unpack(out: tensor, layer: tl.tuple, BITS: constexpr, WORDS: constexpr, OUT
 
 
 @triton.jit
+def _unpack_from_torch(out: tensor, layer: tl.tuple, TILES: constexpr, RUNS: constexpr, OUTPUTS: constexpr) -> None:
+    """torch lays 4-bit codes out for the matrix units, as (outputs / 8, inputs / (16 TILES), 32 threads, TILES / 2).
+
+    Four threads share a run of 32 inputs of one output. Each has two neighbours of every eight, 16 bits apart.
+    """
+    words, scales, zero_points, inputs, outputs, group = layer
+    output = tl.program_id(0).to(tl.int64) * OUTPUTS + tl.arange(0, OUTPUTS)[:, None, None]
+    run, place = tl.program_id(1) * RUNS + tl.arange(0, RUNS)[None, :, None], tl.arange(0, 32)[None, None, :]
+    mask, of_group = (32 * run < inputs) & (output < outputs), (32 * run // group).to(tl.int64) * outputs + output
+    thread = output % 8 * 4 + place % 8 // 2
+    word = output // 8 * inputs + (run // (TILES // 2) * 32 + thread) * (TILES // 2) + run % (TILES // 2)
+    zero = _as_float(tl.load(zero_points + of_group, mask, 0).to(tl.int32))
+    levels = _level(tl.load(words + word, mask, 0), place // 8 + place % 2 * 4, zero, 4)
+    store(out + output * inputs + 32 * run + place, load(scales + of_group, mask, 0.0) * levels, mask)
+
+
+@triton.jit
 def _multiply(
     x: tensor, out: tensor, layer: tl.tuple, BITS: constexpr, STEPS: constexpr, WORDS: constexpr, OUTPUTS: constexpr
 ) -> None:
@@ -60,7 +76,7 @@ def _multiply(
     inputs, outputs = layer[3], layer[4]
     row, output = tl.program_id(0), tl.program_id(1) * OUTPUTS + tl.arange(0, OUTPUTS)[None, :]
     sums = tl.zeros((WORDS, OUTPUTS), tl.float32)
-    for step in tl.range(STEPS, loop_unroll_factor=UNROLL):
+    for step in range(STEPS):
         word = step * WORDS + tl.arange(0, WORDS)[:, None]
         packed, scale, zero = _read(layer, word, output, BITS)
         of_word = tl.zeros((WORDS, OUTPUTS), tl.float32)
@@ -72,10 +88,17 @@ def _multiply(
 
 
 def product(x: Tensor, codes: tuple[Tensor, Tensor, Tensor, int, int]) -> Tensor:
-    """x Wᵀ, from the words, the scales, the zero points, the bits of a code and the length of a group."""
+    """x Wᵀ, from the words, the scales, the zero points, the bits of a code and the length of a group.
+
+    The words may also be in the layout of torch's int4 product.
+    """
     words, scales, zero_points, bits, group = codes
-    (count, inputs), outputs = x.shape, words.shape[1]
+    (count, inputs), outputs = x.shape, scales.shape[1]
     layer = words, scales, zero_points, inputs, outputs, group
+    if words.ndim == 4:
+        weight, grid = x.new_empty(outputs, inputs), (triton.cdiv(outputs, 8), triton.cdiv(inputs, 512))
+        launch(_unpack_from_torch, grid, weight, layer, 2 * words.shape[3], 16, 8)
+        return x @ weight.T
     if count > MOST_ROWS:
         weight = x.new_empty(inputs, outputs)
         launch(_unpack, (triton.cdiv(outputs, 256), triton.cdiv(len(words), 4)), weight, layer, bits, 4, 256)

@@ -28,7 +28,7 @@ from torchprox._kernels.cuda._thresholds import (
 )
 from torchprox._kernels.cuda._tiles import INF, anywhere, launch, load, read, rows_of, store
 
-REGISTERS = 1 << 16  # bytes of a row, in the type that it is computed in, that one program can hold
+REGISTERS = 1 << 15  # bytes of a row, in the type that it is computed in, of which a core can hold two
 SECTOR = 8  # entries in the least that memory delivers
 
 
@@ -108,8 +108,6 @@ def _short_tile(width: int) -> dict[str, int]:
     block = tile["BLOCK"]
     if alignment < 4:
         return tile | {"ALIGNMENT": 1, "PIECE": max(block // _tiles.PER_THREAD, min(block // 4, SECTOR), 1)}
-    if 4 * block == REGISTERS:
-        tile["num_warps"] = 4  # two programs then fit a core, and one computes while the other waits for memory
     return tile | {"ALIGNMENT": alignment, "PIECE": max(4 * block // _tiles.PER_THREAD, min(block, SECTOR))}
 
 

@@ -108,9 +108,9 @@ def _adopt(w: Tensor, z: Tensor, shown: Tensor) -> Tensor:
 
 
 @Pass
-def adopt_on_levels(w: Tensor, z: Tensor, space: Set, share: Tensor) -> None:
-    """z follows the user's changes of w."""
-    _adopt(w, z, _blended(promote(z), space.project(promote(z)), share))
+def adopt_on_levels(w: Tensor, z: Tensor, space: Set, share: Tensor) -> Tensor:
+    """z follows the user's changes of w. Without the rows' factors as a result, torch cannot compile it for a CPU."""
+    return _adopt(w, z, _blended(promote(z), space.project(promote(z)), share))
 
 
 @Pass

@@ -9,11 +9,11 @@ from torchprox._core.iterate import has_values, user_level
 from torchprox._weights.constraint import WeightConstraint
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import nonzeros
+from torchprox.optim._reach import Reach
 from torchprox.optim._rules.base import Rule, Run
 from torchprox.optim._rules.choice import RULES, Choice, choose, methods_for
 from torchprox.optim._rules.latent import Latent
 from torchprox.optim._rules.quantizer import Quantizer
-from torchprox.optim._rules.reach import Reach
 
 HYSTERESIS = 3.0  # the reach has to fall by this factor before the choice is taken back
 

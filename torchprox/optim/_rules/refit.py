@@ -10,7 +10,8 @@ from torchprox.optim._rules.base import Rule
 from torchprox.optim._rules.masks import apply_masks, blank_masks, has_left_masks
 
 # The run first goes on dense, so that the model has turned to its new task. A budget of entries or units then falls in
-# stages. Any other set is best fitted whole. A grid comes late, since few codes change once the weights are on it.
+# stages, if the run is long enough. Any other set is best fitted whole. A grid comes late, since few codes change once
+# the weights are on it.
 STAGES, STAGED_LAND, WHOLE_LAND, GRID_LAND = 3, 0.45, 0.25, 0.6
 
 
@@ -27,10 +28,20 @@ class Refit(Rule):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state["refitted"] = 0  # the step of the latest refit
-        self._is_staged = can_loosen(self.constraint)
-        self.default_land = STAGED_LAND if self._is_staged else WHOLE_LAND
-        if self.structure.kind == "grid":
-            self.default_land = GRID_LAND
+        self._can_loosen = can_loosen(self.constraint)
+
+    @property
+    def _is_staged(self) -> bool:
+        """Stages gain a little, but lose more if each has fewer inputs than a fit wants."""
+        schedule, refitter = self.schedule, self.run.refitter
+        if not self._can_loosen or schedule.refresh or refitter.calibration is not None:
+            return self._can_loosen
+        land = STAGED_LAND if schedule.land is None else schedule.land
+        return STAGES * (refitter.window or 1) <= land * schedule.total_steps
+
+    @property
+    def default_land(self) -> float:  # type: ignore[override]
+        return GRID_LAND if self.structure.kind == "grid" else STAGED_LAND if self._is_staged else WHOLE_LAND
 
     def blanks(self) -> Memory:
         return blank_masks(self.weights) if self.structure.kind == "support" else {}
@@ -42,8 +53,8 @@ class Refit(Rule):
 
     @property
     def window(self) -> int:
-        """The steps whose inputs a refit takes."""
-        return min(self.run.refitter.window or 1, self._period)
+        """The steps whose inputs a refit takes. The first of a run is spared, since compiled code hides it."""
+        return min(self.run.refitter.window or 1, max(self._period - 1, 1))
 
     @property
     def wait(self) -> int:
