@@ -2,8 +2,7 @@
 
 Each run takes 100 AdamW steps at 2e-4 with cosine decay, under bfloat16 autocast, without dropout, and with gradients
 clipped at 1. `ProximalDistance` is at its defaults. The peers are the same run with one call of our own `one_shot`, at
-the start or after a quarter of the steps. The last column is the time of our refits, over that of one such call.
-Each figure is from one seed. No default was chosen on MiniLM or DINOv2.
+the start or after a quarter of the steps. Each figure is from one seed. No default was chosen on MiniLM or DINOv2.
 
 The text models have their blocks constrained and their embeddings frozen. They train on batches of 4 × 128 tokens of
 WikiText-2's validation text, `one_shot` gets its first 12,288 tokens, and the measure is on the first 4096 test tokens.
@@ -19,7 +18,6 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import timm
 import torch
@@ -30,8 +28,7 @@ from fine_tune import fine_tune, next_token_loss, trainable
 from torch import nn
 
 import torchprox as tp
-from benchmarks._harness import head, ratio, row, timed
-from torchprox.optim._refits.refitter import Refitter
+from benchmarks._harness import head, row
 
 
 @dataclass
@@ -156,34 +153,25 @@ def dense_start(task, steps):
 
 
 def tuned(task, budget, one_shot_at=None):
-    """The score after the run, and the seconds of `one_shot`, or without it those of our refits."""
+    """The score after the run."""
     first, total = one_shot_at or 0, len(task.batches)
     model, blocks, inner = dense_start(task, first)
-    pairs, seconds = budget(model, blocks), None
+    pairs = budget(model, blocks)
     if one_shot_at is not None:
-        seconds = timed(lambda: tp.compress.one_shot(model, task.calibration, pairs, progress=False), 1, False)[0]
+        tp.compress.one_shot(model, task.calibration, pairs, progress=False)
     optimizer = tp.optim.ProximalDistance(inner, pairs, total - first)
-    refits, refit = [], Refitter.refit
-
-    def timed_refit(*arguments, **keywords):
-        refits.append(timed(partial(refit, *arguments, **keywords), 1, False))
-        return refits[-1][1]
-
-    with mock.patch.object(Refitter, "refit", timed_refit):
-        take_steps(task, model, optimizer, range(first, total))
+    take_steps(task, model, optimizer, range(first, total))
     assert all(constraint.holds() for constraint in optimizer._constraints)
-    return task.score(model), seconds or sum(own for own, _ in refits)
+    return task.score(model)
 
 
 def race(task):
-    yield row(task.name, "Dense", f"{task.score(dense_start(task, len(task.batches))[0]):.3g}", "", "", "")
+    yield row(task.name, "Dense", f"{task.score(dense_start(task, len(task.batches))[0]):.3g}", "", "")
     for label, budget in budgets(task).items():
-        runs = [tuned(task, budget, at) for at in (None, 0, len(task.batches) // 4)]
-        scores, seconds = zip(*runs, strict=True)
-        yield row(task.name, label, *(f"{score:.3g}" for score in scores), ratio(2 * seconds[0] / sum(seconds[1:])))
+        yield row(task.name, label, *(f"{tuned(task, budget, at):.3g}" for at in (None, 0, len(task.batches) // 4)))
 
 
 def run(options):
-    yield head("Model", "Budget", "torchprox", "`one_shot` at the start", "At a quarter", "Time, in `one_shot`s")
+    yield head("Model", "Budget", "torchprox", "`one_shot` at the start", "At a quarter")
     for make in (language, vision, encoder, features):
         yield from race(make(options))

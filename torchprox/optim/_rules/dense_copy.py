@@ -92,15 +92,14 @@ class Copies:
         return row_total(list(sums.values()), [self.weights[i] for i in sums])
 
     def weigh(self, i: int, gradient: Tensor, kept: Scalar, pruned: Scalar) -> Tensor:
-        """The gradient times `kept` or `pruned`, entry by entry. It may hide the weight in the same pass."""
+        """The gradient times `kept` or `pruned`, entry by entry. It hides the weight in the same pass."""
         if i not in self._filled:
             return gradient
         g = self._rows(i, gradient)
         with rows_of(self.weights[i], self._lengths[i]) as w:
             adopts = self._adopts(w)
             weighed = passes.weigh(w, *self._state(i), g, _placed(kept, w), _placed(pruned, w), adopts)
-        if adopts:
-            self._hidden.add(i)
+        self._hidden.add(i)
         return joined(weighed.view(local(gradient).shape), gradient)
 
     def hide(self, indices: Iterable[int]) -> None:

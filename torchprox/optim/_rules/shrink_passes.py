@@ -84,12 +84,12 @@ def adopt(w: Tensor, z: Tensor, cut: Tensor, fours: str | None) -> None:
 def weigh(
     w: Tensor, z: Tensor, cut: Tensor, fours: str | None, g: Tensor, kept: Tensor, pruned: Tensor, adopts: bool
 ) -> Tensor:
-    """g times `kept` or `pruned`, entry by entry. If it `adopts`, also z ← `adopted` and w ← z."""
+    """g times `kept` or `pruned`, entry by entry. Then z ← `adopted` if it `adopts`, and w ← z."""
     factors = torch.where(_is_pruned(w, z, cut, fours), _spread(pruned, z, None), _spread(kept, z, None))
     weighed = factors.mul_(g).to(g.dtype)
     if adopts:
         z.copy_(adopted(w, z, cut, fours))
-        w.copy_(z)
+    w.copy_(z)
     return weighed
 
 
