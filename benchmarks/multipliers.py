@@ -5,7 +5,6 @@ Five problems, each with 1500 Adam steps under cosine decay, and means over 3 se
 lack. Parity limits the gap between two groups' mean scores, which starts at 0. Components is principal component
 analysis under the 15 equalities WᵀW = I. Edit keeps a trained network near its own outputs, so that its loss starts at
 0, while each of two classes has a limit on its loss. Each problem also runs with its constraints in units of 0.01.
-
 `IALM` is at its defaults. Cooper runs simultaneous descent and ascent, with plain ascent and with its νPI controller,
 each at the dual rates from 0.001 to 1, and the best of those eight is shown with the worst. The violation is the
 largest on the whole training set, and the noise is the standard error of that constraint over 50 batches. The cost is

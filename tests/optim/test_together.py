@@ -57,3 +57,19 @@ def test_a_parameter_in_two_optimizers_is_refused():
     model = network()
     with pytest.raises(ValueError, match="separate parameters"):
         ProximalDistance([torch.optim.SGD(model.parameters()), torch.optim.SGD([model[0].bias])], [], 5)
+
+
+@pytest.mark.parametrize("dim", [None, 0, 1])
+def test_adam_finds_the_nearest_point_of_a_sphere(dim):
+    """The pair's two tensors form one point, unless the set has a `dim`."""
+    targets = torch.randn(2, 4, 6, dtype=torch.float64) * torch.logspace(-1, 1, 6)
+    weights = [torch.randn(4, 6, dtype=torch.float64, requires_grad=True) for _ in targets]
+    optimizer = ProximalDistance(torch.optim.Adam(weights, 0.1), [(weights, sets.Sphere(2.0, dim=dim))], 600)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 600)
+    for _ in range(600):
+        optimizer.zero_grad()
+        (torch.stack(weights) - targets).square().sum().backward()
+        optimizer.step()
+        scheduler.step()
+    lengths = targets.norm() if dim is None else targets.norm(dim=dim + 1, keepdim=True)
+    assert_close(torch.stack(weights), 2 * targets / lengths, atol=1e-3, rtol=0)
