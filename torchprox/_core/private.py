@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
 
 CALL_WITH_HOOKS = "_call_impl"  # the method that calling a module runs, and that an attribute of its own overrides
+FLAGS_EVERY_EXPORT = torch.__version__ >= "2.11"  # in 2.7 a strict export sets no flag
 
 
 def edit_count(x: Tensor) -> int:
@@ -49,7 +50,7 @@ def grouped(name: str) -> Callable[..., Any]:
 
 def is_exporting() -> bool:
     """Whether `torch.export` is tracing. In torch 2.7 to 2.11 the public function says so in any compiled code."""
-    return torch.compiler._is_exporting_flag
+    return torch.compiler._is_exporting_flag if FLAGS_EVERY_EXPORT else torch.compiler.is_exporting()
 
 
 def never_compiled(function: Any) -> Any:
