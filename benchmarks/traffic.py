@@ -2,10 +2,9 @@
 
 What `ProximalDistance` adds to its inner optimizer's step, on the code that a GPU runs, as the mean over a run of 100
 steps. An operation of torch counts as one launch that reads its inputs and writes its outputs once. A fused pass counts
-as the kernels that torch's compiler writes for an H100. The models have the block matrices of Llama 3.2 1B (112, with
-0.97 billion weights) and of Llama 2 7B (224, with 6.5 billion), with each side cut to 1/16 and 1/32, since the counts
-for each weight do not depend on the size. Only histograms keep theirs, which overstates the bytes of a mask. Fused
-Adam moves 28 bytes a weight in float32.
+as the kernels that torch's compiler writes for an H100. The model has the 112 block matrices of Llama 3.2 1B, with
+each side cut to 1/16, since the counts for each weight do not depend on the size. Only histograms keep theirs, which
+overstates the bytes of a mask. Fused Adam moves 28 bytes a weight in float32.
 """
 
 import torch
@@ -14,8 +13,8 @@ import torchprox as tp
 from benchmarks._harness import head, row
 from benchmarks._traffic import Traffic
 
-# The blocks, their width, that of the keys, that of the MLP, and the factor by which each side is cut.
-MODELS = {"1B": (16, 2048, 512, 8192, 16), "7B": (32, 4096, 4096, 11008, 32)}
+BLOCKS, WIDTH, KEYS, WIDE = 16, 128, 32, 512
+BLOCK = [(WIDTH, WIDTH), (KEYS, WIDTH), (KEYS, WIDTH), (WIDTH, WIDTH), (WIDE, WIDTH), (WIDE, WIDTH), (WIDTH, WIDE)]
 SPARSE = tp.sets.Sparse(density=0.1)
 CASES = {
     "10% kept": (SPARSE, "latent"),
@@ -40,23 +39,11 @@ def counted(shapes, space, method, fused, dtype=torch.float32, steps=100):
 
 
 def run(options):
-    names = "Bytes a weight", "Launches", "For each tensor"
-    yield head("Model", "Budget", "Step", *names)
-    for model, (blocks, width, keys, wide, cut) in MODELS.items():
-        block = [
-            (width, width),
-            (keys, width),
-            (keys, width),
-            (width, width),
-            (wide, width),
-            (wide, width),
-            (width, wide),
-        ]
-        shapes = [(m // cut, n // cut) for m, n in block] * options.pick(blocks, 1)
-        steps = {"fused": (True, torch.float32), "plain": (False, torch.float32)}
-        if model == "1B":
-            steps |= {"fused, bfloat16": (True, torch.bfloat16), "plain, bfloat16": (False, torch.bfloat16)}
-        for name, case in CASES.items():
-            for step, settings in steps.items():
-                moved, launches = counted(shapes, *case, *settings, options.pick(100, 20))
-                yield row(model, name, step, f"{moved:.0f}", f"{launches:.0f}", f"{launches / len(shapes):.1f}")
+    yield head("Budget", "Step", "Bytes a weight", "Launches", "For each tensor")
+    shapes = BLOCK * options.pick(BLOCKS, 1)
+    steps = {"fused": (True, torch.float32), "plain": (False, torch.float32)}
+    steps |= {"fused, bfloat16": (True, torch.bfloat16), "plain, bfloat16": (False, torch.bfloat16)}
+    for name, case in CASES.items():
+        for step, settings in steps.items():
+            moved, launches = counted(shapes, *case, *settings, options.pick(100, 20))
+            yield row(name, step, f"{moved:.0f}", f"{launches:.0f}", f"{launches / len(shapes):.1f}")

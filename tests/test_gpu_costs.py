@@ -42,7 +42,8 @@ def test_the_bytes_and_launches_of_a_step(budget, fused):
     traffic = pytest.importorskip("benchmarks.traffic", exc_type=ImportError)
     count = 32 if fused else 3
     moved, launches = traffic.counted([(128, 256)] * count, *traffic.CASES[budget], fused)
-    assert moved <= (60 if fused else 250) and (launches <= 6 * count or not fused)
+    # Two thirds of the plain bytes go to adopting changes through `.data` without a wait, which fusion makes free.
+    assert moved <= (60 if fused else 700) and (launches <= 6 * count or not fused)
 
 
 @pytest.mark.parametrize("n, m", [(2, 4), (1, 3), (5, 16)])

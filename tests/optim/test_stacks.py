@@ -83,6 +83,6 @@ def test_a_step_on_cuda_reads_nothing_back(name):
                 p.grad = torch.ones_like(p)
             if hasattr(optimizer, "lagrangian"):  # autograd cannot run on a GPU that is not there
                 optimizer.lagrangian(values := model[0].bias.detach().sum(), ineq=values)
-                optimizer._seen.append(values[None])
+                optimizer._seen.append(values.expand(2))  # the constraint and the loss
             optimizer.step()
     assert model[0].weight.device.type == "cuda"

@@ -220,6 +220,7 @@ def _select(x: Tensor, k: int, length: int, out: Tensor | None, marks: Tensor | 
     x, out = x.view(INTEGERS[size]), None if out is None else out.view(INTEGERS[size])
     if length <= REGISTERS // max(size, 4):
         tile = _tiles.tiling(length)
+        tile["num_warps"] = min(tile["num_warps"] * max(size // 4, 1), 16)  # a key of 8 bytes takes two registers
         groups = min(triton.next_power_of_2(width // length), tile["ROWS"])
         tile |= {"ROWS": tile["ROWS"] // groups, "GROUPS": groups, "FULL": length == tile["BLOCK"]}
         return launch(
