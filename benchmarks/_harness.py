@@ -41,19 +41,6 @@ def now():
     return time.perf_counter()
 
 
-class AddedTime:
-    """Counts the seconds in a wrapper's steps, less those in its inner optimizer's."""
-
-    def __init__(self, wrapper):
-        self.added = 0.0
-        for optimizer, sign in ((wrapper, 1), (wrapper.optimizer, -1)):
-            optimizer.register_step_pre_hook(lambda *_, sign=sign: self._add(-sign))
-            optimizer.register_step_post_hook(lambda *_, sign=sign: self._add(sign))
-
-    def _add(self, sign):
-        self.added += sign * now()
-
-
 def timed(function, repeats=5, warm_up=True, budget=3.0):
     """The median seconds and the last result. Repeats stop once they have used `budget` seconds."""
     if warm_up:

@@ -2,7 +2,7 @@
 
 Each run takes 100 AdamW steps at 2e-4 with cosine decay, under bfloat16 autocast, without dropout, and with gradients
 clipped at 1. `ProximalDistance` is at its defaults. The peers are the same run with one call of our own `one_shot`, at
-the start or after a quarter of the steps. Each figure is from one seed. No default was chosen on MiniLM or DINOv2.
+the start or after a quarter of the steps. Each figure is from one seed. No default was chosen on DINOv2.
 The text models have their blocks constrained and their embeddings frozen. They train on batches of 4 × 128 tokens of
 WikiText-2's validation text, `one_shot` gets its first 12,288 tokens, and the measure is on the first 4096 test tokens.
 For DistilGPT2 both come in windows of 256 tokens, so the peers see positions that our refits never do.

@@ -53,7 +53,7 @@ def _histogram(x: Tensor, prefix: Tensor, rest: int, bits: int, excess: bool) ->
 
 
 def _count(x: Tensor, prefix: Tensor, rest: int, bits: int, excess: bool) -> Tensor:
-    """`_histogram`, by a kernel if there is one. Triton's adds in no fixed order, so it takes only counts."""
+    """`_histogram`, by a kernel if there is one. Triton's kernel adds in no fixed order, so it takes only counts."""
     if not excess and _kernels.by_triton(x):
 
         def plain(x: Tensor, *_: Any) -> Tensor:

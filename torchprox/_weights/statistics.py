@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 DEAD = 1e-3  # the spread that an input without any stands for, beside the median one
-FAINT = 0.03  # the least that any other stands for, if its share in the outputs is as small
+FAINT = 0.03  # the least spread for a live input that also adds little to the outputs, beside the median one
 BAND = 256  # columns of the Gram matrix in one product, so that only its upper half is computed
 
 

@@ -19,7 +19,7 @@ ROWS = 1024 if INTERPRETED else 32
 
 @triton.jit
 def _places(pieces: tensor, slot: tensor) -> tensor:
-    """Those of a slot's four numbers. Each thread reads other memory, so it should take all four in one access."""
+    """The addresses of a slot's four numbers. The threads' slots lie far apart, so one wide access beats four."""
     return pieces + 4 * slot + tl.arange(0, 4)[None, :]
 
 

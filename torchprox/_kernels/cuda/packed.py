@@ -1,6 +1,7 @@
 """Products with a weight that is stored as codes: W = scale × (code − zero point), with the codes in words of 32 bits.
 
-All three have a column for each output. The words have a row for each few inputs, and the others one for each group.
+Words, scales and zero points have a column for each output. A row of words holds 4 or 8 inputs, and a row of scales or
+zero points serves one group of inputs.
 """
 
 import math

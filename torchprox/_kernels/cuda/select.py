@@ -169,7 +169,7 @@ def _count(
                 tl.atomic_add(counts + digits, 1, is_candidate, sem="relaxed")
             nans |= is_nan
             start += BLOCK
-        tl.debug_barrier()
+        tl.debug_barrier()  # every thread has added its keys, which the next line reads back
         found += tl.atomic_add(counts + tl.arange(0, BINS), found)
         tl.atomic_add(totals + byte * BINS + tl.arange(0, BINS), found.to(tl.int64), found > 0)
         tl.store(spoiled + row, 1, anywhere(nans))

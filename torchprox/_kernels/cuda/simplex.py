@@ -48,9 +48,9 @@ def _project_short(
     PIECE: constexpr,
     ALIGNMENT: constexpr,
 ) -> None:
-    """A row is read in pieces. Each thread then has its entries from one row, and few threads share that."""
+    """A row is read in pieces. That gives each thread entries of only one row, and each row few threads."""
     row, exists = rows_of(count, ROWS)
-    width = width // ALIGNMENT * ALIGNMENT  # which tells the compiler
+    width = width // ALIGNMENT * ALIGNMENT  # the same number, which the compiler now knows to be aligned
     column = tl.arange(0, BLOCK // PIECE)[None, :, None] * PIECE + tl.arange(0, PIECE)[None, None, :]
     at, mask = row[:, None] * width + column, exists[:, None] & (column < width)
     values = load(x + at, mask, 0.0 if SIGNED else -INF).reshape(ROWS, BLOCK)

@@ -29,14 +29,6 @@ def _hollow(t: Tensor) -> Tensor:
     return torch.full((), math.nan, dtype=t.dtype, device=t.device).expand(t.shape)
 
 
-def _has_room(t: Tensor) -> bool:
-    """Copies to the host take half of the time on a large GPU, so they wait until that is half full."""
-    if not t.is_cuda:
-        return False
-    free, whole = torch.cuda.mem_get_info(t.device)
-    return free > whole / 2
-
-
 class Store:
     """Every output has a hollow twin, of NaN and without memory. Those that later stages need also have their values.
 
@@ -50,14 +42,14 @@ class Store:
         self._allowance = 0
 
     def keep(self, path: Path, output: Any, matters: bool) -> None:
-        """Values that do not fit the allowance go to the host, unless the device has much room."""
+        """Values that do not fit the allowance go to the host."""
         self.hollow[path] = map_tensors(_hollow, output)
         self._drop(path)
         if not matters:
             return
         size = sum(t.nbytes for t in tensors_in(output))
         self._allowance = self._allowance or ON_DEVICE * size
-        stays = sum(self._bytes.values()) + size <= self._allowance or all(map(_has_room, tensors_in(output)))
+        stays = sum(self._bytes.values()) + size <= self._allowance
         if stays:
             self._bytes[path] = size
         self._values[path] = map_tensors(
