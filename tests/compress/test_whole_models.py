@@ -226,6 +226,7 @@ def on_one_rank(rank, folder):
     if rank == 0:
         fit(alone := mlp(), [torch.randn(9, 16)], [(alone, PATTERN)], distributed=False)
     torch.save((rows, first, model.state_dict()), f"{folder}/{rank}.pt")
+    torch.distributed.barrier()
     torch.distributed.destroy_process_group()
 
 

@@ -115,6 +115,10 @@ def main(name, folder):
         model, optimizer = globals()[f"by_{name}"](folder, resume)
     weights = torch.cat([gathered(layer.weight.detach()).flatten() for layer in model.layers[::2]])
     torch.save((optimizer.steps, weights), Path(folder, f"rank {os.environ.get('RANK', 0)}"))
+    if torch.distributed.is_initialized():
+        # A thread of gloo that still holds a tensor when Python exits aborts the process.
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
 
 
 if __name__ == "__main__":
