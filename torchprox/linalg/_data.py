@@ -1,5 +1,6 @@
 """A problem's data, dense or sparse, checked and converted."""
 
+import copy
 import functools
 import threading
 import warnings
@@ -111,6 +112,15 @@ def from_scipy(a: Any, device: torch.device | str = "cpu", dtype: torch.dtype | 
     index = np.int32 if max(a.nnz, *a.shape) < 2**31 else np.int64
     indptr, indices = (torch.from_numpy(v.astype(index, copy=False)).to(device) for v in (a.indptr, a.indices))
     return csr(indptr, indices, torch.from_numpy(a.data).to(device, dtype), a.shape)
+
+
+def with_values(matrix: Any, values: Tensor) -> Tensor:
+    """What `from_scipy` gave, with other entries at the same places."""
+    if isinstance(matrix, Tensor):
+        return csr(matrix.crow_indices(), matrix.col_indices(), values, (matrix.shape[0], matrix.shape[1]))
+    twin = copy.copy(matrix)
+    twin.values = values
+    return twin
 
 
 def check_symmetric(a: Any, name: str) -> None:

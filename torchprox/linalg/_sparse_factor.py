@@ -14,11 +14,8 @@ PER_ROW = 30_000  # what a sparse factorization spends on each row besides, in m
 HUB = 10  # a row with more entries than this many times the root of the size is eliminated last
 
 
-def sparse_cost(matrix: Any) -> float:
-    """About that of a sparse factorization, in multiplications of a dense one.
-
-    The fill stays within the envelope that the reverse Cuthill-McKee order leaves.
-    """
+def envelope(matrix: Any) -> np.ndarray:
+    """The width of each row in the reverse Cuthill-McKee order. A factorization's fill stays within those."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     matrix, size = matrix.tocsr(), matrix.shape[0]
@@ -29,7 +26,12 @@ def sparse_cost(matrix: Any) -> float:
         entries, reach = matrix[order][:, order].tocoo(), np.zeros(len(kept))
         np.maximum.at(reach, entries.row, entries.row - entries.col)
         widths[: len(kept)] += reach
-    return SLOWER * float(np.square(widths).sum()) + PER_ROW * size
+    return widths
+
+
+def sparse_cost(matrix: Any) -> float:
+    """About that of a sparse factorization, in multiplications of a dense one."""
+    return SLOWER * float(np.square(envelope(matrix)).sum()) + PER_ROW * matrix.shape[0]
 
 
 def dense_cost(size: int) -> float:

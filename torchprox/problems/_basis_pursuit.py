@@ -11,6 +11,7 @@ from torch import Tensor
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import TINY_DOUBLE, require_double, split
 from torchprox._core.result import Result, Status
+from torchprox._programs.factored.inner import InnerSolver
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.outer import SdpRun
 from torchprox._programs.interior.linear import by_interior
@@ -61,7 +62,7 @@ class _Squares(QuadraticModel):
         return self._diagonal(weights) * u
 
     def least(
-        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
+        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool], steps: int
     ) -> LeastEigenvalue:
         diagonal = self._diagonal(weights)
         return LeastEigenvalue(float(diagonal.min()), float(diagonal.min()), 0, lambda: (-diagonal).clamp(min=0))
@@ -93,7 +94,7 @@ def _by_squares(matrix: LinearMap, b: Tensor, slack: float, loop: Loop, source: 
     unit = norm(goal)
     model = _Squares(white, goal / unit)
     start = 1 + START_NOISE * normal(matrix.zeros(model.size, 1), source)
-    for point in SdpRun(model, loop, source, lbfgs_steps=50).steps(start / norm(start)):
+    for point in SdpRun(model, loop, source, InnerSolver(first_order_steps=50)).steps(start / norm(start)):
         plus, minus = split(point.x.square().view(-1) * unit, model.size // 2)
         z = plus - minus
         z = torch.where(z.abs() > DUST * loop.tol * largest(z) / len(z), z, 0.0)

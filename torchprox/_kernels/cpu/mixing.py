@@ -9,12 +9,14 @@ import numpy as np
 from numpy import ndarray as Array
 
 from torchprox._kernels.cpu._runtime import GRAIN, REORDER, in_chunks, kernel
-from torchprox._kernels.cpu._vectors import LANES, blend, prefetch, row_product
+from torchprox._kernels.cpu._vectors import LANES, blend, prefetch, row_product_in
 
 NO_FIELD = 1e-15  # a row whose neighbours cancel to this has no best direction, and stays
 TINY = 1e-300  # keeps a division finite once Lanczos has exhausted the space
 CACHED = 1 << 21  # a factor with more entries than this does not stay in the cache
 BAND = 1 << 16
+
+_row_product = row_product_in(LANES)
 
 
 @kernel()
@@ -27,25 +29,25 @@ def _fetch(v: Array, indptr: Array, indices: Array, i: int) -> None:
 
 
 @kernel()
-def _colours(indptr: Array, indices: Array) -> Array:
+def colours(indptr: Array, indices: Array) -> Array:
     """A greedy colouring, in which no two neighbours are alike."""
     n = indptr.size - 1
-    colours, barred_for = np.full(n, n), np.full(n + 1, -1)
+    found, barred_for = np.full(n, n), np.full(n + 1, -1)
     for i in range(n):
         for p in range(indptr[i], indptr[i + 1]):
-            barred_for[colours[indices[p]]] = i
-        colours[i] = 0
-        while barred_for[colours[i]] == i:
-            colours[i] += 1
-    return colours
+            barred_for[found[indices[p]]] = i
+        found[i] = 0
+        while barred_for[found[i]] == i:
+            found[i] += 1
+    return found
 
 
 def stages(indptr: Array, indices: Array, width: int) -> list[Array]:
     """The rows in the order of a sweep. A large factor has several stages, each of rows that share no edge."""
     if (len(indptr) - 1) * width <= CACHED:
         return [np.arange(len(indptr) - 1)]
-    colours = _colours(indptr, indices)
-    return np.split(np.argsort(colours, kind="stable"), np.cumsum(np.bincount(colours))[:-1])
+    found = colours(indptr, indices)
+    return np.split(np.argsort(found, kind="stable"), np.cumsum(np.bincount(found))[:-1])
 
 
 @kernel(REORDER)
@@ -56,7 +58,7 @@ def _sweep_rows(indptr: Array, indices: Array, data: Array, v: Array, rows: Arra
         for at, i in enumerate(rows):
             if v.size > CACHED and at + 4 < rows.size:
                 _fetch(v, indptr, indices, rows[at + 4])
-            size = np.sqrt(row_product(g, v, indices, data, indptr[i], indptr[i + 1]))
+            size = np.sqrt(_row_product(g, 0, v, indices, data, indptr[i], indptr[i + 1]))
             if size > NO_FIELD:
                 moved = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
                 length = np.sqrt(blend(g, 0, omega, g, 0, 1.0, v, i))

@@ -1,29 +1,24 @@
 """Problems whose cost and constraints are linear in X = UUᵀ, as the Burer-Monteiro solver sees them."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchprox._core.points import split
 from torchprox._core.private import tree_map_only
-from torchprox.linalg._decompositions import eigh
-from torchprox.linalg._iterative.lanczos import LeastEigenvalue, least_eigenvalue, recurrence
+from torchprox._programs.factored import spectrum
+from torchprox._programs.factored.manifold import Frames
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue
 from torchprox.linalg._reductions import Map
 from torchprox.linalg._ridge import cholesky_solve
-
-DENSE = 500
-"""Up to this many rows, the matrix Σ wᵢAᵢ is formed and decomposed. Above it, only products are used."""
 
 Holder = TypeVar("Holder")
 
 
-def in_single(holder: Holder) -> Holder:
-    """A copy of a model or a manifold, with float32 in place of its float64 tensors."""
+def _in_single(holder: Holder) -> Holder:
     twin = copy.copy(holder)
     vars(twin).update(tree_map_only(Tensor, lambda x: x.float() if x.is_floating_point() else x, vars(holder)))
     return twin
@@ -33,14 +28,20 @@ class QuadraticModel(ABC):
     """min ⟨A₀, X⟩ subject to ⟨Aᵢ, X⟩ = bᵢ for the first `equalities` constraints and ≤ bᵢ for the rest.
 
     The costly part of both products is the `image` of a factor. It is linear, so a solver updates it along a line.
+
+    The first `kept` equalities get no penalty. They are those of the `frames`, and then those that the `face` stands
+    for: its rows are orthogonal and equally long, and `face` U = 0.
     """
 
     size: int
     b: Tensor
     equalities: int
     max_rank: int
-    lanczos_steps = 5000
+    lanczos_steps = 50_000
     trace: float | None = None  # a bound on tr X over the feasible set
+    kept = 0
+    frames: Sequence[Frames] = ()
+    face: Tensor | None = None
 
     @abstractmethod
     def image(self, u: Tensor) -> Tensor:
@@ -54,39 +55,49 @@ class QuadraticModel(ABC):
     def combine(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
         """Σ weightsᵢ AᵢU over i = 0, …, m."""
 
+    def line(self, u: Tensor, image: Tensor, v: Tensor, image_of_v: Tensor) -> Tensor:
+        """⟨AᵢU, V⟩ and ⟨AᵢV, V⟩, as two rows."""
+        return torch.stack([self.measure(u, image, v), self.measure(v, image_of_v, v)])
+
+    def moved(self, u: Tensor, image: Tensor, v: Tensor, image_of_v: Tensor, t: float) -> tuple[Tensor, Tensor]:
+        """U + tV, and its image."""
+        return u.add(v, alpha=t), image.add(image_of_v, alpha=t)
+
+    def operator(self, weights: Tensor) -> Map:
+        """`combine`, for many factors whose images are not at hand."""
+        return lambda u: self.combine(weights, u, self.image(u))
+
+    def misses(self, u: Tensor, violations: Tensor) -> Tensor:
+        """Each violation as the problem's last check will see it, if that can be stricter than the solver."""
+        return violations[:0]
+
     def preconditioner(self, u: Tensor, image: Tensor, weights: Tensor, beta: Tensor, shift: float) -> Map | None:
         """Near the inverse of 2(|S| + shift) + Jᵀ diag(β) J, with S = Σ weightsᵢAᵢ and J the Jacobian. Or None."""
         return None
 
-    def in_single(self) -> "QuadraticModel":
+    def in_single(self) -> Any:
         """A twin whose products are in float32. The constraints' values stay differences in float64."""
-        twin = in_single(self)
-        twin.b = self.b
+        twin = _in_single(self)
+        twin.b, twin.frames = self.b, list(map(_in_single, self.frames))
         return twin
 
-    def apply(self, weights: Tensor, u: Tensor) -> Tensor:
-        """`combine`, for a factor whose image is not at hand."""
-        return self.combine(weights, u, self.image(u))
+    def on_face(self, weights: Tensor) -> Map:
+        """The `operator` between two projections on the factors that the face allows."""
+        apply = self.operator(weights)
+        if self.face is None:
+            return apply
+        basis = self.face / self.face[0].norm()
 
-    def dense(self, weights: Tensor) -> Tensor:
-        """Σ weightsᵢAᵢ as a matrix."""
-        identity = torch.eye(self.size, dtype=weights.dtype, device=weights.device)
-        return torch.cat([self.apply(weights, part.contiguous()) for part in split(identity, 64, 1)], 1)
+        def project(v: Tensor) -> Tensor:
+            return torch.addmm(v, basis.T, basis @ v, alpha=-1)
+
+        return lambda v: project(apply(project(v)))
 
     def least(
-        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool]
+        self, weights: Tensor, source: torch.Generator, enough: Callable[[float, float], bool], steps: int
     ) -> LeastEigenvalue:
-        """The least eigenvalue of Σ weightsᵢAᵢ. Its `vector()` is a matrix of one or more directions of descent."""
-        if self.size > DENSE:
-            advance = recurrence(lambda v: self.apply(weights, v[:, None])[:, 0])
-            found = least_eigenvalue(advance, weights.new_empty(self.size), source, enough, self.lanczos_steps)
-            return LeastEigenvalue(found.lower, found.estimate, found.steps, lambda: found.vector()[:, None])
-        matrix = self.dense(weights)
-        if not matrix.isfinite().all():
-            return LeastEigenvalue(-math.inf, math.nan, 0, lambda: matrix[:, :0])
-        values, vectors = eigh(matrix)
-        least, margin = float(values[0]), self.size * torch.finfo(values.dtype).eps * float(values.abs().max())
-        return LeastEigenvalue(least - margin, least, 0, lambda: vectors[:, : max(1, int((values < least / 10).sum()))])
+        """The least eigenvalue of Σ weightsᵢAᵢ on the face, in at most about so many `steps`."""
+        return spectrum.least(self.on_face(weights), weights.new_empty(self.size), source, enough, steps)
 
     def woodbury(self, u: Tensor, image: Tensor, base: Map, schur: Tensor, beta: Tensor) -> Map | None:
         """The inverse of M + Jᵀ diag(β) J, given `base` = M⁻¹ and `schur` = J M⁻¹ Jᵀ, which is overwritten."""

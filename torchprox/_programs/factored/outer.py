@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchprox._core.loop import Iterate, Loop, normal
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
-from torchprox._programs.factored.factor import ZERO_FACTOR, Factor
-from torchprox._programs.factored.manifold import Manifold, OnManifold
+from torchprox._programs.factored.factor import Factor
+from torchprox._programs.factored.inner import InnerSolver
 from torchprox._programs.factored.model import QuadraticModel
+from torchprox._programs.factored.newton import ZERO_FACTOR
+from torchprox._programs.factored.rank import widen
+from torchprox._programs.factored.spectrum import BlockSolver
+from torchprox.linalg._iterative.lanczos import LeastEigenvalue
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.solvers._methods.ialm import PenaltySchedule
 from torchprox.solvers._methods.lagrangian import ascend, violation, with_slack
@@ -22,25 +26,21 @@ ZERO_COST = 1e-3  # an optimum near zero is judged against this share of a typic
 GAP_SHARE = 0.2  # of the tolerance, which the eigenvalue's error, or the tilt, may use up
 OPEN_GAP_SHARE = 0.3  # of a gap that is still open, which is then all the accuracy that the eigenvalue needs
 MARGIN = 0.1  # the share of the tolerance under which an error needs no more work
+LANCZOS_SHARE = 2  # its steps for each of the last solve, while its bound could not end the run
 HUGE_TRACE, FARKAS_ROUNDING = 1e7, 1e-9  # with no bound on tr X, infeasible means up to this times the current one
+FIRST_BETA = 0.1  # of the most that the cost can fall at the given trace; a smaller β would let X grow far beyond it
 GROWTH, GROWTH_FAR, FAR = 3.0, 10.0, 1e-2  # β grows more boldly while the infeasibility stagnates above FAR
+PROGRESS, QUICK = (0.25, 0.5), 20  # β stays if the infeasibility falls so: after a solve of so few steps, or of more
 LARGEST_BETA = 1e12  # beyond it the cost is lost in the penalty's rounding
+FACE_BETA = 1e6  # a run with a face that is still infeasible at this β gives up, since it could prove nothing
 STAGNANT, IMPROVED = 0.9, 0.99  # the factors by which the infeasibility, and the error, must fall to count
+STUCK = 0.3  # a negative eigenvalue that keeps this share of its size through a preconditioned solve needs a column
 PATIENCE, PATIENCE_STILL = 100, 30  # solves without improvement before a stall, and fewer if they take no step
 TILT_PATIENCE = 10  # such solves after which the tilt is dropped, since it may be what holds the gap open
-NOISE = 0.01  # the size of new random columns beside the factor's
-FIRST_ACCURACY = 0.03  # ‖SU‖ for the first inner solve
+FIRST_ACCURACY = 0.03  # ‖SU‖ for the first inner solve, at most
 DUAL_SHARE, ERROR_SHARE = 0.1, 0.03  # later ones aim under these shares of the dual step's effect and of the error
 TIGHTENING = 0.7, 0.1  # each aim lies between these shares of the last
 FINEST = 1e-14  # float64 resolves no smaller gradient of a unit problem
-SINGLE_FINEST = 1e-6  # of the gradient's terms, which cancel; float32 resolves no smaller share
-
-
-def random_factor(model: QuadraticModel, rank: int | None, source: torch.Generator) -> Tensor:
-    """A random start with tr X = 1, by default of a rank near 2 log n."""
-    rank = rank or min(model.max_rank, max(2, math.ceil(2 * math.log(model.size))))
-    u = torch.randn(model.size, rank, generator=source, dtype=model.b.dtype, device="cpu").to(model.b.device)
-    return u / norm(u)
 
 
 def _next_accuracy(last: float, dual_effect: float, error: float) -> float:
@@ -59,116 +59,147 @@ class SdpRun:
     model: QuadraticModel
     loop: Loop
     source: torch.Generator
+    inner: InnerSolver
     row_units: Tensor | float = 1.0
     beta: float = 1.0
-    lbfgs_steps: int = 300  # an inner solve that needs more than this moves the run on to Newton-CG
-    newton_steps: int = 40
-    thrift: int = 8  # the rank grows by at most one column in this many
     floor: float = 0.0  # an objective smaller than this is judged against this
-    bound: float = -math.inf
-    manifold: Manifold | None = None  # of constraints that are kept exactly
-    single: bool = False  # whether L-BFGS runs in float32, as far as that gets
+
+    def __post_init__(self) -> None:
+        self.bound, self._blocks = -math.inf, BlockSolver(self.source)
+        self._growth, self._descent = 0, math.inf  # the columns that were added last, and the curvature that was met
 
     def _yardstick(self, factor: Factor) -> float:
         """What errors in the objective are relative to. An optimum near zero is judged by the size of the data."""
         least = ZERO_COST * min(dot(factor.u, factor.u) + ZERO_COST, 1.0) / self.model.size
         return max(abs(float(factor.values[0])), self.floor or least)
 
-    def _report(self, factor: Factor, accuracy: float) -> tuple[Iterate, Tensor | None]:
-        """The figures, and directions to widen U along if negative curvature is what keeps the gap open."""
-        model, weights, tol = self.model, factor.weights(), self.loop.tol
-        cost, yardstick, y = float(factor.values[0]), self._yardstick(factor), weights[1:]
-        trace, dual = dot(factor.u, factor.u), -dot(model.b, y)
-        reach = trace if model.trace is None else model.trace
-        slack = max(GAP_SHARE * tol * yardstick, OPEN_GAP_SHARE * abs(cost - dual)) / max(reach, TINY)
-        least = model.least(weights, self.source, lambda low, at: self.loop.expired() or at - low <= max(slack, -at))
+    def _reach(self, factor: Factor) -> float:
+        """The trace that a negative eigenvalue of the dual matrix is weighed with."""
+        return dot(factor.u, factor.u) if self.model.trace is None else self.model.trace
+
+    def _least(self, weights: Tensor, slack: float, effort: int | None, could_end: bool) -> LeastEigenvalue:
+        """To within `slack` if the run could end on it. Otherwise it costs about as much as the last solve's steps."""
+        model, loop = self.model, self.loop
+        if self.inner.factorization is not None and effort is not None:
+            return self.inner.factorization.least(weights, slack, loop.expired)
+        is_last = effort is not None and len(loop.history.get("seconds", ())) + 1 >= loop.max_iter
+        steps = model.lanczos_steps if could_end or is_last else min(LANCZOS_SHARE * (effort or 0), model.lanczos_steps)
+        return model.least(weights, self.source, lambda low, at: loop.expired() or at - low <= max(slack, -at), steps)
+
+    def _report(self, factor: Factor, effort: int | None) -> tuple[Iterate, Iterate, LeastEigenvalue]:
+        """The figures; estimates of them to steer by, whose `residual` is what the violations do to the cost; and the
+        dual matrix's least eigenvalue. `effort` counts the last solve's steps."""
+        model, tol, yardstick, reach = self.model, self.loop.tol, self._yardstick(factor), self._reach(factor)
+        if model.frames:
+            factor.gradient()  # for their multipliers
+        weights, violations = factor.weights().clone(), violation(factor.c, model.equalities)
+        cost, y = float(factor.values[0]), weights[1:]
+        dual, drift, outside = -dot(model.b, y), abs(dot(y, factor.c)), largest(violations * self.row_units)
+        if model.face is not None:
+            across = model.face @ factor.u
+            drift += abs(dot(factor.pull, across))
+            outside = max(outside, norm(across) / norm(model.face[0]) / max(norm(factor.u), ZERO_FACTOR))
+        infeasibility, open_gap = max(outside, largest(model.misses(factor.u, violations))), abs(cost - dual) + drift
+        slack = max(GAP_SHARE * tol * yardstick, OPEN_GAP_SHARE * open_gap) / max(reach, TINY)
+        least = self._least(weights, slack, effort, max(infeasibility, open_gap / yardstick) <= tol)
         certified = dual + reach * min(least.lower, 0.0)
         if (model.trace is not None or least.lower >= 0) and certified > self.bound:
             self.bound = certified
-        gap = abs(cost - max(certified, self.bound)) + abs(dot(y, factor.c))
-        infeasibility = largest(violation(factor.c, model.equalities) * self.row_units)
+        gap = abs(cost - max(certified, self.bound)) + drift
         point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
         point.gap, point.method = gap, "ialm"
-        point.extras, point.log = {"multipliers": y}, {"rank": factor.u.shape[1], "penalty": factor.beta}
-        point.log["inner_steps"] = factor.steps
-        self.violations, self.least = violation(factor.c, model.equalities), least.lower  # of the latest point
-        descent = factor.tilt - least.estimate
-        wanted = descent * reach > MARGIN * tol * yardstick and descent * math.sqrt(reach) > accuracy
-        return point, least.vector() if wanted else None
+        point.extras = {"multipliers": y, "violations": violations, "least": least.lower, "slack": slack}
+        point.log = {"rank": factor.u.shape[1], "penalty": factor.beta, "inner_steps": factor.steps}
+        likely = abs(cost - dual - reach * min(least.estimate, 0.0)) + drift
+        return point, Iterate(None, cost, outside, min(likely, gap) / yardstick, residual=drift / yardstick), least
 
     def _infeasible(self, factor: Factor) -> bool:
         """Whether r, the violation, is a Farkas certificate: Σ rᵢAᵢ ⪰ 0 and bᵀr < 0, up to a huge trace."""
         model, r = self.model, violation(factor.c, self.model.equalities)
         reach = HUGE_TRACE * max(1.0, dot(factor.u, factor.u)) if model.trace is None else model.trace
         floor = (dot(model.b, r) + FARKAS_ROUNDING * norm(r)) / max(reach, TINY)
-        if floor >= 0:
-            return False
-        least = model.least(torch.cat([r.new_zeros(1), r]), self.source, lambda low, at: low > floor or at < floor)
-        return least.lower > floor
+
+        def enough(lower: float, estimate: float) -> bool:
+            return lower > floor or estimate < floor or self.loop.expired()
+
+        return floor < 0 and model.least(pad(r, (1, 0)), self.source, enough, model.lanczos_steps).lower > floor
 
     def _diagnosis(self, factor: Factor, point: Iterate, stagnant: bool) -> Status | None:
         if factor.on_ray():
             return Status.UNBOUNDED
-        infeasible = point.infeasibility > self.loop.tol and stagnant and self._infeasible(factor)
-        return Status.INFEASIBLE if infeasible else None
+        if not (point.infeasibility > self.loop.tol and stagnant):
+            return None
+        if self.model.face is not None:
+            return Status.STALLED if factor.beta > FACE_BETA else None
+        return Status.INFEASIBLE if self._infeasible(factor) else None
 
-    def _widen(self, factor: Factor, directions: Tensor) -> None:
-        """Lanczos finds one direction of descent, and columns of noise stand in for more."""
-        factor.widen(directions)
-        spare = min(factor.u.shape[1] // self.thrift, self.model.max_rank - factor.u.shape[1])
-        if directions.shape[1] == 1 and spare > 0:
-            noise = normal(factor.u[:, :spare], self.source)
-            factor.move_to(torch.cat([factor.u, noise * (NOISE * norm(factor.u) / norm(noise))], 1))
+    def _widened(self, factor: Factor, least: LeastEigenvalue, accuracy: float) -> bool:
+        """Add columns, if negative curvature and not the inner solve's error is what keeps the gap open."""
+        descent, reach, rank = factor.tilt - least.estimate, self._reach(factor), factor.u.shape[1]
+        is_stuck, self._descent = descent > STUCK * self._descent, descent
+        is_real = descent * math.sqrt(reach) > accuracy if self.inner.factorization is None else is_stuck
+        if not (is_real and descent * reach > MARGIN * self.loop.tol * self._yardstick(factor)):
+            self._growth = 0
+            return False
+        # Twice as many each time in a row, so that a rank that has fallen too far soon grows back.
+        self._growth = max(1 + rank // 2, min(2 * self._growth, self.inner.widest))
+        if least.steps:
+            dual, ends = self.model.on_face(factor.weights()), replace(least, estimate=-descent)
+            directions = self._blocks.descents(
+                lambda v: dual(v).sub_(v, alpha=factor.tilt), factor.u, ends, self._growth
+            )
+        else:
+            directions = least.vector()[:, : self._growth]
+        if directions.numel():
+            widen(factor, directions)
+        return True
 
-    def _lbfgs(self, factor: Factor, single: QuadraticModel | None, accuracy: float) -> bool:
-        """L-BFGS on the float32 twin of the model, if there is one, and then in float64. They share the steps."""
-        first = factor.steps
-        if single is not None:
-            rough = factor.on_model(single)
-            cost = pad(torch.zeros_like(factor.y), (1, 0), value=1.0)
-            finest = SINGLE_FINEST * norm(self.model.combine(cost, factor.u, factor.image))
-            rough.lbfgs(max(accuracy, finest), self.lbfgs_steps)
-            if rough.u.isfinite().all():
-                factor.steps = rough.steps
-                factor.move_to(rough.u.double())
-        return factor.lbfgs(accuracy, self.lbfgs_steps - (factor.steps - first))
-
-    def steps(self, u: Tensor) -> Iterator[Iterate]:
-        """The start, then one iterate for each inner solve."""
-        model = self.model
-        start, plan = (model, u, self.beta, self.loop.expired), PenaltySchedule(self.beta, GROWTH, 0.0, progress=0.5)
-        factor = Factor(*start) if self.manifold is None else OnManifold(*start, self.manifold)
-        yield self._report(factor, math.inf)[0]
-        single = model.in_single() if self.single else None
-        newton, accuracy, idle, best = False, FIRST_ACCURACY, 0, math.inf
+    def steps(self, u: Tensor, y: Tensor | None = None) -> Iterator[Iterate]:
+        """The start, then one iterate for each inner solve. With multipliers `y`, the start is taken to be near."""
+        model, inner = self.model, self.inner
+        factor = Factor(model, u, torch.zeros_like(model.b) if y is None else y, self.beta, self.loop.expired)
+        point, _, least = self._report(factor, None)
+        yield point
+        if y is None and not model.frames and model.trace is not None and least.estimate < 0:
+            factor.beta = max(self.beta, -FIRST_BETA * least.estimate * model.trace)
+            factor.reprice()
+        plan, idle, best = PenaltySchedule(factor.beta, GROWTH, 0.0), 0, math.inf
+        accuracy = max(min(FIRST_ACCURACY, DUAL_SHARE * norm(factor.gradient())), FINEST)
         while True:
-            # The inner solve. Once L-BFGS has failed, the problem is taken to be ill-conditioned for good.
-            factor.beta, steps = plan.beta, factor.steps
-            solved = not newton and self._lbfgs(factor, single, accuracy)
-            if not solved and self.newton_steps:
-                newton, solved = True, factor.newton(accuracy, self.newton_steps)
-            factor.move_to(factor.u)  # drops the rounding that the updates along lines have gathered
-
-            point, directions = self._report(factor, accuracy)
+            steps, was_stiff = factor.steps, inner.is_stiff
+            factor, solved = inner.solve(factor, accuracy, self.loop.tol * self._yardstick(factor))
+            point, guess, least = self._report(factor, factor.steps - steps)
             slack = with_slack(factor.c, factor.y, factor.beta, model.equalities)
-            outside = norm(slack)
+            outside = math.hypot(norm(slack), 0.0 if model.face is None else norm(model.face @ factor.u))
             stagnant = outside > STAGNANT * plan.last
             point.status = self._diagnosis(factor, point, stagnant)
-            idle, best = (0, point.error) if point.error < IMPROVED * best else (idle + 1, best)
+            error = max(guess.error, MARGIN * min(point.error, 1.0))
+            idle, best = (0, error) if error < IMPROVED * best else (idle + 1, best)
             if idle > PATIENCE or (idle > PATIENCE_STILL and factor.steps == steps):
                 point.status = point.status or Status.STALLED
-            yardstick, size = self._yardstick(factor), max(norm(factor.u), ZERO_FACTOR)
-            drift = abs(dot(point.extras["multipliers"], slack)) / yardstick  # what the violation does to the cost
+            point.extras |= {"likely error": max(guess.error, point.infeasibility), "is stiff": inner.is_stiff}
             yield point
+            if inner.is_stiff and not was_stiff:  # Newton's method goes on with the same inner problem
+                continue
 
             tol = self.loop.tol  # which a problem's last check may have tightened
-            if directions is not None:
-                self._widen(factor, directions)
-            feasible = max(point.infeasibility, drift) <= MARGIN * tol
-            plan.growth = GROWTH_FAR if stagnant and point.infeasibility > FAR else GROWTH
+            yardstick, size = self._yardstick(factor), max(norm(factor.u), ZERO_FACTOR)
+            feasible = max(point.infeasibility, guess.residual) <= MARGIN * tol
+            plan.growth = GROWTH_FAR if stagnant and guess.infeasibility > FAR else GROWTH
+            plan.progress = PROGRESS[factor.steps - steps > QUICK]
             sigma = plan.advance(outside, hold=feasible or not solved or plan.beta > LARGEST_BETA)
-            factor.y = ascend(slack, factor.y, sigma, model.equalities)
+            is_wider = self._widened(factor, least, accuracy)
+            factor.y, factor.beta = ascend(slack, factor.y, sigma, model.equalities), plan.beta
+            if model.face is not None:
+                factor.y_of_face = factor.pull
+            if model.trace is None and inner.factorization is None:
+                factor.tilt = GAP_SHARE * tol * yardstick / size**2 if idle < TILT_PATIENCE and guess.error < 1 else 0.0
             if solved:
-                accuracy = _next_accuracy(accuracy, sigma * outside * size, point.error * yardstick / size)
-            if model.trace is None:
-                factor.tilt = GAP_SHARE * tol * yardstick / size**2 if idle < TILT_PATIENCE and point.error < 1 else 0.0
+                accuracy = _next_accuracy(accuracy, sigma * outside * size, guess.error * yardstick / size)
+            if is_wider:  # the new columns start a new descent, which need not be as fine as the last
+                factor.move_to(factor.u.clone())
+                accuracy = max(
+                    accuracy, min(DUAL_SHARE * norm(factor.gradient()), ERROR_SHARE * guess.error * yardstick / size)
+                )
+            else:
+                factor.reprice()

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core.loop import Loop
 from torchprox._core.points import TINY, split
+from torchprox._programs.factored.matrices import LONGEST, WIDEST, parts
 from torchprox._programs.factored.unit_rows import CutGraph, widened
 from torchprox.linalg._data import from_scipy
 
@@ -40,7 +40,7 @@ class Sweeps:
         self._prepare()
 
     def _prepare(self) -> None:
-        indptr, indices, data = self.graph.parts(self.graph.weights)
+        indptr, indices, data = parts(self.graph.weights)
         self.matrix = indptr, indices, data.to(self.v.dtype)
         self.order = _kernels.run("mixing.stages", indptr, indices, self.v.shape[1])
 
@@ -82,53 +82,61 @@ class Sweeps:
             yield gains[-1] / self.graph.trace
 
 
-def _colours(matrix: Any) -> list[np.ndarray]:
-    """Sets of nodes that share no edge. Each is made maximal by Luby's rounds, with the nodes of high degree first."""
-    size = matrix.shape[0]
-    priority = np.lexsort((np.random.default_rng(0).random(size), np.diff(matrix.indptr))).argsort()
-    row, column = np.repeat(np.arange(size), np.diff(matrix.indptr)), matrix.indices
-    high, low = (ends[priority[row] > priority[column]] for ends in (row, column))
-    left, found = np.ones(size, bool), []
-    while left.any():
-        free, chosen, (above, below) = left.copy(), np.zeros(size, bool), (high, low)
-        while free.any():
-            winners = free.copy()
-            winners[below] = False
-            chosen |= winners
-            free &= ~winners
-            free[below[winners[above]]] = False
-            above, below = (ends[free[above] & free[below]] for ends in (above, below))
-        found.append(np.flatnonzero(chosen))
-        left &= ~chosen
-        high, low = (ends[left[high] & left[low]] for ends in (high, low))
-    return found
-
-
 class ColourSweeps(Sweeps):
-    """The same sweeps in torch, on any device: all rows of one colour move at once, after one sparse product.
+    """The same sweeps on any device: all rows of one colour move at once, in Triton or after one sparse product.
 
     The rows of `v` are kept in the order of their colours.
     """
 
+    def __init__(self, graph: CutGraph, v: Tensor, loop: Loop) -> None:
+        host, degrees = graph.host, np.diff(graph.host.indptr)
+        colours = _kernels.run("mixing.colours", host.indptr, host.indices).numpy()
+        # Triton takes the rows of a tile side by side, so those should be equally long, and it leaves the longest.
+        groups = 2 * colours + (degrees > LONGEST)
+        order = np.argsort(groups * (1 + LONGEST) + degrees.clip(max=LONGEST), kind="stable")
+        back = np.empty(len(order), host.indices.dtype)
+        back[order] = np.arange(len(order))
+        ordered, counts = host[order], np.bincount(groups)
+        self.ordered = type(host)((ordered.data, back[ordered.indices], ordered.indptr), host.shape)
+        self.ends, self.is_long = (
+            np.append(0, counts[counts > 0].cumsum()).tolist(),
+            (np.flatnonzero(counts) % 2).tolist(),
+        )
+        self.back = torch.from_numpy(back).to(v.device)
+        super().__init__(graph, v.index_select(0, torch.from_numpy(order).to(v.device)), loop)
+
     def _prepare(self) -> None:
-        colours, host = _colours(self.graph.host), self.graph.host
-        order = np.concatenate(colours)
-        self.sizes, self.back = [len(c) for c in colours], torch.from_numpy(order.argsort()).to(self.v.device)
-        ordered, ends = -host[order][:, order], np.cumsum([0, *self.sizes])
-        self.bands = [from_scipy(ordered[a:b], self.v.device, self.v.dtype) for a, b in itertools.pairwise(ends)]
+        self.bands = [
+            from_scipy(self.ordered[a:b], self.v.device, self.v.dtype) for a, b in itertools.pairwise(self.ends)
+        ]
 
     def factor(self) -> Tensor:
         return self.v.index_select(0, self.back)
 
+    def _in_triton(self, colour: int, rows: Tensor, omega: Tensor, gains: Tensor) -> bool:
+        band = self.bands[colour]
+        suits = (
+            _kernels.by_triton(rows)
+            and isinstance(band, Tensor)
+            and not self.is_long[colour]
+            and rows.shape[1] <= WIDEST
+        )
+        return suits and _kernels.launch("pattern.sweep", None, rows, self.v, *parts(band), omega, gains) is not None
+
     def _sweep(self, count: int) -> list[float]:
-        gains, parts = self.v.new_zeros(count), split(self.v, self.sizes)
+        totals, gains, omega = self.v.new_zeros(count), self.v.new_empty(len(self.v)), self.v.new_full((), self.omega)
+        sizes = np.diff(self.ends).tolist()
         for k in range(count):
-            for band, rows in zip(self.bands, parts, strict=True):
-                best = band @ self.v
-                size = torch.linalg.vector_norm(best, dim=1, keepdim=True).add_(TINY)
+            for colour, (rows, gain) in enumerate(zip(split(self.v, sizes), split(gains, sizes), strict=True)):
+                if self._in_triton(colour, rows, omega, gain):
+                    continue
+                field = self.bands[colour] @ self.v
+                size = torch.linalg.vector_norm(field, dim=1, keepdim=True).add_(TINY)
                 if k in (0, count - 1):
-                    gains[k] += ((best / size - rows).square_() * size).sum()
-                # ω best/size + (1 − ω) rows, over ω − 1, which is never zero
-                rows.neg_().addcdiv_(best, size, value=self.omega / (self.omega - 1))
+                    torch.mul((field / size + rows).square_().sum(1), size[:, 0], out=gain)
+                # −ω field/size + (1 − ω) rows, over ω − 1, which is never zero
+                rows.neg_().addcdiv_(field, size, value=-self.omega / (self.omega - 1))
                 rows.div_(torch.linalg.vector_norm(rows, dim=1, keepdim=True))
-        return gains.tolist()
+            if k in (0, count - 1):
+                totals[k] = gains.sum()
+        return totals.tolist()

@@ -13,6 +13,7 @@ from torchprox import _kernels
 from torchprox._core.loop import Loop, normal
 from torchprox._core.points import TINY
 from torchprox._programs.factored.factor import Factor
+from torchprox._programs.factored.matrices import parts
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox.linalg._data import from_scipy
 from torchprox.linalg._iterative.lanczos import LeastEigenvalue, least_eigenvalue, recurrence
@@ -52,15 +53,10 @@ class CutGraph:
     def _bands(self) -> Any:
         return _kernels.run("mixing.bands", self._scaled())
 
-    @staticmethod
-    def parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The three arrays of a CSR matrix."""
-        return matrix.crow_indices(), matrix.col_indices(), matrix.values()
-
     def row_values(self, v: Tensor) -> Tensor:
         """diag(W VVᵀ), in float64."""
         if _kernels.accepts(v):
-            return _kernels.run("mixing.row_values", *self.parts(self.weights), v)
+            return _kernels.run("mixing.row_values", *parts(self.weights), v)
         return torch.linalg.vecdot(self.weights @ v.double(), v.double())
 
     def cut_weight(self, energy: float) -> float:
@@ -116,7 +112,7 @@ class UnitRowIalm:
 
     def __init__(self, graph: CutGraph, v: Tensor, loop: Loop) -> None:
         self.graph, model = graph, _RowLengths(graph, v.dtype)
-        self.state = Factor(model, v * model.b[:, None], PENALTY, loop.expired)
+        self.state = Factor(model, v * model.b[:, None], torch.zeros_like(model.b), PENALTY, loop.expired)
 
     @property
     def count(self) -> int:
@@ -135,9 +131,9 @@ class UnitRowIalm:
     def __iter__(self) -> Iterator[float]:
         state = self.state
         while True:
-            state.lbfgs(0.0, max(10, min(self.count // 4, 100)))
+            state.descend(0.0, max(10, min(self.count // 4, 100)))
             state.move_to(state.u)
-            weights = state.weights()
-            error = norm(state.gradient(weights)) ** 2 + norm(state.beta * state.c) ** 2
-            state.y = weights[1:]
+            error = norm(state.gradient()) ** 2 + norm(state.beta * state.c) ** 2
+            state.y = state.weights()[1:].clone()
+            state.reprice()
             yield error / self.graph.trace

@@ -32,6 +32,7 @@ class LeastEigenvalue:
     estimate: float
     steps: int
     vector: Callable[[], Tensor]
+    reach: float = math.nan  # above the magnitudes of the Ritz values
 
 
 def recurrence(apply: Map) -> Recurrence:
@@ -61,11 +62,15 @@ def _ritz(alphas: np.ndarray, betas: np.ndarray) -> tuple[float, np.ndarray]:
     return float(values[0]), vectors[:, 0]
 
 
+def _reach(alphas: np.ndarray, betas: np.ndarray) -> float:
+    return float(np.abs(alphas).max() + 2 * betas.max())
+
+
 def _lower_bound(alphas: np.ndarray, betas: np.ndarray, estimate: float, n: int, eps: float) -> float:
     """The largest t below the Ritz values at which some |pⱼ(t)| has passed √n / FAILURE, less a rounding margin."""
     from scipy.linalg.lapack import dpttrf
 
-    scale = np.abs(alphas).max() + 2 * betas.max()
+    scale = _reach(alphas, betas)
     if scale == 0:
         return 0.0
     logs = np.log(np.maximum(betas, eps * scale))
@@ -123,4 +128,4 @@ def least_eigenvalue(
             total.add_(v, alpha=float(weight))
         return total / torch.linalg.vector_norm(total)
 
-    return LeastEigenvalue(lower, estimate, len(alphas), vector)
+    return LeastEigenvalue(lower, estimate, len(alphas), vector, _reach(alphas, betas))

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchprox._kernels import on_host
 from torchprox.linalg._reductions import product, read, unread_largest
 
 ZERO_VALUE = 1e-2  # a value near zero is taken to be a difference of terms of this size
@@ -85,28 +84,6 @@ class Memory:
             b[i] = a[i] - (yr[i] + self.sy[:, i] @ b) / self.sy[i, i]
         found[::2], found[1::2] = -b, gamma * a
         return gamma, found
-
-    def conjugate_direction(self, products: Tensor, with_newest: bool) -> Tensor:
-        """−H g for the newest gradient, from `products` that have not been read.
-
-        The newest pair, not yet kept, enters H as in conjugate gradients, which is exact after an exact line search.
-        """
-        kept = 2 * self.size
-        if on_host(products):
-            known, found = read(products)[0], np.zeros(len(self.rows))
-            gamma, found[:kept] = self.weights(known[1, :kept])
-            found[kept + GRAD] = -gamma
-            found[kept + S] = -(found @ known[0]) / (known[0, kept + S] or math.nan) if with_newest else 0.0
-            weights = torch.from_numpy(found).to(products.dtype)
-        else:  # the same, with the recursion as a matrix that the device applies
-            table = np.zeros((len(self.rows), kept + 1))
-            gamma, table[:kept, :kept] = self.weights(np.eye(kept))
-            table[kept + GRAD, kept] = -gamma
-            placed = torch.from_numpy(table).to(products)
-            weights = placed[:, kept].addmv_(placed[:, :kept], products[1, :kept])
-            if with_newest:
-                weights[kept + S].addcdiv_(torch.dot(weights, products[0]), products[0, kept + S], value=-1)
-        return product(self.rows.T, weights).view(self.shape)
 
 
 def noise(value: float, like: Tensor) -> float:

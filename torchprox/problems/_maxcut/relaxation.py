@@ -17,6 +17,7 @@ from torchprox._programs.factored.row_sweeps import LANES, ColourSweeps, Sweeps
 from torchprox._programs.factored.unit_rows import CutGraph, UnitRowIalm, unit_rows
 
 SINGLE_TOL = {"sweeps": 1e-5, "ialm": 1e-4}  # the finest tolerance that each method meets in float32
+WARM_NOISE = 1e-4  # of a warm start's rows
 LOG_RANK = 2.2  # times log n, the least that any graph starts with
 RANDOM_RANK, RANDOM_RANK_POWER = 0.55, 0.4  # a random graph's optimum has about n^0.4 / 2 columns
 RANK_FOR_GAP, RANK_TOL = 0.09, 1e-3  # a gap of tol needs in the order of 1 / tol; for a finer one the rank grows later
@@ -48,15 +49,21 @@ class Relaxation:
         return LANES * math.ceil((rank or max(LOG_RANK * math.log(graph.size), ample)) / LANES)
 
     def steps(
-        self, method: str, rank: int | None, loop: Loop, source: torch.Generator
+        self, method: str, rank: int | None, loop: Loop, source: torch.Generator, warm: Tensor | None = None
     ) -> Generator[Iterate, None, None]:
-        """The iterates from random unit rows, in float32 if that can meet the tolerance."""
+        """The iterates from random unit rows or from a `warm` factor, in float32 if that can meet the tolerance."""
         graph, work = self.graph, torch.float32 if loop.tol >= SINGLE_TOL[method] else torch.float64
+        if warm is not None:
+            warm = warm[torch.from_numpy(self.linked).to(warm.device)]
+            rank = max(rank or 0, warm.shape[1], self._first_rank(method, None, loop.tol))
         shape = graph.size, self._first_rank(method, rank, loop.tol)
         if graph.degrees.device.type == "cpu":  # three factors in the run, and one of all nodes in the result
             require(shape[1] * (3 * work.itemsize * graph.size + 8 * self.size), f"a cut of {self.size:,} nodes")
         start = unit_rows(torch.randn(shape, generator=source, dtype=work, device="cpu").to(graph.degrees.device))
-        sweeps = Sweeps if _kernels.accepts(start) else ColourSweeps
+        if warm is not None:  # a column of zeros would stay so, and a row of zeros has no direction
+            start[:, : warm.shape[1]].add_(unit_rows(warm).to(start), alpha=1 / WARM_NOISE)
+            unit_rows(start)
+        sweeps = Sweeps if _kernels.accepts(start) and not _kernels.by_triton(start) else ColourSweeps
         kind = UnitRowIalm if method == "ialm" else sweeps
         return CutRun(graph, kind(graph, start, loop), loop, source).steps(self.unit)
 

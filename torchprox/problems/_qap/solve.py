@@ -12,7 +12,9 @@ from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
-from torchprox._programs.factored.outer import SdpRun, random_factor
+from torchprox._programs.factored.inner import InnerSolver
+from torchprox._programs.factored.outer import SdpRun
+from torchprox._programs.factored.rank import random_factor
 from torchprox.linalg._data import data
 from torchprox.linalg._reductions import norm
 from torchprox.problems._qap.assignment import assign, frank_wolfe
@@ -138,11 +140,8 @@ def qap(
         return loop.run(AssignmentResult, [point], lambda result: report(result, _polished(f, d, first, moves, walk)))
     model = Lifted(flows, distances)
     spread = norm(flows - flows.mean()) * norm(distances - distances.mean()) / n  # of a random permutation's cost
-    run = SdpRun(
-        model, loop, source, float(n), n, lbfgs_steps=100, newton_steps=0, thrift=2, floor=spread / model.worth
-    )
-
-    run.single = given.dtype == torch.float32
+    inner = InnerSolver(100, newton_steps=0, single=model.in_single() if given.dtype == torch.float32 else None)
+    run = SdpRun(model, loop, source, inner, float(n), n, floor=spread / model.worth)
 
     def steps() -> Iterator[Iterate]:
         for point in run.steps(random_factor(model, rank or min(model.max_rank, 30), source)):

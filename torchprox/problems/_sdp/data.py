@@ -15,18 +15,23 @@ from torchprox._core.points import split
 from torchprox.linalg._data import check_symmetric, data, is_sparse, to_scipy
 from torchprox.linalg._maps import device_of
 from torchprox.problems._sdp.tensors import leading_dims
+from torchprox.problems._sdp.terms import Terms, checked_terms, embedded_terms, found_terms, joined
 
 NULL = 1e-7  # a relative singular value of a factor that is the root of a rounding error
 
 
 @dataclass
 class Entries:
-    """The nonzeros of A₀ = C, A₁, …, A_m in both triangles, with the blocks laid along one diagonal."""
+    """The nonzeros of A₀ = C, A₁, …, A_m and their terms, with the blocks laid along one diagonal.
+
+    Only the upper triangles count.
+    """
 
     matrix: np.ndarray
     row: np.ndarray
     column: np.ndarray
     value: np.ndarray
+    terms: Terms | None = None  # None if there are none
 
 
 @dataclass
@@ -85,13 +90,16 @@ def _sample_of(value: Any, batch: tuple[int, ...], at: int, ndim: int) -> Any:
     return value.expand(*batch, *value.shape[-ndim:])[np.unravel_index(at, batch)]
 
 
-def _embedded(sizes: np.ndarray, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> list[np.ndarray]:
-    """One triangle of [Re M, −Im M; Im M, Re M] from one of each Hermitian block M. `sizes` are their signed ones."""
-    if (value.imag[i == j] != 0).any():
-        raise ValueError("the diagonal of a Hermitian matrix must be real, got an imaginary part")
-    quarters = [(i, j, value.real), (i + sizes, j + sizes, value.real * (sizes > 0))]
-    quarters += [(i + sizes, j, value.imag), (j + sizes, i, -value.imag)]
-    return [np.tile(matrix, 4), np.tile(block, 4), *map(np.concatenate, zip(*quarters, strict=True))]
+def _embedded(blocks: list[int], entries: list[np.ndarray], terms: Terms) -> tuple[list[np.ndarray], Terms]:
+    """The real block [Re M, −Im M; Im M, Re M] for each Hermitian block M. A diagonal block stays as it is."""
+    matrix, i, j, value = entries
+    heights = np.maximum(blocks, 0)
+    real = np.arange(sum(map(abs, blocks))) + np.repeat(heights.cumsum() - heights, np.abs(blocks))
+    imaginary = real + np.repeat(heights, np.abs(blocks))
+    quarters = [(real[i], real[j], value.real), (imaginary[i], imaginary[j], value.real * (real != imaginary)[i])]
+    quarters += [(real[j], imaginary[i], value.imag * (i != j)), (real[i], imaginary[j], -value.imag * (i != j))]
+    entries = [np.tile(matrix, 4), *map(np.concatenate, zip(*quarters, strict=True))]
+    return entries, embedded_terms(terms, real, imaginary, imaginary[-1] + 1)
 
 
 class SDP:
@@ -198,28 +206,54 @@ class SDP:
         self.device = device_of(b)
         self._data: Entries | Products
 
-    def _set_entries(self, matrix: Any, block: Any, i: Any, j: Any, value: Any) -> None:
+    def _set_entries(self, matrix: Any, block: Any, i: Any, j: Any, value: Any, outer: Terms | None = None) -> None:
+        self._rounded = value.real.dtype == np.float32
         if np.iscomplexobj(value):
-            self._is_complex = True
-            matrix, block, i, j, value = _embedded(np.array(self.blocks)[block], matrix, block, i, j, value)
-        offsets = np.concatenate([[0], np.cumsum(np.abs(self._real_blocks))])[block]
-        kept, self._rounded = value != 0, value.dtype == np.float32
-        mirrored = kept & (i != j)
-
-        def both(own: Any, other: Any, dtype: type = np.int64) -> np.ndarray:
-            return np.concatenate([own[kept], other[mirrored]], dtype=dtype)
-
-        self._data = Entries(both(matrix, matrix), both(i, j), both(j, i), both(value, value, np.float64))
-        for index in (self._data.row, self._data.column):
-            index += both(offsets, offsets) if len(self.blocks) > 1 else 0
+            if (value.imag[i == j] != 0).any():
+                raise ValueError("the diagonal of a Hermitian matrix must be real, got an imaginary part")
+            value = np.where(i > j, value.conj(), value)
+        offsets = np.concatenate([[0], np.cumsum(np.abs(self.blocks))])[block] if len(self.blocks) > 1 else 0
+        value = value.astype(np.result_type(value, np.float64))
+        entries = [matrix, np.minimum(i, j) + offsets, np.maximum(i, j) + offsets, value]
+        entries, found = found_terms(entries, block, self.size)
+        terms = joined([*found, *[outer] * (outer is not None)], self.size)
+        self._is_complex = np.iscomplexobj(value) or np.iscomplexobj(terms.vectors)
+        if self._is_complex:
+            entries, terms = _embedded(self.blocks, entries, terms)
+        kept = entries[3] != 0
+        matrix, i, j, value = entries if kept.all() else (part[kept] for part in entries)
+        index = np.int32 if max(len(self.b), 2 * self.size) < 2**31 else np.int64
+        self._data = Entries(matrix.astype(index), i.astype(index), j.astype(index), value, terms if len(terms.matrix) else None)
 
     @classmethod
     def from_entries(
-        cls, blocks: Sequence[int], matrix: Any, block: Any, row: Any, column: Any, value: Any, b: Any, **options: Any
+        cls,
+        blocks: Sequence[int],
+        matrix: Any,
+        block: Any,
+        row: Any,
+        column: Any,
+        value: Any,
+        b: Any,
+        *,
+        outer: tuple[Any, Any, Any] | None = None,
+        **options: Any,
     ) -> "SDP":
         """From the nonzeros of one triangle, as five arrays numbered from 0. Matrix 0 is C; repeated entries add up.
 
         `blocks` has the sizes, negative for a diagonal block. `options` are the keywords of `SDP`.
+
+        `outer=(matrix, weight, vectors)` adds weight[t] aaᴴ to the matrix numbered matrix[t], with a = vectors[t],
+        without forming it. `vectors` is dense or sparse. Each has an entry for each row of X, and lies in one block.
+
+        Examples:
+            >>> ones = [0], [1.0], torch.ones(1, 3)  # maximize 1ᵀX1 subject to tr X = 1
+            >>> rows = [0, 1, 2]
+            >>> problem = tp.problems.SDP.from_entries(
+            ...     [3], [1] * 3, [0] * 3, rows, rows, [1.0] * 3, [1.0], outer=ones, maximize=True
+            ... )
+            >>> round(tp.problems.sdp(problem).objective, 3)
+            3.0
         """
         problem = cls.__new__(cls)
         problem._set([checks.integer(n, "blocks", -(2**31)) for n in blocks], b, **options)
@@ -227,7 +261,7 @@ class SDP:
             v if getattr(v, "dtype", None) == np.int32 else np.asarray(v, np.int64)
             for v in (matrix, block, row, column)
         )
-        problem._is_learned = any(getattr(array, "requires_grad", False) for array in (value, b))
+        problem._is_learned = any(getattr(array, "requires_grad", False) for array in (value, b, *(outer or ())))
         value, imaginary = _real_and_imaginary(value) if _is_complex(value) else (value, None)
         value = data(value, "value", 1).cpu().numpy()
         if imaginary is not None:
@@ -239,7 +273,8 @@ class SDP:
                 raise ValueError(f"{name} must hold one index in range for each of the {len(value)} values")
         if ((sizes < 0) & (row != column)).any() or 0 in problem.blocks:
             raise ValueError("a block must not be empty, and a diagonal block must have no entry off its diagonal")
-        problem._set_entries(matrix, block, row, column, value)
+        terms = None if outer is None else checked_terms(outer, problem.blocks, len(problem.b) + 1)
+        problem._set_entries(matrix, block, row, column, value, terms)
         return problem
 
     @classmethod
@@ -271,6 +306,15 @@ class SDP:
     def _real_blocks(self) -> list[int]:
         return [2 * n if n > 0 and self._is_complex else n for n in self.blocks]
 
+    def _limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The right sides, with the bound on the trace as the last; and 1 for each "<=", −1 for ">=" and 0 for "="."""
+        side = np.zeros(len(self.b))
+        if self.sense.count("=") < len(side):
+            sense = np.array(self.sense, dtype="U2")
+            side = (sense == "<=") * 1.0 - (sense == ">=")
+        bounds = [] if self.trace_bound is None else [self.trace_bound]
+        return np.append(self.b.numpy(), bounds), np.append(side, np.ones(len(bounds)))
+
     def _real(self) -> "SDP":
         """The real problem that the entries state. Its solution [U; V] stands for U + iV."""
         twin = copy.copy(self)
@@ -289,6 +333,15 @@ class SDP:
             else:
                 factors.append(torch.linalg.qr(part.T).R.T if size < u.shape[1] else part)
         return factors
+
+    def _joined(self, factors: Sequence[Tensor]) -> Tensor:
+        """The inverse of `_split`, in float64."""
+        parts = []
+        for size, u in zip(self.blocks, factors, strict=True):
+            u = u.to(torch.complex128)
+            parts += [u.real[:, None]] if size < 0 else [u.real, u.imag] if self._is_complex else [u.real]
+        width = max(u.shape[1] for u in parts)
+        return torch.cat([torch.nn.functional.pad(u, (0, width - u.shape[1])) for u in parts])
 
     def __repr__(self) -> str:
         batch = f", batch {list(self.batch_shape)}" if self.batch_shape else ""

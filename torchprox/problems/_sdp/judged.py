@@ -1,85 +1,111 @@
 """A method's iterates on each stage of an SDP, of which every claim has to pass the last check."""
 
 import copy
+import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import cache, partial
+from typing import Protocol
 
 import numpy as np
 
 from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Status
-from torchprox.problems._sdp.check import contradiction, dual_residual, endless_direction, primal_figures
-from torchprox.problems._sdp.stages import SdpStage
-from torchprox.problems._sdp.structure import Answer, Table
+from torchprox._programs.sizes import ZERO_SIZE
+from torchprox.linalg._reductions import largest
+from torchprox.problems._sdp.check import Figures
+from torchprox.problems._sdp.structure import Answer
 
 TIGHTENING = 0.5, 0.01  # the most and the least of its tolerance that a method keeps after a claim that has failed
 FINEST = 1e-14  # a tolerance that no method can meet, at which a stage is given up
 HOPELESS = 1e-3  # a stage that is solved this much better than asked, and still fails, has set aside too much
 REFUSALS = 15  # rays that may fail before a stage is given up
+ROUNDING = 1e-14  # of the cost's terms, a gap that float64 cannot tell from none
+PATIENCE = 4  # iterates within which the gap has to halve, if the optimum is not to count as zero
 
 Ending = tuple[Iterate, bool]  # a stage's last point, and whether it has met a limit that was set aside
 
 
-def _checked(stage: SdpStage, point: Iterate) -> Answer:
-    """The answer to the user's problem, with its figures."""
+class Stage(Protocol):
+    """As `stages.SdpStage`."""
+
+    @property
+    def is_relaxed(self) -> bool: ...
+    def checked(self, found: Answer) -> tuple[Answer, Figures, float, float]: ...
+    def ray(self, found: Answer, is_direction: bool) -> np.ndarray | None: ...
+    def advance(self, met_a_limit: bool) -> bool: ...
+
+
+def _checked(stage: Stage, point: Iterate) -> Answer:
+    """The answer to the user's problem, with its figures. Their extras have the stationarity if the optimum is zero."""
     found = point.x()
-    own, answer, whole = found.figures or point, stage.answer(found), stage.whole
-    cost, scale, violations, relative = primal_figures(whole, answer)
+    own, (answer, figures, set_aside, residual) = found.figures or point, stage.checked(found)
     # A stage is a relaxation, so its dual value holds for the user's problem too.
-    gap = (own.stationarity * abs(own.objective) if own.gap is None else own.gap) + abs(cost - own.objective)
-    figures = Iterate(None, cost, float(relative.max(initial=0.0)), gap / scale)
-    figures.extras["set aside"] = float(relative[stage.aside].max(initial=0.0))
-    if whole.parts[0] > 1 and whole.trace is None:
-        figures.stationarity = max(figures.stationarity, dual_residual(whole, answer))
-    return replace(answer, violations=answer.y.new_tensor(violations), figures=figures)
+    gap = (own.stationarity * abs(own.objective) if own.gap is None else own.gap) + abs(figures.cost - own.objective)
+    noise, size = ROUNDING * figures.terms, abs(figures.cost)
+    relative = max(gap - noise, 0.0) / (max(size, noise) or figures.zero)
+    judged = Iterate(None, figures.cost, largest(figures.relative), max(relative, residual), gap=gap)
+    judged.extras["set aside"] = set_aside
+    if size <= 2 * gap + noise or ZERO_SIZE * figures.terms < figures.zero:
+        judged.extras["at zero"] = max(min(relative, gap / figures.zero), residual)
+    return replace(answer, violations=figures.violations.to(answer.y), figures=judged)
 
 
-def _verified_ray(stage: SdpStage, point: Iterate) -> np.ndarray | None:
-    found = stage.answer(point.x(), of_a_ray=True)
-    if point.status == Status.UNBOUNDED:
-        return endless_direction(stage.whole, found.u.cpu().numpy())
-    ray = found.y if found.ray is None else found.ray
-    return contradiction(stage.whole, ray.cpu().numpy() * ~stage.aside)
+def _claim(shown: Iterate, answer: Answer, stationarity: float) -> Iterate:
+    """An iterate with the figures of the last check."""
+    assert answer.figures is not None
+    figures = replace(answer.figures, stationarity=stationarity)
+    found = {name: getattr(figures, name) for name in ("objective", "infeasibility", "stationarity")}
+    return replace(shown, x=partial(replace, answer, figures=figures), excess=None, **found)
 
 
-def _run(stage: SdpStage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Generator[Iterate, None, Ending]:
-    """One stage, until it can do no more."""
+def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Generator[Iterate, None, Ending]:
+    """One stage, until it can do no more.
+
+    No relative gap can be met if the optimum is zero. A point that cannot be told from such a solution is held back
+    while its gap still closes, since the optimum may be only small.
+    """
     refused, frozen = 0, copy.copy(stage)  # a point may be looked at after the stage has moved on
-    for point in steps:
+    held, held_gap, waited = None, math.inf, 0
+    for count, point in enumerate(steps):
         answer = cache(partial(_checked, frozen, point))
         # The method's own figures do not count, so they are kept above the tolerance.
         shown = replace(point, x=answer, status=None, excess=max(point.error, 2 * tol))
-        met_a_limit = False
+        met_a_limit, waited = False, waited + 1
         if point.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             met_a_limit = point.status == Status.UNBOUNDED
-            if (ray := _verified_ray(stage, point)) is None:
+            if (ray := stage.ray(point.x(), met_a_limit)) is None:
                 refused += 1
             else:
                 shown.status, shown.extras = point.status, point.extras | {"ray": ray}
         elif point.error <= inner.tol:
             figures = answer().figures
-            assert figures is not None
-            shown.objective, shown.infeasibility = figures.objective, figures.infeasibility
-            shown.stationarity, shown.excess = figures.stationarity, None
-            met_a_limit = figures.extras["set aside"] > tol
+            assert figures is not None and figures.gap is not None
+            shown, met_a_limit = _claim(shown, answer(), figures.stationarity), figures.extras["set aside"] > tol
+            at_zero = _claim(shown, answer(), figures.extras.get("at zero", math.inf))
+            if at_zero.error > tol:
+                held = None
+            elif held is None or figures.gap < held_gap / 2:
+                held, held_gap, waited = at_zero, figures.gap, 0
             share = min(max(TIGHTENING[0] * tol / max(figures.error, tol), TIGHTENING[1]), TIGHTENING[0])
             inner.tol = share * (point.error or inner.tol)
         elif point.status != Status.STALLED:
             shown.status = point.status
-        yield shown
-        is_relaxed = stage.table is not stage.whole
+        # A method's start may well be feasible, and is no answer.
+        shown.merit = shown.objective if count and shown.infeasibility <= tol and not stage.is_relaxed else None
         has_failed = shown.excess is None and (met_a_limit or point.error < HOPELESS * tol)
-        if point.status == Status.STALLED or refused > REFUSALS or inner.tol < FINEST or (is_relaxed and has_failed):
+        is_over = point.status == Status.STALLED or refused > REFUSALS or inner.tol < FINEST
+        is_last = is_over or waited > PATIENCE or inner.expired() or count >= inner.max_iter
+        yield held if held is not None and is_last and shown.error > tol else shown
+        if is_over or (stage.is_relaxed and has_failed and held is None):
             break
     return shown, met_a_limit
 
 
-def judged(table: Table, method: Callable[[Table, Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
-    """`method` gives the iterates on a stage, whose `x` are functions that give an `Answer`."""
-    stage = SdpStage(table)
+def judged(stage: Stage, method: Callable[[Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
+    """`method` gives the iterates on the present stage, whose `x` are functions that give an `Answer`."""
     while True:
         inner = copy.copy(loop)
-        point, met_a_limit = yield from _run(stage, method(stage.table, inner), inner, loop.tol)
+        point, met_a_limit = yield from _run(stage, method(inner), inner, loop.tol)
         if not stage.advance(met_a_limit):
             yield replace(point, status=Status.STALLED)

@@ -35,19 +35,22 @@ class ScaledSdp:
     """X is `unit` times the method's, scaled on both sides by `columns`. Each inequality adds a slack to it."""
 
     def __init__(self, table: Table, loop: Loop, device: torch.device) -> None:
-        table = table.without_repeats()
+        table = table.expanded().without_repeats()
         self.table, self.loop, m, n = table, loop, len(table.b), table.size
         columns, rows = table.scales
         # A part with small right sides is blown up, or its contradictions would be lost in the others' rounding.
         of_rows, of_constraints = _part_sizes(table, rows[:m] * table.b)
         columns, rows = columns * np.sqrt(of_rows), np.append(rows[:m] / of_constraints, 1.0)
-        value = table.value * columns[table.row] * columns[table.column]
-        rows[-1] = 1 / (np.linalg.norm(value[table.owner < 0]) or 1.0)
-        value *= rows[table.owner]
+        rows[-1] = (table.squared_norms(columns)[-1] or 1.0) ** -0.5
+        value = table.value * columns[table.row] * columns[table.column] * rows[table.owner]
         loose = np.flatnonzero(table.side)
         slacks = n + np.arange(len(loose))
-        pairs = (table.owner, loose), (table.row, slacks), (table.column, slacks), (value, table.side[loose])
-        self.cone = Semidefinite(*map(np.concatenate, pairs), m, n + len(loose), device)  # type: ignore[call-arg, arg-type]
+        upper, off = (table.owner, table.row, table.column, value), table.row != table.column
+        lower = (v[off] for v in (table.owner, table.column, table.row, value))
+        owner, row, column, value = map(
+            np.concatenate, zip(upper, lower, (loose, slacks, slacks, table.side[loose]), strict=True)
+        )
+        self.cone = Semidefinite(owner, row, column, value, m, n + len(loose), device)
         self.columns, self.rows, self.slacks = columns, rows, len(loose)
         self.unit = float(np.linalg.norm(rows[:m] * table.b)) or 1.0
         self.contradiction: Tensor | None = None  # a ray of multipliers from the search for a feasible point

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -12,17 +13,18 @@ from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.memory import require
 from torchprox._core.points import require_double
-from torchprox._core.result import Result
+from torchprox._core.result import Result, Status
 from torchprox._programs.samples import SOLVED
 from torchprox.linalg._reductions import dot, largest, norm
 from torchprox.problems._batches import warn_of_failures
 from torchprox.problems._sdp.batch import Samples
-from torchprox.problems._sdp.by_factor import by_factor
+from torchprox.problems._sdp.by_factor import Start, by_factor
 from torchprox.problems._sdp.choice import chosen_steps, named
 from torchprox.problems._sdp.data import SDP, Entries
 from torchprox.problems._sdp.gradients import attach_gradients
 from torchprox.problems._sdp.judged import judged
-from torchprox.problems._sdp.models import MatrixFreeModel
+from torchprox.problems._sdp.matrix_free import MatrixFreeModel, WholeProblem
+from torchprox.problems._sdp.stages import SdpStage
 from torchprox.problems._sdp.structure import Table
 from torchprox.problems._sdp.tensors import Tensors
 from torchprox.results import SdpResult
@@ -58,12 +60,29 @@ def _in_user_terms(problem: SDP, largest_cost: float, result: Result) -> Tensor:
     return y
 
 
+def _start_from(result: Any, problem: SDP, method: str, rank: int | None, differentiable: bool) -> Start:
+    if not isinstance(result, SdpResult):
+        raise TypeError(f"warm_start must be a result of sdp, got {type(result).__name__}")
+    if problem.batch_shape or differentiable or method in ("interior", "splitting"):
+        raise ValueError("warm_start is for one problem without gradients, by the method 'auto', 'ialm' or 'sweeps'")
+    factors, y = [torch.as_tensor(u).detach() for u in result.x], torch.as_tensor(result.multipliers).detach().double()
+    blocks = [len(u) * {1: -1, 2: 1}.get(u.ndim, 0) for u in factors]
+    if blocks != problem.blocks or y.shape != problem.b.shape:
+        wanted = f"the blocks {problem.blocks} and {len(problem.b)} multipliers"
+        raise ValueError(f"warm_start must have {wanted}, got {blocks} and the shape {tuple(y.shape)}")
+    u = problem._joined(factors)
+    if result.status in (Status.INFEASIBLE, Status.UNBOUNDED) or not (u.isfinite().all() and y.isfinite().all()):
+        raise ValueError(f"warm_start must hold a finite point to go on from, got one that ended as '{result.status}'")
+    penalties = [penalty for penalty in result.history.get("penalty", ()) if penalty is not None]
+    return Start(rank, u, -y if problem.maximize else y, *penalties[-1:])
+
+
 @dataclass
 class _Settings:
     """The arguments that every sample of a batch shares."""
 
     method: str
-    rank: int | None
+    start: Start
     device: torch.device
     seed: int | None
 
@@ -72,15 +91,20 @@ class _Settings:
         real, given, source, found = problem._real(), problem._data, generator(self.seed), []
         if isinstance(given, Entries):
             table = Table(real, given)
-            size = float(abs(table.value[table.owner < 0]).max(initial=0))
+            size = table.largest_cost
+            stage = SdpStage(table)
             steps = judged(
-                table,
-                lambda stage, inner: chosen_steps(real, stage, self.method, self.rank, inner, source, self.device),
+                stage,
+                lambda inner: chosen_steps(real, stage.table, self.method, self.start, inner, source, self.device),
                 loop,
             )
         else:
-            model = MatrixFreeModel(real, given, self.device, source)
-            steps, size = named(by_factor(real, model, self.rank, loop, source), "ialm"), 0.0
+            model_of, size = cache(partial(MatrixFreeModel, real, given, self.device, source)), 0.0
+            steps = judged(
+                WholeProblem(model_of(True)),
+                lambda inner: named(by_factor(real, model_of, self.start, inner, source), "ialm"),
+                loop,
+            )
 
         def signed() -> Iterator[Iterate]:
             best, sign = -math.inf, -1.0 if problem.maximize else 1.0
@@ -124,6 +148,7 @@ def sdp(
     differentiable: bool = False,
     *,
     rank: int | None = None,
+    warm_start: SdpResult | None = None,
     device: torch.device | str | None = None,
     tol: float | None = None,
     max_iter: int = 1000,
@@ -150,7 +175,9 @@ def sdp(
             the first gets nowhere.
         differentiable: Let `x`, `multipliers` and `objective` carry gradients to C, A and b. The data is then held as
             dense matrices. A loss must see each factor only through UUᴴ.
-        rank: For a factor, the number of columns to start from, by default near 2 log n. It grows as needed.
+        rank: For a factor, the number of columns to start from, by default (log n) / 2. It grows and falls.
+        warm_start: The result for a problem with the same blocks and number of constraints, to go on from. It needs
+            "ialm" or "sweeps", which "auto" then tries first.
         device: Where to solve; by default where the data was given.
         tol: What the figures have to meet. By default 1e-5, and 1e-9 for a gradient.
         max_iter: The most iterations.
@@ -179,11 +206,12 @@ def sdp(
     where, given = torch.device(device or problem.device), problem._data
     if checks.choice(method, "method", METHODS) not in ("auto", "ialm") and not isinstance(given, Entries):
         raise ValueError(f"method must be 'ialm' or 'auto' for a matrix-free problem, got {method!r}")
+    start = Start(rank) if warm_start is None else _start_from(warm_start, problem, method, rank, differentiable)
     if where.type == "cpu":
         require(
             FACTOR_BYTES * problem.size * (rank or min(math.log(problem.size), len(problem.b) + 1)), repr(problem)[:80]
         )
-    call = _Settings(method, rank, where, seed)
+    call = _Settings(method, start, where, seed)
     if not (problem.batch_shape or differentiable):
         return call.solve_one(problem, loop)[0]
     # A gradient needs the last digits of X, which the method for a batch gives, even for a batch of one.
