@@ -3,13 +3,16 @@
 What one inner step asks of a device: the operations that it launches, without views, and how often the host waits to
 read values back. Each figure is the difference between a longer and a shorter run, over the difference in steps, on the
 code that a GPU runs. It includes the problem's own functions, and the trial points that a line search rejects.
+Triton's kernels count as one operation each, so the table is made with `TRITON_INTERPRET=1`.
 """
 
+import copy
 from unittest import mock
 
 import torch
 
 import torchprox as tp
+from benchmarks import _low_rank_sdps as families
 from benchmarks._counting import Counts, as_on_a_device
 from benchmarks._harness import head, row
 from torchprox._programs.factored.factor import Factor
@@ -25,7 +28,7 @@ def calls(device):
         return torch.randn(shape, generator=source, dtype=torch.float64).to(device)
 
     A, b, x, B = normal(200, 100) * torch.logspace(0, -3, 100).to(device), normal(200), normal(100), normal(5, 100)
-    fit, l1, ring = tp.losses.LeastSquares(A, b), tp.penalties.L1(1e-3), torch.eye(60).roll(1, 0).to(x)
+    fit, l1 = tp.losses.LeastSquares(A, b), tp.penalties.L1(1e-3)
 
     def own(v):
         return (A @ v - b).square().sum()
@@ -43,26 +46,22 @@ def calls(device):
     yield "`ialm` by L-BFGS, inequalities", ialm("lbfgs", ineq=lambda v: B @ v)
     yield "`ialm` by proximal gradients", ialm("apgm", eq=lambda v: B @ v, prox=l1)
 
-    graph, dense = ring + ring.T + (normal(60, 60) > 1.5).triu(1), [normal(30, 30) for _ in range(21)]
-    graph, (C, *constraints) = torch.maximum(graph, graph.T), [M + M.T for M in dense]
-    general = tp.problems.SDP(C @ C, constraints, torch.stack([M.trace() for M in constraints]))
-    yield "`sdp` by iALM", factored(lambda: tp.problems.sdp(general, method="ialm", max_iter=1))
-    diagonal = tp.problems.SDP(graph, [row.diag() for row in torch.eye(60).to(x)], x.new_ones(60))
-    yield (
-        "`sdp` by iALM, with the diagonal kept exactly",
-        factored(lambda: tp.problems.sdp(diagonal, method="ialm", max_iter=1)),
-    )
-    yield "`maxcut` by iALM", factored(lambda: tp.problems.maxcut(graph, method="ialm", max_iter=1))
 
+def sdp_step(problem):
+    """The operations and reads of a step on a factor. `sdp` takes no count of steps, so its first solve gets one."""
+    found = []
 
-def factored(solve):
-    """An SDP takes no count of inner steps, so its first inner solve is given one."""
+    def counted(factor, tol, steps, descend=Factor.descend):
+        for count in (2, 6):
+            with Counts() as counts:
+                descend(copy.copy(factor), 0.0, count)
+            found.append((counts.operations, counts.reads))
+            factor.reprice()
+        return True
 
-    def call(n, lbfgs=Factor.lbfgs):
-        with mock.patch.object(Factor, "lbfgs", lambda self, tol, _: lbfgs(self, 1e-30, n) or True):
-            solve()
-
-    return call
+    with as_on_a_device(), mock.patch.object(Factor, "descend", counted):
+        tp.problems.sdp(problem, "ialm", max_iter=1)
+    return [(late - early) / 4 for early, late in zip(*found[:2], strict=True)]
 
 
 def run(options):
@@ -75,3 +74,6 @@ def run(options):
             found.append((counts.operations, counts.reads))
         operations, reads = ((late - early) / (LONG - SHORT) for early, late in zip(*found, strict=True))
         yield row(name, f"{operations:.0f}", f"{reads:.2f}")
+    for family in ("completion", "hamming", "phase_retrieval", "bisection", "rotations"):
+        operations, reads = sdp_step(getattr(families, family)(64).sdp())
+        yield row(f"`sdp`, {family.replace('_', ' ')}", f"{operations:.0f}", f"{reads:.2f}")

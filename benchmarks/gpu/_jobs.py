@@ -1,14 +1,13 @@
-"""Timings of whole jobs: training, compression, batches of programs, a large SDP and a restoration."""
+"""Timings of whole jobs: training, compression, batches of programs, large SDPs and a restoration."""
 
 import copy
 from functools import partial
 
 import numpy as np
 import torch
-from scipy import sparse
 
 import torchprox as tp
-from benchmarks import convex_layers, qp_layers
+from benchmarks import _low_rank_sdps, convex_layers, qp_layers
 from benchmarks.gpu._clock import once, race
 from benchmarks.gpu._maps import without_kernels
 
@@ -113,27 +112,35 @@ def programs(settings):
         yield race(f"{batch} {name}", ours, "our plain path", without_kernels(ours), settings)
 
 
-def large_sdp(settings):
-    """The max-cut relaxation of a random graph. Its factor alone has over 256 MB."""
-    nodes, rank = settings.pick((1_100_000, 32), (60, 8))
-    ends = torch.randint(nodes, (2, 3 * nodes)).numpy()
-    edges = sparse.triu(sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(nodes, nodes)), 1)
-    graph = (edges + edges.T).tocoo()
-    W = torch.sparse_coo_tensor(np.stack([graph.row, graph.col]), graph.data, graph.shape, check_invariants=True)
-    W = W.coalesce().to(settings.device)
+def large_cut(settings):
+    """The max-cut relaxation of a random graph. cuLoRADS reports 10 to 60 s for 10⁷ nodes on an H100."""
+    nodes = settings.pick(10_000_000, 60)
+    ends = torch.randint(nodes, (2, 3 * nodes // 2), device=settings.device)
+    ends = torch.cat([ends, ends.flip(0)], 1)
+    W = torch.sparse_coo_tensor(ends, torch.ones_like(ends[0]).double(), (nodes, nodes), check_invariants=True)
+    seconds, result = once(lambda: tp.problems.maxcut(W, 0, tol=1e-3, time_limit=2 * PATIENCE), settings.device)
+    note = f"{result.status} at {result.relaxation:.6g} with the bound {result.bound or np.inf:.6g}"
+    yield {"name": f"The max-cut SDP of {nodes:,} nodes", "seconds": seconds, "note": note}
 
-    def by_gradient_steps():
-        rows, v = W.to_sparse_csr(), torch.randn(nodes, rank, dtype=W.dtype, device=W.device)
-        for _ in range(settings.pick(1000, 50)):
-            v = torch.nn.functional.normalize(v - 0.2 * (rows @ v), dim=1)
-        return float(graph.sum() - (v * (rows @ v)).sum()) / 4
 
-    ours, result = once(lambda: tp.problems.maxcut(W, 0, rank=rank, tol=1e-3, time_limit=PATIENCE), settings.device)
-    theirs, value = once(by_gradient_steps, settings.device)
-    bound = result.bound or np.inf
-    note = f"{result.status} at {result.relaxation:.6g} with the bound {bound:.6g}, beside {value:.6g} with none"
-    found = {"name": f"The max-cut SDP of {nodes:,} nodes", "seconds": ours, "note": note}
-    yield found | {"peer": "projected gradient", "peer_seconds": theirs}
+def _sdp(settings, family, size):
+    problem = getattr(_low_rank_sdps, family)(settings.pick(size, 32)).sdp()
+    options = {"device": settings.device, "time_limit": PATIENCE, "max_iter": settings.pick(1000, 2)}
+    seconds, result = once(lambda: tp.problems.sdp(problem, "ialm", **options), settings.device)
+    note = f"{result.status} at rank {result.rank}, after {result.history['inner_steps'][-1]} steps"
+    yield {"name": f"`sdp`, {family}, {problem.size:,} rows", "seconds": seconds, "note": note}
+
+
+def completion_sdp(settings):
+    return _sdp(settings, "completion", 200_000)
+
+
+def hamming_sdp(settings):
+    return _sdp(settings, "hamming", 1 << 20)
+
+
+def pose_graph_sdp(settings):
+    return _sdp(settings, "rotations", 300_000)
 
 
 def restoration(settings):

@@ -12,7 +12,19 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
-from torchprox._kernels.cuda import _tiles, active_set, chain, grids, jacobi, knapsack, norms, packed, select, simplex
+from torchprox._kernels.cuda import (
+    _tiles,
+    active_set,
+    chain,
+    grids,
+    jacobi,
+    knapsack,
+    norms,
+    packed,
+    pattern,
+    select,
+    simplex,
+)
 
 
 def rows(count, width, dtype):
@@ -74,6 +86,13 @@ def decomposed(count, side, dtype):
 
 def guessed(height, width, dtype):
     active_set.multipliers(rows(9, height, dtype), rows(9, height, dtype), rows(height, width, dtype))
+
+
+def gathered(count, width, dtype):
+    v, index, values = rows(count, width, dtype), rows(1, count, torch.int32)[0], rows(1, count, dtype)[0]
+    pattern.sampled(v, v, index, index)
+    pattern.product(v, index, index, values, index)
+    pattern.sweep(v, v, index, index, values, values, values)
 
 
 @contextlib.contextmanager

@@ -29,10 +29,11 @@ CASES = {
     "normed": [(999, 3), (99, 8191)],
     "descended": [(32, 999)],
     "decomposed": [(99, 3), (99, 12)],
+    "gathered": [(999, 2), (999, 3), (999, 48), (999, 1023)],
     "guessed": [(10, 10), (61, 24), (127, 127), (63, 125), (250, 31), (500, 15)],
 }
 ONLY = {"descended": (SINGLE, DOUBLE), "decomposed": (SINGLE, DOUBLE), "guessed": (SINGLE,)}
-ONLY |= {"counted": (SINGLE, DOUBLE), "multiplied": (SINGLE, HALF)}
+ONLY |= {"counted": (SINGLE, DOUBLE), "multiplied": (SINGLE, HALF), "gathered": (SINGLE, DOUBLE)}
 
 
 @pytest.mark.slow

@@ -5,9 +5,12 @@ from functools import partial
 import pytest
 import torch
 
+from benchmarks import _low_rank_sdps as families
 from benchmarks import kernels
+from benchmarks.launches import sdp_step
 from torchprox import _kernels
 from torchprox import functional as P
+from torchprox._core.iterate import quietly
 
 pytestmark = pytest.mark.skipif(not _kernels.interprets, reason="test_interpreter.py runs it")
 
@@ -55,3 +58,10 @@ def test_a_batch_of_quadratic_programs():
 def test_a_batch_of_cone_programs():
     operations, waits, _ = kernels.cone_programs("Portfolios", 4)
     assert operations <= 8100 / 3 and waits <= 10
+
+
+@pytest.mark.parametrize("family", ["completion", "hamming", "phase_retrieval", "bisection", "maxcut", "theta"])
+def test_a_step_on_a_factor_takes_twenty_launches_and_one_wait(family):
+    with quietly():
+        operations, waits = sdp_step(getattr(families, family)(32).sdp())
+    assert operations <= 20 and waits == 1

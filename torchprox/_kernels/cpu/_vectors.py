@@ -20,7 +20,7 @@ class Vectors:
     """Builds the instructions of an intrinsic whose first argument is an array of floats."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any, lanes: int = LANES) -> None:
-        self.builder, self.args, self.lanes = builder, [], lanes
+        self.builder, self.args, self.count = builder, [], lanes
         for kind, value in zip(signature.args, args, strict=True):
             if isinstance(kind, types.Array):
                 self.args.append(context.make_array(kind)(context, builder, value))
@@ -34,7 +34,7 @@ class Vectors:
 
     @contextmanager
     def columns(self) -> Iterator[Any]:
-        builder, lanes = self.builder, self.width.type(self.lanes)
+        builder, lanes = self.builder, self.width.type(self.count)
         last = builder.sub(self.width, lanes)
         with cgutils.for_range_slice(builder, self.width.type(0), self.width, lanes) as (column, _):
             yield builder.select(builder.icmp_signed("<", column, last), column, last)
@@ -53,7 +53,7 @@ class Vectors:
 
     def spread(self, number: Any) -> Any:
         first = self.builder.insert_element(ir.Constant(self.vector, None), number, _LANE(0))
-        return self._shuffle(first, [0] * self.lanes)
+        return self._shuffle(first, [0] * self.count)
 
     def add_product(self, total: Any, a: Any, b: Any) -> None:
         term = self.builder.fmul(a, b, flags=["contract"])
@@ -67,7 +67,7 @@ class Vectors:
         self.builder.call(function, [address, _LANE(0), _LANE(2), _LANE(1)])
 
     def sum(self, total: Any) -> Any:
-        value, half = self.builder.load(total), self.lanes // 2
+        value, half = self.builder.load(total), self.count // 2
         while half:
             value = self.builder.fadd(*(self._shuffle(value, list(range(k, k + half))) for k in (0, half)))
             half //= 2

@@ -16,7 +16,7 @@ TINY = 1e-300  # keeps a division finite once Lanczos has exhausted the space
 CACHED = 1 << 21  # a factor with more entries than this does not stay in the cache
 BAND = 1 << 16
 
-_row_product = row_product_in(LANES)
+_row_product: Any = row_product_in(LANES)
 
 
 @kernel()

@@ -41,7 +41,10 @@ class Line(NamedTuple):
 
 
 class Factor:
-    """A factor, the multipliers y and the penalty β. `y_of_face` holds those of the linear constraints on U.
+    """A factor, the multipliers y and the penalty β.
+
+    A face FU = 0 adds ⟨ZU, FU⟩ + β‖FU‖²/2. A multiplier that did not turn with U, as ZU does, would reward a rotation.
+    `sides` holds F and Z.
 
     `tilt` lowers the cost by tilt × tr X, which leaves the dual matrix of the true cost positive definite.
     `values` holds the cost and A(UUᵀ), and `c` the constraints' values. Steps do not keep these two up to date.
@@ -49,7 +52,7 @@ class Factor:
 
     def __init__(self, model: QuadraticModel, u: Tensor, y: Tensor, beta: float, expired: Callable[[], bool]) -> None:
         self.y, self.beta, self.expired, self.tilt, self.steps = y, beta, expired, 0.0, 0
-        self.y_of_face = u.new_zeros(0 if model.face is None else len(model.face), u.shape[1])
+        self.sides = u.new_zeros(0, len(u)) if model.face is None else pad(model.face, (0, 0, 0, len(model.face)))
         self.precondition: Map | None = None
         self._take(model, u)
 
@@ -67,7 +70,7 @@ class Factor:
     def on_model(self, single: QuadraticModel) -> "Factor":
         """A copy that steps on this float32 twin of the model."""
         twin = copy.copy(self)
-        twin.y_of_face = self.y_of_face.float()
+        twin.sides = self.sides.float()
         twin._take(single, self.u.float())
         if not single.frames:  # steps only add to these, so they start with the digits of float64
             twin.c = self.c
@@ -88,11 +91,23 @@ class Factor:
         """After a change of y or β. `_z` is 1 for the cost, and then y + βc."""
         self._z = pad(self.y.add(self.c, alpha=self.beta), (1, 0), value=1.0).to(self.u.dtype)
         self._cost: Any = self.values[0]
-        self._product = None
+        self._product: Tensor | None = None
         if self.model.frames:
             self._offset = self.y.add(self.model.b, alpha=-self.beta)[self.model.kept :]
         if self.model.face is not None:
-            self.pull = torch.addmm(self.y_of_face, self.model.face, self.u, alpha=self.beta)
+            self._mix = np.kron([[self.beta / 2, 0.5], [0.5, 0]], np.eye(len(self.model.face)))
+            self._pulls = product(self.sides.T, torch.from_numpy(self._mix).to(self.sides))
+            self.across = product(self.sides, self.u)
+
+    def price_face(self) -> None:
+        """Take the Z under which the dual matrix no longer links the face with the directions that it forbids."""
+        face = self.sides[: len(self.sides) // 2]
+        square, slopes = dot(face[0], face[0]), self.model.operator(self.weights())(face.T.contiguous()).T
+        self.sides = torch.cat([face, (slopes @ face.T @ face / square - 2 * slopes) / square])
+
+    def face_product(self, v: Tensor) -> Tensor:
+        """What the face adds to SV."""
+        return self._pulls @ (self.sides @ v)
 
     def _return_to_manifold(self, u: Tensor) -> None:
         """`move_to` with only what the next step needs."""
@@ -108,7 +123,7 @@ class Factor:
             self._product = self._of_cost(u)
             self._cost = _inner(self._product, u)
         if model.face is not None:
-            self.pull = torch.addmm(self.y_of_face, model.face, u, alpha=self.beta)
+            self.across = product(self.sides, u)
 
     def weights(self) -> Tensor:
         """1 for the cost, then the estimate of the multipliers. Those of the frames are from the last `gradient`."""
@@ -132,7 +147,7 @@ class Factor:
         if self.tilt:
             grad.add_(self.u, alpha=-self.tilt)
         if model.face is not None:
-            grad.addmm_(model.face.T, self.pull, alpha=0.5)
+            grad.addmm_(self._pulls, self.across)
         return self.make_tangent(grad, self._z[1:])
 
     def _value_figures(self) -> dict[str, Any]:
@@ -142,11 +157,11 @@ class Factor:
             figures["penalty"] = torch.dot(penalized, penalized)
         if self.tilt:
             figures["trace"] = _inner(self.u, self.u)
-        return figures if self.model.face is None else figures | {"pull": self.pull}
+        return figures if self.model.face is None else figures | {"across": self.across}
 
     def _value_of(self, found: dict[str, Any]) -> float:
-        squares = found.get("penalty", 0.0) + float(np.square(found.get("pull", 0.0)).sum())
-        return found["cost"] + squares / (2 * self.beta) - self.tilt * found.get("trace", 0.0)
+        value = found["cost"] + found.get("penalty", 0.0) / (2 * self.beta) - self.tilt * found.get("trace", 0.0)
+        return value if self.model.face is None else value + np.vdot(found["across"], self._mix @ found["across"])
 
     def value(self) -> float:
         """The augmented Lagrangian, less a constant. It is known after `move_to`, and on a manifold after a step."""
@@ -163,7 +178,7 @@ class Factor:
         if self.tilt:
             figures |= {"along": _inner(self.u, against), "length": _inner(against, against)}
         if model.face is not None:
-            figures |= {"pull": self.pull, "across": product(model.face, against)}
+            figures |= {"across": self.across, "change": product(self.sides, against)}
         figures |= self._value_figures() if model.frames else {"cost": self._cost, "of cost": rows[:, 0]}
         return Line(self.u, against, image, rows, figures)
 
@@ -173,13 +188,7 @@ class Factor:
         if self.tilt:
             first = first - self.tilt * np.array([found["along"], found["length"]])
         if model.face is not None:
-            first = (
-                first
-                + np.array(
-                    [np.vdot(found["pull"], found["across"]), self.beta * np.vdot(found["across"], found["across"])]
-                )
-                / 2
-            )
+            first = first + np.tensordot([found["across"], found["change"]], self._mix @ found["change"])
         inequalities = found.get("inequalities")
         if inequalities is None and end < len(self._z):
             inequalities = torch.cat([self._z[None, end:], line.rows[:, end:]])
@@ -199,7 +208,7 @@ class Factor:
         penalized, (mixed, square) = self._z[1 + model.kept :], line.rows[:, 1 + model.kept :]
         penalized.add_(mixed, alpha=-2 * self.beta * t).add_(square, alpha=self.beta * t * t)
         if model.face is not None:
-            self.pull = self.pull.add(line.figures["across"], alpha=-self.beta * t)
+            self.across = self.across.add(line.figures["change"], alpha=-t)
         return t
 
     def _highest(self, found: dict[str, Any], size: float) -> float:
@@ -270,11 +279,6 @@ class Factor:
                 break
             last = (line, t, grad) if t else None
         return False
-
-    def turn(self, rotation: Tensor) -> None:
-        """Move to U times this matrix, which may drop columns or add zeros."""
-        self.y_of_face = self.y_of_face @ rotation
-        self.move_to(self.u @ rotation)
 
 
 def _read(figures: dict[str, Any]) -> dict[str, Any]:

@@ -37,7 +37,7 @@ def _inverse(matrix: Any, shift: Any) -> Map | None:
     solve = definite_solver(matrix + sparse.diags_array(np.broadcast_to(shift, matrix.shape[0])))
     if solve is None:
         return None
-    return lambda v: torch.from_numpy(np.ascontiguousarray(solve(v.cpu().numpy()))).to(v.device)
+    return lambda v: torch.from_numpy(np.ascontiguousarray(solve(v.numpy(force=True)))).to(v.device)
 
 
 def _norm(matrix: Any) -> float:

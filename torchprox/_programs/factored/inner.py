@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprox._core.loop import generator, normal
@@ -12,33 +13,33 @@ from torchprox._programs.factored.factorization import Factorization
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.newton import newton
 from torchprox._programs.factored.rank import narrow
-from torchprox.linalg._decompositions import eigh
-from torchprox.linalg._reductions import Map, norm, product
+from torchprox.linalg._reductions import dot, norm
 
 FIRST_PAUSE, LATER = 30, 3  # steps before the first look for idle columns, and the factor to each next one
 LEFT_OVER, PRECONDITIONED_STEPS = 1e-2, 100  # with a factorization: of the gap, what a solve may leave; and its steps
+REDUCTION = 0.1  # of its first gradient, the most that a solve leaves
+FINEST = 1e-14  # float64 resolves no smaller gradient of a unit problem
 SINGLE_FINEST = 1e-6  # of the gradient's terms, which cancel; float32 resolves no smaller share
 
 
-def _by_columns(factor: Factor) -> Map | None:
-    """The inverse of the Hessian's mean block for a row of U, which is 2|S| + 4β m UᵀU / n² for m matrices of norm 1.
+def _jacobi(factor: Factor) -> Tensor | None:
+    """About the inverse of the Hessian's diagonal, for a factor with orthogonal columns.
 
-    Without it, faint columns would move as slowly as the penalty lets the strong ones.
+    Without it, faint rows and columns would move as slowly as the penalty lets the strong ones.
     """
     model, u, weights = factor.model, factor.u, factor.weights()
-    count = model.equalities - model.kept + int((weights[1 + model.equalities :] > 0).sum())
-    if not count or u.shape[1] == 1:
+    is_active = weights > 0
+    is_active[: 1 + model.equalities] = True
+    is_active[: 1 + model.kept] = False
+    if not is_active.any():
         return None
     probe = normal(u[:, :1], generator(0))
-    energy, turn = eigh((u.T @ u).nan_to_num())
-    curvatures = (
-        norm(model.operator(weights)(probe)) / norm(probe) + 2 * factor.beta * count / model.size**2 * energy.abs()
-    )
+    curvatures = model.squared_slopes(is_active.to(u.dtype), u, factor.image).mul_(2 * factor.beta)
+    curvatures += norm(model.operator(weights)(probe)) / norm(probe)
     if not curvatures.min() > 0:
         return None
-    matrix = turn * ((curvatures.min() * curvatures.max()).sqrt() / curvatures) @ turn.T
-    matrices = {torch.float64: matrix, torch.float32: matrix.float()}
-    return lambda grad: product(grad, matrices[grad.dtype])
+    means = curvatures.mean(0)  # so that the scaled gradient's norm stays near its own
+    return (means.min() * means.max()).sqrt() / curvatures
 
 
 @dataclass
@@ -51,32 +52,43 @@ class InnerSolver:
     single: QuadraticModel | None = None  # a float32 twin, on which first-order steps go as far as they get
     is_stiff: bool = False
     widest: int = 0  # the highest rank so far
+    aim: float = math.inf  # the ‖SU‖ that the last solve was to reach
 
-    def _descend(self, factor: Factor, accuracy: float, steps: int) -> bool:
-        first, factor.precondition = factor.steps, _by_columns(factor)
+    def _lower_aim(self, factor: Factor, scales: Tensor | None) -> None:
+        """A solve that left most of its gradient would pass its error on to the multipliers."""
+        grad = factor.gradient()
+        size = norm(grad) if scales is None else math.sqrt(dot(grad, grad * scales))
+        self.aim = max(min(self.aim, REDUCTION * size), FINEST)
+
+    def _descend(self, factor: Factor, steps: int, is_first: bool) -> bool:
+        first, scales = factor.steps, _jacobi(factor)
+        factor.precondition = None if scales is None else scales.mul
+        if is_first:
+            self._lower_aim(factor, scales)
         if self.single is not None:
             rough, cost = factor.on_model(self.single), pad(torch.zeros_like(factor.y), (1, 0), value=1.0)
+            rough.precondition = None if scales is None else scales.float().mul
             finest = SINGLE_FINEST * norm(factor.model.combine(cost, factor.u, factor.image))
-            rough.descend(max(accuracy, finest), steps)
+            rough.descend(max(self.aim, finest), steps)
             if rough.u.isfinite().all():
                 factor.steps = rough.steps
                 factor.move_to(rough.u.double())
-        return factor.descend(accuracy, steps - (factor.steps - first))
+        return factor.descend(self.aim, steps - (factor.steps - first))
 
     def solve(self, factor: Factor, accuracy: float, gap: float) -> tuple[Factor, bool]:
         """The new factor, and whether ‖SU‖ has met `accuracy`. With a factorization, what is left to gain is known, and
         has to be small beside the `gap` that the run allows."""
-        last, steps = factor.steps + self.first_order_steps, FIRST_PAUSE
+        last, steps, self.aim = factor.steps + self.first_order_steps, FIRST_PAUSE, accuracy
         while True:
             end, self.widest = min(factor.steps + steps, last), max(self.widest, factor.u.shape[1])
             if self.factorization is not None:
                 factor.precondition, solved = self.factorization.solve, True
                 factor.descend(math.sqrt(LEFT_OVER * gap), PRECONDITIONED_STEPS)
             elif self.is_stiff:
-                solved = newton(factor, accuracy, self.newton_steps)
+                self._lower_aim(factor, None)
+                solved = newton(factor, self.aim, self.newton_steps)
             else:
-                solved = self._descend(factor, accuracy, end - factor.steps)
-            factor.move_to(factor.u.clone())  # drops the rounding that the updates along lines have gathered
+                solved = self._descend(factor, end - factor.steps, steps == FIRST_PAUSE)
             factor, steps = narrow(factor), LATER * steps
             if solved or self.is_stiff or not end <= factor.steps < last:
                 self.is_stiff |= not solved and self.newton_steps > 0

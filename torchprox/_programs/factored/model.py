@@ -67,6 +67,10 @@ class QuadraticModel(ABC):
         """`combine`, for many factors whose images are not at hand."""
         return lambda u: self.combine(weights, u, self.image(u))
 
+    def squared_slopes(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
+        """About Σ weightsᵢ (AᵢU)², entry by entry. This is its mean over the rows, for matrices of norm 1."""
+        return u.square().sum(0, keepdim=True) * (weights.sum() / self.size**2)
+
     def misses(self, u: Tensor, violations: Tensor) -> Tensor:
         """Each violation as the problem's last check will see it, if that can be stricter than the solver."""
         return violations[:0]

@@ -32,7 +32,7 @@ def _hessian(factor: Factor, weights: Tensor, beta: Tensor, shift: float) -> Map
     def apply(d: Tensor) -> Tensor:
         pull = model.combine(beta * model.measure(u, image, d), u, image)
         if model.face is not None:
-            pull.addmm_(model.face.T, model.face @ d, alpha=factor.beta)
+            pull.add_(factor.face_product(d), alpha=2)
         return pull.add_(dual(d), alpha=2).add_(d, alpha=2 * (shift - factor.tilt))
 
     return apply

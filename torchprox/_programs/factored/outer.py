@@ -38,15 +38,7 @@ STUCK = 0.3  # a negative eigenvalue that keeps this share of its size through a
 PATIENCE, PATIENCE_STILL = 100, 30  # solves without improvement before a stall, and fewer if they take no step
 TILT_PATIENCE = 10  # such solves after which the tilt is dropped, since it may be what holds the gap open
 FIRST_ACCURACY = 0.03  # ‖SU‖ for the first inner solve, at most
-DUAL_SHARE, ERROR_SHARE = 0.1, 0.03  # later ones aim under these shares of the dual step's effect and of the error
-TIGHTENING = 0.7, 0.1  # each aim lies between these shares of the last
-FINEST = 1e-14  # float64 resolves no smaller gradient of a unit problem
-
-
-def _next_accuracy(last: float, dual_effect: float, error: float) -> float:
-    """The next inner tolerance. A finer solve would be undone by the dual step, or would not show in the error."""
-    aim = min(DUAL_SHARE * dual_effect, ERROR_SHARE * error, TIGHTENING[0] * last)
-    return max(aim, TIGHTENING[1] * last, FINEST)
+ERROR_SHARE, STEEPEST = 0.3, 0.1  # later ones aim at this share of the error, but not under this share of the last aim
 
 
 @dataclass
@@ -96,8 +88,8 @@ class SdpRun:
         cost, y = float(factor.values[0]), weights[1:]
         dual, drift, outside = -dot(model.b, y), abs(dot(y, factor.c)), largest(violations * self.row_units)
         if model.face is not None:
-            across = model.face @ factor.u
-            drift += abs(dot(factor.pull, across))
+            across, price = factor.across.chunk(2)
+            drift += abs(dot(price, across)) + factor.beta * dot(across, across)
             outside = max(outside, norm(across) / norm(model.face[0]) / max(norm(factor.u), ZERO_FACTOR))
         infeasibility, open_gap = max(outside, largest(model.misses(factor.u, violations))), abs(cost - dual) + drift
         slack = max(GAP_SHARE * tol * yardstick, OPEN_GAP_SHARE * open_gap) / max(reach, TINY)
@@ -108,21 +100,24 @@ class SdpRun:
         gap = abs(cost - max(certified, self.bound)) + drift
         point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
         point.gap, point.method = gap, "ialm"
-        point.extras = {"multipliers": y, "violations": violations, "least": least.lower, "slack": slack}
+        point.extras = {"multipliers": y, "violations": violations, "least": least.lower, "slack": slack, "proof": None}
         point.log = {"rank": factor.u.shape[1], "penalty": factor.beta, "inner_steps": factor.steps}
         likely = abs(cost - dual - reach * min(least.estimate, 0.0)) + drift
         return point, Iterate(None, cost, outside, min(likely, gap) / yardstick, residual=drift / yardstick), least
 
-    def _infeasible(self, factor: Factor) -> bool:
-        """Whether r, the violation, is a Farkas certificate: Σ rᵢAᵢ ⪰ 0 and bᵀr < 0, up to a huge trace."""
-        model, r = self.model, violation(factor.c, self.model.equalities)
+    def _proof(self, factor: Factor) -> Tensor | None:
+        """The violation r, if it is a Farkas certificate: Σ rᵢAᵢ ⪰ 0 and bᵀr < 0, up to a huge trace."""
+        model, r = self.model, violation(factor.c, self.model.equalities).clone()
+        if model.frames:  # they are never violated, and take the weights that balance the others'
+            factor.make_tangent(model.combine(pad(r, (1, 0)), factor.u, factor.image), r)
         reach = HUGE_TRACE * max(1.0, dot(factor.u, factor.u)) if model.trace is None else model.trace
         floor = (dot(model.b, r) + FARKAS_ROUNDING * norm(r)) / max(reach, TINY)
 
         def enough(lower: float, estimate: float) -> bool:
             return lower > floor or estimate < floor or self.loop.expired()
 
-        return floor < 0 and model.least(pad(r, (1, 0)), self.source, enough, model.lanczos_steps).lower > floor
+        holds = floor < 0 and model.least(pad(r, (1, 0)), self.source, enough, model.lanczos_steps).lower > floor
+        return r if holds else None
 
     def _diagnosis(self, factor: Factor, point: Iterate, stagnant: bool) -> Status | None:
         if factor.on_ray():
@@ -131,7 +126,8 @@ class SdpRun:
             return None
         if self.model.face is not None:
             return Status.STALLED if factor.beta > FACE_BETA else None
-        return Status.INFEASIBLE if self._infeasible(factor) else None
+        point.extras["proof"] = self._proof(factor)
+        return None if point.extras["proof"] is None else Status.INFEASIBLE
 
     def _widened(self, factor: Factor, least: LeastEigenvalue, accuracy: float) -> bool:
         """Add columns, if negative curvature and not the inner solve's error is what keeps the gap open."""
@@ -164,7 +160,7 @@ class SdpRun:
             factor.beta = max(self.beta, -FIRST_BETA * least.estimate * model.trace)
             factor.reprice()
         plan, idle, best = PenaltySchedule(factor.beta, GROWTH, 0.0), 0, math.inf
-        accuracy = max(min(FIRST_ACCURACY, DUAL_SHARE * norm(factor.gradient())), FINEST)
+        accuracy = FIRST_ACCURACY
         while True:
             steps, was_stiff = factor.steps, inner.is_stiff
             factor, solved = inner.solve(factor, accuracy, self.loop.tol * self._yardstick(factor))
@@ -188,18 +184,14 @@ class SdpRun:
             plan.growth = GROWTH_FAR if stagnant and guess.infeasibility > FAR else GROWTH
             plan.progress = PROGRESS[factor.steps - steps > QUICK]
             sigma = plan.advance(outside, hold=feasible or not solved or plan.beta > LARGEST_BETA)
-            is_wider = self._widened(factor, least, accuracy)
-            factor.y, factor.beta = ascend(slack, factor.y, sigma, model.equalities), plan.beta
             if model.face is not None:
-                factor.y_of_face = factor.pull
+                factor.price_face()
+                factor.reprice()
+                factor.gradient()
+            is_wider = self._widened(factor, least, inner.aim)
+            factor.y, factor.beta = ascend(slack, factor.y, sigma, model.equalities), plan.beta
             if model.trace is None and inner.factorization is None:
                 factor.tilt = GAP_SHARE * tol * yardstick / size**2 if idle < TILT_PATIENCE and guess.error < 1 else 0.0
-            if solved:
-                accuracy = _next_accuracy(accuracy, sigma * outside * size, guess.error * yardstick / size)
-            if is_wider:  # the new columns start a new descent, which need not be as fine as the last
-                factor.move_to(factor.u.clone())
-                accuracy = max(
-                    accuracy, min(DUAL_SHARE * norm(factor.gradient()), ERROR_SHARE * guess.error * yardstick / size)
-                )
-            else:
-                factor.reprice()
+            factor.move_to(factor.u.clone()) if is_wider else factor.reprice()
+            if solved or is_wider:
+                accuracy = max(ERROR_SHARE * min(guess.error, 1.0) * yardstick / size, STEEPEST * accuracy)

@@ -29,18 +29,19 @@ def random_factor(model: QuadraticModel, rank: int | None, source: torch.Generat
 
 
 def narrow(factor: Factor) -> Factor:
-    """The factor without those of its faintest columns whose loss does not raise the Lagrangian.
+    """The factor with orthogonal columns, less those of the faintest whose loss does not raise the Lagrangian.
 
     The dual matrix pushes an idle column toward zero, so its loss is a gain. That of a needed one is not.
     """
     energy, turn = eigh((factor.u.T @ factor.u).nan_to_num())
+    factor.move_to(factor.u @ turn)  # which also drops the rounding that the updates along lines have gathered
     fewest = least_rank(factor.model)
     # At least `low` columns can go, and at most `high`.
     best, low, high = factor, 0, min(int((energy <= FAINT * energy[-1]).sum()), len(energy) - fewest)
     value = factor.value() if high else 0.0
     while low < high:
         count, trial = (low + high + 1) // 2 if low else 1, copy.copy(factor)
-        trial.turn(turn[:, count:])
+        trial.move_to(factor.u[:, count:].clone(memory_format=torch.contiguous_format))
         if trial.value() <= value + ROUNDING * abs(value):
             best, low = trial, count
         else:
@@ -49,13 +50,13 @@ def narrow(factor: Factor) -> Factor:
 
 
 def widen(factor: Factor, directions: Tensor) -> None:
-    """Step along directions of negative curvature, in new columns."""
+    """Step along directions of negative curvature, in new columns. Those of the factor are as `narrow` left them."""
     model, rank = factor.model, factor.u.shape[1]
     if model.max_rank == 1:
         factor.search(-directions.copysign(factor.u))
         return
     directions = directions[:, : max(1, model.max_rank - rank)]
     kept = min(rank, max(model.max_rank - directions.shape[1], least_rank(model)))
-    factor.turn(pad(eigh(factor.u.T @ factor.u)[1][:, -kept:], (0, directions.shape[1])))
+    factor.move_to(pad(factor.u[:, -kept:], (0, directions.shape[1])))
     factor.gradient()
     factor.search(pad(directions, (kept, 0)))

@@ -58,7 +58,13 @@ def _warm(model: ScaledModel, u: Tensor, y: Tensor, rank: int | None, source: to
 
 
 def _answer(
-    model: ScaledModel, u: Tensor, multipliers: Tensor, violations: Tensor, least: float, slack: float
+    model: ScaledModel,
+    u: Tensor,
+    multipliers: Tensor,
+    violations: Tensor,
+    least: float,
+    slack: float,
+    proof: Tensor | None,
 ) -> Answer:
     price, back = abs(float(model.factors[0])), torch.from_numpy(model.order[1:]).to(model.device)
 
@@ -73,7 +79,8 @@ def _answer(
         )
         y -= torch.from_numpy(model.nulls).to(y) * (across**2 / slack + across + slack) / (model.weakest * price)
         least = min(least, 0.0) - slack
-    misses, ray = in_order(violations * model.unit / model.factors[1:]), in_order(-violations * model.factors[1:])
+    misses = in_order(violations * model.unit / model.factors[1:])
+    ray = None if proof is None else in_order(-proof * model.factors[1:])
     return Answer(u * math.sqrt(model.unit), misses, y, least / price, ray=ray)
 
 
@@ -93,7 +100,7 @@ def _steps(problem: SDP, model: ScaledModel, start: Start, loop: Loop, source: t
         u = random_factor(model, start.rank, source)
     worth = model.unit / abs(float(model.factors[0]))
     for point in SdpRun(model, loop, source, inner, _row_units(problem, model), start.penalty).steps(u, y):
-        parts = (point.extras.pop(name) for name in ("multipliers", "violations", "least", "slack"))
+        parts = (point.extras.pop(name) for name in ("multipliers", "violations", "least", "slack", "proof"))
         point.x = partial(_answer, model, point.x, *parts)
         point.objective *= worth
         point.gap = (point.gap or 0.0) * worth

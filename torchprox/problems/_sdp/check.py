@@ -38,8 +38,8 @@ def _violations(table: Table, values: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def primal_figures(table: Table, answer: Answer) -> Figures:
     """An entry of X counts as large as its two diagonal entries allow, since that is how well it is known."""
-    values, terms = table.products(answer.u.cpu().numpy())
-    violations, terms, b = map(torch.from_numpy, (_violations(table, values[:-1], table.b), terms, table.b))
+    values, sizes = table.products(answer.u.cpu().numpy())
+    violations, terms, b = map(torch.from_numpy, (_violations(table, values[:-1], table.b), sizes, table.b))
     scales = torch.from_numpy(table.scales[1][:-1])
     unit, least_cost = table.least_side, smallest(torch.from_numpy(table.scaled_entries(table.owner < 0)))
     zero = yardstick(0 * terms[-1], terms[-1], least_cost * unit)

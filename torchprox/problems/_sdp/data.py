@@ -190,7 +190,8 @@ class SDP:
         self._set(blocks, b, sense, trace_bound, maximize)
         if (count := len(matrices) - 1) != len(self.b):
             raise ValueError(f"b must have one value for each of the {count} matrices of A, got {len(self.b)}")
-        self._set_entries(*map(np.concatenate, zip(*found, strict=True)))
+        matrix, block, i, j, value = map(np.concatenate, zip(*found, strict=True))
+        self._set_entries(matrix, block, i, j, value)
         self._rounded = any(k.any() and values.real.dtype == np.float32 for k, *_, values in found)
 
     def _set(
@@ -216,14 +217,16 @@ class SDP:
         value = value.astype(np.result_type(value, np.float64))
         entries = [matrix, np.minimum(i, j) + offsets, np.maximum(i, j) + offsets, value]
         entries, found = found_terms(entries, block, self.size)
-        terms = joined([*found, *[outer] * (outer is not None)], self.size)
+        terms = joined([*found, *filter(None, [outer])], self.size)
         self._is_complex = np.iscomplexobj(value) or np.iscomplexobj(terms.vectors)
         if self._is_complex:
             entries, terms = _embedded(self.blocks, entries, terms)
         kept = entries[3] != 0
         matrix, i, j, value = entries if kept.all() else (part[kept] for part in entries)
         index = np.int32 if max(len(self.b), 2 * self.size) < 2**31 else np.int64
-        self._data = Entries(matrix.astype(index), i.astype(index), j.astype(index), value, terms if len(terms.matrix) else None)
+        self._data = Entries(
+            matrix.astype(index), i.astype(index), j.astype(index), value, terms if len(terms.matrix) else None
+        )
 
     @classmethod
     def from_entries(

@@ -78,7 +78,7 @@ def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Gen
                 refused += 1
             else:
                 shown.status, shown.extras = point.status, point.extras | {"ray": ray}
-        elif point.error <= inner.tol:
+        elif point.error <= tol:
             figures = answer().figures
             assert figures is not None and figures.gap is not None
             shown, met_a_limit = _claim(shown, answer(), figures.stationarity), figures.extras["set aside"] > tol
@@ -88,7 +88,7 @@ def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Gen
             elif held is None or figures.gap < held_gap / 2:
                 held, held_gap, waited = at_zero, figures.gap, 0
             share = min(max(TIGHTENING[0] * tol / max(figures.error, tol), TIGHTENING[1]), TIGHTENING[0])
-            inner.tol = share * (point.error or inner.tol)
+            inner.tol = share * (point.error or inner.tol) if point.error <= inner.tol else inner.tol
         elif point.status != Status.STALLED:
             shown.status = point.status
         # A method's start may well be feasible, and is no answer.

@@ -104,7 +104,7 @@ class SparseModel(ScaledModel):
         if device != pattern.device:
             pattern = Pattern(pattern.row, pattern.column, pattern.size, device)
         self.matrices = Matrices(own, pattern, table.matrices.vectors)
-        self.magnitudes = self.matrices.entrywise(np.abs)
+        self.magnitudes, self.squares = map(self.matrices.entrywise, (np.abs, np.square))
 
     def in_single(self) -> Any:
         twin, own = super().in_single(), self.matrices
@@ -130,6 +130,9 @@ class SparseModel(ScaledModel):
     def operator(self, weights: Tensor) -> Map:
         apply = self.matrices.operator(weights)
         return lambda u: apply(self.image(u))
+
+    def squared_slopes(self, weights: Tensor, u: Tensor, image: Tensor) -> Tensor:
+        return self.squares.operator(weights)(image.square())
 
     def terms(self, u: Tensor) -> Tensor:
         return self.magnitudes.values(u.norm(dim=1, keepdim=True))
