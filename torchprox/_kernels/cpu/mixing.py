@@ -60,7 +60,7 @@ def _sweep_rows(indptr: Array, indices: Array, data: Array, v: Array, rows: Arra
                 _fetch(v, indptr, indices, rows[at + 4])
             size = np.sqrt(_row_product(g, 0, v, indices, data, indptr[i], indptr[i + 1]))
             if size > NO_FIELD:
-                moved = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
+                moved: float = blend(g, 0, real(-1) / size, g, 0, -1.0, v, i)
                 length = np.sqrt(blend(g, 0, omega, g, 0, 1.0, v, i))
                 blend(v, i, real(1) / length, g, 0, 0.0, g, 0)
                 gain += size * moved

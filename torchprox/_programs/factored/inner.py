@@ -1,6 +1,8 @@
 """The inner problems of iALM on a factor: which method takes the steps, and with which preconditioner."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -12,12 +14,14 @@ from torchprox._programs.factored.factor import Factor
 from torchprox._programs.factored.factorization import Factorization
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.newton import newton
-from torchprox._programs.factored.rank import narrow
+from torchprox._programs.factored.rank import least_rank, narrow
 from torchprox.linalg._reductions import dot, norm
 
 FIRST_PAUSE, LATER = 30, 3  # steps before the first look for idle columns, and the factor to each next one
 LEFT_OVER, PRECONDITIONED_STEPS = 1e-2, 100  # with a factorization: of the gap, what a solve may leave; and its steps
 REDUCTION = 0.1  # of its first gradient, the most that a solve leaves
+MINOR = 1e-2  # a column with this share of the largest energy is left out of a feasible point nearby
+STIFFER = 100  # a penalty this much above the one that would just meet a goal for the infeasibility
 FINEST = 1e-14  # float64 resolves no smaller gradient of a unit problem
 SINGLE_FINEST = 1e-6  # of the gradient's terms, which cancel; float32 resolves no smaller share
 
@@ -93,3 +97,17 @@ class InnerSolver:
             if solved or self.is_stiff or not end <= factor.steps < last:
                 self.is_stiff |= not solved and self.newton_steps > 0
                 return factor, solved
+
+
+def feasible_nearby(factor: Factor, infeasibility: Callable[[Factor], float], goal: float) -> Factor | None:
+    """The factor without its faint columns, moved until its infeasibility meets `goal`. None unless that is quick."""
+    energy, near = factor.u.square().sum(0), copy.copy(factor)
+    count = max(int((energy > MINOR * energy[-1]).sum()), least_rank(factor.model))
+    near.beta *= STIFFER * infeasibility(factor) / goal
+    near.move_to(factor.u[:, -count:].clone(memory_format=torch.contiguous_format))
+    solver, before = InnerSolver(FIRST_PAUSE, newton_steps=0), math.inf
+    while goal < (now := infeasibility(near)) < before and not near.expired():
+        before, (near, solved) = now, solver.solve(near, math.inf, math.inf)
+        if not solved:
+            return None
+    return near if now <= goal else None

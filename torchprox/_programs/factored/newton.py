@@ -30,6 +30,8 @@ def _hessian(factor: Factor, weights: Tensor, beta: Tensor, shift: float) -> Map
     dual, beta = model.operator(weights), pad(4 * beta, (1, 0))
 
     def apply(d: Tensor) -> Tensor:
+        if factor.expired():  # CG ends at a direction without curvature
+            return torch.zeros_like(d)
         pull = model.combine(beta * model.measure(u, image, d), u, image)
         if model.face is not None:
             pull.add_(factor.face_product(d), alpha=2)

@@ -12,7 +12,7 @@ from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY
 from torchprox._core.result import Status
 from torchprox._programs.factored.factor import Factor
-from torchprox._programs.factored.inner import InnerSolver
+from torchprox._programs.factored.inner import InnerSolver, feasible_nearby
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.newton import ZERO_FACTOR
 from torchprox._programs.factored.rank import widen
@@ -26,6 +26,8 @@ ZERO_COST = 1e-3  # an optimum near zero is judged against this share of a typic
 GAP_SHARE = 0.2  # of the tolerance, which the eigenvalue's error, or the tilt, may use up
 OPEN_GAP_SHARE = 0.3  # of a gap that is still open, which is then all the accuracy that the eigenvalue needs
 MARGIN = 0.1  # the share of the tolerance under which an error needs no more work
+CLOSE = 0.5  # the share of the tolerance within which a feasible point nearby has to match the dual value
+EXTRA_SOLVES = 2  # that may go to a proof of the bound, once the point is good enough
 LANCZOS_SHARE = 2  # its steps for each of the last solve, while its bound could not end the run
 HUGE_TRACE, FARKAS_ROUNDING = 1e7, 1e-9  # with no bound on tr X, infeasible means up to this times the current one
 FIRST_BETA = 0.1  # of the most that the cost can fall at the given trace; a smaller β would let X grow far beyond it
@@ -59,6 +61,9 @@ class SdpRun:
     def __post_init__(self) -> None:
         self.bound, self._blocks = -math.inf, BlockSolver(self.source)
         self._growth, self._descent = 0, math.inf  # the columns that were added last, and the curvature that was met
+        self._feasible: Factor | None = None
+        self._extra = 0
+        self._tried, self._last = 0, math.inf  # the steps at the last search for that, and the last violation
 
     def _yardstick(self, factor: Factor) -> float:
         """What errors in the objective are relative to. An optimum near zero is judged by the size of the data."""
@@ -76,34 +81,85 @@ class SdpRun:
             return self.inner.factorization.least(weights, slack, loop.expired)
         is_last = effort is not None and len(loop.history.get("seconds", ())) + 1 >= loop.max_iter
         steps = model.lanczos_steps if could_end or is_last else min(LANCZOS_SHARE * (effort or 0), model.lanczos_steps)
-        return model.least(weights, self.source, lambda low, at: loop.expired() or at - low <= max(slack, -at), steps)
+
+        def enough(lower: float, estimate: float) -> bool:
+            would_give_a_bound = could_end and model.trace is None and estimate > MARGIN * slack > 0 > lower
+            return loop.expired() or (estimate - lower <= max(slack, -estimate) and not would_give_a_bound)
+
+        return model.least(weights, self.source, enough, steps)
+
+    def _outside(self, factor: Factor) -> float:
+        """The largest violation, beside the largest right side."""
+        outside = largest(violation(factor.c, self.model.equalities) * self.row_units)
+        if self.model.face is None:
+            return outside
+        return max(
+            outside, norm(factor.across.chunk(2)[0]) / norm(self.model.face[0]) / max(norm(factor.u), ZERO_FACTOR)
+        )
+
+    def _infeasibility(self, factor: Factor) -> float:
+        return max(
+            self._outside(factor), largest(self.model.misses(factor.u, violation(factor.c, self.model.equalities)))
+        )
+
+    def _drift(self, factor: Factor, y: Tensor) -> float:
+        """What the violations do to the cost."""
+        if self.model.face is None:
+            return abs(dot(y, factor.c))
+        across, price = factor.across.chunk(2)
+        return abs(dot(y, factor.c)) + abs(dot(price, across)) + factor.beta * dot(across, across)
+
+    def _primal(self, factor: Factor, y: Tensor) -> Factor:
+        """The factor to report: this one, or a feasible one nearby whose cost the multipliers y already prove.
+
+        On a degenerate problem the last violations fall only at a huge penalty, long after they matter to the cost.
+        """
+        allowed = CLOSE * self.loop.tol * self._yardstick(factor)
+        last, self._last = self._last, self._outside(factor)
+        is_due = (
+            self._last > PROGRESS[0] * last and factor.steps > 2 * self._tried and self._drift(factor, y) <= allowed
+        )
+        if is_due and self._feasible is None and self._infeasibility(factor) > self.loop.tol:
+            self._tried, self._feasible = (
+                factor.steps,
+                feasible_nearby(factor, self._infeasibility, MARGIN * self.loop.tol),
+            )
+        lagrangian = float(factor.values[0]) + dot(y, factor.c)  # which is the dual value once U is stationary
+        if self._feasible is not None and float(self._feasible.values[0]) <= lagrangian + allowed:
+            return self._feasible
+        self._feasible = None if is_due else self._feasible
+        return factor
 
     def _report(self, factor: Factor, effort: int | None) -> tuple[Iterate, Iterate, LeastEigenvalue]:
-        """The figures; estimates of them to steer by, whose `residual` is what the violations do to the cost; and the
-        dual matrix's least eigenvalue. `effort` counts the last solve's steps."""
+        """The figures; estimates of them to steer by, whose `residual` is the drift; and the dual matrix's least
+        eigenvalue. `effort` counts the last solve's steps."""
         model, tol, yardstick, reach = self.model, self.loop.tol, self._yardstick(factor), self._reach(factor)
         if model.frames:
             factor.gradient()  # for their multipliers
-        weights, violations = factor.weights().clone(), violation(factor.c, model.equalities)
-        cost, y = float(factor.values[0]), weights[1:]
-        dual, drift, outside = -dot(model.b, y), abs(dot(y, factor.c)), largest(violations * self.row_units)
-        if model.face is not None:
-            across, price = factor.across.chunk(2)
-            drift += abs(dot(price, across)) + factor.beta * dot(across, across)
-            outside = max(outside, norm(across) / norm(model.face[0]) / max(norm(factor.u), ZERO_FACTOR))
-        infeasibility, open_gap = max(outside, largest(model.misses(factor.u, violations))), abs(cost - dual) + drift
+        weights = factor.weights().clone()
+        y, primal = weights[1:], self._primal(factor, weights[1:])
+        self._is_primal_done = primal is not factor
+        cost, dual, drift = float(primal.values[0]), -dot(model.b, y), self._drift(primal, y)
+        infeasibility, open_gap = self._infeasibility(primal), abs(cost - dual) + drift
         slack = max(GAP_SHARE * tol * yardstick, OPEN_GAP_SHARE * open_gap) / max(reach, TINY)
         least = self._least(weights, slack, effort, max(infeasibility, open_gap / yardstick) <= tol)
         certified = dual + reach * min(least.lower, 0.0)
         if (model.trace is not None or least.lower >= 0) and certified > self.bound:
             self.bound = certified
         gap = abs(cost - max(certified, self.bound)) + drift
-        point = Iterate(factor.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
-        point.gap, point.method = gap, "ialm"
+        point = Iterate(primal.u, cost, infeasibility, gap / yardstick, self.bound if self.bound > -math.inf else None)
+        point.gap, point.method, violations = gap, "ialm", violation(primal.c, model.equalities)
         point.extras = {"multipliers": y, "violations": violations, "least": least.lower, "slack": slack, "proof": None}
-        point.log = {"rank": factor.u.shape[1], "penalty": factor.beta, "inner_steps": factor.steps}
-        likely = abs(cost - dual - reach * min(least.estimate, 0.0)) + drift
-        return point, Iterate(None, cost, outside, min(likely, gap) / yardstick, residual=drift / yardstick), least
+        point.log = {"rank": primal.u.shape[1], "penalty": factor.beta, "inner_steps": factor.steps}
+        if (
+            point.error <= tol
+            and factor.tilt
+            and cost - self.bound > 2 * tol * yardstick
+            and self._extra < EXTRA_SOLVES
+        ):
+            self._extra, point.residual = self._extra + 1, 2 * tol
+        likely = min(abs(cost - dual - reach * min(least.estimate, 0.0)) + drift, gap)
+        return point, Iterate(None, cost, self._outside(primal), likely / yardstick, residual=drift / yardstick), least
 
     def _proof(self, factor: Factor) -> Tensor | None:
         """The violation r, if it is a Farkas certificate: Σ rᵢAᵢ ⪰ 0 and bᵀr < 0, up to a huge trace."""
@@ -183,7 +239,8 @@ class SdpRun:
             feasible = max(point.infeasibility, guess.residual) <= MARGIN * tol
             plan.growth = GROWTH_FAR if stagnant and guess.infeasibility > FAR else GROWTH
             plan.progress = PROGRESS[factor.steps - steps > QUICK]
-            sigma = plan.advance(outside, hold=feasible or not solved or plan.beta > LARGEST_BETA)
+            hold = feasible or not solved or plan.beta > LARGEST_BETA
+            sigma = 0.0 if self._is_primal_done else plan.advance(outside, hold=hold)
             if model.face is not None:
                 factor.price_face()
                 factor.reprice()

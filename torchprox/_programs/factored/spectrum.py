@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import check_deadline
 from torchprox._core.loop import normal
 from torchprox._core.points import split
 from torchprox.linalg._decompositions import eigh, orthonormal
@@ -70,6 +71,7 @@ class BlockSolver:
         for _ in range(2):
             before, block = block, apply(block).div_(half).sub_(block)
             for _ in range(degree - 1):
+                check_deadline()
                 before, block = block, before.add(block, alpha=2).neg_().add_(apply(block), alpha=2 / half)
             values, block = ritz_pairs(apply, block)
         self.block = block
