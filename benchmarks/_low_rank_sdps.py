@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 from torchprox.problems import SDP
@@ -118,6 +119,21 @@ def rotations(n, seed=0, noise=0.05):
     truth = Rotation.from_quat(random.standard_normal((poses, 4)))
     errors = Rotation.from_rotvec(noise * random.standard_normal((len(i), 3)))
     return pose_graph(i, j, (truth[i].inv() * truth[j] * errors).as_matrix())
+
+
+def sensors(n, seed=0):
+    """Biswas and Ye's localization in the plane, from exact distances to ten neighbours, with n/10 anchors."""
+    random, nodes = np.random.default_rng(seed), np.arange(2, n)
+    places, anchors = random.random((n, 2)) - 0.5, random.random((max(n // 10, 4), 2)) - 0.5
+    tree = cKDTree(places[2:])
+    i, j = _edges(n, nodes.repeat(11), 2 + tree.query(places[2:], 11)[1].ravel())
+    near, anchors = 2 + tree.query(anchors, 10)[1].ravel(), anchors.repeat(10, 0)
+    pairs, fixed = 4 + np.arange(len(i)), 4 + len(i) + np.arange(len(near))
+    groups = [(0, nodes, nodes, 1.0), ([1, 2, 3], [0, 1, 0], [0, 1, 1], 1.0)]
+    groups += [(pairs, np.array([i, j, i]), np.array([i, j, j]), np.array([[1.0], [1], [-1]]))]
+    groups += [(fixed, near, near, 1.0), (fixed, np.array([[0], [1]]), near, -anchors.T)]
+    to_anchors = np.square(places[near] - anchors).sum(1) - np.square(anchors).sum(1)
+    return Case(n, groups, np.r_[1, 1, 0, np.square(places[i] - places[j]).sum(1), to_anchors])
 
 
 def g2o(path):

@@ -1,7 +1,8 @@
 """SDPs with millions of constraints.
 
 Each row is plain `sdp(problem)` in a process of its own, whose peak memory includes torch and the making of the data.
-A time includes building the `SDP` and the last check. The growth is that from the row above, on one thread.
+A time includes building the `SDP` and the last check. The growth is that from the row above, on one thread. The hard
+problems have 30 s each.
 """
 
 import torch
@@ -35,3 +36,12 @@ def run(options):
                 growth, two = ratio(seconds / before), [duration(both), ratio(seconds / both)]
             yield row(f"{family}, {size:,}", f"{count:,}", *rest, duration(seconds), growth, memory, *two)
             before = seconds
+    graph = tp.io.read_gset(options.data / "gset" / "G55.txt").to_sparse_coo().coalesce().indices().numpy()
+    hard = {"theta of G55, 5,000": families.theta(5000, edges=tuple(graph[:, graph[0] < graph[1]]))}
+    hard |= {f"sensor localization, {size:,}": families.sensors(size, SEED) for size in (500, 2000)}
+    torch.set_num_threads(1)
+    yield head("Hard problem, rows", "Status", "Method", "Time", "Objective", "Bound", "Infeasibility", "Gap")
+    for name, case in hard.items():
+        result = tp.problems.sdp(case.sdp(), time_limit=options.pick(30, 0.1), device=options.device)
+        figures = result.objective, result.bound or "none", f"{result.infeasibility:.0e}", f"{result.stationarity:.0e}"
+        yield row(name, result.status, result.method, duration(result.seconds), *figures)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import torchprox as tp
 from benchmarks import _low_rank_sdps as families
-from torchprox._programs.factored.matrices import Matrices, Pattern
+from torchprox._programs.factored.matrices import MatrixStack, SharedPattern
 
 pytestmark = pytest.mark.gpu
 
@@ -22,8 +22,11 @@ def test_the_products(width, dtype, device):
         random.normal(size=(5, len(row))) * (random.random((5, len(row))) < 0.5),
         random.normal(size=(2, n)),
     )
-    own = Matrices(
-        sparse.csr_array(table), Pattern(row, column, n + 2, torch.device(device)), sparse.csr_array(vectors), dtype
+    own = MatrixStack(
+        sparse.csr_array(table),
+        SharedPattern(row, column, n + 2, torch.device(device)),
+        sparse.csr_array(vectors),
+        dtype,
     )
     lifted, lift = np.zeros((5, n + 2, n + 2)), np.r_[np.eye(n), vectors]
     lifted[:, row, column] = lifted[:, column, row] = table

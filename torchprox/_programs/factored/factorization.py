@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchprox._core.loop import normal
-from torchprox._programs.factored.matrices import Matrices
+from torchprox._core.points import TINY_DOUBLE
+from torchprox._programs.factored.matrices import MatrixStack
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.rank import least_rank
 from torchprox._programs.factored.spectrum import descents, ritz_pairs
@@ -54,15 +55,15 @@ def _balancing(cost: Any, blocks: np.ndarray) -> np.ndarray:
     return (squares.sqrt().sum(1) / np.sqrt(members.sum(0)))[blocks] - cost.diagonal()
 
 
-class Factorization:
+class CostFactor:
     """`solve` is the inverse of the cost, or of a dual matrix, with a small shift."""
 
-    def __init__(self, model: QuadraticModel, matrices: Matrices, solve: Map, source: torch.Generator) -> None:
+    def __init__(self, model: QuadraticModel, matrices: MatrixStack, solve: Map, source: torch.Generator) -> None:
         self.model, self.matrices, self.solve, self.source = model, matrices, solve, source
         self.start, self.frustration = torch.empty(0, device="cpu"), math.inf
 
     @classmethod
-    def of(cls, model: QuadraticModel, matrices: Matrices, source: torch.Generator) -> "Factorization | None":
+    def of(cls, model: QuadraticModel, matrices: MatrixStack, source: torch.Generator) -> "CostFactor | None":
         """None if there are other constraints, if the fill may be large, or if the cost says little of the solution."""
         if not model.frames or model.kept < len(model.b) or model.face is not None or matrices.has_terms:
             return None
@@ -114,7 +115,7 @@ class Factorization:
         """The dual matrix is above −δ if it has a Cholesky factor with that shift. `allowed` is tried first."""
         dual = self.matrices.assembled(weights.cpu().numpy())
         rounding = ROUNDING * _norm(dual)
-        first = shift = max(allowed, rounding, 1e-300)
+        first = shift = max(allowed, rounding, TINY_DOUBLE)
         while (solve := _inverse(dual, shift)) is None:
             if expired() or not shift < _norm(dual):
                 return LeastEigenvalue(-_norm(dual), -shift, 0, lambda: self.start[:, :0])

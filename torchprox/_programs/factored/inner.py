@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchprox._core.loop import generator, normal
 from torchprox._programs.factored.factor import Factor
-from torchprox._programs.factored.factorization import Factorization
+from torchprox._programs.factored.factorization import CostFactor
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.newton import newton
 from torchprox._programs.factored.rank import least_rank, narrow
@@ -52,7 +52,7 @@ class InnerSolver:
 
     first_order_steps: int
     newton_steps: int = 40
-    factorization: Factorization | None = None
+    factorization: CostFactor | None = None
     single: QuadraticModel | None = None  # a float32 twin, on which first-order steps go as far as they get
     is_stiff: bool = False
     widest: int = 0  # the highest rank so far

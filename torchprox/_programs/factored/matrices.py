@@ -43,7 +43,7 @@ def _in_triton(name: str, u: Tensor, *rest: Tensor) -> Tensor | None:
     return _kernels.launch(name, None, u, *rest) if _kernels.by_triton(u) and 1 < u.shape[1] <= WIDEST else None
 
 
-class Pattern:
+class SharedPattern:
     """Places on or above the diagonal of a symmetric matrix of `size` rows, in the order of those rows."""
 
     def __init__(self, row: np.ndarray, column: np.ndarray, size: int, device: torch.device = HOST) -> None:
@@ -107,20 +107,20 @@ class Pattern:
         return apply
 
 
-class Matrices:
+class MatrixStack:
     """Matrix k has row k of the SciPy matrix `table` at the places of `pattern`.
 
     A place beyond the size of the matrices stands for the term aaᵀ of that row of `vectors`.
     """
 
-    def __init__(self, table: Any, pattern: Pattern, vectors: Any, dtype: torch.dtype = torch.float64) -> None:
+    def __init__(self, table: Any, pattern: SharedPattern, vectors: Any, dtype: torch.dtype = torch.float64) -> None:
         self.table, self.pattern, self.vectors, self.dtype = table, pattern, vectors, dtype
         self.size, self.has_terms = vectors.shape[1], vectors.shape[0] > 0
 
-    def entrywise(self, function: Callable[[Any], Any]) -> "Matrices":
+    def entrywise(self, function: Callable[[Any], Any]) -> "MatrixStack":
         """With a function that respects products, such as abs, applied to each entry of each part of a matrix."""
         table, vectors = (type(m)((function(m.data), m.indices, m.indptr), m.shape) for m in (self.table, self.vectors))
-        return Matrices(table, self.pattern, vectors, self.dtype)
+        return MatrixStack(table, self.pattern, vectors, self.dtype)
 
     def _place(self, matrix: Any) -> Tensor:
         return from_scipy(matrix, self.pattern.device, self.dtype)

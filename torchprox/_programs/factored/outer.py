@@ -27,7 +27,7 @@ GAP_SHARE = 0.2  # of the tolerance, which the eigenvalue's error, or the tilt, 
 OPEN_GAP_SHARE = 0.3  # of a gap that is still open, which is then all the accuracy that the eigenvalue needs
 MARGIN = 0.1  # the share of the tolerance under which an error needs no more work
 CLOSE = 0.5  # the share of the tolerance within which a feasible point nearby has to match the dual value
-EXTRA_SOLVES = 2  # that may go to a proof of the bound, once the point is good enough
+EXTRA_SOLVES = 4  # that may go to a proof of the bound, once the point is good enough
 LANCZOS_SHARE = 2  # its steps for each of the last solve, while its bound could not end the run
 HUGE_TRACE, FARKAS_ROUNDING = 1e7, 1e-9  # with no bound on tr X, infeasible means up to this times the current one
 FIRST_BETA = 0.1  # of the most that the cost can fall at the given trace; a smaller β would let X grow far beyond it
@@ -124,6 +124,7 @@ class SdpRun:
                 factor.steps,
                 feasible_nearby(factor, self._infeasibility, MARGIN * self.loop.tol),
             )
+            factor.steps = factor.steps if self._feasible is None else self._feasible.steps
         lagrangian = float(factor.values[0]) + dot(y, factor.c)  # which is the dual value once U is stationary
         if self._feasible is not None and float(self._feasible.values[0]) <= lagrangian + allowed:
             return self._feasible
@@ -156,6 +157,7 @@ class SdpRun:
             and factor.tilt
             and cost - self.bound > 2 * tol * yardstick
             and self._extra < EXTRA_SOLVES
+            and not self.loop.expired()
         ):
             self._extra, point.residual = self._extra + 1, 2 * tol
         likely = min(abs(cost - dual - reach * min(least.estimate, 0.0)) + drift, gap)

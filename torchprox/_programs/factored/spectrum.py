@@ -15,10 +15,9 @@ from torchprox.linalg._reductions import Map
 
 DENSE = 200  # up to this many rows the matrix is formed and decomposed. Above it, only products are used
 WORTHWHILE = 0.1  # the share of the least eigenvalue from which a direction is taken
-GAIN, HIGHEST_DEGREE = (
-    1e3,
-    400,
-)  # of one filter at the least eigenvalue, beside the positive ones; and its most products
+GAIN = 30  # of one filter at the least eigenvalue, beside the positive ones
+HIGHEST_DEGREE, ROUNDS = 150, 5  # the most products of a filter, and the most filters
+NEAR = 0.5  # the share of the least eigenvalue that is enough
 STIRRING = 0.1  # the noise in a warm column, without which a direction that has newly turned negative would be missed
 
 
@@ -67,12 +66,18 @@ class BlockSolver:
         if warm := min(count, self.block.shape[1]):
             block[:, :warm].mul_(STIRRING).add_(self.block[:, :warm])
         half = found.reach / 2
-        degree = min(math.ceil(math.log(2 * GAIN) / math.acosh(1 - found.estimate / half + 1e-12)), HIGHEST_DEGREE)
-        for _ in range(2):
+        degree = math.ceil(
+            math.log(2 * GAIN) / max(math.acosh(1 - found.estimate / half), math.log(2 * GAIN) / HIGHEST_DEGREE)
+        )
+        useful = 0
+        for _ in range(ROUNDS):
             before, block = block, apply(block).div_(half).sub_(block)
             for _ in range(degree - 1):
                 check_deadline()
                 before, block = block, before.add(block, alpha=2).neg_().add_(apply(block), alpha=2 / half)
             values, block = ritz_pairs(apply, block)
+            earlier, useful = useful, int((values < WORTHWHILE * found.estimate).sum())
+            if useful in (earlier, count) and values[0] < NEAR * found.estimate:
+                break
         self.block = block
         return descents(values, block)

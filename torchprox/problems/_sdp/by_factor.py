@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchprox._core.loop import Iterate, Loop, normal
+from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
-from torchprox._programs.factored.factorization import Factorization
+from torchprox._programs.factored.factorization import CostFactor
 from torchprox._programs.factored.inner import InnerSolver
 from torchprox._programs.factored.outer import SdpRun
 from torchprox._programs.factored.rank import least_rank, random_factor
@@ -52,7 +53,7 @@ def _warm(model: ScaledModel, u: Tensor, y: Tensor, rank: int | None, source: to
     y[model.kept - int((model.nulls != 0).sum()) : model.kept] = 0
     if is_traced:  # a result has no multiplier for the bound on the trace. It is the one that leaves ⟨S, X⟩ = 0
         values = model.measure(u, model.image(u), u)
-        y[-1] = -(values[0] + dot(y, values[1:])) / values[-1].clamp(min=1e-300)
+        y[-1] = -(values[0] + dot(y, values[1:])) / values[-1].clamp(min=TINY_DOUBLE)
     y[: model.kept], y[model.equalities :] = 0, y[model.equalities :].clamp(min=0)
     return u, y
 
@@ -89,7 +90,7 @@ def _steps(problem: SDP, model: ScaledModel, start: Start, loop: Loop, source: t
     if isinstance(model, SparseModel):
         if model.trace is None and model.matrices.has_terms:
             model.trace = probed_trace(model, source)
-        inner.factorization = Factorization.of(model, model.matrices, source)
+        inner.factorization = CostFactor.of(model, model.matrices, source)
         inner.single = model.in_single() if problem._rounded else None
     y = None
     if start.u is not None and start.y is not None and start.u.any():

@@ -13,6 +13,7 @@ import torch
 
 from torchprox._core.loop import Iterate, Loop
 from torchprox._core.memory import require
+from torchprox._core.points import TINY_DOUBLE
 from torchprox._core.result import Status
 from torchprox._programs.interior.schur import CALL, SPARSE
 from torchprox._programs.interior.semidefinite import CALLS, PRODUCTS
@@ -35,6 +36,7 @@ FACTOR_STEPS = 2000  # that a problem typically takes, at a rank near the root o
 # The cost of a step on the factor: for its calls, and for each entry of the factor, of a term's vector and of a matrix.
 FACTOR_CALLS, FACTOR_ROW, FACTOR_TERM, FACTOR_ENTRY = 4e6, 150, 4, 250
 LARGE, FIRST_TRIAL = 100, 0.1  # from so many rows in a block the factor goes first, for this share of its rivals' cost
+CROWDED = 8  # with an equation for every so many entries of X, splitting is the quicker
 SET_UP = 5000  # of the methods that hold whole matrices, for each nonzero
 SPLITTING_STEPS = 300  # that a problem takes if it suits splitting
 SPLITTING_CALLS, SPLITTING_BLOCK, SPLITTING_ENTRY = 60, 3e4, 1000  # a step's calls, and its cost per block and entry
@@ -116,7 +118,7 @@ class _FactorTrial:
         """Whether the latter half of the work has gained a digit, or enough to finish sooner than the rival would."""
         spent, error = self.record[-1]
         then, earlier = [(cost, least) for cost, least in self.record if cost <= spent / 2][-1]
-        digits, left = math.log10(min(earlier, 1.0) / error), math.log10(error / max(self.loop.tol, 1e-16))
+        digits, left = math.log10(min(earlier, 1.0) / error), math.log10(error / max(self.loop.tol, TINY_DOUBLE))
         return digits >= 1 or (digits > 0 and (spent - then) * left / digits < rival_cost)
 
     def until(self, budget: float, rival_cost: float) -> Iterator[Iterate]:
@@ -124,7 +126,7 @@ class _FactorTrial:
         for point in self.steps:
             (spent, error), count = self.record[-1], point.log["inner_steps"]
             spent += max(count - self.count, 1) * _factor_step_cost(self.table, point.log["rank"])
-            self.record.append((spent, max(min(error, point.extras.get("likely error", math.inf)), 1e-300)))
+            self.record.append((spent, max(min(error, point.extras.get("likely error", math.inf)), TINY_DOUBLE)))
             self.count, is_hard = count, point.extras.get("is stiff", False) and rival_cost <= CHEAP
             yield replace(point, extras={"method": "ialm"}, method="ialm")
             if (spent > budget or is_hard) and not (error < math.inf and self._is_converging(rival_cost)):
@@ -151,13 +153,15 @@ def chosen_steps(
         raise ValueError('method="sweeps" needs constraints that only fix or cap each entry of the diagonal of X')
 
     factor, point = _FactorTrial(factored, table, loop), None
+    is_huge = table.written_out > MOST_ENTRIES
     is_asked_for = start.rank is not None or start.u is not None
-    if method == "auto" and (is_asked_for or max(problem.blocks) >= LARGE or table.matrices.has_terms):
+    suits = max(problem.blocks) >= LARGE and CROWDED * (table.side == 0).sum() <= table.size**2
+    if method == "auto" and (is_asked_for or suits or table.matrices.vectors.shape[0] > 1 or is_huge):
         rival_cost = _least_dense_cost(problem, table)
         budget = TRIAL * max(rival_cost, CHEAP) if is_asked_for else FIRST_TRIAL * rival_cost
-        for point in factor.until(math.inf if table.written_out > MOST_ENTRIES else budget, rival_cost):
+        for point in factor.until(math.inf if is_huge else budget, rival_cost):
             yield point
-        if table.written_out > MOST_ENTRIES:
+        if is_huge:
             assert point is not None
             yield replace(point, status=Status.STALLED)
 

@@ -26,7 +26,7 @@ PATIENCE = 4  # iterates within which the gap has to halve, if the optimum is no
 Ending = tuple[Iterate, bool]  # a stage's last point, and whether it has met a limit that was set aside
 
 
-class Stage(Protocol):
+class Checkable(Protocol):
     """As `stages.SdpStage`."""
 
     @property
@@ -36,7 +36,7 @@ class Stage(Protocol):
     def advance(self, met_a_limit: bool) -> bool: ...
 
 
-def _checked(stage: Stage, point: Iterate) -> Answer:
+def _checked(stage: Checkable, point: Iterate) -> Answer:
     """The answer to the user's problem, with its figures. Their extras have the stationarity if the optimum is zero."""
     found = point.x()
     own, (answer, figures, set_aside, residual) = found.figures or point, stage.checked(found)
@@ -59,7 +59,7 @@ def _claim(shown: Iterate, answer: Answer, stationarity: float) -> Iterate:
     return replace(shown, x=partial(replace, answer, figures=figures), excess=None, **found)
 
 
-def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Generator[Iterate, None, Ending]:
+def _run(stage: Checkable, steps: Iterator[Iterate], inner: Loop, tol: float) -> Generator[Iterate, None, Ending]:
     """One stage, until it can do no more.
 
     No relative gap can be met if the optimum is zero. A point that cannot be told from such a solution is held back
@@ -102,7 +102,7 @@ def _run(stage: Stage, steps: Iterator[Iterate], inner: Loop, tol: float) -> Gen
     return shown, met_a_limit
 
 
-def judged(stage: Stage, method: Callable[[Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
+def judged(stage: Checkable, method: Callable[[Loop], Iterator[Iterate]], loop: Loop) -> Iterator[Iterate]:
     """`method` gives the iterates on the present stage, whose `x` are functions that give an `Answer`."""
     while True:
         inner = copy.copy(loop)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._programs.factored.manifold import Frames
-from torchprox._programs.factored.matrices import Matrices, Pattern
+from torchprox._programs.factored.matrices import MatrixStack, SharedPattern
 from torchprox._programs.factored.model import QuadraticModel
 from torchprox._programs.factored.spectrum import dense
 from torchprox._programs.sizes import relative_misses
@@ -102,13 +102,13 @@ class SparseModel(ScaledModel):
         own, pattern = table.matrices.table[self.order], table.matrices.pattern
         own.data *= self.factors.cpu().numpy().repeat(np.diff(own.indptr))
         if device != pattern.device:
-            pattern = Pattern(pattern.row, pattern.column, pattern.size, device)
-        self.matrices = Matrices(own, pattern, table.matrices.vectors)
+            pattern = SharedPattern(pattern.row, pattern.column, pattern.size, device)
+        self.matrices = MatrixStack(own, pattern, table.matrices.vectors)
         self.magnitudes, self.squares = map(self.matrices.entrywise, (np.abs, np.square))
 
     def in_single(self) -> Any:
         twin, own = super().in_single(), self.matrices
-        twin.matrices = Matrices(own.table, own.pattern, own.vectors, torch.float32)
+        twin.matrices = MatrixStack(own.table, own.pattern, own.vectors, torch.float32)
         return twin
 
     def image(self, u: Tensor) -> Tensor:

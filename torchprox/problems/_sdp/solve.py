@@ -65,7 +65,10 @@ def _start_from(result: Any, problem: SDP, method: str, rank: int | None, differ
         raise TypeError(f"warm_start must be a result of sdp, got {type(result).__name__}")
     if problem.batch_shape or differentiable or method in ("interior", "splitting"):
         raise ValueError("warm_start is for one problem without gradients, by the method 'auto', 'ialm' or 'sweeps'")
-    factors, y = [torch.as_tensor(u).detach() for u in result.x], torch.as_tensor(result.multipliers).detach().double()
+    factors, y = (
+        [checks.tensor(u, "warm_start", complex_ok=True).detach() for u in result.x],
+        checks.tensor(result.multipliers, "warm_start").detach().double(),
+    )
     blocks = [len(u) * {1: -1, 2: 1}.get(u.ndim, 0) for u in factors]
     if blocks != problem.blocks or y.shape != problem.b.shape:
         wanted = f"the blocks {problem.blocks} and {len(problem.b)} multipliers"

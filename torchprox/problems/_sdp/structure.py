@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchprox._core.loop import Iterate
 from torchprox._core.memory import require
-from torchprox._programs.factored.matrices import Matrices, Pattern
+from torchprox._programs.factored.matrices import MatrixStack, SharedPattern
 from torchprox._programs.sizes import smallest
 from torchprox.linalg._equilibration import redundant_rows
 from torchprox.linalg._iterative.cg import conjugate_gradient
@@ -33,7 +33,7 @@ def _column(values: np.ndarray) -> Tensor:
     return torch.from_numpy(values)[:, None]
 
 
-def _product(matrices: Matrices, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
+def _product(matrices: MatrixStack, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return matrices.operator(torch.from_numpy(weights))(matrices.lifted(_column(vector)))[:, 0].numpy()
 
 
@@ -52,7 +52,7 @@ class Answer:
 
 def _shared(
     owner: np.ndarray, row: np.ndarray, column: np.ndarray, value: np.ndarray, count: int, vectors: Any
-) -> Matrices:
+) -> MatrixStack:
     """From the nonzeros of the upper triangles. Repeated ones add up."""
     from scipy import sparse
 
@@ -61,7 +61,7 @@ def _shared(
     table = sparse.csr_array((value, (owner.astype(index), at.astype(index))), shape=(count, len(places)))
     table.eliminate_zeros()
     row, column = (ends.astype(index) for ends in np.divmod(places, size))
-    return Matrices(table, Pattern(row, column, size), vectors)
+    return MatrixStack(table, SharedPattern(row, column, size), vectors)
 
 
 class Table:
@@ -87,7 +87,7 @@ class Table:
         owner = np.where(matrix == 0, len(self.b), matrix - 1)
         self._hold(_shared(owner, row, column, value, len(self.b) + 1, terms.vectors))
 
-    def _hold(self, matrices: Matrices) -> None:
+    def _hold(self, matrices: MatrixStack) -> None:
         for name in ("identity_fit", "scales", "parts", "squares", "magnitudes", "least_side"):
             vars(self).pop(name, None)
         self.matrices, table, pattern = matrices, matrices.table, matrices.pattern
@@ -152,12 +152,12 @@ class Table:
         return rows
 
     @cached_property
-    def squares(self) -> Matrices:
+    def squares(self) -> MatrixStack:
         """With each entry squared."""
         return self.matrices.entrywise(np.square)
 
     @cached_property
-    def magnitudes(self) -> Matrices:
+    def magnitudes(self) -> MatrixStack:
         """With the magnitude of each entry."""
         return self.matrices.entrywise(np.abs)
 
