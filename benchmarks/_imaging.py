@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from PIL import Image
 from safetensors.torch import load_file
 from torch import nn
 
@@ -18,6 +19,21 @@ def pictures(options, name, chosen):
 
 def photographs(options, count, side):
     return nn.functional.interpolate(pictures(options, "kodak", PHOTOGRAPHS)[:count], side, mode="area")
+
+
+def whole_photograph(options, number=19):
+    """One of Kodak's, at its own 768 × 512 pixels. No default was chosen on number 19."""
+    pixels = np.array(Image.open(options.data / "images" / f"kodim{number:02}.png").convert("RGB"))
+    whole = (torch.tensor(pixels).permute(2, 0, 1)[None] / 255).to(options.device)
+    return whole[..., : options.pick(None, 32), : options.pick(None, 32)].contiguous()
+
+
+def scores(x, clean):
+    """The PSNR in dB and the SSIM of one picture, as a cell."""
+    from skimage.metrics import structural_similarity
+
+    similarity = structural_similarity(x[0].cpu().numpy(), clean[0].cpu().numpy(), data_range=1, channel_axis=0)
+    return f"{-10 * (x - clean).square().mean().log10():.2f}, {similarity:.3f}"
 
 
 def motion_blur(options, like):
@@ -38,8 +54,9 @@ def tasks(options, clean):
         ("Motion blur", motion_blur(options, clean), 0.02),
         ("30% of the pixels", mask, 0.01),
         ("Half the resolution", tp.nn.Downsample(2), 0.01),
-        ("Compressed sensing", tp.nn.CompressedSensing(clean[0].numel() // 8, clean.shape[1:]), 0.01),
     ]
+    if clean[0].numel() <= 3 * 64**2:  # its matrix is dense
+        every.append(("Compressed sensing", tp.nn.CompressedSensing(clean[0].numel() // 8, clean.shape[1:]), 0.01))
     for name, operator, noise in every[: options.pick(None, 1)]:
         y = operator(clean)
         y = y + noise * torch.randn_like(y)
@@ -80,3 +97,14 @@ def fashion_decoder(folder):
 
 def celeba_decoder(folder):
     return decoder(load_file(folder / "generators" / "celeba_decoder.safetensors"), 42, (64, 64, 32, 32, 3))
+
+
+def nonlinear_operators(like):
+    """Phase retrieval from four coded diffraction patterns, a sensor that saturates, and a display's gamma."""
+    phases = torch.rand(4, 1, *like.shape[-2:], generator=torch.Generator().manual_seed(0)).to(like)
+    masks = torch.exp(2j * torch.pi * phases)
+    return {
+        "phase": lambda x: torch.fft.fft2(masks * x[:, None], norm="ortho").abs(),
+        "saturation": lambda x: (1.6 * x).clamp(max=1),
+        "gamma": lambda x: x ** (1 / 2.2),
+    }

@@ -2,9 +2,9 @@
 
 The mean PSNR in dB of `restore` with `google/ddpm-cifar10-32` and the defaults, on four test images of CIFAR-10 that no
 default was chosen on. The tasks are those above. The peers are deepinv's DPIR, DiffPIR and DPS with their own settings
-and 30 evaluations of the same model. We take 30 too, and 2 to denoise. "Covered" is the share of the true values that
-lie within two standard deviations of the mean of 6 `samples`, for two of the images. Exact Gaussian draws would cover
-88% with so few.
+and 30 evaluations of the same model. We take 30 too, and fewer to denoise. "Covered" is the share of the true values
+that lie within two standard deviations of the mean of 6 `samples`, for two of the images. Exact Gaussian draws would
+cover 88% with so few.
 """
 
 from _peers import psnr

@@ -1,7 +1,8 @@
 """Restoring images with a generator.
 
-The mean PSNR in dB of `restore` with `priors.Generator` and its defaults, on the tasks and against the peer of the
-table above. The generators are E. Dupont's JointVAE decoders. That for Fashion-MNIST restores eight test images of
+The mean PSNR in dB of `restore` with `priors.Generator` and its defaults, on the tasks and against the peer of
+total variation's table. Compressed sensing has a Gaussian measurement for every eighth value.
+The generators are E. Dupont's JointVAE decoders. That for Fashion-MNIST restores eight test images of
 clothes, and also four grey photographs, which are unlike anything that it can draw. That for CelebA's faces restores
 four colour photographs. No default was chosen on these images.
 """

@@ -227,6 +227,6 @@ class RestoreResult(Result):
     evaluations: int
     """How often each image was denoised to give x. It and `data_step` are there only with a denoiser or diffusion."""
     data_step: str
-    """How the least-squares step was solved: "diagonal", "Fourier", "separable" or "conjugate gradients"."""
+    """How the least-squares step was solved: "diagonal", "Fourier", "conjugate gradients" or "gradient steps"."""
     samples: Tensor
     """The draws, as (samples, images, …). It is there only if some were asked for."""

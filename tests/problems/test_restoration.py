@@ -109,11 +109,8 @@ def test_layers_by_name_leave_the_range_and_no_hook():
             generative_inverse(generator, y, 3, layers=layers)
 
 
-SHORT = pytest.mark.xfail(reason="under heavy noise, total variation around the fit leads by only 0.25 dB here")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", [0.0, pytest.param(0.2, marks=SHORT)])
+@pytest.mark.parametrize("noise", [0.0, 0.2])
 def test_real_digits_come_out_better_than_by_total_variation(noise, data, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
     import dcgan

@@ -122,9 +122,12 @@ def test_a_trainable_operator_is_held_fixed_with_a_message():
 @pytest.mark.parametrize(
     "options, error, message",
     [
-        ({"y": 255 * torch.rand(1, 1, 8, 8)}, ValueError, "too large"),
+        ({"y": 255 * torch.rand(1, 1, 8, 8), "bounds": (0, 1)}, ValueError, "too large"),
         ({"operator": tp.nn.Downsample(2)}, ValueError, "shape="),
-        ({"operator": torch.square}, ValueError, "must be linear"),
+        ({"operator": lambda x: x + torch.randn_like(x)}, ValueError, "draw no noise"),
+        ({"y": torch.rand(3, 8, 8)}, ValueError, "ambiguous"),
+        ({"y": torch.full((1, 1, 8, 8), torch.inf)}, ValueError, "finite"),
+        ({"bounds": "unit"}, TypeError, "bounds"),
         ({"prior": lambda x, sigma: x}, TypeError, "prior must be"),
         ({"noise": torch.ones(3)}, ValueError, "noise must be"),
         ({"noise": -1.0}, ValueError, "negative"),

@@ -51,11 +51,17 @@ class LinearFunction:
     """A linear function of tensors that have the shape, dtype and device of `like`, with its adjoint.
 
     Input and output may be complex. The adjoint is that of the real inner product, so a real input has a real one.
-    `inner` is a dtype that the function rounds to on its way.
+    `inner` is a dtype that the function rounds to on its way. With `is_checked`, it is known to be linear.
     """
 
     def __init__(
-        self, function: Any, like: Tensor, name: str, adjoint: Map | None = None, inner: torch.dtype = torch.float32
+        self,
+        function: Any,
+        like: Tensor,
+        name: str,
+        adjoint: Map | None = None,
+        inner: torch.dtype = torch.float32,
+        is_checked: bool = False,
     ) -> None:
         self.forward: Map = noiseless(function)
         self.inner = inner
@@ -67,7 +73,7 @@ class LinearFunction:
             raise TypeError(f"{name} must return one tensor that is made from x by torch operations")
         self.domain, self.range = self._input.detach(), self._output.detach()
         self.adjoint: Map = adjoint or self._by_autograd
-        if adjoint is None and not is_linear(self.forward, self.domain, inner):
+        if adjoint is None and not is_checked and not is_linear(self.forward, self.domain, inner):
             raise ValueError(f"{name} must be linear in x and draw no noise; move a constant term into the data")
 
     def _by_autograd(self, y: Tensor) -> Tensor:

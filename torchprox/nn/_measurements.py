@@ -9,6 +9,8 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox._core.points import promote
 
+BLOCK = 128  # pixels of a row that a blur takes at a time
+
 
 class Inpaint(nn.Module):
     """x ↦ mask × x.
@@ -90,8 +92,21 @@ class Blur(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = checks.matrix(x)
+        if max(x.shape[-2:]) > 2 * BLOCK + 24 * self.sigma:
+            return self._along_rows(self._along_rows(x).mT).mT.contiguous()
         down, across = self.separable_factors(x)
         return down @ x @ across.T
+
+    def _along_rows(self, x: Tensor) -> Tensor:
+        """In blocks, so that the work grows only as the picture does."""
+        reach, size = math.floor(6 * self.sigma), x.shape[-1]
+        band = self._weights(BLOCK + 2 * reach, x)[reach : reach + BLOCK].T
+
+        def blurred(rows: Tensor) -> Tensor:
+            blocks = nn.functional.pad(rows, (reach, reach + -size % BLOCK)).unfold(-1, BLOCK + 2 * reach, BLOCK)
+            return (blocks @ band).flatten(-2)[..., :size]
+
+        return blurred(x) / blurred(x.new_ones(size))
 
 
 class Downsample(nn.Module):

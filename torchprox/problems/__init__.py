@@ -10,7 +10,7 @@ from torchprox.problems._copositivity import copositivity_index
 from torchprox.problems._factor_analysis.solve import factor_analysis
 from torchprox.problems._generalized_eigen.solve import generalized_eigen
 from torchprox.problems._hankel import hankel_approximation
-from torchprox.problems._imaging.generative_inverse import generative_inverse
+from torchprox.problems._imaging.generative.solve import generative_inverse
 from torchprox.problems._imaging.restore import restore
 from torchprox.problems._kinship import nearest_kinship
 from torchprox.problems._least_squares import constrained_least_squares

@@ -98,18 +98,18 @@ class CostFactor:
         noise = normal(model.b.new_empty(model.size, max(least_rank(model), 2)), self.source)
         seeds = fixed[np.unique(connected_components(cost, False)[1][fixed], return_index=True)[1]]
         is_reached, count = torch.from_numpy(np.isin(blocks, blocks[seeds])).to(noise.device), 0
+        labels, is_framed = (torch.from_numpy(v).to(noise.device) for v in (blocks, is_fixed))
+        for frames in model.frames:
+            frames.project(noise)
         u = noise
-        while True:
-            u = u.where(is_reached[:, None], noise)
-            for frames in model.frames:
-                frames.retract(u)
-            if count == (count := int(is_reached.sum())) or count == model.size:
-                return u
+        while count < (count := int(is_reached.sum())) < model.size:
             u = self.solve(u * is_reached[:, None])
-            sizes = u.abs().amax(1, keepdim=True)
-            u, is_reached = u / sizes, sizes[:, 0] > FADED
+            sizes = u.new_zeros(model.size).index_add_(0, labels, u.abs().sum(1))[labels]
+            u, is_reached = u / sizes.where(is_framed, 1.0)[:, None], sizes > FADED
             for frames in model.frames:
-                is_reached[frames.rows] &= frames.is_sound(u)
+                is_reached[frames.rows] &= frames.project(u)
+            u = u.where(is_reached[:, None], noise)
+        return u
 
     def least(self, weights: Tensor, allowed: float, expired: Callable[[], bool]) -> LeastEigenvalue:
         """The dual matrix is above −δ if it has a Cholesky factor with that shift. `allowed` is tried first."""

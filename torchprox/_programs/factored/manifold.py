@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-SOUND = 1e-3  # the least share of a row that has to lie outside the span of those before it
+from torchprox.linalg._decompositions import eigh
+
+SOUND = 1e-4  # the least ratio of a block's singular values
 
 
 class Frames:
@@ -39,19 +41,23 @@ class Frames:
             other.baddbmm_((y @ self.basis).view(-1, self.height, self.height), own)
         self._put(v, other)
 
-    def retract(self, u: Tensor) -> None:
-        """Gram and Schmidt's method on each block, in place."""
+    def retract(self, u: Tensor) -> Tensor:
+        """The nearest blocks, in place. Returns the singular values that they had, in ascending order.
+
+        Gram and Schmidt's method would be quicker, but it turns a smooth twist of a chain of poses into noise.
+        """
         own = self._of(u)
         if self.height == 1:
-            own.mul_(self.lengths / torch.linalg.vector_norm(own, dim=2, keepdim=True))
+            values = torch.linalg.vector_norm(own, dim=2)
+            own.mul_(self.lengths / values[..., None])
         else:
-            factor = torch.linalg.cholesky_ex(own @ own.mT).L
-            torch.mul(torch.linalg.solve_triangular(factor, own, upper=False), self.lengths, out=own)
+            squares, vectors = eigh((own @ own.mT).nan_to_num(0.0, 0.0, 0.0))
+            values = squares.sqrt()
+            own.copy_(vectors * (self.lengths / values[:, None]) @ vectors.mT @ own)
         self._put(u, own)
+        return values
 
-    def is_sound(self, u: Tensor) -> Tensor:
-        """For each of the rows, whether its block is far enough from singular for `retract`."""
-        own = self._of(u)
-        own = own / own.abs().amax((1, 2), keepdim=True)
-        pivots = torch.linalg.cholesky_ex(own @ own.mT)
-        return ((pivots.info == 0) & (pivots.L.diagonal(0, 1, 2).amin(1) > SOUND)).repeat_interleave(self.height)
+    def project(self, u: Tensor) -> Tensor:
+        """`retract` from any distance. Returns for each row whether its block had a clear nearest one."""
+        values = self.retract(u)
+        return (values[:, 0] > SOUND * values[:, -1]).repeat_interleave(self.height)

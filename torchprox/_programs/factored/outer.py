@@ -79,6 +79,7 @@ class SdpRun:
         model, loop = self.model, self.loop
         if self.inner.factorization is not None and effort is not None:
             return self.inner.factorization.least(weights, slack, loop.expired)
+        could_end = could_end and self.inner.factorization is None
         is_last = effort is not None and len(loop.history.get("seconds", ())) + 1 >= loop.max_iter
         steps = model.lanczos_steps if could_end or is_last else min(LANCZOS_SHARE * (effort or 0), model.lanczos_steps)
 

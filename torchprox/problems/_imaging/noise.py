@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import unfold
 
 from torchprox._core import checks
 from torchprox._core.points import doubled
@@ -45,12 +44,18 @@ def _noise_floor(patches: Tensor) -> Tensor:
 
 
 def _from_one_image(image: Tensor, measured: Tensor) -> float:
+    if torch.equal(image, image[:1].expand_as(image)):  # grey, stored in colours
+        image, measured = image[:1], measured[:1]
     channels = len(image)
     for side in SIDES:
         if side > min(image.shape[1:]):
             continue
         stride = math.ceil(math.sqrt(image[0].numel() / MOST_PATCHES))
-        patches, known = (unfold(t[None], side, stride=stride)[0].T for t in (image, measured.to(image)))
+        patches, known = (
+            t.unfold(1, side, stride).unfold(2, side, stride).permute(1, 2, 0, 3, 4).flatten(0, 1).flatten(1).cpu()
+            for t in (image, measured)
+        )
+        patches = doubled(patches)
         spreads = patches.reshape(len(patches), channels, -1).var(2).mean(1)
         usable = known.all(1) & (spreads > 0)  # a constant patch has been clipped
         enough = SAMPLES * patches.shape[1]
@@ -68,10 +73,10 @@ def noise_from_patches(y: Tensor, measured: Tensor) -> Tensor:
     """The standard deviation in each image's real measurements. NaN where they hold too few whole patches."""
     if y.ndim < 3:
         return y.new_full((len(y),), math.nan)
-    images, known = (t.reshape(len(y), -1, *y.shape[-2:]).cpu() for t in (y, measured))
+    images, known = (t.reshape(len(y), -1, *y.shape[-2:]) for t in (y, measured))
     if images.shape[1] > 4:  # many channels make long patches, so take them as one tall image
         images, known = images.flatten(1, 2)[:, None], known.flatten(1, 2)[:, None]
-    return y.new_tensor([_from_one_image(doubled(image), own) for image, own in zip(images, known, strict=True)])
+    return y.new_tensor([_from_one_image(image, own) for image, own in zip(images, known, strict=True)])
 
 
 def count_size(y: Tensor) -> Tensor:

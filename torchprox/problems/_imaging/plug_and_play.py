@@ -8,25 +8,29 @@ reconstruction", with the falling level σₖ of Zhang et al., "Plug-and-play im
 The noise ε and flips of the image make the denoiser's errors differ from step to step, so the late z are averaged.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchprox._core.iterate import check_deadline
 from torchprox._core.loop import normal
+from torchprox.linalg._functions import LinearFunction
 from torchprox.linalg._tikhonov import Tikhonov
-from torchprox.problems._imaging.measurements import Measurements, per_image
+from torchprox.problems._imaging.convolution import padded
+from torchprox.problems._imaging.measurements import Measurements, lengths, per_image
+from torchprox.problems._imaging.networks import Denoise, flipped, orientations_that_help
+from torchprox.problems._imaging.operators import Nonlinear
 
 STEP_TOL, MOST_STEPS = 1e-4, 60  # of a data step that has no closed form
 FLIPS = 8  # of a square; a denoiser is averaged over each of them once
 EQUAL = 1e-5  # the relative spread of an operator's singular values within which it counts as a multiple of a rotation
 SAMPLE_LEVELS = 1.5, 0.004  # the first and the last level of a sample, as shares of the span
+TOO_MUCH = 1.1  # times the variance of the noise, which no good denoiser removes
+TRIAL_LEVEL = 0.17  # of the span, the least noise in a trial of flips
 LOUDEST = 0.29  # of the span: denoisers are commonly trained up to a level of 75 / 255
-
-Denoise = Callable[[Tensor, Tensor], Tensor]
-"""Images, and a noise level for each ↦ the clean images."""
 
 
 @dataclass(frozen=True)
@@ -45,29 +49,44 @@ class NoiseLevels:
 
 
 FOR_DENOISERS = NoiseLevels(0.17, 0.02, 2.0, (0.5, 0.8), 0.0, 0.7, 0.96, 0.6, 1.6)
+FOR_FEW_STEPS = NoiseLevels(0.17, 0.005, 1.0, (0.35, 0.35), 0.0, 1.0, 0.7, 0.3, 1.0)  # from a good start, under a blur
+FOR_GRADIENT_STEPS = NoiseLevels(0.08, 0.005, 1.0, (0.8, 1.0), 0.0, 0.7, 0.96, 0.6, 1.6)  # under a nonlinear operator
 FOR_DIFFUSION = NoiseLevels(0.25, 0.03, 2.0, (0.5, 0.8), 0.5, 1.0, 0.95, 0.5, 1.5)
 # Under a blur the multiplier gathers noise that is far from white, which a diffusion model takes for detail.
 FOR_DIFFUSION_UNDER_BLUR = NoiseLevels(0.2, 0.005, 0.8, (0.23, 0.23), 0.0, 1.0, 0.0, 0.35, 1.0)
 
 
-def flipped(denoise: Denoise, x: Tensor, levels: Tensor, turn: int) -> Tensor:
-    """The denoiser on the images in one of their eight orientations. The first two are upright."""
-    dims = [dim for dim, bit in ((-1, 1), (-2, 2)) if turn & bit and x.ndim > -dim]
-    transposed = bool(turn & 4) and x.ndim > 2 and x.shape[-1] == x.shape[-2]
-    turned = x.flip(dims).mT if transposed else x.flip(dims)
-    clean = denoise(turned.contiguous(), levels)
-    return (clean.mT if transposed else clean).flip(dims)
-
-
 class PlugAndPlay:
-    """`orientations` is how many of an image's eight the denoiser may see."""
+    """`exterior` is a first solution on a convolution's whole grid, which stands for what lies beyond the frame."""
 
-    def __init__(self, data: Measurements, denoise: Denoise, orientations: int, source: torch.Generator) -> None:
-        self.data, self.denoise, self.orientations, self.source = data, denoise, orientations, source
-        self.solver, self.noise = Tikhonov(data.A, batched=True), data.level.maximum(data.least_noise)
+    def __init__(self, data: Measurements, denoise: Denoise, exterior: Tensor | None, source: torch.Generator) -> None:
+        self.data, self.denoise, self.source, self.exterior, self.orientations = data, denoise, source, exterior, 1
+        self.noise, self.last, self.solver = data.loudness.maximum(data.least_noise), data.start, None
+        A, convolution = data.A, data.convolution
+        if convolution is not None and exterior is not None:
+            self.response, ring = convolution.response(), convolution.as_ring()
+            domain = exterior.new_zeros(*exterior.shape[:-2], *ring.frame)
+            A = LinearFunction(partial(ring, response=ring.response()), domain, "operator", is_checked=True)
+        if isinstance(A, LinearFunction):
+            self.solver, self.measurable = Tikhonov(A, batched=True), A.range.shape[-2:]
+
+    def measure(self, x: Tensor) -> Tensor:
+        """The measurements that x explains."""
+        if self.exterior is None or (convolution := self.data.convolution) is None:
+            return self.data.A(x)
+        convolution.framed(self.exterior).copy_(x)
+        return convolution(self.exterior, self.response)
 
     def _data_step(self, v: Tensor, step: Tensor) -> Tensor:
-        return v + self.solver.correction(self.data.y - self.data.A(v), step, STEP_TOL, MOST_STEPS)
+        if self.solver is not None:
+            residual = self.data.y - self.measure(v)
+            if self.exterior is None:
+                return v + self.solver.correction(residual, step, STEP_TOL, MOST_STEPS)
+            correction = self.solver.correction(padded(residual, self.measurable), step, STEP_TOL, MOST_STEPS)
+            return v + correction[..., : v.shape[-2], : v.shape[-1]]
+        assert isinstance(self.data.A, Nonlinear)
+        self.last = self.data.A.fit(self.data.y, self.last, v, per_image(step, v))
+        return self.last
 
     def _denoised(self, x: Tensor, levels: Tensor, count: int) -> Tensor:
         turn = 3 * count % FLIPS if self.orientations == FLIPS else count // 2 % self.orientations
@@ -76,25 +95,36 @@ class PlugAndPlay:
     @property
     def only_denoises(self) -> bool:
         """Whether AᵀA is a multiple of the identity, so that one call of the denoiser is the whole answer."""
-        if self.solver.spectrum is None or self.solver.in_range:
+        if self.solver is None or self.solver.spectrum is None or self.solver.in_range:
             return False
         least, most = self.solver.spectrum.values.flatten(1).aminmax(dim=1)
         return bool((most - least <= EQUAL * most).all())
+
+    def try_turns(self, start: Tensor, most: int) -> int:
+        """Find the orientations that help, of at `most` so many. Returns the evaluations that this has cost."""
+        levels = (self.noise / self.data.peak).clamp(TRIAL_LEVEL * self.data.span, LOUDEST * self.data.span)
+        noisy = start + per_image(levels, start) * normal(start, self.source)
+        self.orientations, calls = orientations_that_help(self.denoise, noisy, levels, most)
+        return calls
 
     def denoisings(self, evaluations: int) -> Iterator[Tensor]:
         """The running mean of the denoiser's results on each orientation."""
         data = self.data
         noisy = data.A.adjoint(data.y) / per_image(data.peak.square(), data.A.domain)
         mean = torch.zeros_like(noisy)
-        for turn in range(min(evaluations, self.orientations)):
+        for count in range(min(evaluations, self.orientations)):
+            turn = 3 * count % self.orientations
             clean = data.clipped(flipped(self.denoise, noisy, self.noise / data.peak, turn))
-            mean = mean.lerp(clean, 1 / (turn + 1))
-            yield mean
+            mean = mean.lerp(clean, 1 / (count + 1))
+            # A network that removes more than the noise is out of its range, as at very low levels, and counts less.
+            excess = lengths(mean - noisy).square() / (noisy[0].numel() * (self.noise / data.peak).square())
+            share = torch.where(excess > TOO_MUCH, 0.5 / excess, 1.0)
+            yield data.clipped(noisy.lerp(mean, per_image(share, mean).to(mean)))
 
     def estimates(self, z: Tensor, schedule: NoiseLevels, evaluations: int) -> Iterator[Tensor]:
         """The estimate after each evaluation, from the start z."""
         data = self.data
-        last = torch.hypot(schedule.noise_factor * data.level / data.peak, schedule.last_level * data.span)
+        last = torch.hypot(schedule.noise_factor * data.loudness / data.peak, schedule.last_level * data.span)
         last = last.minimum(LOUDEST * data.span)
         first = last.maximum(schedule.first_level * data.span)
         multiplier, mean, averaged, before = torch.zeros_like(z), z, 0, None

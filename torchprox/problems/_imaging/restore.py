@@ -1,8 +1,8 @@
-"""Restoring images from linear measurements, with any prior."""
+"""Restoring images from their measurements, with any prior."""
 
-import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,97 +10,70 @@ from torch import Tensor
 
 from torchprox import priors
 from torchprox._core import checks
-from torchprox._core.loop import Callback, Loop, generator
+from torchprox._core.iterate import ConvergenceWarning, user_level
+from torchprox._core.loop import Callback, Iterate, Loop, generator
 from torchprox._core.operator import Operator
-from torchprox._core.points import promote
 from torchprox._core.precision import without_autocast
-from torchprox.linalg._functions import LinearFunction, noiseless
-from torchprox.linalg._reductions import Map
-from torchprox.problems._imaging.measurements import Bounds, Measurements, check_bounds, lengths
+from torchprox._core.result import Status
+from torchprox.problems._imaging.given import Given
 from torchprox.problems._imaging.methods import Restorer
 from torchprox.problems._imaging.modules import EvalMode
-from torchprox.problems._imaging.noise import given_noise
+from torchprox.problems._imaging.ranges import UNIT, pixel_range
 from torchprox.problems._imaging.variation import PICTURE_TOL
 from torchprox.results import RestoreResult
 
-FAILURES = RuntimeError, ValueError, TypeError, IndexError, AssertionError
+# A misfit of so many times the noise explains nothing, unless it is within this share of the span.
+FAR, LEAST_MISFIT = 3.0, 0.01
 
 
-def _candidates(y: Tensor, operator: Any, shape: Any, real: bool) -> Iterator[Tensor]:
-    """Zeros in the shapes and dtypes that x may have, the likeliest first."""
-    if shape is not None:
-        given = checks.shape(shape, "shape")
-        whole = [given] if given[0] == len(y) and len(given) > 1 else []
-        shapes = [*whole, (len(y), *given)] if len(given) > 3 else [(len(y), *given), *whole]
-    elif callable(getattr(operator, "A_adjoint", None)):
-        shapes = [operator.A_adjoint(y).shape]
-    else:
-        shapes = [y.shape]
-    for own in shapes:
-        if y.is_complex() and not real:
-            yield y.new_zeros(own)
-        yield y.real.new_zeros(own)
-
-
-def _linear_operator(y: Tensor, operator: Any, shape: Any, bounds: Bounds, modes: EvalMode) -> LinearFunction:
-    function: Map = torch.clone if operator is None else noiseless(operator)
-    if not callable(function):
-        raise TypeError(f"operator must be a linear function, a module or None, got {type(operator).__name__}")
-    problem: Any = None
-    for x in _candidates(y, operator, shape, real=any(map(math.isfinite, bounds))):
-        try:
-            image = modes.first_call(function, x)
-        except FAILURES as error:
-            problem = problem or f"it fails on images of shape {tuple(x.shape)}: {error}"
-            continue
-        if isinstance(image, Tensor) and image.shape == y.shape and (image.is_complex() or not y.is_complex()):
-            return LinearFunction(function, x, "operator")
-        found = f"{image.dtype} of shape {tuple(image.shape)}" if isinstance(image, Tensor) else type(image).__name__
-        problem = problem or f"it gives {found} for images of shape {tuple(x.shape)}"
-    remedy = "give the images' shape as shape=, or bounds=None for complex images"
-    raise ValueError(
-        f"operator must give measurements like y, {y.dtype} of shape {tuple(y.shape)}, but {problem}; {remedy}"
-    )
-
-
-def _check_range(data: Measurements) -> None:
-    """Refuse measurements that are far larger than any image within the bounds gives, as those of 0 to 255 are."""
-    reach = max(map(abs, data.bounds)) * math.sqrt(data.A.domain[0].numel())
-    noise = data.level.nan_to_num(0.0) * data.measured.flatten(1).sum(1).sqrt()
-    back = data.A.adjoint(data.y)
-    stretch = (lengths(back) / lengths(data.y)).nan_to_num(0.0).maximum(data.peak)
-    if (lengths(data.y) > 2 * (stretch * reach + noise)).any():
-        raise ValueError(
-            f"y is too large for images within bounds={data.bounds}; rescale y, or give other bounds or None"
-        )
-
-
-def _check_arguments(y: Tensor, prior: Any, poisson: bool, samples: int) -> None:
-    if y.ndim < 2 or not y.numel():
-        raise ValueError(f"y must be a batch of measurements, as y[None] is for one, got shape {tuple(y.shape)}")
-    if not y.isfinite().all():
-        raise ValueError(
-            "y must be finite, got NaN or inf in it; hide missing entries with nn.Inpaint, and set them to 0"
-        )
+def _check_prior(prior: Any, likelihood: str, samples: int) -> None:
     if not (prior is None or isinstance(prior, (Operator, priors.Generator, priors.Denoiser, priors.Diffusion))):
         allowed = "None, an Operator, or a priors.Generator, Denoiser or Diffusion"
         raise TypeError(f"prior must be {allowed}, got {type(prior).__name__}")
     if checks.integer(samples, "samples") and not isinstance(prior, priors.Diffusion):
         raise ValueError(f"samples needs a priors.Diffusion as the prior, got {type(prior).__name__}")
-    if poisson and y.is_complex():
-        raise TypeError(f"y must be real for likelihood='poisson', got {y.dtype}")
-    if poisson and isinstance(prior, Operator) and not prior.convex:
-        raise ValueError(f"prior must be convex for likelihood='poisson', got {prior!r}")
+    is_gaussian = checks.choice(likelihood, "likelihood", ("gaussian", "poisson", "l1")) == "gaussian"
+    if not is_gaussian and isinstance(prior, Operator) and not prior.convex:
+        raise ValueError(f"prior must be convex for likelihood={likelihood!r}, got {prior!r}")
 
 
-def _noise_of(data: Measurements, noise: Any, y: Tensor, A: LinearFunction) -> Tensor:
-    """The noise as `restore` takes it: one for each image, unless the user's differs within an image."""
-    if data.count is not None:
-        return data.count
-    if noise is None:
-        return data.level * math.sqrt(2) if A.range.is_complex() else data.level
-    levels = given_noise(noise, y)
-    return levels.flatten() if levels[0].numel() == 1 else levels
+def _check_fit(result: RestoreResult, restorer: Restorer) -> None:
+    """A result that does not explain the measurements has not converged, whatever its method says."""
+    data = restorer.data
+    if restorer.misfits is None or not result.converged:
+        return
+    noise = data.loudness.maximum(LEAST_MISFIT / FAR * data.span * data.peak)
+    worst = float((restorer.misfits / data.entries.sqrt() / noise).max())
+    if not worst <= FAR:
+        result.status, causes = Status.STALLED, "check bounds, noise, the operator, and the range of the prior"
+        message = f"restore ended as 'stalled': its result misses y by {worst:.3g} times the noise; {causes}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=user_level())
+
+
+def _run(restorer: Restorer, given: Given, prior: Any, samples: int, ends: tuple[float, float]) -> RestoreResult:
+    """The prior's method. In the restorer's images, the two `ends` of the user's range are 0 and 1."""
+    loop, black, width = restorer.loop, ends[0], ends[1] - ends[0]
+
+    def outward(x: Tensor) -> Tensor:
+        return given.outward(x if ends == UNIT else black + width * x)
+
+    def finish(result: RestoreResult) -> None:
+        result.extras |= restorer.extras | {"noise": given.noise(restorer.data, width)}
+        if "weight" in result.extras:
+            result.extras["weight"] = width * result.weight
+        if "samples" in result.extras:
+            result.extras["samples"] = torch.stack([outward(sample) for sample in result.samples])
+
+    def shown(steps: Iterator[Iterate]) -> Iterator[Iterate]:
+        for point in steps:
+            bound = point.bound and width**2 * point.bound
+            yield replace(point, x=outward(point.x), objective=width**2 * point.objective, bound=bound)
+
+    if isinstance(prior, (priors.Denoiser, priors.Diffusion)):
+        steps = restorer.by_denoiser(prior, samples)
+    else:
+        steps = restorer.by_variation() if prior is None else restorer.by_operator(prior)
+    return loop.run(RestoreResult, shown(steps), finish, x0=outward(restorer.data.start))
 
 
 def restore(
@@ -110,7 +83,7 @@ def restore(
     noise: Any = None,
     *,
     shape: tuple[int, ...] | None = None,
-    bounds: tuple[float | None, float | None] | None = (0, 1),
+    bounds: tuple[float | None, float | None] | str | None = "auto",
     likelihood: str = "gaussian",
     samples: int = 0,
     tol: float | None = None,
@@ -130,15 +103,20 @@ def restore(
     - A `priors.Denoiser` or `priors.Diffusion` is the prox in an augmented Lagrangian, at a falling noise level. That
       has no objective, so "converged" only says that the schedule has run to its end.
 
+    With any prior but an `Operator`, a result that misses y by over three times the noise is "stalled".
+
     Args:
-        y: A batch of measurements, real or complex.
-        operator: A linear function or module of a batch of images, a deepinv `Physics`, or None to denoise.
+        y: A batch of measurements, real or complex, in which NaN marks a missing one. Pictures may also have their
+            channels last, or come alone as NumPy and Pillow hold them. x then has the same layout.
+        operator: A differentiable function or module of a batch of images, a deepinv `Physics`, or None to denoise.
         prior: See above.
         noise: The standard deviation of the noise in y: a number, one for each image, or a tensor that broadcasts to y.
             For counts it is what one count adds to y. By default it is estimated.
         shape: That of x, with or without the batch dim, where it is not that of y.
-        bounds: The least and the largest value of a pixel, or None. With None, a complex y gives a complex x.
-        likelihood: "gaussian", or "poisson" for counts.
+        bounds: The least and the largest value of a pixel, or None. With None, a complex y gives a complex x. "auto"
+            takes [0, 1], [−1, 1] or [0, 255] if the measurements fit within one, and otherwise None.
+        likelihood: "gaussian", "poisson" for counts, or "l1" for outliers. An ℓ1 fit then finds those, and they are
+            left out. With an `Operator` as the prior, the misfit is ‖operator(x) − y‖₁ itself.
         samples: How many plausible images to draw for each, from a `priors.Diffusion`.
         tol: The relative duality gap to reach, where the prior has an objective. By default 1e-3.
         max_iter: The most iterations.
@@ -158,38 +136,25 @@ def restore(
         True
     """
     loop = Loop("restore", tol, max_iter, time_limit, callback, progress)
-    given = checks.tensor(y, "y", complex_ok=True).detach()
-    y, limits = promote(given), check_bounds(bounds)
-    poisson = checks.choice(likelihood, "likelihood", ("gaussian", "poisson")) == "poisson"
-    _check_arguments(y, prior, poisson, samples)
-    loop.default_tol(y.dtype, PICTURE_TOL)
-
-    with EvalMode(y.device) as modes, torch.no_grad(), without_autocast(y):
-        A = _linear_operator(y, operator, shape, limits, modes)
+    _check_prior(prior, likelihood, samples)
+    is_own = isinstance(prior, Operator)  # the objective is then the user's, in their units and layout
+    as_it_is = is_own or isinstance(prior, priors.Generator)
+    given = Given(y, operator, noise, shape, bounds, likelihood, as_it_is, is_own and likelihood == "l1")
+    loop.default_tol(given.y.dtype, PICTURE_TOL)
+    with EvalMode(given.y.device) as modes, torch.no_grad(), without_autocast(given.y):
+        data = given.measurements(loop, modes)
         if any(parameter.requires_grad for module in modes.held for parameter in module.parameters(recurse=False)):
             warnings.warn("operator has trainable parameters, which restore holds fixed", stacklevel=2)
-        data = Measurements.of(y, A, limits, noise, poisson)
-        _check_range(data)
-        restorer = Restorer(data, loop, generator(seed), modes)
-
-        def finish(result: RestoreResult) -> None:
-            result.extras |= restorer.extras | {"noise": _noise_of(restorer.data, noise, y, A)}
-            if promote(given) is not given:  # a half type
-                result.x = result.x.to(given.dtype)
-
+        keeps_units = is_own or (isinstance(prior, priors.Denoiser) and prior.range is None)
+        ends = UNIT if keeps_units else pixel_range(data, loop)
         if isinstance(prior, priors.Generator):
-            controls: dict[str, Any] = {
-                "tol": loop.tol,
-                "time_limit": max(loop.time_limit - loop.seconds, 0.0),
-                "seed": seed,
-            }
-            controls |= {"max_iter": max_iter, "callback": callback, "progress": progress}
-            result = RestoreResult(**vars(restorer.by_generator(prior, controls)))
-            result.objective, result.x = float(result.objective.square().sum() / 2), data.clipped(result.x)
-            finish(result)
-            return result
-        if isinstance(prior, (priors.Denoiser, priors.Diffusion)):
-            steps = restorer.by_denoiser(prior, samples)
+            restorer = Restorer(data, loop, generator(seed), modes)
+            result = RestoreResult(**vars(restorer.by_generator(prior, ends, seed)))
+            result.x = given.outward(result.x)
+            result.extras |= restorer.extras | {"noise": given.noise(restorer.data, 1.0)}
         else:
-            steps = restorer.by_variation() if prior is None else restorer.by_operator(prior)
-        return loop.run(RestoreResult, steps, finish, x0=data.start())
+            restorer = Restorer(data.normalized(*ends), loop, generator(seed), modes)
+            del data  # a large picture's copy
+            result = _run(restorer, given, prior, samples, ends)
+    _check_fit(result, restorer)
+    return result

@@ -47,7 +47,8 @@ def _warm(model: ScaledModel, u: Tensor, y: Tensor, rank: int | None, source: to
     width = max(u.shape[1], rank or 0, least_rank(model) + (len(model.frames) > 0 and u.shape[1] == 1))
     u = pad(u.to(model.device) / math.sqrt(model.unit), (0, width - u.shape[1]))
     for frames in model.frames:  # the constraints may have changed
-        u[frames.rows] = u[frames.rows].where(frames.is_sound(u)[:, None], normal(u[frames.rows], source))
+        is_sound = frames.project(u)
+        u[frames.rows] = u[frames.rows].where(is_sound[:, None], normal(u[frames.rows], source))
     is_traced, y = len(y) < len(model.b), pad(y.to(model.device), (0, len(model.b) - len(y)))
     y = -y[torch.from_numpy(model.order[1:]).to(y.device)] * model.factors[0].abs() / model.factors[1:]
     y[model.kept - int((model.nulls != 0).sum()) : model.kept] = 0

@@ -35,7 +35,7 @@ MOST_ENTRIES = 1e8  # of its Schur complement, or of ten times X, which then tak
 FACTOR_STEPS = 2000  # that a problem typically takes, at a rank near the root of its number of constraints
 # The cost of a step on the factor: for its calls, and for each entry of the factor, of a term's vector and of a matrix.
 FACTOR_CALLS, FACTOR_ROW, FACTOR_TERM, FACTOR_ENTRY = 4e6, 150, 4, 250
-LARGE, FIRST_TRIAL = 100, 0.1  # from so many rows in a block the factor goes first, for this share of its rivals' cost
+LARGE, FIRST_TRIAL = 100, 0.2  # from so many rows in a block the factor goes first, for this share of its rivals' cost
 CROWDED = 8  # with an equation for every so many entries of X, splitting is the quicker
 SET_UP = 5000  # of the methods that hold whole matrices, for each nonzero
 SPLITTING_STEPS = 300  # that a problem takes if it suits splitting

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.linalg._autograd import leaf_of, recorded
-from torchprox.problems._imaging.split_ialm import AdamVariable
+from torchprox.problems._imaging.generative.split_ialm import AdamVariable
 
 WINDOW = 25  # passes over which a gain is measured
 SETTLED_FROM = 0.9  # the share of a schedule after which steps are short enough for a plateau to mean a minimum

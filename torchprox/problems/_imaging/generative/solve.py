@@ -14,21 +14,22 @@ from torchprox._core.operator import Operator, check_operator
 from torchprox._core.points import promote
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
-from torchprox.linalg._functions import LinearFunction, is_linear, noiseless
+from torchprox.linalg._functions import noiseless
 from torchprox.linalg._reductions import Map
-from torchprox.problems._imaging.generator import Network
-from torchprox.problems._imaging.layers import choose
-from torchprox.problems._imaging.measurements import Measurements, check_bounds
-from torchprox.problems._imaging.model import Restoration
+from torchprox.priors import latent_shapes
+from torchprox.problems._imaging.generative.generator import Network, Rescaled
+from torchprox.problems._imaging.generative.layers import choose
+from torchprox.problems._imaging.generative.model import Restoration
+from torchprox.problems._imaging.generative.split_ialm import NORMS, AdamVariable, norms
+from torchprox.problems._imaging.generative.trust import Trust
+from torchprox.problems._imaging.layout import LEAST_SIDE
+from torchprox.problems._imaging.measurements import Measurements, check_bounds, per_image
 from torchprox.problems._imaging.modules import EvalMode, by_rows, weight_of
 from torchprox.problems._imaging.noise import given_noise
-from torchprox.problems._imaging.split_ialm import NORMS, AdamVariable, norms
-from torchprox.problems._imaging.trust import Trust
 from torchprox.problems._imaging.variation import PICTURE_TOL
 from torchprox.results import InverseResult
 
 DEVIATION_STEP = 0.01  # a deviation's first steps, as a share of the images' range
-LEAST_SIDE = 8  # pixels, under which an output is not taken for a picture
 TOL = 1e-4  # far below the misfit of any real image
 
 
@@ -63,17 +64,15 @@ def _levels(noise: Any, y: Tensor) -> Tensor:
     return levels.flatten()
 
 
-def _are_linear_pictures(y: Tensor, operator: Map | None, images: Tensor) -> bool:
-    """Whether total variation can take part: x has rows and columns, and y is a finite linear function of it."""
-    if images.ndim < 3 or min(images.shape[-2:]) < LEAST_SIDE or not y.isfinite().all():
-        return False
-    return operator is None or is_linear(operator, images)
+def _are_pictures(y: Tensor, images: Tensor) -> bool:
+    """Whether total variation can take part: x has rows and columns, and y is finite."""
+    return images.ndim > 2 and min(images.shape[-2:]) >= LEAST_SIDE and bool(y.isfinite().all())
 
 
 def generative_inverse(
     generator: Any,
     y: Any,
-    latent_shape: int | tuple[int, ...],
+    latent_shape: Any,
     operator: Map | None = None,
     norm: str | None = None,
     *,
@@ -97,9 +96,9 @@ def generative_inverse(
     """Restore a batch of images x from yᵢ = operator(xᵢ) + noise, with a generator G as the prior.
 
     Without `layers`, x is the G(z) with the least ‖operator(G(z)) − yᵢ‖. Real images lie outside that range, so for
-    them give `layers="auto"`: the fit g is then the most probable image, if those layers may deviate. For pictures and
-    a linear operator, x then minimizes the squared misfit plus λ TV(x − trust × g), so that total variation adds what
-    G cannot draw. `trust` is chosen on held-out measurements, and `stationarity` is the duality gap of that last solve.
+    them give `layers="auto"`: the fit g is then the most probable image, if those layers may deviate. For pictures,
+    x then blends two solutions: one with the prior TV(x − g), which adds what G cannot draw, and one with TV(x) alone.
+    The first one's share, `trust`, is chosen on held-out measurements. `stationarity` is the larger duality gap.
     With `norm="l1"`, a `deviation` or any other output, x is g.
 
     `x`, `latent` and `objective` hold each image, its z and its misfit. An iteration is one pass through the generator
@@ -112,7 +111,7 @@ def generative_inverse(
         generator: A module or a function of a batch of latents, which returns images or an object that holds them. It
             runs in eval mode and is handed back unchanged. If it draws random numbers, the draw is fixed.
         y: A batch of measurements, real or complex.
-        latent_shape: That of one z.
+        latent_shape: That of one z, or a list of shapes for G(z₁, z₂, …). `latent` is then a tuple too.
         operator: A differentiable function of a batch of images, such as `nn.Inpaint(mask)`, or a deepinv `Physics`.
         norm: "l2" for Gaussian noise, "linf" for bounded noise, or "l1" for outliers. By default "linf", and "l2" once
             `layers` or `noise` is given.
@@ -143,6 +142,8 @@ def generative_inverse(
         tensor([[1., 1., 1.]])
     """
     loop = Loop("generative_inverse", tol, max_iter, time_limit, callback, progress)
+    rescaled = generator if isinstance(generator, Rescaled) else Rescaled(generator)
+    generator = rescaled.G
     for name, function in (("generator", generator), ("operator", operator or generator)):
         if not callable(function):
             raise TypeError(f"{name} must be a module or a function, got {type(function).__name__}")
@@ -158,7 +159,10 @@ def generative_inverse(
     y, source = _measurements(y, weight), seeded(seed)
     levels = None if noise is None else _levels(noise, y)
     loop.default_tol(y.real.dtype, TOL)
-    starts = _starts(z0, checks.shape(latent_shape, "latent_shape"), restarts, y.real, source)
+    shapes = latent_shapes(latent_shape)
+    if len(shapes) > 1 and z0 is not None:
+        z0 = torch.cat([data(part, "z0").flatten(-len(shape)) for part, shape in zip(z0, shapes, strict=True)], -1)
+    starts = _starts(z0, shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),), restarts, y.real, source)
     blocks = {"latent": AdamVariable(starts, lr, None if prox is None else check_operator(prox, "prox"))}
     dtypes = [y.real.dtype, torch.float32, torch.float64] if weight is None else [weight.dtype]
 
@@ -166,12 +170,13 @@ def generative_inverse(
         result.objective = result.extras.pop("misfit")
         lost = ~result.objective.isfinite()
         result.x = result.x.masked_fill(lost.view(-1, *[1] * (result.x.ndim - 1)), math.nan)
-        result.extras["latent"] = result.latent.to(generate.dtype)
+        latents = generate.latents(result.latent)
+        result.extras["latent"] = latents[0] if len(latents) == 1 else tuple(latents)
         result.status = Status.NONFINITE if lost.any() else result.status
 
     with EvalMode(y.device) as modes, torch.no_grad():
         z, every = blocks["latent"].value[: len(y)], torch.arange(len(y), device="cpu")
-        generate = Network(generator, condition, z, dtypes, chunk, modes, source.initial_seed())
+        generate = Network(rescaled, shapes, condition, z, dtypes, chunk, modes, source.initial_seed())
         modules = [] if layers is None else choose(layers, generate, modes.held, z[: generate.chunk])
         images, operator = generate.in_chunks(z).nan_to_num(), noiseless(operator)
         measured = images if operator is None else modes.first_call(operator, images)
@@ -188,16 +193,17 @@ def generative_inverse(
         model = Restoration(generate, measure, y.flatten(1), informative, norm, levels, loop)
         if not modules:
             return loop.run(InverseResult, model.in_range(blocks), finish)
-        if norm == "l1" or deviation is not None or not _are_linear_pictures(y, operator, images):
+        if norm == "l1" or deviation is not None or not _are_pictures(y, images):
             exact = levels is not None and not levels.any() and isinstance(layers, str)
             return loop.run(InverseResult, model.near_range(blocks, modules, exact and layers == "auto"), finish)
 
         loop.tol = PICTURE_TOL if tol is None else loop.tol
-        A = LinearFunction(
-            lambda x: promote(model.measure(x.to(images), every)), promote(images), "operator", inner=images.dtype
-        )
-        trust = Trust(Measurements.of(y, A, limits or check_bounds(generate.pixel_range(z)), levels), loop, source)
-        on_reals = by_rows(trust.data.A, A.domain + images, trust.data.A(A.domain + images))
+        limits, like = limits or check_bounds(generate.pixel_range(z)), torch.zeros_like(promote(images))
+        observed = Measurements.of(y, lambda x: promote(model.measure(x.to(images), every)), like, limits, images.dtype)
+        if levels is not None:  # the noise of a complex number is split between its two parts
+            levels = per_image(levels, observed.y) / math.sqrt(2 if y.is_complex() else 1)
+        trust = Trust(observed.under(levels), loop, source)
+        on_reals = by_rows(trust.data.A, like + images, trust.data.A(like + images))
         entries = trust.data.measured.flatten(1).sum(1).to(informative)
         steps = replace(model, measure=on_reals, informative=entries).with_variation(blocks, modules, trust)
 

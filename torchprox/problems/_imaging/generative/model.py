@@ -13,12 +13,12 @@ from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY, promote
 from torchprox._core.result import Status
 from torchprox.linalg._autograd import gradient_of, traced, with_gradient
-from torchprox.problems._imaging.generator import Network
-from torchprox.problems._imaging.layers import deviating, spreads
+from torchprox.problems._imaging.generative.generator import Network
+from torchprox.problems._imaging.generative.layers import deviating, spreads
+from torchprox.problems._imaging.generative.restarts import Loss, Search
+from torchprox.problems._imaging.generative.split_ialm import NORMS, AdamVariable, multipliers, norms, rate, surprise
+from torchprox.problems._imaging.generative.trust import Trust
 from torchprox.problems._imaging.modules import Measure
-from torchprox.problems._imaging.restarts import Loss, Search
-from torchprox.problems._imaging.split_ialm import NORMS, AdamVariable, multipliers, norms, rate, surprise
-from torchprox.problems._imaging.trust import Trust
 from torchprox.solvers._methods.proximal_gradient import StepSize, apgm
 
 LATENT_SHARE = 0.25  # of a run with layers goes to z alone, from all restarts

@@ -1,8 +1,9 @@
 """A user's generator as a function of rows, whatever it takes, returns or draws."""
 
+import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from torchprox._core import checks
 from torchprox._core.iterate import user_level
 from torchprox._core.points import split
 from torchprox.linalg._autograd import traced
-from torchprox.problems._imaging.modules import EvalMode, agree
+from torchprox.linalg._functions import probe_like
+from torchprox.priors import latent_shapes
+from torchprox.problems._imaging.modules import EvalMode, agree, weight_of
 
 FIELDS = "sample", "reconstruction", "images", "pixel_values", "logits"  # where output objects keep their images
 MEMORY, MOST_ROWS = 3e8, 256  # bytes that one pass may save for its way back, and rows beyond which nothing is gained
@@ -37,6 +40,20 @@ def _conditions(condition: Any, like: Tensor) -> list[Tensor]:
     return [part.detach().to(like.device) for part in parts]
 
 
+class Rescaled(NamedTuple):
+    """shift + scale × G. It wraps no module, so that G's layers keep their names."""
+
+    G: Any
+    scale: float = 1.0
+    shift: float = 0.0
+
+    @classmethod
+    def between(cls, G: Any, drawn: tuple[float, float], wanted: tuple[float, float]) -> "Rescaled":
+        """From the range that G draws to another."""
+        scale = (wanted[1] - wanted[0]) / (drawn[1] - drawn[0])
+        return cls(G, scale, wanted[0] - scale * drawn[0])
+
+
 class Network:
     """G(z, *condition) on rows of a search, with a latent for each image in `z` to try it on.
 
@@ -46,7 +63,8 @@ class Network:
 
     def __init__(
         self,
-        function: Any,
+        rescaled: Rescaled,
+        shapes: list[tuple[int, ...]],
         condition: Any,
         z: Tensor,
         dtypes: list[torch.dtype],
@@ -54,9 +72,11 @@ class Network:
         modes: EvalMode,
         seed: int,
     ) -> None:
-        self.function, self.conditions, self.count = function, _conditions(condition, z), len(z)
+        self.function, self.scale, self.shift = rescaled
+        self.conditions, self.count = _conditions(condition, z), len(z)
         self.seed: int | None = None
-        modes.hold(function)
+        self.shapes = shapes
+        modes.hold(self.function)
         rows, saved = self._first_call(z, dtypes, modes)
         self.chunk = chunk or max(int(min(MEMORY * rows / max(saved, 1), MOST_ROWS)), 1 if rows <= 2 else rows)
         self.aligned = self._is_random(z[:rows], seed) or self._depends_on_place(z)
@@ -66,7 +86,15 @@ class Network:
         if self.seed is not None:
             source = torch.cuda.default_generators[z.device.index] if z.is_cuda else torch.default_generator
             torch.default_generator.manual_seed(source.manual_seed(self.seed).initial_seed())
-        return _images(self.function(z.to(self.dtype), *(part[at.to(part.device)] for part in self.conditions)))
+        x = _images(self.function(*self.latents(z), *(part[at.to(part.device)] for part in self.conditions)))
+        return x if (self.scale, self.shift) == (1, 0) or x is None else self.shift + self.scale * x
+
+    def latents(self, z: Tensor) -> list[Tensor]:
+        """The generator's arguments, which z holds end to end if they are several."""
+        if len(self.shapes) == 1:
+            return [z.to(self.dtype)]
+        parts = split(z.to(self.dtype), list(map(math.prod, self.shapes)), 1)
+        return [part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _first_call(self, z: Tensor, dtypes: list[torch.dtype], modes: EvalMode) -> tuple[int, int]:
         """Find a dtype and a number of rows that work. Returns that number, and the bytes that autograd saved."""
@@ -126,3 +154,16 @@ class Network:
         x = torch.cat([self(sign * FAR * z[: self.chunk]) for sign in (1, -1)])
         low, high = (float(end) if (x == end).float().mean() >= TIES else None for end in (x.min(), x.max()))
         return (None, None) if low == high else (low, high)
+
+
+def saturation(
+    function: Any, latent_shape: Any, condition: Any, like: Tensor, modes: EvalMode
+) -> tuple[float, float] | None:
+    """The range of a generator whose output saturates at both ends, for a batch such as `like`."""
+    weight, shapes = weight_of(function), latent_shapes(latent_shape)
+    z = probe_like(like.new_empty(len(like), *(shapes[0] if len(shapes) == 1 else [sum(map(math.prod, shapes))])))
+    dtypes = [like.dtype, torch.float32, torch.float64] if weight is None else [weight.dtype]
+    with warnings.catch_warnings(action="ignore"):  # the run itself says so if the generator is random
+        z = z if weight is None else z.to(weight.device)
+        low, high = Network(Rescaled(function), shapes, condition, z, dtypes, None, modes, 0).pixel_range(z)
+    return None if low is None or high is None else (low, high)

@@ -39,11 +39,16 @@ def _named(layers: Any, owner: Any) -> list[nn.Module]:
     return list(dict.fromkeys(known[item] if isinstance(item, str) else item for item in items))
 
 
+def _has_weights(module: nn.Module) -> bool:
+    """StyleGAN's layers scale a weight of their own, and call the functional form."""
+    return is_layer(module) or any(p.ndim > 1 for p in module.parameters(recurse=False))
+
+
 def choose(layers: Any, generator: Any, held: Iterable[nn.Module], z: Tensor) -> list[nn.Module]:
     """The modules whose outputs may deviate. "auto" spreads some over the layers with weights, but for the last."""
     auto = isinstance(layers, str) and layers == "auto"
     wanted = (
-        list(filter(is_layer, held))
+        list(filter(_has_weights, held))
         if auto
         else _named(layers, getattr(generator.function, "__self__", generator.function))
     )
@@ -56,7 +61,7 @@ def choose(layers: Any, generator: Any, held: Iterable[nn.Module], z: Tensor) ->
     traced(lambda z: _hooked(dict.fromkeys(wanted, note), lambda: generator(z)), z)
     usable = [module for module, count in calls.items() if count == 1]
     if auto and not usable:
-        raise ValueError("layers='auto' finds no Linear or convolution in the generator; name the layers, or give None")
+        raise ValueError("layers='auto' finds no layer with weights in the generator; name the layers, or give None")
     if bad := [] if auto else [module for module in wanted if module not in usable]:
         raise ValueError(f"each of layers must be called once, and give a tensor with a row for each latent: {bad[0]}")
     inner = usable[:-1] or usable

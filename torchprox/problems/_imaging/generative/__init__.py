@@ -1,0 +1,1 @@
+"""Inverse problems with a generator as the prior."""
