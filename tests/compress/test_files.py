@@ -123,6 +123,22 @@ def test_format_2():
     assert torch.equal(loaded.unsaved, wanted.unsaved)
 
 
+def format_3_model():
+    """The floats, and a packed layer that keeps its dense weight."""
+    model, wanted = mlp(*[32] * 5), format_2_model()
+    for layer, name in zip(model[::2], ["nvfp4", "mxfp4", "fp8"], strict=False):
+        layer.weight.data = sets.FloatGrid(name).project((torch.arange(1024.0).view(32, 32) ** 2 % 1021 - 500) / 1024)
+        layer.bias.data = wanted[0].bias.data
+    model[6] = wanted[6]
+    return model
+
+
+def test_format_3():
+    loaded = load(mlp(*[32] * 5), Path(__file__).with_name("format_3.safetensors"))
+    assert loaded[6].keeps_dense
+    assert_close(loaded.state_dict(), format_3_model().state_dict(), rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_the_product_of_factors_is_accurate_and_has_no_order(dtype):
     left, right, order = torch.randn(40, 300).to(dtype), torch.randn(300, 50).to(dtype), torch.randperm(300)

@@ -197,7 +197,7 @@ def test_the_model_stays_where_it_is_while_another_device_computes():
     assert_close(model(x), twin(x), atol=1e-3, rtol=1e-3)
 
 
-def test_an_interrupt_leaves_whole_layers_and_no_hook():
+def test_an_interrupt_leaves_the_model_as_it_was():
     model = mlp()
     before, keys = copy.deepcopy(model.state_dict()), [set(vars(m)) for m in model.modules()]
 
@@ -207,7 +207,7 @@ def test_an_interrupt_leaves_whole_layers_and_no_hook():
 
     with model[2].register_forward_pre_hook(interrupt), pytest.raises(KeyboardInterrupt):
         tp.compress.one_shot(model, [correlated(50, 16)], [(model, sets.NM(2, 4))], progress=False)
-    assert sets.NM(2, 4).contains(model[0].weight) and torch.equal(model[2].weight, before["2.weight"])
+    assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert keys == [set(vars(m)) for m in model.modules()] and model.training
 
 

@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import pytest
 import torch
@@ -158,15 +159,16 @@ def test_even_widths_go_into_the_config(kind, tmp_path):
     assert_close(again(ids)[0], model(ids)[0])
 
 
-def test_what_no_config_describes_is_not_saved_as_if_it_did(tmp_path):
+def test_what_no_config_describes_is_saved_with_a_module_that_builds_it(tmp_path):
     factored, uneven, ids = llama(), llama(), torch.randint(50, (2, 9))
     project([([factored.model.layers[0].mlp.down_proj.weight], sets.Rank(2))])
     uneven.model.layers[0].mlp.down_proj.weight.data[:, :9] = 0
     save(shrink(uneven, ids), tmp_path / "file")
     for model in (shrink(factored, ids), shrink(uneven, ids), load(llama(), tmp_path / "file")):
-        with pytest.raises(ValueError, match="export.*save"):
-            copy.deepcopy(model).save_pretrained(tmp_path / "folder")
-    assert not (tmp_path / "folder").exists()
+        pickle.loads(pickle.dumps(model)).save_pretrained(tmp_path / "folder")
+        assert (tmp_path / "folder" / "modeling_narrow.py").exists()
+        with pytest.raises(RuntimeError, match="mismatch"):
+            type(model).from_pretrained(tmp_path / "folder")
 
 
 def test_the_runs_of_the_model_do_not_grow_with_its_depth():

@@ -58,6 +58,12 @@ def lines(u, across):
     ]
 
 
+def on_mxfp4(x):
+    """Each short row's least squared distance, over all scales."""
+    levels = np.array([0, 0.5, 1, 1.5, 2, 3, 4, 6]) * 2.0 ** np.arange(-30, 30)[:, None]
+    return ((np.abs(x)[..., None, None] - levels) ** 2).min(-1).sum(-2).min(-1)
+
+
 def on_scaled_grids(alphabets, length):
     """Tries every code for each group, at its best scale."""
     codes = np.array([code for levels in alphabets for code in itertools.product(levels, repeat=length) if any(code)])
@@ -247,6 +253,14 @@ NONCONVEX = {
     "Grid": Case(sets.Grid(LEVELS[::-1]), among(lambda x: itertools.product(LEVELS, repeat=6))),
     "Signs": Case(sets.Signs(2), on_scaled_grids([[-1, 1]], 2), WIDE, sized=True, by_rows=True),
     "Ternary": Case(sets.Ternary(), on_scaled_grids([[-1, 0, 1]], 4), WIDE, by_rows=True),
+    "FloatGrid": Case(
+        sets.FloatGrid("mxfp4"),
+        lambda x, step: float(np.sum(on_mxfp4(np.asarray(x)))) / (2 * step),
+        WIDE,
+        closed=False,
+        by_rows=True,
+        searches=True,
+    ),
     "Quantized": Case(
         sets.Quantized(2),
         on_scaled_grids([range(-zero, 4 - zero) for zero in range(4)], 4),

@@ -45,9 +45,10 @@ PAIRS = {
     "Quantized": lambda m: [(m, sets.Quantized(3))],
     "Signs": lambda m: [(m, sets.Signs())],
     "Grid": lambda m: [(m, sets.Grid([-0.4, -0.1, 0.0, 0.2, 0.5]))],
+    "FloatGrid": lambda m: [(m, sets.FloatGrid("nvfp4"))],
     "sparse Ternary": lambda m: [(m[2], [sets.NM(2, 4), sets.Ternary()])],
 }
-GRIDS = "Quantized", "Signs", "Grid", "sparse Ternary"
+GRIDS = "Quantized", "Signs", "Grid", "FloatGrid", "sparse Ternary"
 
 
 def forced(method, name):

@@ -64,12 +64,14 @@ class Composition(NamedTuple):
 class GridShape(NamedTuple):
     """The values s × {lowest, …, lowest + levels − 1}, with a scale s for each `group` of a row, or for each row.
 
-    If `lowest` is None, each group has its own, which puts one of its values at zero.
+    If `lowest` is None, each group has its own, which puts one of its values at zero. `floats` names a format of
+    `sets.FloatGrid`, whose elements and scales then take the place of the even steps.
     """
 
     levels: int
     lowest: float | None
     group: int | None
+    floats: str | None = None
 
 
 _TRAITS = {"on_matrices", "ignores_signs", "is_homogeneous", "never_negative", "is_smooth", "needs_data", "vmappable"}

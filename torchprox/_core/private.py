@@ -63,6 +63,11 @@ def is_compiled_wrapper(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules
 
 
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module itself, without what `torch.compile` has put around it."""
+    return module.get_submodule("_orig_mod") if is_compiled_wrapper(module) else module
+
+
 def compiler_error() -> type[Exception]:
     """The class of the errors that `torch.compile` raises."""
     return torch._dynamo.exc.TorchDynamoException

@@ -5,6 +5,7 @@ The objective is ⟨V, V G⟩/2 − ⟨V, B⟩, for a batch of positive definite
 
 from collections.abc import Callable, Sequence
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,17 +58,23 @@ def refit(gram: Tensor, pull: Tensor, start: Tensor, mask: Tensor, steps: int) -
     return (start + next(islice(moves, steps - 1, None))[0]).where(mask, 0.0)
 
 
-@_kernels.twin("grids.descend", _kernels.like_rows, numba=False)
 def _descend_panel(
-    moves: Tensor, values: Tensor, coupling: Tensor, spacing: Tensor, lowest: Tensor, top: int, halves: bool
+    moves: Tensor, values: Tensor, coupling: Tensor, spacing: Tensor, lowest: Tensor, *kind: Any
 ) -> Tensor:
     """One column after another moves to the point of its grid that is nearest to where it would go by itself."""
     moves, columns = moves.clone(), []
     for j in range(values.shape[1]):
-        new = Grids(spacing[:, j], lowest[:, j], top, halves).nearest(values[:, j] + moves[:, j])
+        new = Grids(spacing[:, j], lowest[:, j], *kind).nearest(values[:, j] + moves[:, j])
         columns.append(new.where(spacing[:, j] != 0, 0.0))
         moves[:, j + 1 :].addcmul_(coupling[:, j + 1 :, j, None], (values[:, j] - columns[j])[:, None])
     return torch.stack(columns, 1)
+
+
+@_kernels.twin("grids.descend", _kernels.like_rows, numba=False)
+def _descend_evenly(
+    moves: Tensor, values: Tensor, coupling: Tensor, spacing: Tensor, lowest: Tensor, top: int, halves: bool
+) -> Tensor:
+    return _descend_panel(moves, values, coupling, spacing, lowest, top, halves)
 
 
 def descend_entries(gram: Tensor, pull: Tensor, v: Tensor, grids: Grids, sweeps: int) -> Tensor:
@@ -79,5 +86,6 @@ def descend_entries(gram: Tensor, pull: Tensor, v: Tensor, grids: Grids, sweeps:
         for start in range(0, v.shape[1], PANEL):
             at = slice(start, start + PANEL)
             moves, own = goal[:, at] - steps[:, at] @ v, (spacing[:, at], lowest[:, at], grids.top, grids.halves)
-            v[:, at] = _descend_panel(moves, v[:, at], steps[:, at, at], *own)
+            panel = moves, v[:, at], steps[:, at, at], *own
+            v[:, at] = _descend_evenly(*panel) if grids.floats is None else _descend_panel(*panel, grids.floats)
     return v.mT

@@ -1,5 +1,6 @@
 """The weight in a set that best solves one layer's least-squares problem. `one_shot` and training both use it."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -30,6 +31,7 @@ SMALL = 1 << 28  # multiplications in one step, below which a longer run costs n
 OTHER_SCHEDULE = (0.1, 4), (0.2, 5), (0.4, 6), (0.7, 7), (1.2, 6), (2.5, 4), (6.0, 3)
 GRID_SCHEDULE = (0.05, 4), (0.1, 6), (0.17, 8), (0.27, 10), (0.42, 10), (0.65, 8), (1.0, 6), (2.0, 4), (5.0, 3)
 SCALES_FIXED_AT = 0.7  # the share of that run after which a grid's scales stand still, so that its codes can settle
+SEARCH_PERIOD = 6  # steps between two searches for the scales of floats, which are too coarse to follow the weights
 SPLIT_SCHEDULE, SPLIT_FINISHES = ((0.1, 12), (0.25, 14), (0.6, 8)), 2  # for a sparse part plus a low rank
 RELAXATION = 1.3
 TIGHT_AT = 0.6  # the share of the run over which a budget tightens
@@ -175,21 +177,23 @@ def on_grids(statistics: LayerStatistics, start: Tensor, mask: Tensor, shape: Gr
 
     def project(v: Tensor, done: float) -> Tensor:
         groups = as_groups(v / statistics.scale * mask)
-        if done < SCALES_FIXED_AT:
-            grids.scale = short(grids.best_scale(groups, importance), layout.dtype)
+        if done < SCALES_FIXED_AT and shape.floats is None:
+            grids.scale = short(grids.best_scale(groups, importance))
+        elif done < SCALES_FIXED_AT and next(calls) % SEARCH_PERIOD == 0:
+            grids.scale = search(groups, shape, importance).scale
         return as_parts(grids.nearest(groups)) * statistics.scale
 
     def for_each_entry(column: Tensor, fill: float) -> Tensor:
         return as_parts(column.expand_as(importance)).where(inside, fill)
 
     importance = as_groups((statistics.scale / statistics.scale.max()).square().expand_as(start))
-    grids = search(as_groups(start), shape.levels - 1, layout.dtype, importance, shape.lowest)
+    grids, calls = search(as_groups(start), shape, importance), itertools.count(1)
     weight = (
         split_squares(statistics.gram, statistics.pull, start * statistics.scale, project, GRID_SCHEDULE, RELAXATION)
         / statistics.scale
     )
     inside = layout.cut(start.new_ones(layout.seen, dtype=torch.bool))
-    entries = Grids(for_each_entry(grids.scale, 1.0), for_each_entry(grids.lowest, 0.0), grids.top, grids.halves)
+    entries = replace(grids, scale=for_each_entry(grids.scale, 1.0), lowest=for_each_entry(grids.lowest, 0.0))
     scaled = replace(entries, scale=entries.scale * statistics.scale * mask)
     weight = (
         descend_entries(statistics.gram, statistics.pull, weight * statistics.scale, scaled, SWEEPS) / statistics.scale

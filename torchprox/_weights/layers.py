@@ -173,6 +173,11 @@ def is_pretrained(model: nn.Module) -> bool:
     return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
 
 
+def is_diffusers(model: nn.Module) -> bool:
+    """Whether this is a model of diffusers."""
+    return any(kind.__name__ == "ModelMixin" for kind in type(model).__mro__)
+
+
 NOT_DESCRIBED = (
     "this model has layers that its config cannot describe, so from_pretrained would not give it back; use "
     "tp.compress.export(model, folder) for a folder that transformers opens, or tp.compress.save(model, path)"

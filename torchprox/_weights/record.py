@@ -31,6 +31,8 @@ class Record(NamedTuple):
 
 def grid_record(grids: Grids, shape: GridShape, outputs: int) -> Record:
     """From a grid for each group. One that steps over zero becomes a grid of half the spacing, which has a zero."""
+    if grids.floats is not None:  # any dtype holds its values, from which the scales are found again
+        return Record()
     fineness = 2 if grids.halves else 1
     bits = max(1, (fineness * grids.top).bit_length())
     zeros = -grids.lowest if shape.lowest is None else grids.lowest.new_full(grids.lowest.shape, 2 ** (bits - 1))

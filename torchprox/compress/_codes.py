@@ -10,6 +10,7 @@ from torchprox._core import checks
 from torchprox._core.points import promote, work_dtype
 from torchprox._weights.layers import matrix_of
 from torchprox._weights.record import GridRecord, recalled
+from torchprox.compress._float_codes import FloatCodes, find_floats
 from torchprox.functional._grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
 
 MOST_BITS = 8
@@ -130,6 +131,15 @@ def find_codes(matrix: Tensor, record: GridRecord | None, group: int | None = No
             if (found := _on_grids(matrix, grids, bits, length)) is not None:
                 return found
     return None
+
+
+def find_grid(matrix: Tensor, record: GridRecord | None) -> Codes | FloatCodes | None:
+    """The record's codes, or else the integers or the floats that have fewer bits."""
+    if (recorded := recorded_codes(matrix, record)) is not None:
+        return recorded
+    floats = find_floats(matrix) if matrix.numel() and matrix.is_floating_point() else None
+    whole = find_codes(matrix, None)
+    return floats if whole is None or (floats is not None and floats.bits < whole.bits) else whole
 
 
 def codes(layer: nn.Module, group: int | None = None) -> Codes:

@@ -10,10 +10,14 @@ from torch.nn import functional as F
 from torchprox import _kernels
 from torchprox._core.points import needs_grad, promote
 from torchprox._core.private import int4_product, pack_int4
+from torchprox._weights.record import GridRecord
 from torchprox.compress._codes import Codes, codes, with_group
 
 WORD = 32  # bits
 FEW_ROWS, FEW_ROWS_ON_CUDA = 96, 32  # for more, it is quicker to unpack the weight and take a plain product
+# The most rows at which the packed product beats a dense one, by the bits and by whether the layer has a half type. A
+# layer with fewer weights than `LARGE` never gains, since the call costs more than it saves.
+QUICK_ROWS, LARGE = {(4, False): 16, (8, False): 2, (4, True): 4, (8, True): 0}, 2**19
 TORCH_GROUPS = 256, 128, 64, 32  # those that torch's int4 product takes
 
 
@@ -49,6 +53,7 @@ class QuantizedLinear(nn.Module):
     Args:
         layer: A Linear, or the `Conv1D` of transformers, with a quantized weight. It is left as it is.
         found: Its `codes`, if they are at hand.
+        keeps_dense: Also hold W, outside the state dict, and use it for more rows than `quick_rows`.
 
     Examples:
         >>> layer = torch.nn.Linear(4, 1, bias=False)
@@ -60,9 +65,11 @@ class QuantizedLinear(nn.Module):
     words: Tensor
     scales: Tensor
     zero_points: Tensor
+    keeps_dense = 0  # a number, as the sizes that a file holds are
 
-    def __init__(self, layer: Any, found: Codes | None = None) -> None:
+    def __init__(self, layer: Any, found: Codes | None = None, keeps_dense: bool = False) -> None:
         super().__init__()
+        self.keeps_dense = int(keeps_dense)
         found = codes(layer) if found is None else found
         if layer.weight.ndim != 2 or not can_pack(found):
             raise ValueError(f"layer must be linear, with groups that are a multiple of 8 long, got {layer}")
@@ -95,9 +102,21 @@ class QuantizedLinear(nn.Module):
         whole = torch.stack(columns, 2).flatten(1)[:, : self.in_features]
         return Codes.of(whole, promote(self.scales).T, self.zero_points.T, self.bits, self.group)
 
+    def record(self) -> GridRecord:
+        """Its grids as a plain layer keeps them, with no more bits than its codes use."""
+        codes, scales, zeros = self.unpacked()
+        return scales, zeros, max(int(codes.max()), int(zeros.max()), 1).bit_length(), self.group
+
     @property
     def weight(self) -> Tensor:
-        return self.unpacked().matrix().to(self.scales.dtype)
+        return self.unpacked().matrix().to(self.scales.dtype).contiguous() if self._dense is None else self._dense
+
+    @property
+    def quick_rows(self) -> int:
+        """The most rows at which it is predicted to be quicker than a dense layer."""
+        is_half = self.scales.dtype.itemsize == 2
+        has_product = self.kernel == "torch" or (self.kernel == "numba" and not is_half)
+        return QUICK_ROWS[self.bits, is_half] * (has_product and self.in_features * self.out_features >= LARGE)
 
     def _choose_kernel(self) -> None:
         """Torch's product has a layout of its own. The words then wait on the host, for files and for other devices."""
@@ -111,6 +130,9 @@ class QuantizedLinear(nn.Module):
         wants_torch = has_product and self.bits == 4 and scales.dtype == torch.bfloat16
         self._torch = _for_torch(self.unpacked()) if wants_torch else None
         self.words = self.words.to("cpu" if self._torch else scales.device)
+        self._dense: Tensor | None = None
+        if self.keeps_dense:
+            self._dense, self._most_entries = self.weight, self.quick_rows * self.in_features
 
     @property
     def kernel(self) -> str:
@@ -132,7 +154,7 @@ class QuantizedLinear(nn.Module):
         self._choose_kernel()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_torch": None}  # its layout depends on the machine
+        return vars(self) | {"_torch": None, "_dense": None}  # torch's layout depends on the machine
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -164,6 +186,8 @@ class QuantizedLinear(nn.Module):
         return rows @ self.weight.to(rows.dtype).T
 
     def forward(self, x: Tensor) -> Tensor:
+        if self._dense is not None and x.numel() > self._most_entries and x.dtype == self._dense.dtype:
+            return F.linear(x, self._dense, self.bias)
         if x.shape[-1:] != (self.in_features,):
             raise ValueError(f"x must have {self.in_features} entries along its last dim, got shape {tuple(x.shape)}")
         y = self._product(x.reshape(-1, self.in_features))
@@ -171,4 +195,7 @@ class QuantizedLinear(nn.Module):
 
     def extra_repr(self) -> str:
         sizes = f"in_features={self.in_features}, out_features={self.out_features}"
-        return f"{sizes}, bits={self.bits}, group={self.group}, kernel={self.kernel}"
+        return (
+            f"{sizes}, bits={self.bits}, group={self.group}, kernel={self.kernel}"
+            + ", keeps_dense=True" * self.keeps_dense
+        )

@@ -51,7 +51,8 @@ def rank_up_to(x: Tensor, most: int) -> int:
     One Cholesky factorization shows that.
     """
     wide = promote(x if len(x) <= x.shape[1] else x.mT)
-    rows = wide[: most + most // 4 + 1]
+    count = min(most + most // 4 + 1, len(wide))
+    rows = wide[torch.linalg.vector_norm(wide, dim=1).topk(count)[1]]  # pruned ones would show nothing
     if len(rows) > most:
         with full_precision(x):
             gram = rows @ rows.mH

@@ -15,7 +15,7 @@ from torchprox.sets._convex import (
     Simplex,
     Sublevel,
 )
-from torchprox.sets._grids import Quantized, Signs, Ternary
+from torchprox.sets._grids import FloatGrid, Quantized, Signs, Ternary
 from torchprox.sets._matrices import (
     PSD,
     DoublyStochastic,
@@ -56,6 +56,7 @@ __all__ = [
     "Fantope",
     "FixedDiagonal",
     "Graph",
+    "FloatGrid",
     "Grid",
     "GroupL1Ball",
     "GroupSparse",

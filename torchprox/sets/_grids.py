@@ -9,7 +9,8 @@ from torchprox._core import checks
 from torchprox._core.operator import GridShape
 from torchprox._core.points import promote
 from torchprox._core.set import Set
-from torchprox.functional._grids import nearest_signs, nearest_ternary, recover, search
+from torchprox.functional._floats import FORMATS, float_blocks
+from torchprox.functional._grids import from_groups, in_groups, nearest_signs, nearest_ternary, recover, search
 
 
 def _check_group(group: int | None) -> int | None:
@@ -77,9 +78,56 @@ class Quantized(_GroupedGrid):
         groups, top, lowest = groups.detach(), self._shape.levels - 1, self._shape.lowest
         rest = ~recover(groups, top, lowest)[1]
         wide = promote(groups[rest])
-        nearest = search(wide, top, groups.dtype, lowest=lowest).nearest(wide)
+        nearest = search(wide, self._shape).nearest(wide)
         nearest += 0 * wide.sum(-1, keepdim=True)  # NaN spreads
         return groups.index_put((rest,), nearest.to(groups.dtype))
+
+
+class FloatGrid(Set):
+    """Weights s e, where e is a small floating-point number and each block of consecutive inputs has a scale s.
+
+    - "nvfp4": e is E2M1, which is 0, ±0.5, ±1, ±1.5, ±2, ±3, ±4 or ±6. Blocks have 16 entries. A scale is E4M3, times
+      one float32 for the whole matrix.
+    - "mxfp4": e is E2M1, blocks have 32 entries, and a scale is a power of two.
+    - "fp8": e is E4M3, and each row has a scale.
+
+    `project` searches for the scales, so it comes nearer than rounding by the largest entry does. It chooses them so
+    that bfloat16 holds each weight exactly. A member stays as it is.
+
+    Args:
+        format: "nvfp4", "mxfp4" or "fp8".
+
+    Examples:
+        >>> tp.sets.FloatGrid("mxfp4").project(torch.tensor([[0.1, -0.7, 2.2, 2.9]]))
+        tensor([[ 0.0000, -0.7500,  2.0000,  3.0000]])
+    """
+
+    convex, on_matrices, keeps_members = False, True, True
+
+    def __init__(self, format: str) -> None:
+        self.format = checks.choice(format, "format", tuple(FORMATS))
+
+    @property
+    def _shape(self) -> GridShape:
+        return GridShape(2 ** FORMATS[self.format].bits, 0, FORMATS[self.format].block, self.format)
+
+    @property
+    def scaled_grid(self) -> GridShape | None:
+        return self._shape if self._projects_as(FloatGrid) else None
+
+    def _of_matrix(self, matrix: Tensor) -> Tensor:
+        blocks = in_groups(matrix, self._shape.group)
+        if float_blocks(blocks, self.format) is not None:
+            return matrix
+        wide = promote(blocks)
+        nearest = search(wide, self._shape).nearest(wide) + 0 * wide.sum(-1, keepdim=True)  # NaN spreads
+        return from_groups(nearest, matrix.shape[1]).to(matrix.dtype)
+
+    def project(self, x: Tensor) -> Tensor:
+        x = checks.matrix(checks.tensor(x)).detach()
+        if not x.numel():
+            return x.clone()
+        return torch.stack(list(map(self._of_matrix, x.reshape(-1, *x.shape[-2:])))).view(x.shape)
 
 
 class Signs(_GroupedGrid):

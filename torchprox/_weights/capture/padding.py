@@ -1,7 +1,7 @@
 """The positions of a batch that its masks mark as padding."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -30,12 +30,20 @@ def _real_positions(name: str, value: Any) -> Tensor | None:
     return None
 
 
+def _named_values(nest: Any) -> Iterator[tuple[str, Any]]:
+    """The items of all mappings in a nest, such as a dict of features."""
+    if isinstance(nest, Mapping):
+        yield from ((str(name), value) for name, value in nest.items())
+    for part in nest.values() if isinstance(nest, Mapping) else nest if isinstance(nest, (tuple, list)) else ():
+        yield from _named_values(part)
+
+
 class Padding:
     """A tensor belongs to a mask if it has one row for each of its (samples, positions)."""
 
     def __init__(self, model: nn.Module, batch: Any) -> None:
         masks: dict[tuple[int, ...], Tensor] = {}
-        for name, value in by_name(model, batch).items():
+        for name, value in _named_values([by_name(model, batch), batch]):
             if (real := _real_positions(name, value)) is not None:
                 # Where an encoder's mask and a decoder's have one shape, a row cannot tell which is its own.
                 masks[real.shape] = real | masks.get(real.shape, real)

@@ -13,7 +13,9 @@ from torchprox._core.points import work_dtype
 from torchprox._migrations.files import product_of_format_1
 from torchprox._weights.layers import swap_axes
 from torchprox._weights.record import Record
-from torchprox.compress._codes import Codes, find_codes, recorded_codes
+from torchprox.compress._codes import Codes, find_grid, recorded_codes
+from torchprox.compress._float_codes import FloatCodes
+from torchprox.functional._floats import FORMATS
 from torchprox.linalg._exact_product import exact_product
 from torchprox.linalg._spectral import rank_up_to
 from torchprox.sets._sparse_low_rank import Factors
@@ -23,6 +25,7 @@ Codings = Iterator[tuple[dict[str, Any], Parts]]
 
 SMALL = 64  # entries below which a tensor is stored as it is
 LEVELS, PROBE = 256, 4096  # the most values of a code, and the entries or groups on which a coding is tried first
+HIGHEST_RANK = 256  # that is looked for in a weight without a record, so that the time follows the number of weights
 FLOATS = {
     torch.float16: torch.int16,
     torch.bfloat16: torch.int16,
@@ -72,7 +75,7 @@ def _beside_known_factors(x: Tensor, swap: int, known: Factors) -> Codings:
 def _as_factors(x: Tensor) -> Codings:
     """Factors, and the few last digits by which the tensor differs from their product."""
     matrix = x.flatten(1)
-    if not (rank := rank_up_to(matrix, matrix.numel() // sum(matrix.shape))):
+    if not (rank := rank_up_to(matrix, min(matrix.numel() // sum(matrix.shape), HIGHEST_RANK))):
         return
     left = torch.linalg.svd(matrix.double(), full_matrices=False)[0][:, :rank].to(work_dtype(x.dtype))
     right = torch.linalg.lstsq(left.double(), matrix.double())[0].to(left.dtype)
@@ -82,9 +85,14 @@ def _as_factors(x: Tensor) -> Codings:
     yield {"coding": "product"}, {"left": left, "right": right, "rest": _deflate(folded)}
 
 
-def _as_grids(found: Codes | None, swap: int) -> Codings:
+def _as_grids(found: Codes | FloatCodes | None, swap: int) -> Codings:
     """Codes with a scale for each group."""
-    if found is not None and torch.equal(found.scales.float(), found.scales):
+    if isinstance(found, FloatCodes):
+        scales = found.blocks.scales
+        if scales.dtype == torch.float32:
+            parts = {"codes": _pack(found.codes(), found.bits), "scales": _deflate(scales.view(torch.int32))}
+            yield {"coding": "floats", "format": found.format, "divisor": found.blocks.divisor, "swap": swap}, parts
+    elif found is not None and torch.equal(found.scales.float(), found.scales):
         parts = {"codes": _pack(found.codes, found.bits), "zeros": _pack(found.zero_points, found.bits)}
         parts["scales"] = _deflate(found.scales.float().view(torch.int32))
         yield {"coding": "grids", "bits": found.bits, "length": found.group, "swap": swap}, parts
@@ -100,7 +108,7 @@ def _as_matrix(x: Tensor, swap: int, record: Record) -> Codings:
         yield entry, parts
         if not len(parts["values"]):
             return
-    yield from _as_grids(find_codes(matrix, None), swap)
+    yield from _as_grids(find_grid(matrix, None), swap)
     yield from _as_factors(x)
 
 
@@ -157,6 +165,13 @@ def _from_grids(entry: dict[str, Any], parts: Parts, rows: int, width: int) -> T
     return Codes.of(_unpack(parts["codes"], rows * width, bits).view(rows, width), scales, zeros, bits, length).matrix()
 
 
+def _from_floats(entry: dict[str, Any], parts: Parts, rows: int, width: int) -> Tensor:
+    form = FORMATS[entry["format"]]
+    scales = _inflate(parts["scales"], rows * math.ceil(width / (form.block or width)), torch.int32).view(torch.float32)
+    codes = _unpack(parts["codes"], rows * width, form.bits).view(rows, width)
+    return FloatCodes.of(entry["format"], codes, scales[:, None], entry["divisor"]).matrix()
+
+
 def _from_factors(entry: dict[str, Any], parts: Parts, rows: int, width: int, dtype: torch.dtype) -> Tensor:
     left, right = parts["left"], parts["right"]
     if (left.shape, right.shape) != ((rows, len(right)), (len(right), width)):
@@ -188,6 +203,8 @@ def decode(entry: dict[str, Any], parts: Parts) -> Tensor:
             x = parts["levels"].flatten()[_unpack(parts["codes"], count, entry["bits"]).long()]
         case "grids":
             x = _from_grids(entry, parts, seen[0], seen[1:].numel()).to(dtype)
+        case "floats":
+            x = _from_floats(entry, parts, seen[0], seen[1:].numel()).to(dtype)
         case "factors" | "product" | "sum":
             x = _from_factors(entry, parts, seen[0], seen[1:].numel(), dtype)
         case other:

@@ -1,154 +1,102 @@
-"""A folder that transformers opens without torchprox, with quantized layers in compressed-tensors' format."""
+"""A folder that transformers opens without torchprox, with quantized layers in compressed-tensors' formats."""
 
 import copy
-import math
 import os
+import shutil
 import warnings
-from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchprox._weights.layers import is_pretrained, is_transposed_linear, listing, swap_axes, swapped_groups
-from torchprox._weights.record import recalled
-from torchprox.compress._codes import Codes, find_codes, with_group
-from torchprox.compress._files.state import REPLACEMENTS, dense_state
-from torchprox.compress._pretrained import skeleton
-from torchprox.compress._shrink.surgery import KEPT
+from torchprox._core import checks
+from torchprox._core.files import as_os_error, into_folder
+from torchprox._core.private import uncompiled
+from torchprox._weights.layers import is_diffusers, is_pretrained, listing
+from torchprox.compress._files.packing import NOT_FUSED, Checkpoint, Survey
+from torchprox.compress._files.plain import MODULE, PlainModel
+from torchprox.compress._files.state import REPLACEMENTS
+from torchprox.compress._pretrained import Shapes, Widths, with_settings
+from torchprox.compress._shrink.surgery import KEPT, state_shapes
 
-INSTALL = 'quantized layers need the package compressed-tensors: pip install "torchprox[compress]"'
-SHORTEST_GROUP = 16  # shorter groups would spend more on their scales than on their codes
-
-
-def _padded(name: str, value: Tensor, module: nn.Module, built: nn.Module, shape: torch.Size) -> Tensor:
-    """A tensor with zeros for the channels that `shrink` has removed."""
-    kept, swap = vars(module).get(KEPT, {}), swapped_groups(built) if value.ndim > 1 else 0
-    value, sizes = swap_axes(value, swap), swap_axes(torch.empty(shape, device="meta"), swap).shape
-    for dim, side in enumerate(("outputs", "inputs")[: value.ndim]):
-        if value.shape[dim] == sizes[dim]:
-            continue
-        if len(kept.get(side, ())) != value.shape[dim] or getattr(built, "groups", 1) > 1:
-            raise ValueError(f"the config gives {name} another shape, {list(shape)}; tp.compress.save can store it")
-        wide = value.new_zeros(*value.shape[:dim], sizes[dim], *value.shape[dim + 1 :])
-        value = wide.index_copy_(dim, torch.tensor(kept[side], device=value.device), value)
-    return swap_axes(value, swap).contiguous()
+# The files of an earlier checkpoint, which would otherwise be read in place of the new ones, or with them.
+STALE = (
+    "model.safetensors*",
+    "model-?????-of-?????.safetensors",
+    "pytorch_model.bin*",
+    "pytorch_model-*.bin",
+    f"{MODULE}.py",
+)
 
 
-class _Export:
-    """The `state` of the model as its config describes it. `notes` has what is stored dense, by the reason."""
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Without the bars and reports of transformers, or the logs of compressed-tensors."""
+    from transformers.utils import logging
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.built = model, skeleton(model, model.config)
-        self.notes: dict[str, list[str]] = defaultdict(list)
-        self.state, self.schemes = dense_state(model), defaultdict[tuple[int, int | None, bool], list[str]](list)
-        described = dict(self.built.named_modules())
-        for name, module in model.named_modules():
-            if isinstance(module, REPLACEMENTS) and name in described:
-                self._restore_layer(name, module)
-        shapes = {name: tensor.shape for name, tensor in self.built.state_dict().items()}
-        if odd := sorted(set(self.state) ^ set(shapes)):
-            raise ValueError(f"the config and the model differ in having {listing(odd)}; tp.compress.save can store it")
-        for name, value in self.state.items():
-            if value.shape != shapes[name]:
-                modules = (tree.get_submodule(name.rpartition(".")[0]) for tree in (model, self.built))
-                self.state[name] = _padded(name, value, *modules, shapes[name])  # type: ignore[call-arg, arg-type]
-                self.notes["the config has one width for all blocks, so removed channels are zeros"].append(name)
-
-    def _restore_layer(self, name: str, module: Any) -> None:
-        """The tensors of the plain layer that `shrink` has replaced."""
-        for key in module.state_dict():
-            del self.state[f"{name}.{key}"]
-        swap = swapped_groups(self.built.get_submodule(name))
-        self.state[f"{name}.weight"] = swap_axes(module.weight.detach(), swap).contiguous()
-        if module.bias is not None:
-            self.state[f"{name}.bias"] = module.bias.detach()
-
-    def _storable(self, name: str, layer: nn.Module, found: Codes, dtype: torch.dtype) -> Codes | None:
-        """The codes in a form that the format takes: 4 or 8 bits, in groups that divide the row."""
-        width = found.codes.shape[1]
-        group = math.gcd(found.group, width)
-        if not isinstance(layer, nn.Linear):
-            reason = "only the codes of a Linear can be packed"
-        elif group < min(SHORTEST_GROUP, found.group):
-            reason = "groups have to divide their row"
-        elif not torch.equal(found.scales.to(dtype), found.scales):
-            reason = f"{dtype} cannot hold the scales"
-        else:
-            bits = 4 if found.bits <= 4 else 8
-            whole, scales, zeros = with_group(found, group)
-            shift = 2 ** (bits - 1) - 2 ** (found.bits - 1)  # which keeps a symmetric grid symmetric
-            return Codes.of(whole + shift, scales.to(dtype), zeros + shift, bits, group)
-        self.notes[reason].append(name)
-        return None
-
-    def _pack(self, name: str, found: Codes) -> None:
-        try:
-            from compressed_tensors.compressors.pack_quantized.helpers import pack_to_int32
-        except ImportError:
-            raise ImportError(INSTALL) from None
-        middle = 2 ** (found.bits - 1)  # the format's codes have a sign
-        is_symmetric = bool((found.zero_points == middle).all())
-        parts = {"packed": pack_to_int32((found.codes - middle).to(torch.int8), found.bits), "scale": found.scales}
-        parts["shape"] = torch.tensor(found.codes.shape, device="cpu")
-        if not is_symmetric:
-            parts["zero_point"] = pack_to_int32((found.zero_points - middle).to(torch.int8), found.bits, packed_dim=0)
-        del self.state[f"{name}.weight"]
-        self.state |= {f"{name}.weight_{key}": part.contiguous() for key, part in parts.items()}
-        self.schemes[found.bits, found.group if found.scales.shape[1] > 1 else None, is_symmetric].append(name)
-
-    def _is_sparse_or_factored(self, name: str, weight: Tensor) -> bool:
-        own = self.model.get_submodule(name)
-        is_sparse = 0 < weight.count_nonzero() <= weight.numel() / 2
-        return bool(is_sparse) or isinstance(own, REPLACEMENTS) or recalled(own).factors is not None
-
-    def pack_layers(self) -> None:
-        """Replace the weight of each quantized layer by its packed codes."""
-        tied = {name for pair in (getattr(self.built, "all_tied_weights_keys", None) or {}).items() for name in pair}
-        for name, tensor in [(name, tensor) for name, tensor in self.state.items() if tensor.ndim > 1]:
-            path, _, key = name.rpartition(".")
-            layer = self.built.get_submodule(path)
-            matrix = tensor if key == "weight" else tensor.flatten(0, -2)
-            if is_transposed_linear(layer):
-                matrix = tensor.T
-            record = recalled(self.model.get_submodule(path), key).grids
-            found = find_codes(matrix.flatten(1), record) if tensor.is_floating_point() and tensor.any() else None
-            if found is None:
-                if self._is_sparse_or_factored(path, tensor):
-                    self.notes["the format has no sparse or factored layers"].append(path)
-            elif name in tied:
-                self.notes["a tied weight cannot be packed"].append(path)
-            elif (storable := self._storable(path, layer, found, tensor.dtype)) is not None:
-                self._pack(path, storable)
-
-    def quantization_config(self) -> dict[str, Any]:
-        """What tells transformers and vLLM how to read the packed layers."""
-        groups: dict[str, Any] = {}
-        for (bits, group, is_symmetric), names in self.schemes.items():
-            weights = {"num_bits": bits, "type": "int", "symmetric": is_symmetric, "group_size": group}
-            weights["strategy"] = "channel" if group is None else "group"
-            groups[f"group_{len(groups)}"] = {"targets": names, "weights": weights, "format": "pack-quantized"}
-        packed = {name for names in self.schemes.values() for name in names}
-        plain = [name for name, m in self.built.named_modules() if isinstance(m, nn.Linear) and name not in packed]
-        settings = {
-            "quant_method": "compressed-tensors",
-            "format": "pack-quantized",
-            "quantization_status": "compressed",
-        }
-        return settings | {"config_groups": groups, "ignore": plain}
+    with ExitStack() as undo, warnings.catch_warnings(action="ignore"), torch.random.fork_rng(devices=[]):
+        undo.callback(logging.set_verbosity, logging.get_verbosity())
+        if logging.is_progress_bar_enabled():
+            undo.callback(logging.enable_progress_bar)
+        logging.set_verbosity_error()
+        logging.disable_progress_bar()
+        yield
 
 
-def export(model: nn.Module, folder: str | os.PathLike[str]) -> None:
+def _write(plain: PlainModel, folder: str, state: dict[str, Tensor], quantization: Any, **options: Any) -> None:
+    built = plain.built.to(plain.model.dtype)  # the config records its dtype
+    if built.can_generate():
+        built.generation_config = copy.deepcopy(plain.model.generation_config)
+    vars(built.config).pop("quantization_config", None)
+    if quantization is not None:
+        built.config.quantization_config = quantization
+    with as_os_error():
+        built.save_pretrained(folder, state_dict=state | plain.stoppers(), **options | {"save_original_format": False})
+    if plain.layers:
+        shutil.copyfile(Path(__file__).with_name(f"{MODULE}.py"), Path(folder) / f"{MODULE}.py")
+
+
+def _fault(plain: PlainModel, folder: str) -> str | None:
+    """Why transformers does not open the folder as this model. It loads on the meta device, which takes no memory."""
+    options = {"device_map": "meta", "use_kernels": False, "output_loading_info": True, "local_files_only": True}
+    try:
+        report = type(plain.built).from_pretrained(folder, **options)[1]
+    except ImportError:
+        raise
+    except Exception as error:
+        return repr(error)
+    return next((f"{kind}: {listing(sorted(map(str, found)))}" for kind, found in report.items() if found), None)
+
+
+def _checkpoints(survey: Survey) -> Iterator[Checkpoint]:
+    """The ways to store a model, the best first. vLLM needs the names of the hub's checkpoints."""
+    for original in (False,) if survey.plain.layers else (True, False):
+        if survey.may_unpack_late and not (several := Checkpoint(survey, original, False)).dequantizes:
+            yield several
+        yield Checkpoint(survey, original, True)
+    for name in [*survey.layers, *survey.experts]:
+        survey.note("transformers cannot open this architecture with packed layers", name)
+    survey.layers, survey.experts = {}, set()
+    yield Checkpoint(survey, False, True)
+
+
+def export(model: nn.Module, folder: str | os.PathLike[str], *, narrow: bool = False) -> None:
     """Write a folder that `from_pretrained` of transformers opens without torchprox, with the same outputs.
 
-    Quantized linear layers are stored as codes, in the format "pack-quantized" of compressed-tensors, which vLLM also
-    reads. Whoever opens the folder needs that package. All else is stored dense, and a warning names the compressed
-    layers among it. Save the tokenizer in the same folder with its own `save_pretrained`.
+    Quantized linear layers, embeddings and experts are stored as codes, in the formats of compressed-tensors, which
+    vLLM also reads. Whoever opens the folder needs that package. A warning names the compressed layers that are stored
+    dense. The new files take the place of a checkpoint in the folder only once they are whole, and transformers has
+    found each weight in them. Other files stay. Save the tokenizer there with its own `save_pretrained`.
 
     Args:
         model: A model of transformers, before or after `shrink`. It is left as it is.
         folder: It is made if it does not exist.
+        narrow: Keep each layer's own width and its thin factors, through a short module in the folder. It then opens
+            with `trust_remote_code=True`. By default a width is that of the widest block, and zeros fill the others.
 
     Returns:
         None.
@@ -161,23 +109,61 @@ def export(model: nn.Module, folder: str | os.PathLike[str]) -> None:
         >>> transformers.AutoModel.from_pretrained("exported").config.hidden_size
         32
     """
-    if not isinstance(model, nn.Module) or not is_pretrained(model):
+    source: Any = uncompiled(model) if isinstance(model, nn.Module) else model
+    if not isinstance(source, nn.Module) or not is_pretrained(source):
         raise TypeError(
             f"model must be a model of transformers, got {type(model).__name__}; tp.compress.save takes any"
         )
     if Path(folder).exists() and not Path(folder).is_dir():
         raise ValueError(f"folder must be a folder, got the file {folder}")
-    source: Any = model
+    if Path(folder).resolve().parent.name == "snapshots" and (Path(folder) / "config.json").is_symlink():
+        raise ValueError(f"folder must not be in the hub's cache, where it stands for the original, got {folder}")
     if getattr(source.config, "quantization_config", None) is not None:
         raise ValueError("model must have plain weights, got one whose config has a quantization_config already")
-    with torch.no_grad():
-        job = _Export(model)
-        job.pack_layers()
-    built = job.built.to(source.dtype)  # the config records its dtype
-    if built.can_generate():
-        built.generation_config = copy.deepcopy(source.generation_config)
-    if job.schemes:
-        built.config.quantization_config = job.quantization_config()
-    built.save_pretrained(folder, state_dict=job.state)
-    for reason, names in job.notes.items():
+    with torch.no_grad(), _quietly(), into_folder(folder, STALE) as draft:
+        plain = PlainModel(source, checks.flag(narrow, "narrow"))
+        for checkpoint in _checkpoints(Survey(plain)):
+            shutil.rmtree(draft)
+            _write(plain, draft, checkpoint.packed_state(), checkpoint.quantization_config())
+            if (fault := _fault(plain, draft)) is None:
+                break
+        else:
+            raise ValueError(
+                f"transformers would not open the folder, for {fault}; tp.compress.save can store the model"
+            )
+    for reason, names in checkpoint.notes.items():
         warnings.warn(f"{listing(names)} stored dense: {reason}", stacklevel=2)
+    if checkpoint.misfits:
+        warnings.warn(f"{listing(checkpoint.misfits)} differ in their quantization: {NOT_FUSED}", stacklevel=2)
+
+
+def _save_shrunk(model: Any, save_directory: Any, *, state_dict: Any = None, **options: Any) -> None:
+    """`save_pretrained` where the config does not describe the model. diffusers gets zeros, transformers a module."""
+    if is_diffusers(model):
+        plain = PlainModel(model, narrow=False)
+        plain.built.load_state_dict(plain.state, assign=True)
+        return plain.built.save_pretrained(save_directory, **options)  # type: ignore[no-any-return]
+    plain = PlainModel(model, True, state_dict)
+    # A Trainer resumes from the model's own tensors, so those of its packed and sparse layers go along.
+    replaced = tuple(f"{name}." for name, module in model.named_modules() if isinstance(module, REPLACEMENTS))
+    own = {name: value for name, value in (state_dict or model.state_dict()).items() if name.startswith(replaced)}
+    _write(plain, save_directory, own | plain.state, None, **options)
+
+
+def follow_config(model: nn.Module, before: Shapes) -> None:
+    """For each model of transformers or diffusers in this one whose shapes are not as `before`: update its config, or
+    else give it a `save_pretrained` that does without."""
+    for name, part in model.named_modules():
+        prefix = f"{name}." if name else ""
+        if not (is_pretrained(part) or is_diffusers(part)):
+            continue
+        if all(before.get(prefix + key) == shape for key, shape in state_shapes(part).items()):
+            continue
+        widths, has_outer_config = Widths(part, state_shapes(part)), part is not model and is_pretrained(model)
+        if widths.shapes != widths.own or (widths.settings and has_outer_config):
+            vars(part)["save_pretrained"] = partial(_save_shrunk, part)
+            continue
+        with_settings(part.config, widths.settings)
+        vars(part).pop("save_pretrained", None)
+        for module in () if has_outer_config and "save_pretrained" in vars(model) else part.modules():
+            vars(module).pop(KEPT, None)

@@ -10,19 +10,20 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchprox._core.files import atomically
+from torchprox._core.files import as_os_error, atomically, to_the_end
+from torchprox._core.private import uncompiled
 from torchprox._weights.layers import is_pretrained, named_layers, swapped_groups
 from torchprox._weights.offload import offloaded_tensors
 from torchprox._weights.record import recalled, remember
 from torchprox.compress._files.codecs import decode, encode, record_of
+from torchprox.compress._files.export import follow_config
 from torchprox.compress._files.rebuild import Description, give_memory, misfit, needs_rebuilding, rebuild
 from torchprox.compress._files.state import REPLACEMENTS, dense_state, unsaved_buffers
-from torchprox.compress._pretrained import follow_config
 from torchprox.compress._shrink.call import copy_of
 from torchprox.compress._shrink.surgery import KEPT, ORIGINAL, sizes_of, state_shapes
 from torchprox.compress._sparse_linear import SparseLinear
 
-FORMAT, KEY = 2, "torchprox"
+FORMAT, KEY = 3, "torchprox"
 MALFORMED = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError, zlib.error
 Path = str | os.PathLike[str]
 
@@ -74,8 +75,10 @@ def save(model: nn.Module, path: Path) -> None:
         >>> os.path.getsize("layer.safetensors") < 0.03 * layer.weight.nbytes
         True
     """
+    from safetensors.torch import save as as_bytes
     from safetensors.torch import save_file
 
+    model = uncompiled(model)
     modules, tensors = dict(model.named_modules(remove_duplicate=False)), dict[str, Tensor]()
     buffers = {name: b for name, b in unsaved_buffers(model).items() if b.layout == torch.strided and not b.is_meta}
     kinds = {name: type(m).__name__ for name, m in modules.items() if isinstance(m, REPLACEMENTS)}
@@ -89,8 +92,13 @@ def save(model: nn.Module, path: Path) -> None:
         "kept": {name: vars(m)[KEPT] for name, m in modules.items() if KEPT in vars(m) and is_pretrained(model)},
     }
     text = json.dumps(description, separators=(",", ":"))
-    with atomically(path) as draft:
-        save_file(tensors, draft, {KEY: str(FORMAT), "description": text, "checksum": _checksum(text, tensors)})
+    notes = {KEY: str(FORMAT), "description": text, "checksum": _checksum(text, tensors)}
+    with atomically(path) as draft, as_os_error():
+        if os.path.isfile(draft):
+            save_file(tensors, draft, notes)
+        else:  # a pipe or a device, which safetensors would replace by a file
+            with open(draft, "wb") as stream:
+                stream.write(as_bytes(tensors, notes))
 
 
 def _read(path: Path) -> tuple[str, dict[str, Tensor]]:
@@ -180,7 +188,7 @@ def load(model: nn.Module, path: Path) -> nn.Module:
 
     If the saved model was shrunk, this one gets the same layers and sizes. It keeps its device and dtype, and
     comes to the CPU if it was built on the meta device. A file that is cut, damaged or of another architecture raises
-    `ValueError` before anything has changed.
+    `ValueError` before anything has changed. Ctrl-C leaves the old model or the new one.
 
     Args:
         model: It is changed in place.
@@ -198,6 +206,8 @@ def load(model: nn.Module, path: Path) -> nn.Module:
     text, tensors = _read(path)
     with _blamed_on(f"{path} is damaged"):
         description = json.loads(text)
+        given, was_compiled = model, any(name.startswith("_orig_mod.") for name in description["tensors"])
+        model = model if was_compiled else uncompiled(model)
         cause = misfit(model, description)
     if cause:
         raise ValueError(f"{path} is of another architecture: {cause}")
@@ -209,9 +219,13 @@ def load(model: nn.Module, path: Path) -> nn.Module:
     if needs_rebuilding(model, description) or any(isinstance(module, REPLACEMENTS) for module in model.modules()):
         with _blamed_on(f"{path} is of another architecture"):  # a failure on a copy leaves the model as it was
             _fill(copy_of(model), description, state)
-    model = _fill(model, description, state)
-    for name, values in buffers.items():
-        model.get_buffer(name).detach().copy_(values)
-    _restore_records(model, description, tensors)
-    follow_config(model, before)
-    return model
+
+    def change() -> nn.Module:
+        new = _fill(model, description, state)
+        for name, values in buffers.items():
+            new.get_buffer(name).detach().copy_(values)
+        _restore_records(new, description, tensors)
+        follow_config(new, before)
+        return given if new is model else new
+
+    return to_the_end(change)

@@ -19,6 +19,7 @@ from torchprox._weights.team import Team, whole_team
 from torchprox.compress._one_shot.report import Report
 from torchprox.compress._one_shot.run import Compression
 from torchprox.compress._one_shot.targets import Targets, constraints_in
+from torchprox.compress._one_shot.undo import whole_or_not_at_all
 
 
 def listed_batches(batches: Iterable[Any]) -> list[Any]:
@@ -45,7 +46,7 @@ def one_shot(
 
     In the order in which the model uses them, each weight solves min ‖X̂Wᵀ + b − Y‖ over its set. X̂ are its inputs in
     the model as compressed so far, and Y its outputs in the dense model, plus what the residual stream that they are
-    added to has lost. The bias is refitted too. An error or Ctrl-C leaves each layer either finished or as it was.
+    added to has lost. The bias is refitted too. An error or Ctrl-C leaves the model as it was.
 
     Args:
         model: Any module. It runs in eval mode, and gets its own mode back.
@@ -83,8 +84,15 @@ def one_shot(
         report.append(row)
         bar.update()
 
-    with evaluating(model), held_still(model), watched(model), bar:
+    with (
+        evaluating(model),
+        held_still(model),
+        watched(model),
+        bar,
+        whole_or_not_at_all(model, mover.offloaded) as journal,
+    ):
         run = Compression(model, targets, listed, mover, team)
+        run.before_change = journal.note
         run.fit_all(run.choose_candidate(), add_row)
     if unused := [row["name"] for row in report if not row["rows"]]:
         warnings.warn(

@@ -30,6 +30,7 @@ class Compression:
 
     def __init__(self, model: nn.Module, targets: Targets, batches: list[Any], mover: DeviceMover, team: Team) -> None:
         self.model, self.targets, self.batches, self.mover, self.team = model, targets, batches, mover, team
+        self.before_change: Callable[[Tensor], None] = lambda tensor: None
         self.flow = trace(model, targets, batches[0], mover)
         surveyed = {weight: targets[weight] for weight in targets.readers}
         surveyed |= {w: targets[w] for c in targets.shared if divisible(c) for w in c.weights}
@@ -126,6 +127,7 @@ class Compression:
         """Make all of the changes, even if Ctrl-C comes between two."""
         try:
             for tensor, value in changes:
+                self.before_change(tensor)
                 assign(tensor, value, self.mover.offloaded)
         except KeyboardInterrupt:
             self.assign(changes)

@@ -107,15 +107,15 @@ class _Survey(Watcher):
             statistics.latest.zero_()
         output = self.run(batch)
         self.probes.clear()
-        found = predictions_in(output)
-        if found is None or not found.values.requires_grad:
-            return
-        predictions = found.values
-        real = self.padding.real(predictions)
-        for _ in range(draws):
-            noise = _noise(predictions.detach(), found.are_logits, generator)
-            noise = noise if real is None else noise * real[..., None]
-            torch.autograd.grad(predictions, self.anchor, noise.to(predictions), retain_graph=True, allow_unused=True)
+        found = [own for own in predictions_in(output) if own.values.requires_grad]
+        for _ in range(draws if found else 0):
+            noises = []
+            for own in found:
+                noise, real = _noise(own.values.detach(), own.are_logits, generator), self.padding.real(own.values)
+                noises.append(((noise if real is None else noise * real[..., None]) / own.unit()).to(own.values))
+            torch.autograd.grad(
+                [own.values for own in found], self.anchor, noises, retain_graph=True, allow_unused=True
+            )
 
 
 def _surveyed(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox._core.precision import exact_convolutions, exact_products
 from torchprox._weights.capture.batches import call, check_batch, evaluating, tensors_in
-from torchprox._weights.layers import named_layers, replace_modules, warn_left_out
-from torchprox.compress._pretrained import follow_config
+from torchprox._weights.layers import is_pretrained, named_layers, replace_modules, warn_left_out
+from torchprox.compress._files.export import follow_config
 from torchprox.compress._shrink.lighter import lighter_layers
 from torchprox.compress._shrink.surgery import ORIGINAL, state_shapes
 from torchprox.compress._shrink.trials import are_same, kind_of, make_changes
@@ -32,15 +32,28 @@ def working_copy(model: nn.Module) -> Iterator[nn.Module]:
         raise ValueError("the model must hold its values, got parameters on the meta device, as offloaded ones are")
     with torch.inference_mode(False):
         twin = copy_of(model)
-    with torch.inference_mode(False), evaluating(twin), exact_products(), exact_convolutions():
+    with torch.inference_mode(False), evaluating(twin), exact_products(), exact_convolutions(), ExitStack() as undo:
+        if is_pretrained(twin):  # the hidden states that it returns on request have to keep their channels
+            config: Any = twin.config
+            undo.callback(setattr, config, "output_hidden_states", config.output_hidden_states)
+            config.output_hidden_states = True
         yield twin
+
+
+def _refuse_attentions(model: Any, args: Any, kwargs: dict[str, Any]) -> None:
+    if kwargs.get("output_attentions") or model.config.output_attentions:
+        raise ValueError("shrink has removed attention heads, so the maps would not be those of the original heads")
+
+
+def _head_count(removal: Removal) -> int:
+    return sum(map(len, removal.coupling.heads.values()))
 
 
 def _outputs(model: nn.Module, batch: Any) -> list[Tensor]:
     return tensors_in(call(model, batch))
 
 
-def _with_lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool) -> nn.Module:
+def _with_lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool | None) -> nn.Module:
     reference, new = _outputs(model, batch), lighter_layers(model, batch, sparse, pack)
     names = {module: name or "the layer" for name, module in model.named_modules()}
 
@@ -74,7 +87,8 @@ def shrink(
         model: It is left as it is.
         batch: One input of the model, of the size at which it is to be quick: a tensor, a tuple or a dict.
         sparse: False makes no sparse layer. With the default `pack`, the model then has only layers that ONNX knows.
-        pack: Whether to pack quantized layers. By default it is the value of `sparse`.
+        pack: True packs quantized layers for the least memory, and False leaves them as they are. By default they are
+            packed if `sparse` is, and one that would then be slower on the batch also keeps its dense weight.
         same_path: Promise that every input takes the same path through the model's code as the batch. Channels near a
             branch, or near a layer that the batch does not reach, may then go too.
 
@@ -89,19 +103,22 @@ def shrink(
     """
     named_layers(model)
     check_batch(batch, "batch")
-    pack = bool(sparse) if pack is None else checks.flag(pack, "pack")
+    pack = None if pack is None else checks.flag(pack, "pack")
     original = getattr(model, ORIGINAL, None) or state_shapes(model)
     modes = {name: module.training for name, module in model.named_modules()}
     with working_copy(model) as smaller:
         removal = Removal(smaller, batch, checks.flag(same_path, "same_path"))
         if not removal.reference or not are_same(_outputs(smaller, batch), removal.reference):
             raise ValueError("the model must return tensors, finite and the same for the same batch in eval mode")
+        heads = _head_count(removal)
         removal.run()
         for reason, names in removal.left_alone().items():
             warn_left_out([f"the idle channels of {names[0]}", *names[1:]], reason)
         smaller = _with_lighter_layers(smaller, batch, bool(sparse), pack)
     for name, mode in modes.items():
         smaller.get_submodule(name).train(mode)
+    if is_pretrained(smaller) and _head_count(removal) < heads:
+        smaller.register_forward_pre_hook(_refuse_attentions, with_kwargs=True)
     setattr(smaller, ORIGINAL, original)
     follow_config(smaller, state_shapes(model))
     return smaller

@@ -89,7 +89,7 @@ def _by_known_factors(layer: Any, sparse: bool) -> nn.Module | None:
     return SparsePlusLowRankLinear(SparseLinear(linear_with(rest, layer, layer.bias)), low_rank)
 
 
-def _packed(layer: Any) -> nn.Module | None:
+def _packed(layer: Any) -> QuantizedLinear | None:
     found = find_codes(matrix_of(layer), recalled(layer).grids) if layer.weight.ndim == 2 else None
     if found is None or not can_pack(found) or not torch.equal(found.scales.to(layer.weight.dtype), found.scales):
         return None
@@ -103,16 +103,20 @@ def _by_rank(layer: Any) -> nn.Module | None:
     return factorize(layer, rank) if rank else None
 
 
-def lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool) -> dict[nn.Module, nn.Module]:
+def lighter_layers(model: nn.Module, batch: Any, sparse: bool, pack: bool | None) -> dict[nn.Module, nn.Module]:
     """A new layer for each that has a lighter form. Each gives the same outputs for every input, up to rounding."""
     layers = _replaceable(model)
     new = _quicker_sparse(model, batch, layers) if sparse else {}
     for layer in (layer for layer in layers if layer not in new):
-        forms = [lambda m: _by_known_factors(m, sparse), *[_packed] * pack, _by_rank]
+        forms = [lambda m: _by_known_factors(m, sparse), *[_packed] * (sparse if pack is None else pack), _by_rank]
         for form in forms:
-            if (twin := form(layer)) is not None:
-                new[layer] = twin
+            if (lighter := form(layer)) is not None:
+                new[layer] = lighter
                 break
+    packed = {layer: twin for layer, twin in new.items() if isinstance(twin, QuantizedLinear) and pack is None}
+    for layer, x in (_inputs(model, batch, list(packed)) if packed else {}).items():
+        if x.shape[:-1].numel() > packed[layer].quick_rows:
+            new[layer] = QuantizedLinear(layer, packed[layer].unpacked(), keeps_dense=True)
     for layer in (layer for layer in new if KEPT in vars(layer)):
         vars(new[layer])[KEPT] = vars(layer)[KEPT]
     return new

@@ -21,7 +21,7 @@ HEADS = "num_heads", "num_attention_heads", "n_heads", "n_head", "num_key_value_
 ALL_HEADS = "attn_dim", "all_head_size", "inner_dim", "split_size"
 INPUTS, OUTPUTS = ("in_features", "in_channels", "nx"), ("out_features", "out_channels", "nf")
 CHANNELS = "num_features", "num_parameters", "num_channels", "num_groups"
-_SIZES = *INPUTS, *OUTPUTS, *HEADS, *ALL_HEADS, *CHANNELS, "groups", "bits", "group"
+_SIZES = *INPUTS, *OUTPUTS, *HEADS, *ALL_HEADS, *CHANNELS, "groups", "bits", "group", "keeps_dense"
 
 
 def sizes_of(module: nn.Module) -> dict[str, int]:

@@ -57,7 +57,7 @@ class Replay(nn.Module):
         outputs = [self._call(*call) for call in calls]
         if len(outputs) == 1:
             return outputs[0]
-        found = [own.values.flatten() for own in map(predictions_in, outputs) if own is not None]
+        found = [own.values.flatten() for output in outputs for own in predictions_in(output)]
         return torch.cat([values.to(found[0]) for values in found]) if found else None
 
     @contextmanager

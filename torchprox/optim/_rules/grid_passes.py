@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.fusion import Pass
 from torchprox._core.points import TINY, promote, work_dtype
 from torchprox._core.set import Set
-from torchprox.functional._grids import Grids, short
+from torchprox.functional._grids import Grids
 
 PERIOD = 5  # steps between two refits of a scale; one that lags behind by more starts to ring
 LARGEST_GAIN = 0.5  # in steps of the group; a faster scale would ring, since it is refitted only now and then
@@ -37,22 +37,30 @@ def show_on_levels(w: Tensor, z: Tensor, space: Set, gain: Tensor, share: Tensor
 
 @Pass
 def show_on_grids(
-    w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, gain: Tensor, share: Tensor
+    w: Tensor,
+    z: Tensor,
+    scale: Tensor,
+    lowest: Tensor,
+    top: int,
+    halves: bool,
+    floats: str | None,
+    gain: Tensor,
+    share: Tensor,
 ) -> None:
     """z follows w, and w ← its blend with the scaled grids."""
     latent = _follow(w, z, gain)
-    w.copy_(_blended(latent, Grids(scale, lowest, top, halves).nearest(latent), share))
+    w.copy_(_blended(latent, Grids(scale, lowest, top, halves, floats).nearest(latent), share))
 
 
 @Pass
 def refit_scales(
-    w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, gain: Tensor | None
+    w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, floats: str | None, gain: Tensor | None
 ) -> None:
     """A scale follows the mean of its entries' steps, which is far less than a step of its own would be.
 
     So with a `gain`, each group is also stretched by a multiple of that mean, which leaves its codes as they are.
     """
-    latent, grids = promote(z), Grids(scale, lowest, top, halves)
+    latent, grids = promote(z), Grids(scale, lowest, top, halves, floats)
     fitted = grids.best_scale(latent)
     if gain is not None:
         move, rounded = promote(w) - latent, grids.nearest(latent)
@@ -64,7 +72,7 @@ def refit_scales(
         w.mul_(stretch)
         z.mul_(stretch)
         fitted = fitted * stretch
-    scale.copy_(short(fitted, w.dtype))
+    scale.copy_(grids.allowed(fitted))
 
 
 def _along_codes(x: Tensor, z: Tensor, grids: Grids) -> tuple[Tensor, Tensor]:
@@ -74,19 +82,21 @@ def _along_codes(x: Tensor, z: Tensor, grids: Grids) -> tuple[Tensor, Tensor]:
 
 
 @Pass
-def on_codes(g: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool) -> Tensor:
+def on_codes(g: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, floats: str | None) -> Tensor:
     """The part of the gradient that moves the scales."""
-    steps, slope = _along_codes(g, z, Grids(scale, lowest, top, halves))
+    steps, slope = _along_codes(g, z, Grids(scale, lowest, top, halves, floats))
     return (steps * slope).to(g.dtype)
 
 
 @Pass
-def follow_codes(w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, sparse: bool) -> None:
+def follow_codes(
+    w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, floats: str | None, sparse: bool
+) -> None:
     """Put w and z on the multiple of the codes that is nearest to w. If `sparse`, w's zeros stay."""
-    steps, multiple = _along_codes(w, z, Grids(scale, lowest, top, halves))
+    steps, multiple = _along_codes(w, z, grids := Grids(scale, lowest, top, halves, floats))
     z.copy_((steps * (w != 0) if sparse else steps) * multiple)
     w.copy_(z)
-    scale.copy_(short(multiple.abs(), w.dtype))  # one that has crossed zero flips its codes
+    scale.copy_(grids.allowed(multiple.abs()))  # one that has crossed zero flips its codes
 
 
 def _differs(w: Tensor, shown: Tensor) -> Tensor:
@@ -114,7 +124,10 @@ def adopt_on_levels(w: Tensor, z: Tensor, space: Set, share: Tensor) -> Tensor:
 
 
 @Pass
-def adopt_on_grids(w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, share: Tensor) -> None:
+def adopt_on_grids(
+    w: Tensor, z: Tensor, scale: Tensor, lowest: Tensor, top: int, halves: bool, floats: str | None, share: Tensor
+) -> None:
     """z and the scales follow the user's changes of w."""
-    ratio = _adopt(w, z, _blended(promote(z), Grids(scale, lowest, top, halves).nearest(promote(z)), share))
-    scale.copy_(short(scale * ratio, w.dtype).where(ratio != 1, scale))
+    grids = Grids(scale, lowest, top, halves, floats)
+    ratio = _adopt(w, z, _blended(promote(z), grids.nearest(promote(z)), share))
+    scale.copy_(grids.allowed(scale * ratio).where(ratio != 1, scale))

@@ -18,7 +18,8 @@ from torchprox._weights.record import grid_record, remember
 from torchprox._weights.rows import as_rows, rows_of
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import gathered, is_sharded, joined, local, shard
-from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, recover, search, short
+from torchprox.functional._floats import float_blocks
+from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, recover, search
 from torchprox.optim._inner import innermost
 from torchprox.optim._rules import grid_passes as passes
 from torchprox.optim._rules.base import Rule
@@ -94,14 +95,19 @@ class Quantizer:
                 found[w, name] = torch.zeros(count, 1, dtype=work_dtype(w.dtype), device=w.device)
         return found
 
-    def _grids(self, w: Tensor) -> tuple[Tensor, Tensor, int, bool]:
-        memory = self.rule.memory
-        return memory[w, "scale"], memory[w, "lowest"], self._shape.levels - 1, has_halves(self._shape.lowest)
+    def _grids(self, w: Tensor) -> tuple[Tensor, Tensor, int, bool, str | None]:
+        memory, shape = self.rule.memory, self._shape
+        return memory[w, "scale"], memory[w, "lowest"], shape.levels - 1, has_halves(shape.lowest), shape.floats
 
     def _first_grids(self, w: Tensor) -> dict[str, Tensor]:
         """A group that lies on a grid keeps that one."""
         groups, top, lowest = promote(self._groups(w, w)), self._shape.levels - 1, self._shape.lowest
-        grids = search(groups, top, w.dtype, lowest=lowest)
+        grids = search(groups, self._shape)
+        if grids.floats is not None:
+            held = float_blocks(groups, grids.floats) if has_values(w) and self.rule.has_landed else None
+            if held is not None:
+                grids.scale = (held.scales / held.divisor).where(groups.any(1, keepdim=True), grids.scale)
+            return {"scale": grids.scale, "lowest": grids.lowest}
         if lowest is None:  # a group that starts at zero may grow either way
             grids.lowest = grids.lowest.where(groups.any(1, keepdim=True), -(self._shape.levels // 2))
         if has_values(w) and not grids.halves and self.rule.has_landed:
@@ -209,8 +215,9 @@ class Quantizer:
             for w in weights:
                 groups, grids = promote(self._groups(w, self._latent(w))), Grids(*self._grids(w))
                 # A group whose codes are all zero just now could never move again, so its largest entry gets a step.
-                largest = short(groups.abs().amax(1, keepdim=True), w.dtype)
-                grids.scale.copy_(grids.scale.where(grids.steps(groups).any(1, keepdim=True), largest))
+                largest = grids.allowed(groups.abs().amax(1, keepdim=True))
+                scale = grids.scale.where(grids.steps(groups).any(1, keepdim=True), largest)
+                grids.scale.copy_(scale if grids.floats is None else grids.allowed(scale))
                 self._latent(w).copy_(self._shown(w))
         self._note("on_codes", self._wants_codes)
 
