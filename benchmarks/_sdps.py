@@ -88,3 +88,15 @@ def long_cone(random, rows=2000, columns=100):
     """The square-root lasso, whose one second-order cone is as long as the data."""
     A, x = random.normal(size=(rows, columns)), cp.Variable(columns)
     return cp.Problem(cp.Minimize(cp.norm(A @ x - A[:, :5].sum(1) - random.normal(size=rows)) + 3 * cp.norm1(x)))
+
+
+def dimacs(file):
+    """From SeDuMi's arrays: min cᵀx with Ax = b, where x has nonnegative entries and then second-order cones."""
+    b, c = (sparse.csr_array(file[key]).toarray().ravel().astype(float) for key in "bc")
+    A, x = sparse.csr_array(file["A"] if "A" in file else file["At"].T, dtype=float), cp.Variable(len(c))
+    linear, sizes = file["K"]["l"].item().item(), file["K"]["q"].item().ravel().astype(int)
+    rules, starts = [A @ x == b, x[:linear] >= 0], linear + np.cumsum(sizes) - sizes
+    for size in set(sizes):
+        cones = x[starts[sizes == size, None] + np.arange(size)]
+        rules.append(cp.SOC(cones[:, 0], cones[:, 1:], axis=1))
+    return cp.Problem(cp.Minimize(c @ x), rules)

@@ -9,6 +9,7 @@ import multiprocessing
 from functools import partial
 
 import numpy as np
+from scipy import io
 
 import torchprox as tp
 from benchmarks import _sdps
@@ -64,6 +65,14 @@ def run(options):
                 break
         cells = f"{duration(ours)}, {error:.0e}", f"{duration(theirs)}, {their_error:.0e}", f"{eps:.0e}"
         yield row(name, result.method, *cells, ratio(ours / theirs), by_clarabel(make))
+
+    yield head("File of the seventh DIMACS challenge", "Method", "Ours: time, value", "Clarabel", "Ours over Clarabel")
+    for name in ("nql30", "sched_50_50_orig")[: options.pick(2, 1)]:
+        file = io.loadmat(options.data / "dimacs" / f"{name}.mat")
+        runs = [[solved(lambda _: _sdps.dimacs(file), own) for _ in range(3)] for own in (Solver(), "CLARABEL")]
+        ours, theirs = (min(own, key=lambda found: found[0]) for own in runs)
+        cells = (f"{duration(seconds)}, {value:.7g}" for seconds, value, *_ in (ours, theirs))
+        yield row(name, ours[3].method, *cells, ratio(ours[0] / theirs[0]))
 
     yield head("Problem", "Method", "Status", "Time")
     random = np.random.default_rng(7)

@@ -1,14 +1,17 @@
 """Verdicts on huge numbers.
 
-Small random problems with a known answer, from `tests/solvers/extremes.py`, on seeds that nothing was developed on.
-By chance each gets limits from 1e6 to 1e30, penalty costs from 1e6 to 1e12, redundant variables and rows, and a second
+Small random problems with a known answer, from `tests/solvers/extremes.py`, on seeds that nothing was developed on. By
+chance each gets limits from 1e6 to 1e30, penalty costs from 1e6 to 1e12, redundant variables and rows, and a second
 block that is up to 1e10 times as large. A third are infeasible or unbounded. Clarabel judges the CVXPY models before
 they get these traits. A verdict is false if its status is wrong, if its objective is off by over ten times `tol`, or if
-its bound crosses the optimum. A draw is solved if it ends as converged, infeasible or unbounded.
+its bound crosses the optimum. A draw is solved if it ends as converged, infeasible or unbounded. "Any convex sets" has
+no huge numbers, but ten kinds of set, singular costs and mixed units, and Clarabel judges it. A gradient is false if it
+is off by 1e-3 from finite differences, on the draws that have a solution and no kink.
 """
 
 from benchmarks._harness import head, row
-from tests.solvers.extremes import verdict
+from tests.solvers import convex_draws
+from tests.solvers.extremes import gradient_error, verdict
 
 DRAWS = {"cvxpy_model": 2500, "sdp": 750, "quadratic_program": 750, "convex_program": 750, "linear_program": 6000}
 FIRST_SEED = 100_000
@@ -20,3 +23,10 @@ def run(options):
         found = [verdict(family, FIRST_SEED + seed) for seed in range(options.pick(count, 3))]
         false, solved = (sum(getattr(own, name) for own in found) for name in ("is_false", "is_solved"))
         yield row(f"`{family}`", len(found), false, f"{solved / len(found):.1%}")
+    found = list(filter(None, (convex_draws.verdict(FIRST_SEED + seed) for seed in range(options.pick(2000, 3)))))
+    false, solved = (sum(getattr(own, name) for own in found) for name in ("is_false", "is_solved"))
+    yield row("`convex_program`, any convex sets", len(found), false, f"{solved / len(found):.1%}")
+    for family in "quadratic_program", "convex_program":
+        errors = [gradient_error(family, FIRST_SEED + seed) for seed in range(options.pick(500, 3))]
+        errors = [error for error in errors if error is not None]
+        yield row(f"`{family}`, gradients", len(errors), sum(not error <= 1e-3 for error in errors), "")

@@ -85,7 +85,9 @@ def test_other_kinds_of_input_give_the_same_answer(name, kind):
 
 def test_a_nan_or_a_bad_option_is_named(name):
     def spoiled(a):
-        return np.where(np.arange(a.size).reshape(a.shape) == 0, np.inf if name == "matrix_completion" else np.nan, a)
+        return np.where(
+            np.arange(a.size).reshape(a.shape) == 0, np.inf if name in ("matrix_completion", "restore") else np.nan, a
+        )
 
     if name == "generative_inverse":
         assert CALLS[name](spoiled).status == "nonfinite"

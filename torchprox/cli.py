@@ -16,6 +16,8 @@ from torchprox.io._matrix_market import to_torch
 from torchprox.io._sdpa import load_sdpa
 from torchprox.io._solution import Names, check_writable, json_scalars, save
 
+FREE_SIZE, SIZE_FOR_AN_ENTRY = 1_000_000, 10
+
 
 class _Job(NamedTuple):
     """What was read, in words, the call that solves it, and the names of its nodes or variables."""
@@ -25,8 +27,17 @@ class _Job(NamedTuple):
     names: Names = None
 
 
+def _check_claim(path: str, size: int, entries: int) -> None:
+    """A solution takes memory for all that the header claims, which a short file must not be able to ask for."""
+    if size > FREE_SIZE + SIZE_FOR_AN_ENTRY * entries:
+        raise ValueError(
+            f"{path} claims a size of {size:,}, but has only {entries:,} entries; leave out what none uses"
+        )
+
+
 def _maxcut(args: argparse.Namespace) -> _Job:
     weights, names, form = load_graph(args.file, args.format, args.header, args.columns and args.columns.split(","))
+    _check_claim(args.file, len(names), weights.nnz)
     edges = (weights.nnz + (weights.diagonal() != 0).sum()) // 2
     placed = weights if args.device == "cpu" else to_torch(weights).to(args.device)
     return _Job(
@@ -38,6 +49,7 @@ def _maxcut(args: argparse.Namespace) -> _Job:
 
 def _sdp(args: argparse.Namespace) -> _Job:
     problem, form = load_sdpa(args.file)
+    _check_claim(args.file, problem.size, len(problem._data.value))
     sizes = f"{len(problem.b):,} constraints, {problem.size:,} rows in {len(problem.blocks):,} block(s)"
     return _Job(f"{form} SDPA, {sizes}; maximize", partial(problems.sdp, problem, device=args.device, seed=args.seed))
 

@@ -40,8 +40,9 @@ def _status(answer: ConicAnswer) -> str:
 class Solver(ConicSolver):
     """Solves a CVXPY problem whose cones are linear, second-order or semidefinite, with `problems.sdp`.
 
-    A model with many constraints on small cones is solved by splitting, on the cones as they are. Any other becomes
-    an `SDP`, whose variable is the model's own matrix. "optimal" means that the model's own rows
+    The interior-point method or splitting takes second-order cones and a quadratic cost as they are. A model with
+    large matrices becomes an `SDP`, whose variable is the model's own matrix. If it is infeasible, the dual values are
+    the proof of that. "optimal" means that the model's own rows
     and its gap meet `tol`, which is 1e-5 by default; a small problem then goes on for as many digits as it can get.
     `solver_stats.extra_stats` is the `SdpResult`, or None if no SDP was needed.
 
@@ -97,8 +98,10 @@ class Solver(ConicSolver):
             sparse.csr_array(data[settings.A]),
         )
         form = ConicForm(P, c, A, data[settings.B], dims.zero, dims.nonneg, dims.soc, dims.psd)
-        answer = ConicSolve(form, float(data.get(settings.OFFSET, 0.0)), options).solve()
-        return _status(answer), answer.x, answer.z, float(answer.x @ (P @ answer.x / 2 + c)), answer.result
+        run = ConicSolve(form, float(data.get(settings.OFFSET, 0.0)), options)
+        answer = run.solve()
+        z = run.certificate(answer.z) if answer.status == Status.INFEASIBLE else answer.z
+        return _status(answer), answer.x, z, float(answer.x @ (P @ answer.x / 2 + c)), answer.result
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         """The answer of `solve_via_data`, for CVXPY's variables and constraints."""
@@ -106,9 +109,10 @@ class Solver(ConicSolver):
         figures = {settings.EXTRA_STATS: result}
         if result is not None:
             figures |= {settings.SOLVE_TIME: result.seconds, settings.NUM_ITERS: result.iterations}
-        if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, figures)
         duals: dict[int, Any] = {}
-        for part, kind in (z[:zeros], self.EQ_CONSTR), (z[zeros:], self.NEQ_CONSTR):
-            duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[kind])
+        if z is not None and status in (*settings.SOLUTION_PRESENT, settings.INFEASIBLE):
+            for part, kind in (z[:zeros], self.EQ_CONSTR), (z[zeros:], self.NEQ_CONSTR):
+                duals |= utilities.get_dual_values(part, utilities.extract_dual_value, inverse_data[kind])
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(status, figures, duals)
         return Solution(status, value + inverse_data[settings.OFFSET], {inverse_data[self.VAR_ID]: x}, duals, figures)

@@ -177,7 +177,9 @@ class CompletionResult(Result):
     predict: Callable[..., Tensor]
     """`predict(rows, cols)` gives entries of the model."""
     offsets: tuple[float, Tensor, Tensor] | None
-    """The mean, and the offsets of the rows and of the columns."""
+    """With `offsets=True`: the mean, and the offsets of the rows and of the columns."""
+    standardized: bool
+    """Whether the columns were fitted in standard scores."""
     ridge: float
     """The last ridge."""
 

@@ -115,9 +115,9 @@ def test_each_architecture_reopens_with_the_same_outputs(kind, spaces, tmp_path)
 def test_a_grid_survives_a_cast_and_is_stored_in_its_own_bits(space, bits, dtype, tmp_path):
     model = llama(hidden_size=64, tie_word_embeddings=True)
     fit(model, [torch.randint(50, (8, 32))], [(model.model.layers, space)])
-    project([([model.lm_head.weight], space)])
     for parameter in model.parameters():
         parameter.data = parameter.data.to(dtype)
+    project([([model.lm_head.weight], space)])
     assert not exported(model, tmp_path)
     assert_close(reopened(model, tmp_path).state_dict(), model.state_dict(), rtol=0, atol=0)
     codes = sum(t.nbytes for name, t in stored(tmp_path).items() if t.ndim == 2 and name.endswith(("packed", "weight")))

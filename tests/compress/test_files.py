@@ -54,7 +54,7 @@ def test_a_bad_file_changes_nothing(tmp_path, monkeypatch):
     save(mlp(), path)
     whole, before = path.read_bytes(), copy.deepcopy(model.state_dict())
     flipped = whole[:-9] + bytes([whole[-9] ^ 1]) + whole[-8:]
-    future = whole.replace(b'"torchprox":"2"', b'"torchprox":"9"')
+    future = whole.replace(b'"torchprox":"3"', b'"torchprox":"9"')
     for data, message in ((whole[:-5], "cut"), (b"", "cut"), (flipped, "damaged"), (future, "format 9")):
         path.write_bytes(data)
         with pytest.raises(ValueError, match=message):

@@ -12,7 +12,7 @@ from tests.compress.models import correlated, error, fit, mlp
 from torchprox import sets
 from torchprox.compress import channels, load, save, shrink
 from torchprox.compress._files.schemes import Quantization
-from torchprox.functional._floats import E2M1, E4M3
+from torchprox.functional._low_bits.floats import E2M1, E4M3
 
 FORMATS = {"nvfp4": "NVFP4A16", "mxfp4": "MXFP4A16", "fp8": "FP8_DYNAMIC"}
 

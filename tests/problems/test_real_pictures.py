@@ -302,7 +302,9 @@ def test_a_denoiser_of_upright_pictures_sees_no_others():
     assert_close(restore(y, None, Denoiser(posterior_mean), 0.1).x, posterior_mean(y, 0.1).clamp(0, 1))
 
 
-@pytest.mark.parametrize("options", [{"prior": Denoiser(lambda x, sigma: 0 * x)}, {"bounds": (0, 0.5)}])
+@pytest.mark.parametrize(
+    "options", [{"prior": Denoiser(lambda x, sigma: 0 * x), "operator": tp.nn.Blur(0.5)}, {"bounds": (0, 0.5)}]
+)
 def test_a_result_far_from_its_measurements_has_not_converged(options):
     with pytest.warns(tp.ConvergenceWarning, match="times the noise"):
         assert not restore(scene() + 0.01 * torch.randn(1, 3, 48, 48), noise=0.01, **options).converged

@@ -279,3 +279,23 @@ def verdict(family, seed):
     with warnings.catch_warnings(action="ignore", category=tp.ConvergenceWarning):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         return FAMILIES[family](Dice(seed))
+
+
+def gradient_error(family, seed, step=1e-4):
+    """That of x along a change of the ordinary costs, against differences. None at a kink, or without a solution."""
+    p = _quadratic(dice := Dice(seed))
+    A, low, high = np.vstack([p.A, np.eye(len(p.c))]), np.append(p.low, 0 * p.c), np.append(p.high, p.upper)
+    change, weights = torch.tensor(dice.rng.normal(size=(2, len(p.c))) * (abs(p.c) < 1e3))
+    lengths = torch.tensor([0, -step, step], dtype=torch.float64, requires_grad=True)
+    q = torch.tensor(p.c) + lengths[:, None] * change
+    with warnings.catch_warnings(action="ignore", category=tp.ConvergenceWarning):
+        if family == "quadratic_program":
+            result = problems.quadratic_program(p.Q, q, A, high, low)
+        else:
+            result = problems.convex_program(p.Q, q, [(tp.sets.Box(torch.tensor(low), torch.tensor(high)), A)])
+        if not result.converged:
+            return None
+        values = result.x @ (weights * (result.x[0].detach().abs() < 1e3))
+        left, right = ((values[1:] - values[0]) / lengths[1:]).tolist()
+        slope = float(torch.autograd.grad(values[0], lengths)[0][0])
+    return abs(slope - right) / (1 + abs(right)) if abs(left - right) < 1e-5 * (1 + abs(right)) else None

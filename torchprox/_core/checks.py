@@ -15,11 +15,23 @@ Scalar = float | Tensor
 """A number, or a tensor that broadcasts against the input."""
 
 
+def plain_array(x: Any) -> np.ndarray:
+    """A copy as NumPy's own array, with NaN for what a mask hides and for what pandas calls missing."""
+    if isinstance(x, np.ma.MaskedArray) and np.any(x.mask):
+        return np.where(x.mask, math.nan, np.array(x))
+    found = np.array(x)
+    if found.dtype == object and hasattr(x, "isna"):  # nullable columns, or those of several types
+        if any(isinstance(cell, str) for cell in found.flat):
+            raise TypeError("a column holds text")
+        return np.where(np.array(x.isna()), math.nan, found).astype(float)
+    return found
+
+
 def tensor(x: Any, name: str = "x", *, complex_ok: bool = False) -> Tensor:
     """`x` as a dense floating-point tensor. Integers take the default float type."""
     if not isinstance(x, Tensor):
         try:
-            x = torch.as_tensor(np.array(x) if isinstance(x, np.ndarray) else x, device=None)  # the default one
+            x = torch.as_tensor(plain_array(x) if hasattr(x, "__array__") else x, device=None)  # the default one
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(x).__name__}") from error
     if x.layout != torch.strided:

@@ -4,6 +4,9 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import torch
+
+COPIES = 8  # of its largest array in float64, which about any of the methods holds at once
 SMALL = 1e8  # bytes that are not worth a look
 
 
@@ -21,11 +24,16 @@ def _available() -> float:
     return min(found)
 
 
-def require(size: float, what: str) -> None:
-    """Raise a `MemoryError` if `size` bytes of the host's memory are not to be had."""
-    if size > SMALL:
+def require(size: float, what: str, device: torch.device | None = None) -> None:
+    """Raise a `MemoryError` if `size` bytes of the host's memory are not to be had. A device raises by itself."""
+    if size > SMALL and (device is None or device.type == "cpu"):
         room = _available()
         if size > room:
             raise MemoryError(
                 f"{what} needs about {size / 1e9:.3g} GB of memory, and {room / 1e9:.3g} GB are available"
             )
+
+
+def require_arrays(entries: float, what: str, device: torch.device | None = None) -> None:
+    """`require`, for a method whose largest array has so many entries."""
+    require(8 * COPIES * entries, what, device)

@@ -1,5 +1,6 @@
 """The base class of every set, penalty and loss."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox._core.arguments import remembering
+from torchprox._core.arguments import arguments_of, remade, remembering
 from torchprox._core.checks import Scalar
 from torchprox._core.points import Dim, Points, split
 from torchprox._migrations.objects import operator_state
@@ -237,3 +238,16 @@ def check_operator(value: Any, name: str, kind: type = Operator) -> Any:
         example = "an Operator such as tp.penalties.L1(0.1)" if kind is Operator else "a set such as tp.sets.Sparse(10)"
         raise TypeError(f"{name} must be {example}, got {value!r}")
     return value
+
+
+def with_dim(space: Any, dims: tuple[int, ...]) -> Any:
+    """One of the library's operators, for points of these dims. None if it cannot be told."""
+    if not (isinstance(space, PureTorch) and space.vmappable):
+        return None
+    names, changed = inspect.signature(type(space).__init__).parameters, None
+    if "dim" in names:
+        changed = remade(space, {"dim": dims})
+    elif "op" in names:  # a shifted set, or a sublevel set
+        inner = with_dim(arguments_of(space)["op"], dims)
+        changed = None if inner is None else remade(space, {"op": inner})
+    return changed if changed is not None and changed.dim == dims else None

@@ -20,6 +20,11 @@ def first_states(q: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, bool]:
     return states.masked_fill(is_empty, INFEASIBLE).masked_fill(is_lost, NONFINITE), not (is_lost | is_empty).any()
 
 
+def has_no_solution(states: Tensor) -> Tensor:
+    """A column that marks the samples whose x is NaN."""
+    return states[:, None] > SOLVED
+
+
 def named_failures(states: Tensor, batch: tuple[int, ...]) -> str:
     """Which samples have no solution or are unsolved, by their indices in the `batch`. It is empty if none."""
     if (states == SOLVED).all():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchprox import _kernels
-from torchprox.functional._grids import Grids
+from torchprox.functional._low_bits.grids import Grids
 from torchprox.linalg._iterative.cg import cg_steps
 from torchprox.solvers._methods.splitting import reflect
 

@@ -18,7 +18,7 @@ from torchprox._weights.statistics import Cutting, LayerStatistics, cut_inputs
 from torchprox._weights.team import ALONE, Team
 from torchprox.calculus import Intersection
 from torchprox.calculus._sparse_grids import holds_zero
-from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, search, short
+from torchprox.functional._low_bits.grids import SHIPPED, Grids, from_groups, has_halves, in_groups, search, short
 from torchprox.functional._sparse_low_rank import begin, next_round
 from torchprox.linalg._decompositions import thin_svd
 from torchprox.linalg._exact_product import exact_product
@@ -178,16 +178,16 @@ def on_grids(statistics: LayerStatistics, start: Tensor, mask: Tensor, shape: Gr
     def project(v: Tensor, done: float) -> Tensor:
         groups = as_groups(v / statistics.scale * mask)
         if done < SCALES_FIXED_AT and shape.floats is None:
-            grids.scale = short(grids.best_scale(groups, importance))
+            grids.scale = short(grids.best_scale(groups, importance), SHIPPED)
         elif done < SCALES_FIXED_AT and next(calls) % SEARCH_PERIOD == 0:
-            grids.scale = search(groups, shape, importance).scale
+            grids.scale = search(groups, shape, SHIPPED, importance).scale
         return as_parts(grids.nearest(groups)) * statistics.scale
 
     def for_each_entry(column: Tensor, fill: float) -> Tensor:
         return as_parts(column.expand_as(importance)).where(inside, fill)
 
     importance = as_groups((statistics.scale / statistics.scale.max()).square().expand_as(start))
-    grids, calls = search(as_groups(start), shape, importance), itertools.count(1)
+    grids, calls = search(as_groups(start), shape, SHIPPED, importance), itertools.count(1)
     weight = (
         split_squares(statistics.gram, statistics.pull, start * statistics.scale, project, GRID_SCHEDULE, RELAXATION)
         / statistics.scale

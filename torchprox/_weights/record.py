@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchprox._core.operator import GridShape
 from torchprox._weights.layers import matrix_of, swapped_groups
-from torchprox.functional._grids import Grids
+from torchprox.functional._low_bits.grids import Grids
 from torchprox.linalg._exact_product import exact_product
 from torchprox.sets._sparse_low_rank import KNOWN_FACTORS, Factors
 

@@ -11,7 +11,7 @@ from torchprox._core.operator import Operator
 from torchprox._core.points import promote
 from torchprox._core.set import Set
 from torchprox._core.structure import structure_of
-from torchprox.functional._grids import has_halves
+from torchprox.functional._low_bits.grids import has_halves
 from torchprox.sets._sparse import SupportSet
 
 

@@ -11,7 +11,7 @@ from torchprox._core.points import promote, work_dtype
 from torchprox._weights.layers import matrix_of
 from torchprox._weights.record import GridRecord, recalled
 from torchprox.compress._float_codes import FloatCodes, find_floats
-from torchprox.functional._grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
+from torchprox.functional._low_bits.grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
 
 MOST_BITS = 8
 SHORTEST, LONGEST_UNEVEN = 8, 512  # groups that are tried: divisors of the row, and multiples of the shortest
@@ -52,6 +52,10 @@ class Codes(_Triple):
         found = cls(codes.to(torch.int16), scales, zero_points.to(torch.int16))
         found.bits, found.group = bits, group
         return found
+
+    def fit_in(self, dtype: torch.dtype) -> bool:
+        """Whether the dtype holds the scales, but for the rounding that a cast has given the weights too."""
+        return torch.allclose(self.scales.to(dtype).to(self.scales), self.scales, torch.finfo(dtype).eps, 0)
 
     def matrix(self) -> Tensor:
         """The weight, in the dtype of the scales."""

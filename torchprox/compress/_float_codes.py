@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.functional._floats import E2M1_VALUES, FORMATS, FloatBlocks, float_blocks
-from torchprox.functional._grids import from_groups, in_groups
+from torchprox.functional._low_bits.floats import E2M1_VALUES, FORMATS, FloatBlocks, float_blocks
+from torchprox.functional._low_bits.grids import from_groups, in_groups
 
 SIGN = 8  # the bit of a code of E2M1
 

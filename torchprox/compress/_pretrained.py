@@ -68,7 +68,9 @@ class Widths:
             return {}
 
     def _own_size(self, name: str, dim: int) -> int:
-        return self.own.get(name, self.shapes[name])[dim]
+        """That of the config, for a layer that another kind has replaced."""
+        own = self.own.get(name, [])
+        return (own if len(own) == len(self.shapes[name]) else self.shapes[name])[dim]
 
     def _adopt(self, settings: Settings, moved: dict[tuple[str, int], int]) -> None:
         self.settings |= settings

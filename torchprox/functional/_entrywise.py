@@ -1,6 +1,7 @@
 """Maps that act entry by entry."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,10 +12,16 @@ from torchprox._core.points import promote
 from torchprox._kernels import on_host
 
 
+def _bound(value: Any, name: str, missing: float) -> Scalar:
+    """In the bounds of a batch, a NaN spoils only its own sample."""
+    if getattr(value, "ndim", 0) > 1:
+        return checks.array(value, name)
+    return checks.scalar(missing if value is None else value, name, signed=True)
+
+
 def check_bounds(lower: Scalar | None, upper: Scalar | None) -> tuple[Scalar, Scalar]:
     """The bounds of a nonempty box, with None as an infinity."""
-    low = checks.scalar(-math.inf if lower is None else lower, "lower", signed=True)
-    high = checks.scalar(math.inf if upper is None else upper, "upper", signed=True)
+    low, high = _bound(lower, "lower", -math.inf), _bound(upper, "upper", math.inf)
     empty = (low > high) | (low == math.inf) | (high == -math.inf)
     if (on_host(empty) and bool(empty.any())) if isinstance(empty, Tensor) else empty:
         raise ValueError(f"the box is empty: lower must not exceed upper, got lower={lower} and upper={upper}")

@@ -14,7 +14,7 @@ from torchprox._core.points import Points, as_tensor, widen
 from torchprox._programs.active_set.gradients import point_with_gradients
 from torchprox._programs.active_set.run import MOST_STEPS, ActiveSets
 from torchprox._programs.program import Program
-from torchprox._programs.samples import named_failures
+from torchprox._programs.samples import SOLVED, named_failures
 from torchprox.functional._affine import vectors
 from torchprox.functional._dual_steps import MAX_ITER, composed_prox
 from torchprox.functional._entrywise import check_bounds, clamp
@@ -118,10 +118,12 @@ class Inequalities:
         run = ActiveSets(program, tol, points.rows.dtype == torch.float32, factors)
         for _ in zip(range(min(max_iter, MOST_STEPS) + 1), run.steps(), strict=False):
             check_deadline()
+        found = point_with_gradients(run, "project_polyhedron")
         if run.final_point is None and (failures := named_failures(run.states, points.batch_shape)):
-            message = f"project_polyhedron: {failures}. Such a point lies outside, and passes on no gradient"
+            message = f"project_polyhedron: {failures}. Such a point is NaN, and passes on no gradient"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        return points.finish(point_with_gradients(run, "project_polyhedron"))
+            found = found.masked_fill(run.states[:, None] != SOLVED, math.nan)
+        return points.finish(found)
 
 
 def project_polyhedron(
@@ -129,7 +131,7 @@ def project_polyhedron(
 ) -> Tensor:
     """Project on {u : lower ≤ Au ≤ b}. The leading dims of all four broadcast as a batch, and each gets a gradient.
 
-    A row with lower = b is an equality. A warning names the samples whose polyhedra are empty.
+    A row with lower = b is an equality. A sample whose polyhedron is empty is NaN, and a warning names it.
 
     Args:
         x: The points.

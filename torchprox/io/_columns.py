@@ -1,14 +1,13 @@
 """Which columns of an edge list hold what: its fields, its header, and the names in that."""
 
-import csv
 import itertools
-import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from torchprox.io._text import Line, Text, parse_number
+from torchprox.io._records import records
+from torchprox.io._text import Line, Text, is_number
 
 _SOURCES = r"source|src|from|start|origin|tail|parent|u|i|(node|vertex|id|v|n)[1a]"
 _TARGETS = r"target|tgt|dst|dest|destination|to|end|head|child|v|j|(node|vertex|id|v|n)[2b]"
@@ -16,43 +15,9 @@ _ROLES = [re.compile(f"({names})(node|vertex)?(id)?") for names in (_SOURCES, _T
 _WEIGHT = re.compile(r"(edge)?(weights?|wt|w)")
 _LIKELY_WEIGHT = re.compile(r"value|val|cost|capacity|strength|score|count|length|distance")
 _NO_WEIGHT = re.compile(r"|index|unnamed\d*|(edge)?id|key|time|timestamp|date|type|label")
-_FIELD = re.compile(r'"([^"]*)"|(\([^()]*\)|\S+)')  # networkx writes a tuple with a space in it
 TITLES = 6  # lines in which a header is looked for
 HEADER_OPTION = "say which with header=True or False (--header or --no-header)"
 COLUMNS_OPTION = "name the two nodes' columns and the weight's with columns= (--columns)"
-
-
-def is_number(field: str) -> bool:
-    """Whether the field is one."""
-    return not math.isnan(parse_number(field))
-
-
-def records(text: Text) -> Iterator[tuple[int, list[str]]]:
-    """The fields of each line that holds data. The first such line shows what separates them."""
-    separator = None
-    for number, line in text.numbered():
-        line = re.sub(r"(^|\s|(?<=\d))[#%].*", "", line) if "#" in line or "%" in line else line
-        if not line.strip():
-            continue
-        if separator is None:
-            bare = re.sub(r'"[^"]*"|\([^()]*\)|\[[^][]*\]', "", line)
-            separator = next((mark for mark in "\t;," if mark in bare.rstrip()), "")
-        if separator and separator in line:
-            try:
-                fields = (
-                    next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-                    if '"' in line
-                    else line.split(separator)
-                )
-            except csv.Error as error:
-                raise text.error(number, str(error)) from None
-            fields = [field.strip() for field in fields]
-        else:
-            fields = [a or b for a, b in _FIELD.findall(line)] if '"' in line or "(" in line else line.split()
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            yield number, fields
 
 
 @dataclass
@@ -121,13 +86,13 @@ def _numbers_the_columns(text: Text, line: int, fields: list[str]) -> bool:
     return False
 
 
-def _is_header(text: Text, first: tuple[int, list[str]], second: list[str] | None) -> bool:
+def _is_header(text: Text, first: tuple[int, list[str]], second: list[str] | None, named: bool) -> bool:
     line, fields = first
     if second is None or any(map(is_number, fields)):
         return second is not None and _numbers_the_columns(text, line, fields)
     if any(map(is_number, second)) or len(fields) != len(second) or not fields[0]:
         return True
-    later = {field for number, record in records(text) if number > line for field in record}
+    later = {field for number, record in records(text, named) if number > line for field in record}
     if later & set(fields):
         return False
     if all(_find(role, fields, []) for role in _ROLES):
@@ -146,14 +111,16 @@ def _chosen(text: Text, line: Line, names: list[str], width: int, columns: Seque
     return places
 
 
-def layout_of(text: Text, header: bool | None, columns: Sequence[str | int] | None, widest: int = 3) -> ColumnRoles:
+def layout_of(
+    text: Text, header: bool | None, columns: Sequence[str | int] | None, widest: int, named: bool
+) -> ColumnRoles:
     """That of an edge list. Without a header, columns beyond the third are passed over, up to the `widest`."""
-    rows = records(text)
+    rows = records(text, named)
     if (first := next(rows, None)) is None:
         raise text.error(None, "the file holds no data")
     second = next(rows, None)
     if header is None:
-        header = _is_header(text, first, second and second[1])
+        header = _is_header(text, first, second and second[1], named)
     if header and second is None:
         raise text.error(None, "the file holds no data under its header")
     number, fields = second if header and second else first

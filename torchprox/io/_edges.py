@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchprox.io._columns import ColumnRoles, is_number, layout_of, records, without_titles
-from torchprox.io._text import Text, parse_number
+from torchprox.io._columns import ColumnRoles, layout_of, without_titles
+from torchprox.io._records import records
+from torchprox.io._text import Text, is_number, parse_number
 
 EXACT = 2**53  # from here on a float cannot tell two ids apart
 GAPS = 10, 1000  # ids keep their places if the largest is under this many times their number, plus this many
 STRAY = 0.2  # names among numbers are taken for slips while they are under this share of the fields
 
-_ATTRIBUTES = re.compile(rb"\{.*\}")
+_ATTRIBUTES = re.compile(rb"""(?m)(?<=[\s,;])"?\{(['"].*:.*)?\}"?[ \t]*$""")  # networkx's, at the end of a line
 _WEIGHT = re.compile(rb"""['"]weight['"]\s*:\s*(?:np\.\w+\()?['"]?([^,})'"\s]+)""")
 
 
@@ -32,6 +33,10 @@ def adjacency(n: int, i: np.ndarray, j: np.ndarray, weights: np.ndarray) -> Any:
     """Repeated edges add up, unless every edge is listed once in each direction."""
     from scipy import sparse
 
+    if n > 2 * len(i) + GAPS[1]:  # most nodes have no edge, and are to take no memory
+        used, places = np.unique(np.concatenate([i, j]), return_inverse=True)
+        few = adjacency(max(len(used), 1), *np.split(places, 2), weights).tocoo()  # type: ignore[call-arg]
+        return sparse.coo_array((few.data, (used[few.row], used[few.col])), shape=(n, n))
     listed = sparse.coo_array((weights, (i.astype(np.int32), j.astype(np.int32))), shape=(n, n)).tocsr()
     if (
         np.allclose(listed.sum(0), listed.sum(1), EXACT**-0.5, EXACT**-0.5 * abs(weights).max(initial=0))
@@ -60,10 +65,17 @@ def _numbered(ends: Sequence[np.ndarray]) -> tuple[list[np.ndarray], Sequence[in
     return np.split(places, len(ends)), ids.tolist()
 
 
+def _has_padded_numbers(text: Text) -> bool:
+    """Such as a postal code, whose first zero belongs to it."""
+    codes = np.frombuffer(b"\n" + text.data + b"\n", np.uint8)
+    zeros = np.flatnonzero(codes == ord("0"))
+    return bool((np.isin(codes[zeros - 1], list(b' \t\n,;"')) & (codes[zeros + 1] - ord("0") < 10)).any())
+
+
 def _as_numbers(text: Text, layout: ColumnRoles) -> tuple[list[np.ndarray], np.ndarray] | None:
     """The ids of both ends and the weights, or None unless the file is a plain table of them."""
     table = text.quick_table(layout.skipped, "#%", ',;"')
-    if table is None or table.shape[1] != layout.width:
+    if table is None or table.shape[1] != layout.width or _has_padded_numbers(text):
         return None
     ends = [table[:, column] for column in layout.columns[:2]]
     if not all(own.min() >= 0 and own.max() < EXACT for own in ends):
@@ -95,7 +107,7 @@ def _as_fields(text: Text, layout: ColumnRoles, named: bool) -> tuple[list[np.nd
     """The ends, the weights, and the names that the ends stand for. Those are None if the ends are the ids."""
     places: dict[str, int] = {}
     ends, weights, firsts, (source, target, *weight) = array("q"), array("d"), array("q"), layout.columns
-    for number, fields in records(text):
+    for number, fields in records(text, named):
         if number <= layout.skipped:
             continue
         if not max(layout.columns) < len(fields) <= layout.width or not (fields[source] and fields[target]):
@@ -113,6 +125,10 @@ def _as_fields(text: Text, layout: ColumnRoles, named: bool) -> tuple[list[np.nd
         _point_out_twins(text, names, firsts)
         return [index[::2], index[1::2]], np.asarray(weights), names
     ids = [_whole(text, number, name) for number, name in zip(firsts, names, strict=True)]
+    if any(re.match("0[0-9]", name) for name in names):  # they stay as written, in the order of their values
+        order = sorted(range(len(names)), key=ids.__getitem__)
+        index = np.argsort(order)[index]
+        return [index[::2], index[1::2]], np.asarray(weights), [names[at] for at in order]
     ordered, ranks = np.unique(np.array(ids, object), return_inverse=True)
     index, small = (np.array(ids)[index], True) if ordered[-1] < EXACT else (ranks[index], False)
     return [index[::2], index[1::2]], np.asarray(weights), None if small else ordered.tolist()
@@ -126,11 +142,10 @@ def is_konect(text: Text) -> re.Match[bytes] | None:
 def parse_edges(text: Text, named: bool, header: bool | None, columns: Sequence[str | int] | None) -> EdgeList:
     """With `named`, the nodes are names whatever they look like."""
     kind, form = is_konect(text), "an edge list"
-    if b"{" in text.data:
-        text = text.changed(_ATTRIBUTES.sub(_weight_of, text.data.replace(b"{}", b"1")))
+    text = text.changed(_ATTRIBUTES.sub(_weight_of, text.written) if b"{" in text.data else text.written)
     text = text if header is False else without_titles(text)
     text = text.with_decimal_points()
-    layout = layout_of(text, header, columns, 4 if kind else 3)  # KONECT's fourth column is a time
+    layout = layout_of(text, header, columns, 4 if kind else 3, named)  # KONECT's fourth column is a time
     found = None if named else _as_numbers(text, layout)
     ends, weights, known = (*found, None) if found else _as_fields(text, layout, named)
     names: Sequence[Any]

@@ -8,11 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from torchprox._core import checks
-from torchprox.io._columns import is_number
 from torchprox.io._edges import EdgeList, adjacency, is_konect, parse_edges
 from torchprox.io._matrix_market import is_matrix_market, parse_matrix_market, to_torch
 from torchprox.io._source import FormatError, Path
-from torchprox.io._text import MAX_SIZE, Lines, Text, parse_number
+from torchprox.io._text import MAX_SIZE, Lines, Text, is_number, parse_number
 from torchprox.linalg._data import check_symmetric
 
 GRAPH_FORMATS = ("auto", "gset", "edges", "names", "dimacs", "mtx")
@@ -98,7 +97,7 @@ def load_graph(path: Path, format: str = "auto", header: bool | None = None, col
             format = "mtx"
         elif dimacs:
             format = "dimacs"
-        elif _counts_its_edges(text):
+        elif re.search(rb"(?m)^[ \t]*[^#%\s]", text.data) and _counts_its_edges(text):
             format = "gset"
     if format in ("auto", "edges", "names"):
         return parse_edges(text, format == "names", header, columns)

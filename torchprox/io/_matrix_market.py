@@ -38,7 +38,7 @@ def to_torch(matrix: Any) -> Tensor:
     """A SciPy sparse matrix as a coalesced COO tensor, or an array as a dense one."""
     if not is_sparse(matrix):
         return torch.from_numpy(matrix)
-    matrix = matrix.tocsr()
+    matrix = matrix if max(matrix.shape) > 10 * matrix.nnz else matrix.tocsr()  # which has a number for each row
     matrix.sum_duplicates()
     indices = np.empty((2, matrix.nnz), np.int64)
     entries = matrix.tocoo(copy=False)

@@ -1,10 +1,10 @@
 """The bytes of a file or of standard input, decompressed, as UTF-8 with plain line ends."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
+import math
 import os
 import re
 import sys
@@ -17,13 +17,11 @@ Path = str | os.PathLike[str]
 MAX_BYTES = 4 << 30
 """The most that a compressed file may expand to."""
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_ODD_CHARACTERS = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u2212": "-"})
+FREE_BYTES, MOST_RATIO = 1 << 27, 200
+"""Beyond so many bytes, it may also expand only by this factor. So one that is made to explode is refused at once."""
+
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_MARKS = str.maketrans("", "", "\ufeff\x1a")  # of byte order, which joined files have inside them, and of the end
 _DAMAGE = EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 
 
@@ -43,9 +41,9 @@ class FormatError(ValueError):
     line = 0
 
 
-def _member(raw: bytes, name: str) -> IO[bytes]:
+def _member(stream: IO[bytes], name: str) -> IO[bytes]:
     """The one file in a zip archive, beside what an archiver adds."""
-    archive = zipfile.ZipFile(io.BytesIO(raw))
+    archive = zipfile.ZipFile(stream)
     names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX/|README)", n, re.IGNORECASE)]
     if len(names) != 1:
         raise FormatError(f"{name}: the archive must hold one file, but holds {len(names)}; unpack the one to read")
@@ -61,26 +59,24 @@ def _expanded(raw: bytes, name: str) -> bytes:
     }
     for mark, opener in openers.items():
         if re.match(mark, raw):
-            whole = io.BytesIO()
-            with _member(raw, name) if opener is None else opener(io.BytesIO(raw)) as file:  # type: ignore[operator]
+            whole, stream = io.BytesIO(), io.BytesIO(raw)
+            with _member(stream, name) if opener is None else opener(stream) as file:  # type: ignore[operator]
                 while part := file.read(1 << 24):
-                    if whole.write(part) and whole.tell() > MAX_BYTES:
-                        raise FormatError(f"{name}: it expands to more than the limit of {MAX_BYTES >> 30} GiB")
+                    if whole.write(part) and whole.tell() > min(MAX_BYTES, max(FREE_BYTES, MOST_RATIO * stream.tell())):
+                        limit = f"{MAX_BYTES >> 30} GiB, or of {MOST_RATIO} times its size"
+                        raise FormatError(f"{name}: it expands to more than the limit of {limit}; unpack it first")
             return whole.getvalue()
     return raw
 
 
-def _decoded(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:400]
-    if head.count(0) > len(head) // 4:
-        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")  # numbers are the same in every legacy code page
+def _as_utf8(raw: bytes, name: str) -> bytes:
+    from charset_normalizer import from_bytes
+
+    # Names may be any mix of signs, so no text is too odd for an encoding that can read it.
+    found = from_bytes(raw, cp_isolation=ENCODINGS, threshold=math.inf).best()
+    if found is None:
+        raise FormatError(f"{name}: this is not a text file")
+    return str(found).translate(_MARKS).encode()
 
 
 def read_bytes(path: Path) -> tuple[str, bytes]:
@@ -93,9 +89,7 @@ def read_bytes(path: Path) -> tuple[str, bytes]:
         with open(name, "rb") as file:
             raw = file.read()
     try:
-        raw = _expanded(raw, name)
-        if not raw.isascii() or b"\0" in raw or b"\x1a" in raw:
-            raw = _decoded(raw).translate(_ODD_CHARACTERS).encode()
+        raw = _as_utf8(_expanded(raw, name), name)
     except FormatError:
         raise
     except _DAMAGE as error:

@@ -24,6 +24,7 @@ Line = tuple[int, str]
 MAX_SIZE = 20_000_000
 """The most rows, columns, nodes or constraints that a file may claim."""
 
+TYPESET = str.maketrans({"\u200b": "", "\xa0": " ", "\u2212": "-"})
 _BARE_EXPONENT = re.compile(r"(?<=[0-9.])(?=[+-][0-9]{3}$)")
 _ERROR_CELL = re.compile(rb'#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)(?=[,;\t"])')
 # A whole cell beside a semicolon that is a number with a decimal comma, and one that has a point in it.
@@ -42,9 +43,14 @@ def parse_number(field: str) -> float:
         return float(field)
     except ValueError:
         try:
-            return float(_BARE_EXPONENT.sub("e", field).lower().replace("d", "e"))
+            return float(_BARE_EXPONENT.sub("e", field.translate(TYPESET)).lower().replace("d", "e"))
         except ValueError:
             return math.nan
+
+
+def is_number(field: str) -> bool:
+    """Whether the field is one."""
+    return not math.isnan(parse_number(field))
 
 
 class Lines:
@@ -73,10 +79,11 @@ class Lines:
 
 
 class Text:
-    """A file's content as `data`, and errors that point into it."""
+    """A file's content as it was `written`, the same as `data` without typeset signs, and errors that point into it."""
 
     def __init__(self, path: Path) -> None:
-        self.name, self.data = read_bytes(path)
+        self.name, self.written = read_bytes(path)
+        self.data = self.written if self.written.isascii() else self.written.decode().translate(TYPESET).encode()
         if b"\0" in self.data:
             raise self.error(self.line_at(self.data.index(0)), "this is not a text file")
         if b"#" in self.data:

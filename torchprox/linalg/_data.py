@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import threading
 import warnings
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.iterate import has_values
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import work_dtype
 from torchprox._core.private import outside_transforms
 from torchprox._core.waits import demand
@@ -27,16 +29,17 @@ def is_sparse(a: Any) -> bool:
 
 def _refuse_nonfinite(a: Tensor, name: str) -> None:
     if not a.isfinite().all():  # or else only their sum has overflowed
-        raise ValueError(f"{name} must be finite, got NaN or inf in it")
+        raise ValueError(f"{name} must be finite, got NaN or inf in it; a masked or missing entry counts as NaN")
 
 
 def data(a: Any, name: str, ndim: int | None = None, *, like: Tensor | None = None, finite: bool = True) -> Tensor:
     """A problem's dense input, detached and checked. Lists and integers become float64, and half types float32."""
     if is_sparse(a):
+        require_arrays(math.prod(a.shape), f"{name} as a dense matrix of the shape {tuple(a.shape)}")
         a = a.to_dense() if isinstance(a, Tensor) else a.toarray()
     if not isinstance(a, Tensor):
         try:
-            a = torch.from_numpy(np.array(a))
+            a = torch.from_numpy(checks.plain_array(a))
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be a tensor or an array of numbers, got {type(a).__name__}") from error
     a = checks.tensor(a if a.is_floating_point() or a.is_complex() else a.double(), name).detach()

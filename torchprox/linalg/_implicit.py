@@ -47,12 +47,26 @@ class _InverseProduct(torch.autograd.Function):
         return _InverseProduct.apply(grad, ctx.solve, not ctx.transposed), None, None
 
 
+class _ThirdOrder(torch.autograd.Function):
+    """Zero. As a factor beside another zero, it gets a gradient only in a third derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, change: Tensor) -> Tensor:
+        return torch.zeros_like(change)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> None:
+        if has_values(grad) and grad.nan_to_num(0.0).any():
+            raise RuntimeError("a solution has first and second derivatives, and no higher ones")
+
+
 class _Correction(torch.autograd.Function):
     """z − K⁻¹F, where F is taken to be zero. Only second derivatives pass through the first of the two steps."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor, residual: Tensor, inverse: _Inverse, last: bool) -> Tensor:
         ctx.inverse, ctx.last = inverse, last
+        ctx.save_for_backward(z)
         return z.clone()
 
     @staticmethod
@@ -63,6 +77,11 @@ class _Correction(torch.autograd.Function):
             return grad, None, None, None
         if not inverse.second_order:
             return grad, inverse.solve(-grad, True), None, None
+        if ctx.last and torch.is_grad_enabled():
+            (z,) = ctx.saved_tensors
+            weights = torch.arange(z.shape[1], device=z.device).to(z).cos()  # under which no symmetry cancels
+            change = ((z - z.detach()) * weights).sum(1, keepdim=True)
+            grad = grad + grad * change * _ThirdOrder.apply(change)
         sizes = row_norms(grad.detach())
         noise, inverse.noise = inverse.noise, default_tol(grad.dtype, *UNRELIABLE) * sizes if ctx.last else 0.0
         kept = grad if ctx.last else grad - grad.detach().where(sizes <= noise, 0.0)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double, widen
 from torchprox._core.precision import full_precision
 from torchprox._core.private import outside_transforms, transformed
@@ -116,6 +117,11 @@ class LinearMap:
 
     def to_dense(self) -> Tensor:
         """The matrix itself."""
+        if self.dense is None:
+            require_arrays(
+                self.shape[0] * self.shape[1],
+                f"a dense matrix of {self.shape[0]:,} × {self.shape[1]:,}",
+            )
         if self.sparse is not None:
             return torch.from_numpy(self.sparse.toarray()).to(self.device)
         return self @ (self.zeros(self.shape[1]) + 1).diag() if self.dense is None else self.dense

@@ -9,7 +9,10 @@ from torch.nn.utils import parametrize
 from torchprox._core.checks import Scalar
 from torchprox._core.operator import Operator
 from torchprox._core.set import Set
+from torchprox.calculus import Intersection
 from torchprox.nn._layers import Project
+
+JOINT_TOL = 1e-3  # the relative distance from each set that an iterative projection on both may keep
 
 
 class Parametrization(Project):
@@ -39,11 +42,27 @@ def _reduce(module: Any, protocol: int) -> tuple[Any, ...]:
     return _parametrized_shell, (kind, list(module.parametrizations)), kind.__getstate__(module)
 
 
+def _with_both(first: Any, second: Parametrization, weight: Tensor) -> Parametrization:
+    """One projection after another would leave the first set, so the two become one on their intersection."""
+    remedy = "give one set that has both, such as calculus.Intersection"
+    if not isinstance(first, Parametrization) or first.learned or second.learned or first.gradient != second.gradient:
+        raise ValueError(f"this tensor is constrained already, and the two cannot be joined; {remedy}")
+    spaces: Any = first.op, second.op
+    both = Parametrization(Intersection(*spaces), second.gradient)
+    found = both(weight)
+    if not all((own(found) - found).norm() <= JOINT_TOL * found.norm() for own in (first, second)):
+        raise ValueError(
+            f"this tensor is constrained to {first.op!r} already, and no point of {second.op!r} was found in that"
+        )
+    return both
+
+
 def constrain(module: nn.Module, name: str, constraint: Set, gradient: str = "exact") -> nn.Module:
     """Make `module.<name>` the projection of a free parameter on a set.
 
     Any optimizer can then train it. With "exact" gradients, what the projection drops gets none, so a sparse support or
-    a quantized value cannot change: use `gradient="straight-through"` for those.
+    a quantized value cannot change: use `gradient="straight-through"` for those. After a second call, the weight lies
+    in both sets.
 
     Args:
         module: It is changed in place.
@@ -63,6 +82,10 @@ def constrain(module: nn.Module, name: str, constraint: Set, gradient: str = "ex
         raise ValueError(f"name must be that of a tensor of the module, got {name!r} on {type(module).__name__}")
     projection = Parametrization(constraint, gradient)
     projection(getattr(module, name).detach())  # a set that does not fit raises before the module changes
+    earlier: Any = module.parametrizations[name] if parametrize.is_parametrized(module, name) else ()  # type: ignore[index]
+    if any(isinstance(own, Parametrization) for own in earlier):
+        earlier[len(earlier) - 1] = _with_both(earlier[-1], projection, getattr(module, name).detach())
+        return module
     parametrize.register_parametrization(module, name, projection)
     type(module).__reduce_ex__ = _reduce  # type: ignore[assignment, method-assign]
     return module

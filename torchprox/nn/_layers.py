@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchprox._core import checks
 from torchprox._core.arguments import arguments_of, moved, remade
 from torchprox._core.checks import Scalar
-from torchprox._core.operator import Operator, check_operator
+from torchprox._core.operator import Operator, check_operator, with_dim
 from torchprox._core.set import Set
 from torchprox._migrations.objects import complete_layer_state
 
@@ -49,7 +49,16 @@ class MapLayer(nn.Module):
         return remade(self.op, changes) if changes else self.op
 
     def _apply_map(self, op: Operator, x: Tensor, step: Scalar) -> Tensor:
-        return op.prox(x, step)
+        """An operator that would take all of x as one point gets each sample as one."""
+        if not op.joins_parameters or x.ndim < 2:
+            return op.prox(x, step)
+        if not torch.compiler.is_compiling() and (own := with_dim(op, tuple(range(1 - x.ndim, 0)))) is not None:
+            return own.prox(x, step)  # type: ignore[no-any-return]
+        has_steps = isinstance(step, Tensor) and step.ndim == x.ndim
+        steps: Any = step.expand(len(x), *step.shape[1:]) if has_steps else step  # type: ignore[union-attr]
+        if op.vmappable:
+            return torch.vmap(op.prox, (0, 0 if has_steps else None))(x, steps)  # type: ignore[no-any-return]
+        return torch.stack([op.prox(own, steps[i] if has_steps else step) for i, own in enumerate(x)]) if len(x) else x
 
     def _run(self, x: Tensor, step: Scalar = 1.0, /, **arguments: Any) -> Tensor:
         op = self._operator(arguments)
@@ -63,6 +72,8 @@ class MapLayer(nn.Module):
 
 class Project(MapLayer):
     """x ↦ constraint.project(x): `Project(tp.sets.Simplex(dim=-1))` is sparsemax.
+
+    If the set has no `dim`, an input of two or more dims has its batch first, and each sample is one point.
 
     Args:
         constraint: The set.
@@ -85,7 +96,7 @@ class Project(MapLayer):
 
 
 class Prox(MapLayer):
-    """x ↦ penalty.prox(x, step).
+    """x ↦ penalty.prox(x, step), for each sample as in `Project`.
 
     Args:
         penalty: Any operator.

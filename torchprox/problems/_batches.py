@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchprox._core.iterate import QUIET, ConvergenceWarning, user_level
 from torchprox._core.loop import Iterate
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import widen, work_dtype
 from torchprox._core.result import Result, Status
 from torchprox._programs.program import Program
-from torchprox._programs.samples import OPEN, SOLVED, STATUSES, named_failures
+from torchprox._programs.samples import OPEN, SOLVED, STATUSES, has_no_solution, named_failures
 from torchprox._programs.solve import solved
 from torchprox.linalg._data import check_symmetric, is_sparse
 from torchprox.linalg._live import attached, common_batch, stacked, times
@@ -26,6 +27,7 @@ PATIENCE = 50  # iterations, after which the samples that are still open are sol
 def dense(a: Any, name: str, ndim: int, finite: bool = True) -> Tensor:
     """Any kind of array as a dense tensor of at least `ndim` dims, with its gradient."""
     if isinstance(a, LinearMap) or (isinstance(a, Tensor) and is_sparse(a)):
+        require_arrays(math.prod(a.shape), f"{name} as a dense matrix", a.device)
         a = a.to_dense()
     a = attached(a, name, finite)
     if a.ndim < ndim:
@@ -46,6 +48,7 @@ class Objective:
         typed = [v.dtype for v in (q, Q, *others[:1]) if isinstance(v, Tensor) and v.is_floating_point()]
         self.q = dense(q, "q", 1, finite=False).to(self.device)
         self.size, self.dtype = self.q.shape[-1], typed[0] if typed else self.q.dtype
+        require_arrays(self.size**2, f"a program with {self.size:,} variables", self.device)
         self.Q = self.q.new_zeros(self.size, self.size) if Q is None else dense(Q, "Q", 2).to(self.device)
         check_symmetric(self.Q.detach(), "Q")
         if self.Q.shape[-1] != self.size:
@@ -63,15 +66,21 @@ class Objective:
         """At each row of x."""
         return (x * (times(widen(self.Q), x) / 2 + self.q)).sum(1)
 
-    def fill(self, result: Result, x: Tensor, states: Tensor, name: str, differentiable: bool) -> None:
+    def fill(self, result: Result, x: Tensor, states: Tensor, name: str) -> None:
         """Put the rows x in the result, with their values, and warn of the samples that are not solved."""
         x = x.to(self.dtype)
-        values = self.values(widen(x)).view(self.batch).to(work_dtype(self.dtype))
+        if result.converged:
+            values = self.values(widen(x))
+        else:  # a NaN must not reach the gradient of what the samples share
+            is_lost = has_no_solution(states)
+            values = self.values(widen(x.masked_fill(is_lost, 0.0))).masked_fill(is_lost[:, 0], math.nan)
+            x = x.masked_fill(is_lost, math.nan)
+        values = values.view(self.batch).to(work_dtype(self.dtype))
         result.x = x.view(*self.batch, -1)
         result.objective = values if self.batch or values.requires_grad else float(values)
         result.extras["solved"] = (states == SOLVED).view(self.batch)
         if not result.converged:
-            warn_of_failures(name, states, self.batch, differentiable)
+            warn_of_failures(name, states, self.batch, x.requires_grad)
 
 
 def warn_of_failures(name: str, states: Tensor, batch: tuple[int, ...], differentiable: bool) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox import losses, sets
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import as_map, symmetric_map
@@ -70,7 +71,8 @@ def copositivity_index(
     loop, source = Loop("copositivity_index", tol, max_iter, time_limit, callback, progress), generator(seed)
     dtype, matrix, sphere = as_map(M, "M").dtype, symmetric_map(M, "M"), sets.NonnegativeSphere(dim=-1)
     loop.default_tol(dtype, TOL)
-    x = normal(matrix.zeros(checks.integer(starts, "starts", 1), matrix.shape[0]), source)
+    require_arrays(checks.integer(starts, "starts", 1) * matrix.shape[0], loop.name, matrix.device)
+    x = normal(matrix.zeros(starts, matrix.shape[0]), source)
 
     def oracle(rows: Tensor) -> tuple[float, Tensor]:
         image = matrix.rows(rows) if rows.ndim == 2 else matrix @ rows

@@ -9,6 +9,7 @@ import torch
 from torchprox import penalties, sets
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop
+from torchprox._core.memory import require_arrays
 from torchprox._core.operator import Operator
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
@@ -65,6 +66,7 @@ def hankel_approximation(
     require_double("hankel_approximation", H)
     loop, given = Loop("hankel_approximation", tol, max_iter, time_limit, callback, progress), data(H, "H", 2)
     loop.default_tol(given.dtype, TOL)
+    require_arrays(given.numel(), loop.name, given.device)
     rank, unit = checks.integer(rank, "rank", 1, min(given.shape)), norm(given.double()) or 1.0
     h, gamma = given.double() / unit, checks.number(gamma, "gamma", strict=True)
     variables, total = Variables(0 * h), norm(h) ** 2

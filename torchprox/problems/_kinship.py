@@ -10,10 +10,12 @@ from torch import Tensor
 from torchprox import losses, sets
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import ROUNDING, TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.functional import project_psd
 from torchprox.linalg._data import check_symmetric, data
+from torchprox.linalg._decompositions import eigenvalues
 from torchprox.linalg._live import attached
 from torchprox.linalg._reductions import dot, norm
 from torchprox.results import DistanceResult
@@ -33,6 +35,14 @@ def _feasible(x: Tensor, diagonal: Tensor, nonnegative: bool) -> Tensor:
         x = x + lift + lift.sum(1).diag()
     scale = (diagonal / x.diagonal().clamp(min=TINY_DOUBLE)).sqrt()
     return (x * scale * scale[:, None]).diagonal_scatter(diagonal)
+
+
+def _semidefinite(x: Tensor) -> Tensor:
+    """x with just enough taken off its correlations, so that other calls accept it. Its diagonal and signs stay."""
+    roots = x.diagonal().sqrt()
+    correlations = (x / roots / roots[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    shrunk = x * (roots * roots[:, None] > 0) / (1 - eigenvalues(correlations)[0].clamp(max=0))
+    return shrunk.diagonal_scatter(x.diagonal())
 
 
 def _judged(point: Iterate, y: Tensor, nonnegative: bool) -> Iterate:
@@ -70,9 +80,8 @@ def nearest_kinship(
     """Minimize ‖X − Y‖² / 2 over the positive semidefinite X ≥ 0 with the given diagonal, a number or a vector.
 
     Kinship coefficients have `diagonal=0.5`. With `nonnegative=False` this is the nearest correlation matrix. `x` has
-    its diagonal and signs exactly, and `infeasibility` bounds its relative distance to the semidefinite cone, which is
-    folded into the loss. `rho` and `stationarity` are those of `solvers.proximal_distance`. "converged" also needs
-    the duality gap to the lower `bound` to close.
+    its diagonal and signs exactly, and is semidefinite up to rounding. `rho` and `stationarity` are those of
+    `solvers.proximal_distance`. "converged" also needs the duality gap to the lower `bound` to close.
 
     Args:
         Y: A symmetric matrix.
@@ -98,6 +107,7 @@ def nearest_kinship(
     check_symmetric(y, "Y")
     loop = Loop("nearest_kinship", tol, max_iter, time_limit, callback, progress)
     loop.default_tol(y.dtype, *TOL)
+    require_arrays(y.numel(), loop.name, y.device)
     given, values = (y + y.T) / 2, checks.broadcast(diagonal, "diagonal", y[0]) + torch.zeros_like(y[0])
     y, values = given.double(), values.double()  # the distance may be far below the rounding of a float32 projection
 
@@ -115,7 +125,8 @@ def nearest_kinship(
             yield _judged(point, given, nonnegative) if point.error <= loop.tol else point
 
     def finish(result: DistanceResult) -> None:
-        result.x = ((result.x + result.x.T) / 2).to(given.dtype)
+        x = _semidefinite((result.x + result.x.T) / 2)
+        result.x, result.objective = x.to(given.dtype), norm(x - y) ** 2 / 2
 
     result = loop.run(DistanceResult, variables.unpacked(judged()), finish)
     if differentiable:

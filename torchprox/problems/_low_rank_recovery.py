@@ -9,6 +9,7 @@ from torchprox import losses, sets, solvers
 from torchprox._core import checks
 from torchprox._core.iterate import quietly
 from torchprox._core.loop import FINE, Callback, Iterate, Loop
+from torchprox._core.memory import require_arrays
 from torchprox._core.result import Result
 from torchprox.linalg._maps import as_map, right_side
 from torchprox.losses._quadratic import squares_oracle
@@ -63,6 +64,7 @@ def low_rank_recovery(
     if len(shape) != 2 or shape[0] * shape[1] != matrix.shape[1]:
         raise ValueError(f"shape must be two sizes whose product is the {matrix.shape[1]} columns of A, got {shape}")
     rank = checks.integer(rank, "rank", 0, min(shape))
+    require_arrays(matrix.shape[1], loop.name, matrix.device)
     space, x = sets.Rank(rank) if bound is None else sets.BoundedRank(rank, bound), matrix.zeros(*shape)
     small = matrix.dense is not None and min(matrix.shape) <= 1000
     if checks.choice(method, "method", ("auto", "nexos", "gradient")) == "nexos" or (method == "auto" and small):

@@ -57,7 +57,7 @@ def quadratic_program(
     A: Any,
     b: Any,
     lower: Any = None,
-    differentiable: bool = False,
+    differentiable: bool = True,
     *,
     warm_start: Result | None = None,
     tol: float | None = None,
@@ -74,7 +74,7 @@ def quadratic_program(
     The leading dims of all five broadcast as a batch.
     It computes with dense matrices in float64, and a warm start brings the factors of a shared Q and A along.
     `infeasibility` and `stationarity` are the worst sample's relative KKT residuals, in the metric of Q. A warning
-    names the samples that are infeasible or unbounded. The others are still solved, and only they pass on gradients.
+    names the samples that are infeasible or unbounded, which are NaN. Only the solved ones pass on gradients.
     Each verdict is also checked on the data as it was given, row by row, to `tol` or 1e-9.
 
     Args:
@@ -83,7 +83,8 @@ def quadratic_program(
         A: The matrices of the constraints.
         b: The upper limits, in the last dim.
         lower: The lower limits, or None. A row with lower = b is an equality.
-        differentiable: Let `x` and `objective` carry gradients to all five.
+        differentiable: Whether `x` and `objective` carry gradients to all five,
+            where those require one.
         warm_start: The result of a call on similar data of the same shapes.
         tol: The relative error to reach. The default follows the dtype.
         max_iter: The most iterations. Each is a Newton step, or a round of splitting steps with a few of them.
@@ -129,7 +130,7 @@ def quadratic_program(
 
     def finish(result: QpResult) -> None:
         with torch.set_grad_enabled(differentiable and torch.is_grad_enabled()):
-            objective.fill(result, point_with_gradients(run, loop.name), run.states, loop.name, differentiable)
+            objective.fill(result, point_with_gradients(run, loop.name), run.states, loop.name)
         result.extras["multipliers"] = run.multipliers()[:, :count].reshape(*batch, count).to(dtype)
         vars(result)["_factors"] = factors
 

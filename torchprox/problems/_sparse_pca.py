@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox import functional as P
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double
 from torchprox._core.result import Result
 from torchprox.linalg._centred import Centred
@@ -109,6 +110,7 @@ def sparse_pca(
     loop.default_tol(dtype, TOL)
     p, growth = matrix.shape[1], checks.number(growth, "growth", 1.0, strict=True)
     q = checks.integer(components, "components", 1, p)
+    require_arrays(q * sum(matrix.shape), loop.name, matrix.device)
     k = checks.integer(nonzeros, "nonzeros", *((1, p) if per_column else (q, p * q)))
     cases, identity = _cases(matrix, center), torch.eye(q, dtype=matrix.dtype, device=matrix.device)
 

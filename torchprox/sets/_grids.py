@@ -9,8 +9,8 @@ from torchprox._core import checks
 from torchprox._core.operator import GridShape
 from torchprox._core.points import promote
 from torchprox._core.set import Set
-from torchprox.functional._floats import FORMATS, float_blocks
-from torchprox.functional._grids import from_groups, in_groups, nearest_signs, nearest_ternary, recover, search
+from torchprox.functional._low_bits.floats import FORMATS, float_blocks
+from torchprox.functional._low_bits.grids import from_groups, in_groups, nearest_signs, nearest_ternary, recover, search
 
 
 def _check_group(group: int | None) -> int | None:
@@ -78,7 +78,7 @@ class Quantized(_GroupedGrid):
         groups, top, lowest = groups.detach(), self._shape.levels - 1, self._shape.lowest
         rest = ~recover(groups, top, lowest)[1]
         wide = promote(groups[rest])
-        nearest = search(wide, self._shape).nearest(wide)
+        nearest = search(wide, self._shape, groups.dtype).nearest(wide)
         nearest += 0 * wide.sum(-1, keepdim=True)  # NaN spreads
         return groups.index_put((rest,), nearest.to(groups.dtype))
 
@@ -120,7 +120,7 @@ class FloatGrid(Set):
         if float_blocks(blocks, self.format) is not None:
             return matrix
         wide = promote(blocks)
-        nearest = search(wide, self._shape).nearest(wide) + 0 * wide.sum(-1, keepdim=True)  # NaN spreads
+        nearest = search(wide, self._shape, matrix.dtype).nearest(wide) + 0 * wide.sum(-1, keepdim=True)  # NaN spreads
         return from_groups(nearest, matrix.shape[1]).to(matrix.dtype)
 
     def project(self, x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchprox.linalg._live import times
 
 DEFINITE = 1e-9  # the least share of its diagonal entry that each pivot of Q keeps, for Q to count as definite
 NEGATIVE = 100  # in units of the input's eps and of the diagonal, an eigenvalue of Q that rounding does not explain
+LAST_DIGITS = 2**22 - 1  # of a float64, which stay zero in a float32 and in the mean of two that are alike
 PENALTY, EQUALITY_PENALTY = 12.0, 300.0  # of the splitting steps on unit rows; an equality is known to be active
 
 
@@ -29,10 +30,18 @@ def _definite_factor(matrix: Tensor) -> Tensor | None:
     return None if failed.any() | weak.any() else factor
 
 
+def _rounding_of(Q: Tensor, eps: float) -> Tensor | float:
+    """That of float32 if Q has been widened from it, which its last digits show."""
+    if Q.dtype != torch.float64:
+        return eps
+    is_widened = (Q.contiguous().view(torch.int64) & LAST_DIGITS == 0).all()
+    return (is_widened.to(Q) * torch.finfo(torch.float32).eps).clamp(min=eps)
+
+
 def check_semidefinite(Q: Tensor, eps: float) -> None:
     """Refuse a Q with a negative eigenvalue that rounding to `eps` does not explain."""
     diagonal = Q.diagonal(0, -2, -1)
-    slack = NEGATIVE * eps * diagonal.where(diagonal != 0, eps * _lengths(diagonal, -1))
+    slack = NEGATIVE * _rounding_of(Q, eps) * diagonal.where(diagonal != 0, eps * _lengths(diagonal, -1))
     failed = torch.linalg.cholesky_ex(Q + slack.diag_embed())[1]
 
     def refuse() -> None:
@@ -52,7 +61,7 @@ def _filled_factor(Q: Tensor, A: Tensor, eps: float) -> Tensor:
     metric = Q + weight * (A.mT @ A)
     diagonal = metric.diagonal(0, -2, -1)
     return torch.linalg.cholesky(
-        metric + (NEGATIVE * eps + DEFINITE**0.5) * diagonal.where(diagonal > 0, 1.0).diag_embed()
+        metric + (NEGATIVE * _rounding_of(Q, eps) + DEFINITE**0.5) * diagonal.where(diagonal > 0, 1.0).diag_embed()
     )
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchprox import _kernels
 from torchprox._core.points import needs_grad, row_norms
+from torchprox._programs.active_set.newton import SUM_NOISE
 from torchprox._programs.active_set.run import SINGLE_ERROR, ActiveSets
 from torchprox._programs.gradients import with_gradients
 from torchprox._programs.program import Point, Program, pick
@@ -30,16 +31,23 @@ def _final_factors(run: ActiveSets, weights: Tensor, solved: Tensor) -> Iterator
 def _on_active_rows(
     run: ActiveSets, at: Tensor, factor: Tensor, weights: Tensor, c: Tensor, goal: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`Whitened.on_rows` from zero. A sample whose float32 factor does not do is factored again in float64."""
+    """`Whitened.on_rows` from zero. Where a float32 factor does not do, one in float64 follows, and then an SVD."""
     part, active, w, y = run.all[at], weights > 0, torch.zeros_like(c), torch.zeros_like(goal)
     if factor.dtype == c.dtype:
-        return part.on_rows(factor, weights, c, goal, w, y)
-    w, y = part.on_rows_by_single(factor, active, c, goal, w, y)
-    left = sum(map(row_norms, part.residuals(active, c, goal, w, y)))
-    is_poor = ~(left <= SINGLE_ERROR * (row_norms(c) + row_norms(goal.where(active, 0.0))))[:, 0]
-    if is_poor.any():
-        exact = part[is_poor].factor(weights[is_poor])
-        w[is_poor], y[is_poor] = _on_active_rows(run, at[is_poor], exact, *(v[is_poor] for v in (weights, c, goal)))
+        w, y = part.on_rows(factor, weights, c, goal, w, y)
+    else:
+        w, y = part.on_rows_by_single(factor, active, c, goal, w, y)
+    slope, miss = map(row_norms, part.residuals(active, c, goal, w, y))
+    size = row_norms(c) + row_norms(goal.where(active, 0.0))
+    # Nearly dependent rows leave a small miss for a large error, which then is most of w.
+    is_poor = ~((slope <= SINGLE_ERROR * size) & (miss <= SINGLE_ERROR * row_norms(w) + SUM_NOISE * size))[:, 0]
+    if not is_poor.any():
+        return w, y
+    rest = [v[is_poor] for v in (weights, c, goal)]
+    if factor.dtype == c.dtype:
+        w[is_poor], y[is_poor] = part[is_poor].on_rows_exactly(rest[0] > 0, *rest[1:])
+    else:
+        w[is_poor], y[is_poor] = _on_active_rows(run, at[is_poor], part[is_poor].factor(rest[0]), *rest)
     return w, y
 
 

@@ -18,6 +18,7 @@ STIFF = 1e8
 SINGULAR_STIFF, PROXIMAL = 1e5, 1e-7
 REFINEMENTS = 3  # each shrinks the error by σ times the least eigenvalue of the active rows' Gram matrix
 SINGLE_STIFF, SINGLE_ROUNDS = 1e4, 2  # a penalty that float32 can factor, and its solves for float64 residuals
+DEPENDENT = 1e-12  # a relative singular value that is the rounding of a zero
 SUM_NOISE = 1e-14  # of a sum, beside its terms; no smaller error is asked
 
 
@@ -81,6 +82,19 @@ class Whitened:
             move = _solve(factor, self.curved(w) + c + times(self.rows.mT, y + weights * miss))
             w, y = w - move, y + weights * (miss - times(self.rows, move))
         return w, y
+
+    def on_rows_exactly(self, active: Tensor, c: Tensor, goal: Tensor) -> tuple[Tensor, Tensor]:
+        """`on_rows` by an SVD, for rows that are so nearly dependent that no penalty meets them."""
+        rows = self.rows * active[..., None]
+        inverse = torch.linalg.pinv(rows, rtol=DEPENDENT)
+        free = torch.eye(c.shape[1], dtype=c.dtype, device=c.device) - inverse @ rows
+        w = times(inverse, goal.where(active, 0.0))
+        if self.hessian is not None:
+            free = torch.linalg.pinv(
+                free @ (self.hessian / self.unit[..., None]) @ free, rtol=DEPENDENT, hermitian=True
+            )
+        w = w - times(free, self.curved(w) + c)
+        return w, -times(inverse.mT, self.curved(w) + c)
 
     def single_factor(self, active: Tensor) -> Tensor:
         """`factor` in float32, for the penalty `SINGLE_STIFF` on the `active` rows."""

@@ -33,7 +33,7 @@ STIFF, ROUGH_STIFF = 1e6, 1e3  # σ/ρ; the second is for Jacobians with fewer d
 PROXIMAL = 1e-8  # of the diagonal without the stiff penalty, and so some roundings of the Hessian's
 NEAR = 1e-2  # the residual from which the multiplier method's points are handed to Newton's
 LOST = 0.5  # the error from which that method starts from the origin
-REFINEMENTS = 12  # the most, of the solve for a gradient
+REFINEMENTS = 60  # the most, of the solve for a gradient
 REFINED = 1e-5  # a relative correction that ends it; the next one would be about its square
 CHUNK_ENTRIES = 2**21, 2**25  # of the Jacobians and Hessians that are held at once, on the CPU and elsewhere
 
@@ -224,6 +224,9 @@ class ConvexRun:
     def with_gradients(self, name: str, all_solved: bool) -> Tensor:
         """x, with gradients from the optimality conditions. An unsolved sample passes on none."""
         solved = self.states[:, None] == SOLVED
+        if self.program.is_polyhedral:  # flat faces bend nothing, so a huge multiplier must not set the scale
+            flat = self.splitting.curvature * self.splitting.unit
+            self.penalties = self.penalties.minimum(flat).where(flat > 0, self.penalties)
 
         def solve(rows: Tensor, transposed: bool) -> Tensor:
             with torch.no_grad():

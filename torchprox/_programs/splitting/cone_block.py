@@ -14,7 +14,7 @@ from torchprox._programs.splitting.cones import Cones, EqualCones, unpacked
 from torchprox.linalg._decompositions import eigenvalues
 
 
-def _room(group: EqualCones, rows: Tensor) -> Tensor:
+def room_in(group: EqualCones, rows: Tensor) -> Tensor:
     """How far inside each of the cones a row lies: its least eigenvalue."""
     if not group.is_matrix:
         return rows[:, 0] - rows[:, 1:].norm(dim=1)
@@ -43,7 +43,7 @@ class ConeBlock(Block):
         """Those inside a cone keep all of their digits."""
         y = y[0] * self.kept
         for group in self.cones.groups:
-            if len(rows := group.rows[_room(group, y[group.rows]) < 0]):
+            if len(rows := group.rows[room_in(group, y[group.rows]) < 0]):
                 y[rows] = group.project(y[rows])
         return y[None]
 
@@ -63,7 +63,7 @@ class ConeBlock(Block):
                 own = own * scales[:, i] * scales[:, j]
             else:
                 own = own / positive(sizes.norm(dim=1, keepdim=True))
-            shares[group.rows] = (-_room(group, own)).clamp(min=0)[:, None]
+            shares[group.rows] = (-room_in(group, own)).clamp(min=0)[:, None]
         return shares[None]
 
     def violations(self, v: Tensor, z: Tensor, terms: Tensor, floor: Tensor, at: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class ConeBlock(Block):
     def distances(self, rows: Tensor) -> Tensor:
         found = -self.b.abs()
         for group in (group for group in self.cones.groups if self.b[group.rows].any()):
-            room = _room(group, self.b[group.rows])[:, None]
+            room = room_in(group, self.b[group.rows])[:, None]
             found[group.rows] = room.where(room > 0, found[group.rows])
         return found * rows
 

@@ -15,7 +15,7 @@ from torchprox._weights.layers import swap_axes
 from torchprox._weights.record import Record
 from torchprox.compress._codes import Codes, find_grid, recorded_codes
 from torchprox.compress._float_codes import FloatCodes
-from torchprox.functional._floats import FORMATS
+from torchprox.functional._low_bits.floats import FORMATS
 from torchprox.linalg._exact_product import exact_product
 from torchprox.linalg._spectral import rank_up_to
 from torchprox.sets._sparse_low_rank import Factors

@@ -17,7 +17,7 @@ from torchprox._core import checks
 from torchprox._core.files import as_os_error, into_folder
 from torchprox._core.private import uncompiled
 from torchprox._weights.layers import is_diffusers, is_pretrained, listing
-from torchprox.compress._files.packing import NOT_FUSED, Checkpoint, Survey
+from torchprox.compress._files.packing import NOT_FUSED, Checkpoint, Packable
 from torchprox.compress._files.plain import MODULE, PlainModel
 from torchprox.compress._files.state import REPLACEMENTS
 from torchprox.compress._pretrained import Shapes, Widths, with_settings
@@ -72,16 +72,16 @@ def _fault(plain: PlainModel, folder: str) -> str | None:
     return next((f"{kind}: {listing(sorted(map(str, found)))}" for kind, found in report.items() if found), None)
 
 
-def _checkpoints(survey: Survey) -> Iterator[Checkpoint]:
+def _checkpoints(packable: Packable) -> Iterator[Checkpoint]:
     """The ways to store a model, the best first. vLLM needs the names of the hub's checkpoints."""
-    for original in (False,) if survey.plain.layers else (True, False):
-        if survey.may_unpack_late and not (several := Checkpoint(survey, original, False)).dequantizes:
+    for original in (False,) if packable.plain.layers else (True, False):
+        if packable.may_unpack_late and not (several := Checkpoint(packable, original, False)).dequantizes:
             yield several
-        yield Checkpoint(survey, original, True)
-    for name in [*survey.layers, *survey.experts]:
-        survey.note("transformers cannot open this architecture with packed layers", name)
-    survey.layers, survey.experts = {}, set()
-    yield Checkpoint(survey, False, True)
+        yield Checkpoint(packable, original, True)
+    for name in [*packable.layers, *packable.experts]:
+        packable.note("transformers cannot open this architecture with packed layers", name)
+    packable.layers, packable.experts = {}, set()
+    yield Checkpoint(packable, False, True)
 
 
 def export(model: nn.Module, folder: str | os.PathLike[str], *, narrow: bool = False) -> None:
@@ -122,7 +122,7 @@ def export(model: nn.Module, folder: str | os.PathLike[str], *, narrow: bool = F
         raise ValueError("model must have plain weights, got one whose config has a quantization_config already")
     with torch.no_grad(), _quietly(), into_folder(folder, STALE) as draft:
         plain = PlainModel(source, checks.flag(narrow, "narrow"))
-        for checkpoint in _checkpoints(Survey(plain)):
+        for checkpoint in _checkpoints(Packable(plain)):
             shutil.rmtree(draft)
             _write(plain, draft, checkpoint.packed_state(), checkpoint.quantization_config())
             if (fault := _fault(plain, draft)) is None:

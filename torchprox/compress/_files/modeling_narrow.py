@@ -39,8 +39,9 @@ def _reshape(model: Any, name: str, layer: dict[str, Any]) -> None:
         model.set_submodule(name, Thin.like(module))
     vars(module).update(layer.get("sizes", {}))
     for key, shape in layer.get("shapes", {}).items():
+        blank = next(model.parameters()).new_empty(shape)
         is_buffer = key in dict(module.named_buffers(recurse=False))
-        setattr(module, key, torch.empty(shape) if is_buffer else nn.Parameter(torch.empty(shape)))
+        setattr(module, key, blank if is_buffer else nn.Parameter(blank))
 
 
 def narrowed(base: Any) -> type:
@@ -60,7 +61,7 @@ def narrowed(base: Any) -> type:
                     own + ".weight$",
                 }
 
-    return type(base.__name__, (base,), {"__init__": build, "__module__": __name__})
+    return type(base.__name__, (base,), {"__init__": build})
 
 
 def __getattr__(name: str) -> type:

@@ -29,7 +29,7 @@ def _layer_of(name: str) -> str:
     return name.rpartition(".")[0]
 
 
-class Survey:
+class Packable:
     """The quantized weights of a model that the format can hold, by their names. The `notes` have the others."""
 
     def __init__(self, plain: PlainModel) -> None:
@@ -82,22 +82,22 @@ class Survey:
 class Checkpoint:
     """The `state` to write. It has the names of the hub's checkpoints if it is `original`, and else the model's own."""
 
-    def __init__(self, survey: Survey, original: bool, one_scheme: bool) -> None:
+    def __init__(self, packable: Packable, original: bool, one_scheme: bool) -> None:
         from transformers.core_model_loading import revert_weight_conversion
 
-        self.survey, self.built = survey, survey.plain.built
-        self.notes = defaultdict(list, {reason: list(names) for reason, names in survey.notes.items()})
-        self.state = revert_weight_conversion(self.built, dict(survey.state)) if original else dict(survey.state)
+        self.packable, self.built = packable, packable.plain.built
+        self.notes = defaultdict(list, {reason: list(names) for reason, names in packable.notes.items()})
+        self.state = revert_weight_conversion(self.built, dict(packable.state)) if original else dict(packable.state)
         stored = {id(value): name for name, value in self.state.items()}
-        self.names = {name: stored[id(value)] for name, value in survey.state.items() if id(value) in stored}
-        self.layers = {name: replace(own) for name, own in survey.layers.items()}
+        self.names = {name: stored[id(value)] for name, value in packable.state.items() if id(value) in stored}
+        self.layers = {name: replace(own) for name, own in packable.layers.items()}
         self._leave_dense([name for name in self.layers if name not in self.names], "it is stored in several parts")
         self.misfits = self._share_within_fused()
         if one_scheme:
             self._keep_one_scheme()
         self.dequantizes = len({own.scheme for own in self.layers.values()}) <= 1
         if not self.dequantizes:
-            tied = [name for name in self.layers if name in survey.ties.values()]
+            tied = [name for name in self.layers if name in packable.ties.values()]
             self._leave_dense(tied, "a tied weight can be packed only if all layers have one scheme")
         self.experts = self._experts()
 
@@ -112,7 +112,7 @@ class Checkpoint:
         for parent, kinds in dict.fromkeys(
             (_layer_of(_layer_of(name)), kinds) for name in self.layers for kinds in FUSED
         ):
-            names = [name for kind in kinds if (name := f"{parent}.{kind}.weight".lstrip(".")) in self.survey.state]
+            names = [name for kind in kinds if (name := f"{parent}.{kind}.weight".lstrip(".")) in self.packable.state]
             found = [self.layers[name] for name in names if name in self.layers]
             if not found or len(names) < 2:
                 continue
@@ -145,13 +145,13 @@ class Checkpoint:
         found: dict[str, Any] = {
             name: self.state[name].ndim == 2 and Quantization.of(self.state[name], None)
             for name in names
-            if self.survey.experts
+            if self.packable.experts
         }
         are_held = self.dequantizes and found and all(isinstance(own, Quantization) for own in found.values())
         scheme = common_scheme(list(found.values()), symmetric=True) if are_held else None
-        is_bfloat16 = self.survey.plain.model.dtype == torch.bfloat16  # which is what FP4 experts are unpacked to
+        is_bfloat16 = self.packable.plain.model.dtype == torch.bfloat16  # which is what FP4 experts are unpacked to
         if scheme is None or scheme.floats == "nvfp4" or (scheme.floats == "mxfp4" and not is_bfloat16):
-            self._leave_dense(sorted(self.survey.experts), "transformers cannot read these experts packed")
+            self._leave_dense(sorted(self.packable.experts), "transformers cannot read these experts packed")
             return {}
         return {name: replace(own, scheme=scheme) for name, own in found.items()}
 

@@ -97,7 +97,9 @@ class PlainModel:
                 self.layers.append((name, {"sizes": sizes, "shapes": changed.get(name, {})}))
         if not self.layers:
             return
-        if not type(self.model).__module__.startswith("transformers.") and MODULE not in type(self.model).__module__:
+        import transformers
+
+        if not isinstance(self.model, getattr(transformers, type(self.model).__name__, ())):
             raise ValueError(f"a narrow folder needs one of transformers' own classes, got {type(self.model).__name__}")
         from torchprox.compress._files import modeling_narrow
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox._weights.record import GridRecord
 from torchprox.compress._codes import Codes, find_grid, recorded_codes, with_group
 from torchprox.compress._float_codes import FloatCodes, find_floats
-from torchprox.functional._floats import FORMATS
+from torchprox.functional._low_bits.floats import FORMATS
 
 INSTALL = 'quantized layers need the package compressed-tensors: pip install "torchprox[compress]"'
 SHORTEST_GROUP = 16  # shorter groups would spend more on their scales than on their codes
@@ -74,7 +74,7 @@ class Quantization:
         group = math.gcd(found.group, width)
         if group < min(SHORTEST_GROUP, found.group):
             return "groups have to divide their row"
-        if not torch.equal(found.scales.to(matrix.dtype), found.scales):
+        if not found.fit_in(matrix.dtype):
             return f"{matrix.dtype} cannot hold the scales"
         is_symmetric = bool((found.zero_points == 2 ** (found.bits - 1)).all())
         scheme = Scheme(max(found.bits, 2), None if group == width else _for_kernels(group), is_symmetric)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchprox._core import checks
 from torchprox._core.precision import exact_convolutions, exact_products
+from torchprox._core.private import hook_tables
 from torchprox._weights.capture.batches import call, check_batch, evaluating, tensors_in
 from torchprox._weights.layers import is_pretrained, named_layers, replace_modules, warn_left_out
 from torchprox.compress._files.export import follow_config
@@ -18,11 +19,31 @@ from torchprox.compress._shrink.surgery import ORIGINAL, state_shapes
 from torchprox.compress._shrink.trials import are_same, kind_of, make_changes
 from torchprox.compress._shrink.units import Removal
 
+CAPTURES = "_output_capturing_hooks_installed"  # how transformers marks a model that has those hooks
+
 
 def copy_of(model: nn.Module) -> nn.Module:
     """A deep copy. A hook such as weight_norm's leaves a computed weight on its module, which `deepcopy` refuses."""
     computed = (t for module in model.modules() for t in tensors_in(vars(module)) if not t.is_leaf)
     return copy.deepcopy(model, {id(t): t.detach().clone() for t in computed})
+
+
+@contextmanager
+def _with_hidden_states(model: Any) -> Iterator[None]:
+    """A model of transformers returns them. The hooks that it adds for that go again, since no pickle can hold them."""
+    before, hooks = (
+        model.config.output_hidden_states,
+        {module: set(hook_tables(module)[1]) for module in model.modules()},
+    )
+    has_none = [module for module in hooks if CAPTURES not in vars(module)]
+    model.config.output_hidden_states = True
+    yield
+    model.config.output_hidden_states = before
+    for module in model.modules():
+        for key in set(hook_tables(module)[1]) - hooks.get(module, set()):
+            del hook_tables(module)[1][key]
+    for module in has_none:
+        vars(module).pop(CAPTURES, None)
 
 
 @contextmanager
@@ -34,9 +55,7 @@ def working_copy(model: nn.Module) -> Iterator[nn.Module]:
         twin = copy_of(model)
     with torch.inference_mode(False), evaluating(twin), exact_products(), exact_convolutions(), ExitStack() as undo:
         if is_pretrained(twin):  # the hidden states that it returns on request have to keep their channels
-            config: Any = twin.config
-            undo.callback(setattr, config, "output_hidden_states", config.output_hidden_states)
-            config.output_hidden_states = True
+            undo.enter_context(_with_hidden_states(twin))
         yield twin
 
 

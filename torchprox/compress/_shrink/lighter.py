@@ -5,7 +5,6 @@ from collections import Counter
 from contextlib import ExitStack
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchprox._core.private import hook_tables, tensor_tables
@@ -91,7 +90,7 @@ def _by_known_factors(layer: Any, sparse: bool) -> nn.Module | None:
 
 def _packed(layer: Any) -> QuantizedLinear | None:
     found = find_codes(matrix_of(layer), recalled(layer).grids) if layer.weight.ndim == 2 else None
-    if found is None or not can_pack(found) or not torch.equal(found.scales.to(layer.weight.dtype), found.scales):
+    if found is None or not can_pack(found) or not found.fit_in(layer.weight.dtype):
         return None
     twin = QuantizedLinear(layer, found)
     return twin if sum(t.nbytes for t in twin.buffers()) <= WORTH * layer.weight.nbytes else None

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchprox._core.fusion import Pass
 from torchprox._core.points import TINY, promote, work_dtype
 from torchprox._core.set import Set
-from torchprox.functional._grids import Grids
+from torchprox.functional._low_bits.grids import Grids
 
 PERIOD = 5  # steps between two refits of a scale; one that lags behind by more starts to ring
 LARGEST_GAIN = 0.5  # in steps of the group; a faster scale would ring, since it is refitted only now and then
@@ -72,7 +72,7 @@ def refit_scales(
         w.mul_(stretch)
         z.mul_(stretch)
         fitted = fitted * stretch
-    scale.copy_(grids.allowed(fitted))
+    scale.copy_(grids.allowed(fitted, w.dtype))
 
 
 def _along_codes(x: Tensor, z: Tensor, grids: Grids) -> tuple[Tensor, Tensor]:
@@ -96,7 +96,7 @@ def follow_codes(
     steps, multiple = _along_codes(w, z, grids := Grids(scale, lowest, top, halves, floats))
     z.copy_((steps * (w != 0) if sparse else steps) * multiple)
     w.copy_(z)
-    scale.copy_(grids.allowed(multiple.abs()))  # one that has crossed zero flips its codes
+    scale.copy_(grids.allowed(multiple.abs(), w.dtype))  # one that has crossed zero flips its codes
 
 
 def _differs(w: Tensor, shown: Tensor) -> Tensor:
@@ -130,4 +130,4 @@ def adopt_on_grids(
     """z and the scales follow the user's changes of w."""
     grids = Grids(scale, lowest, top, halves, floats)
     ratio = _adopt(w, z, _blended(promote(z), grids.nearest(promote(z)), share))
-    scale.copy_(grids.allowed(scale * ratio).where(ratio != 1, scale))
+    scale.copy_(grids.allowed(scale * ratio, w.dtype).where(ratio != 1, scale))

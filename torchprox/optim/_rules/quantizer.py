@@ -18,8 +18,8 @@ from torchprox._weights.record import grid_record, remember
 from torchprox._weights.rows import as_rows, rows_of
 from torchprox._weights.saliency import Memory
 from torchprox._weights.shards import gathered, is_sharded, joined, local, shard
-from torchprox.functional._floats import float_blocks
-from torchprox.functional._grids import Grids, from_groups, has_halves, in_groups, recover, search
+from torchprox.functional._low_bits.floats import float_blocks
+from torchprox.functional._low_bits.grids import Grids, from_groups, has_halves, in_groups, recover, search
 from torchprox.optim._inner import innermost
 from torchprox.optim._rules import grid_passes as passes
 from torchprox.optim._rules.base import Rule
@@ -102,7 +102,7 @@ class Quantizer:
     def _first_grids(self, w: Tensor) -> dict[str, Tensor]:
         """A group that lies on a grid keeps that one."""
         groups, top, lowest = promote(self._groups(w, w)), self._shape.levels - 1, self._shape.lowest
-        grids = search(groups, self._shape)
+        grids = search(groups, self._shape, w.dtype)
         if grids.floats is not None:
             held = float_blocks(groups, grids.floats) if has_values(w) and self.rule.has_landed else None
             if held is not None:
@@ -215,9 +215,9 @@ class Quantizer:
             for w in weights:
                 groups, grids = promote(self._groups(w, self._latent(w))), Grids(*self._grids(w))
                 # A group whose codes are all zero just now could never move again, so its largest entry gets a step.
-                largest = grids.allowed(groups.abs().amax(1, keepdim=True))
+                largest = grids.allowed(groups.abs().amax(1, keepdim=True), w.dtype)
                 scale = grids.scale.where(grids.steps(groups).any(1, keepdim=True), largest)
-                grids.scale.copy_(scale if grids.floats is None else grids.allowed(scale))
+                grids.scale.copy_(scale if grids.floats is None else grids.allowed(scale, w.dtype))
                 self._latent(w).copy_(self._shown(w))
         self._note("on_codes", self._wants_codes)
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox import _kernels, sets
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox.linalg._data import data
@@ -114,6 +115,7 @@ def cluster(
     loop.default_tol(given.dtype, TOL)
     n, k = len(given), checks.integer(k, "k", 1, len(given))
     rank = checks.integer(2 * k if rank is None else rank, "rank", k)
+    require_arrays(n * (rank if relax else 1), loop.name, given.device)
     if starts is None:
         starts = STARTS if relax else QUICK_STARTS
     starts = checks.integer(starts, "starts", 1)

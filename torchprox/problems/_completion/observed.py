@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchprox._core import checks
+from torchprox._core.memory import require_arrays
 from torchprox.linalg._data import data, is_sparse
 from torchprox.linalg._maps import device_of
 from torchprox.problems._completion.alternating import Rows
@@ -14,7 +15,7 @@ from torchprox.problems._completion.alternating import Rows
 
 def indices(value: Any, name: str, size: int | None = None) -> Tensor:
     """Whole numbers from 0, and below `size`."""
-    index = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    index = value if isinstance(value, Tensor) else torch.from_numpy(checks.plain_array(value))
     if index.dtype == torch.bool or (index.is_floating_point() and not (index == index.round()).all()):
         raise ValueError(f"{name} must hold whole numbers, got {index.dtype} values that are not")
     if index.numel() and (index.min() < 0 or (size is not None and index.max() >= size)):
@@ -55,8 +56,14 @@ class Observed:
             values.dtype,
             len(values),
         )
+        require_arrays(sum(self.shape), f"a matrix of the shape {self.shape}")
         self.by_row = self._grouped(rows, columns, values, self.shape[0])
         self.by_column = self._grouped(columns, rows, values, self.shape[1])
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, the columns and the values."""
+        counts = self.by_row.indptr.diff()
+        return torch.repeat_interleave(counts, output_size=self.count), self.by_row.indices.long(), self.by_row.values
 
     def _grouped(self, keys: Tensor, others: Tensor, values: Tensor, size: int) -> Rows:
         order = torch.from_numpy(np.argsort(keys.numpy().astype(np.min_scalar_type(size)), kind="stable"))

@@ -1,25 +1,31 @@
 """Matrix completion on the factors, by exact block steps. Only factors and observed entries are kept."""
 
+import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchprox import losses, sets, solvers
 from torchprox._core import checks
 from torchprox._core.iterate import quietly
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double, split
 from torchprox.linalg import partial_svd
 from torchprox.linalg._reductions import norm
-from torchprox.problems._completion.alternating import AlternatingFit
+from torchprox.problems._completion.alternating import AlternatingFit, Rows
 from torchprox.problems._completion.observed import Observed, indices
+from torchprox.problems._completion.tables import is_a_table, means_and_spreads
 from torchprox.results import CompletionResult
 
 THIN_SHARE = 0.1  # offsets are the default if more rows or columns than this have too few entries for a factor
+TRIAL_STEPS = 12  # of a run that only has to show whether standard scores predict better
 TOL = 1e-4  # a relative gain that no held-out entry would show
 
 
@@ -32,11 +38,11 @@ def predict(left: Tensor, right: Tensor, offsets: tuple[Any, ...] | None, rows: 
     return products if offsets is None else products + offsets[0] + offsets[1][i] + offsets[2][j]
 
 
-def _start(seen: Observed, rank: int, source: torch.Generator, method: str) -> Tensor:
+def _start(rows: Rows, shape: tuple[int, ...], rank: int, source: torch.Generator, method: str) -> Tensor:
     """The right factor, from the leading singular vectors of the observed entries or of NExOS's matrix."""
     from scipy import sparse
 
-    rows, (m, n) = seen.by_row, seen.shape
+    m, n = shape
     matrix = sparse.csr_array(tuple(t.cpu().numpy() for t in (rows.values, rows.indices, rows.indptr)), (m, n))
     if method == "nexos":
         counts = sparse.csr_array((0 * matrix.data + 1, matrix.indices, matrix.indptr), (m, n)).toarray()
@@ -50,9 +56,62 @@ def _start(seen: Observed, rank: int, source: torch.Generator, method: str) -> T
         image = torch.linalg.qr(torch.from_numpy(matrix @ basis.numpy())).Q
         basis = torch.from_numpy(matrix.T @ image.numpy())
     right, values, _ = partial_svd(basis, rank)
-    return (right * (values * min(m * n / seen.count, math.sqrt(m * n) / (norm(values) or 1))).sqrt()).to(
+    return (right * (values * min(m * n / len(rows.values), math.sqrt(m * n) / (norm(values) or 1))).sqrt()).to(
         rows.values.device
     )
+
+
+def _needs_offsets(seen: Observed, rank: int) -> bool:
+    counts = [rows.indptr.diff() for rows in (seen.by_row, seen.by_column)]
+    is_thin = any((own[own > 0] <= rank).double().mean() > THIN_SHARE for own in counts)
+    return seen.count < math.prod(seen.shape) / 2 and is_thin
+
+
+def _steps(
+    seen: Observed,
+    rank: int,
+    offsets: bool | None,
+    ridge: float | None,
+    method: str,
+    source: torch.Generator,
+    scored: bool,
+) -> Iterator[Iterate]:
+    """The fit is to (entry − centre) / unit. If `scored`, each column has its own. Offsets that nobody has asked for
+    become further columns of the factors."""
+    has_offsets = not scored and _needs_offsets(seen, rank) if offsets is None else bool(offsets)
+    centre: Any = float(seen.by_row.values.mean()) if has_offsets else 0.0
+    unit = norm(seen.by_row.values - centre) / math.sqrt(seen.count) or 1.0
+    sides = [seen.by_row, seen.by_column]
+    if scored:
+        (centre, spreads), unit = means_and_spreads(seen), 1.0
+        columns = seen.by_row.indices, torch.repeat_interleave(seen.by_column.indptr.diff(), output_size=seen.count)
+        sides = [
+            replace(own, values=(own.values - centre[at]) / spreads[at]) for own, at in zip(sides, columns, strict=True)
+        ]
+    else:
+        sides = [replace(own, values=(own.values - centre).div_(unit)) for own in sides]
+    fit = AlternatingFit(sides[0], sides[1], rank, has_offsets, None if ridge is None else ridge / unit)
+    for point in fit.steps(_start(sides[0], seen.shape, rank, source, method)):
+        left, right = (side[:, :rank] * math.sqrt(unit) for side in point.x)
+        (of_rows, of_columns), shifts = (side[:, -1:] * unit for side in point.x), None
+        point.objective *= unit**2
+        if scored:
+            left, right = pad(left, (0, 1), value=1.0), torch.cat([right * spreads[:, None], centre[:, None]], 1)
+            rows, own, values = seen.entries()
+            point.objective = norm(predict(left, right, None, rows, own) - values) ** 2
+        elif offsets:
+            shifts = centre, of_rows[:, 0].to(seen.dtype), of_columns[:, 0].to(seen.dtype)
+        elif has_offsets:
+            left = torch.cat([left, torch.ones_like(of_rows), of_rows], 1)
+            right = torch.cat([right, of_columns + centre, torch.ones_like(of_columns)], 1)
+        point.x = left.to(seen.dtype), right.to(seen.dtype)
+        point.extras = {
+            "predict": partial(predict, point.x[0], point.x[1], shifts),
+            "offsets": shifts,
+            "ridge": point.extras["ridge"] * unit,
+        }
+        point.extras["standardized"] = scored
+        yield point
 
 
 def matrix_completion(
@@ -75,13 +134,18 @@ def matrix_completion(
     `x` is (U, V), `objective` the squared error, and `predict(rows, cols)` gives entries of the model. `stationarity`
     is what solving for U again would gain, over the squared error. An empty row or column gets a factor of zeros.
 
+    By default UVᵀ is the completed matrix, and two kinds of data get further columns in it. A table whose columns have
+    their own units is fitted in standard scores if that predicts hidden entries better, and gets one for its means.
+    If over a tenth of the rows, or of the columns, have entries but no more than `rank`, as in ratings, two hold
+    offsets.
+
     Args:
         observed: A sparse matrix, whose stored zeros count as observed; a tuple (rows, cols, values), numbered from 0,
-            with `shape` if it is larger than they show; or a dense matrix with NaN where nothing was observed.
-        rank: The number of columns of U and V.
+            with `shape` if it is larger than they show; or a dense matrix with NaN or a mask for what is missing.
+        rank: The number of columns of U and V that are fitted freely.
         shape: That of the matrix, for a tuple of entries.
-        offsets: Add a mean and an offset for each row and column, returned as `offsets`. By default they are used if
-            over a tenth of the rows, or of the columns, have entries but no more than `rank`, as in ratings.
+        offsets: True adds a mean and an offset for each row and column to UVᵀ, and returns them apart as `offsets`.
+            False fits UVᵀ alone, to the entries as they are.
         ridge: By default it follows the residual's size, so it vanishes on exact data. It is returned as `ridge`.
         method: The start: "spectral", or "nexos", which works on the dense matrix.
         tol: What the figures have to meet. By default 1e-4.
@@ -103,29 +167,16 @@ def matrix_completion(
     require_double("matrix_completion", *(observed if isinstance(observed, tuple) else [observed]))
     loop, seen = Loop("matrix_completion", tol, max_iter, time_limit, callback, progress), Observed(observed, shape)
     loop.default_tol(seen.dtype, TOL)
-    rank, groups = checks.integer(rank, "rank", 1, min(seen.shape)), (seen.by_row, seen.by_column)
+    rank = checks.integer(rank, "rank", 1, min(seen.shape))
     checks.choice(method, "method", ("spectral", "nexos"))
-    if offsets is None:
-        counts = [rows.indptr.diff() for rows in groups]
-        offsets = seen.count < math.prod(seen.shape) / 2 and any(
-            (c[c > 0] <= rank).double().mean() > THIN_SHARE for c in counts
-        )
-    mean = float(seen.by_row.values.mean()) if offsets else 0.0
-    unit = norm(seen.by_row.values - mean) / math.sqrt(seen.count) or 1.0
-    for rows in groups:
-        rows.values.sub_(mean).div_(unit)
-    fit = AlternatingFit(*groups, rank, bool(offsets), None if ridge is None else checks.number(ridge, "ridge") / unit)
+    require_arrays(rank * sum(seen.shape), loop.name, seen.device)
+    if method == "nexos":
+        require_arrays(math.prod(seen.shape), "method='nexos'", seen.device)
+    ridge, source = None if ridge is None else checks.number(ridge, "ridge"), generator(seed)
 
-    def steps() -> Iterator[Iterate]:
-        for point in fit.steps(_start(seen, rank, generator(seed), method)):
-            left, right = ((side[:, :rank] * math.sqrt(unit)).to(seen.dtype) for side in point.x)
-            shifts = (mean, *((side[:, -1] * unit).to(seen.dtype) for side in point.x)) if offsets else None
-            point.x, point.objective = (left, right), point.objective * unit**2
-            point.extras = {
-                "predict": partial(predict, left, right, shifts),
-                "offsets": shifts,
-                "ridge": point.extras["ridge"] * unit,
-            }
-            yield point
+    def trial(part: Observed, scored: bool) -> Any:
+        steps = _steps(part, rank, None, None, "spectral", generator(0), scored)
+        return next(itertools.islice(steps, TRIAL_STEPS, None)).extras["predict"]
 
-    return loop.run(CompletionResult, steps())
+    scored = offsets is None and ridge is None and is_a_table(seen, trial, generator(0))
+    return loop.run(CompletionResult, _steps(seen, rank, offsets, ridge, method, source, scored))

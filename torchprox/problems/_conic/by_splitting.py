@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchprox._core.loop import Callback, Iterate, Loop
+from torchprox._core.loop import Iterate
 from torchprox._core.result import Status
 from torchprox._programs.interior.schur import MOVED
 from torchprox._programs.interior.semidefinite import PRODUCTS
@@ -17,11 +17,11 @@ from torchprox._programs.presolve import Stage
 from torchprox._programs.splitting.cones import Cones
 from torchprox._programs.splitting.steps import ConicSplitting
 from torchprox.linalg._sparse_factor import dense_cost
-from torchprox.problems._conic.form import ConicAnswer, ConicForm, as_point, spread
+from torchprox.problems._conic.by_interior import fill_cost, suits_interior
+from torchprox.problems._conic.form import ConicForm, as_point, spread
 from torchprox.problems._sdp.by_interior import STEPS
 from torchprox.problems._sdp.by_splitting import LOOK, looks
 from torchprox.problems._sdp.choice import HeadStart, splitting_step_cost
-from torchprox.results import SdpResult
 
 ELIMINATION = 200_000  # the cost of bringing one nonzero into an SDP, in multiplications
 NEAR = 30  # times the tolerance, the method's own residual from which a point is checked
@@ -36,11 +36,12 @@ def trial_of(form: ConicForm) -> HeadStart:
     equations = max(min(lifted_rows - columns, columns - form.zeros), 1.0)
     step = dense_cost(int(equations)) + 4 * MOVED * equations**2 + PRODUCTS * float((sizes**3).sum())
     rival = STEPS * (step + equations * entries) + ELIMINATION * entries
+    rival = STEPS * fill_cost(form) if suits_interior(form) else rival
     blocks = [(count, size) for size, count in Counter(form.blocks).items()]
     return HeadStart(splitting_step_cost([*blocks, (rows, 1)], entries), rival)
 
 
-def _steps(
+def splitting_steps(
     whole: ConicForm, judge: Judge, trial: HeadStart | None, tol: float, device: torch.device
 ) -> Iterator[Iterate]:
     """The `x` of each has x and the multipliers. Far limits are set aside, and only checked."""
@@ -61,33 +62,9 @@ def _steps(
             direction, multipliers = method.rays(state)
             ray = as_point(direction, spread(multipliers, rows))
             if judge.proves_empty(program, ray):
-                point.status = Status.INFEASIBLE
+                point.status, point.x = Status.INFEASIBLE, ray
             elif judge.proves_endless(program, ray.x):
                 point.status, point.x = Status.UNBOUNDED, ray
         yield point
         if trial is not None and trial.is_over(LOOK * count, residual, tol):
             yield replace(point, status=Status.STALLED)
-
-
-def by_splitting(
-    form: ConicForm,
-    judge: Judge,
-    trial: HeadStart | None,
-    *,
-    tol: float,
-    time_limit: float,
-    max_iter: int = 1000,
-    callback: Callback = None,
-    progress: bool = False,
-    device: torch.device | str | None = None,
-    seed: int | None = 0,
-) -> ConicAnswer:
-    """It has the options of `sdp`, and draws no random numbers. With "unbounded", x is a ray that needs a point."""
-    loop = Loop("sdp", tol, max_iter, time_limit, callback, progress)
-    result = loop.run(SdpResult, _steps(form, judge, trial, tol, torch.device(device or "cpu")))
-    found = result.x
-    if result.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
-        result.infeasibility, result.stationarity = judge.errors(judge.program, found)[0].tolist()
-    result.x, result.extras["multipliers"] = found.x[0], found.y[0]
-    error = max(result.infeasibility, result.stationarity)
-    return ConicAnswer(result.status, found.x[0].numpy(), found.y[0].numpy(), error, result)

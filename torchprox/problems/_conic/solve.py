@@ -1,12 +1,13 @@
-"""Solving a conic program by splitting or through SDPs, with a verdict that has passed the last check.
+"""Solving a conic program on its own cones or through SDPs, with a verdict that has passed the last check.
 
 Far limits are set aside before any variable is eliminated, since a variable that is measured from one loses its digits.
 Variables and equations that follow from the others are left out too.
 """
 
+import inspect
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +15,15 @@ import numpy as np
 import torch
 
 from torchprox._core.iterate import TimeUp, quietly, until
+from torchprox._core.loop import Iterate, Loop
 from torchprox._core.result import Status
 from torchprox._programs.judge import Judge
 from torchprox._programs.presolve import Stage
 from torchprox._programs.program import Program
 from torchprox._programs.solve import solved
 from torchprox.linalg._equilibration import dependent_columns
-from torchprox.problems._conic.by_splitting import by_splitting, trial_of
+from torchprox.problems._conic.by_interior import interior_steps, suits_interior
+from torchprox.problems._conic.by_splitting import splitting_steps, trial_of
 from torchprox.problems._conic.elimination import Conic
 from torchprox.problems._conic.form import ConicAnswer, ConicForm, as_point, spread
 from torchprox.problems._conic.lift import AsSemidefinite
@@ -32,6 +35,8 @@ FINE_TOL, SMALL = 1e-9, (300, 2000)  # what is aimed at up to this many rows and
 QUICK_WHEN_FINE = None, "auto", "interior"  # the methods for which that costs little
 TIGHTENINGS = 1.0, 1e-2, 1e-4  # of the SDP's tolerance, if its answer is not good enough for the model
 CONSISTENT = 1e-9  # of its terms, what a dependent variable's cost or a dependent equation's right side may differ by
+
+MOST_STEPS = 1000
 
 Restore = Callable[[np.ndarray], np.ndarray]
 
@@ -52,6 +57,8 @@ class ConicSolve:
 
     def __init__(self, form: ConicForm, offset: float, options: dict[str, Any]) -> None:
         self.form, self.options, self.program = form, dict(options), form.program(offset)
+        if unknown := options.keys() - inspect.signature(sdp).parameters.keys():
+            raise TypeError(f"the options must be keywords of problems.sdp, got {min(unknown)!r}")
         self.judge = Judge(self.program, coarse=True)
         self.given_tol, limit = self.options.pop("tol", None), self.options.pop("time_limit", None)
         self.tol, self.end = self.given_tol or TOL, time.perf_counter() + (math.inf if limit is None else limit)
@@ -66,7 +73,7 @@ class ConicSolve:
         """A direction makes the program unbounded only if it has a point."""
         if not is_direction:
             is_proof = self.judge.proves_empty(self.program, as_point(0 * self.form.c, ray))
-            return self._answer(Status.INFEASIBLE if is_proof else Status.STALLED, result)
+            return replace(self._answer(Status.INFEASIBLE if is_proof else Status.STALLED, result), z=ray)
         if not self.judge.proves_endless(self.program, torch.from_numpy(ray)[None]):
             return self._answer(Status.STALLED, result)
         options = self.options | {"tol": self.given_tol, "time_limit": self._seconds_left()}
@@ -103,9 +110,38 @@ class ConicSolve:
                 break  # it has passed a limit that was set aside, which no tolerance mends
         return best
 
+    def _run(self, steps: Iterator[Iterate]) -> ConicAnswer:
+        """Of a method that takes the form as it is. The `x` of its iterates is a `Point`."""
+        limits = self.options.get("max_iter", MOST_STEPS), self._seconds_left()
+        loop = Loop("sdp", self.tol, *limits, self.options.get("callback"), self.options.get("progress", False))
+        with quietly():
+            result = loop.run(SdpResult, steps)
+        found = result.x
+        if result.status not in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED):
+            result.infeasibility, result.stationarity = self.judge.errors(self.program, found)[0].tolist()
+        result.x, result.extras["multipliers"] = found.x[0], found.y[0]
+        if result.status == Status.UNBOUNDED:
+            return self._of_a_ray(True, found.x[0].numpy(), result)
+        error = max(result.infeasibility, result.stationarity)
+        return ConicAnswer(result.status, found.x[0].numpy(), found.y[0].numpy(), error, result)
+
     def _stage(self, relaxed: Program) -> ConicAnswer:
-        """Through an SDP, without the equations and the variables that follow from the others."""
+        """An SDP takes over what the method on the cones leaves, since it also caps huge costs."""
         near, kept = self.form.of_stage(relaxed)
+        is_wanted = self.options.get("method", "auto") in ("auto", "interior") and self.options.get("rank") is None
+        if not (is_wanted and suits_interior(near) and len(near.b)):
+            return self._through_sdp(near, kept)
+        found = self._run(
+            interior_steps(near, kept, self.judge, self.tol, self.given_tol is None and len(near.b) <= SMALL[1])
+        )
+        is_small = max([*near.second_order, near.P.count_nonzero() ** 0.5]) <= SMALL[0] and len(near.b) <= SMALL[1]
+        if found.status != Status.STALLED or not is_small:
+            return found
+        other = self._through_sdp(near, kept)
+        return found if other.status == Status.STALLED and found.error < other.error else other
+
+    def _through_sdp(self, near: ConicForm, kept: np.ndarray) -> ConicAnswer:
+        """Without the equations and the variables that follow from the others."""
         lifted = AsSemidefinite(near)
         form, zeros = lifted.form, near.zeros
         independent, contradiction = _without_dependent(form.A[:zeros].T.tocsr(), form.b[:zeros])
@@ -138,17 +174,14 @@ class ConicSolve:
 
     def _by_splitting(self) -> ConicAnswer | None:
         """None if splitting does not suit the program, or has had its trial."""
-        options = dict(self.options)
-        method = options.pop("method", "auto")
-        if method not in ("auto", "splitting") or options.pop("rank", None) is not None:
+        method = self.options.get("method", "auto")
+        if method not in ("auto", "splitting") or self.options.get("rank") is not None:
             return None
         trial = trial_of(self.form) if method == "auto" else None
         if trial is not None and not trial.is_worth_it:
             return None
-        with quietly():
-            found = by_splitting(self.form, self.judge, trial, tol=self.tol, time_limit=self._seconds_left(), **options)
-        if found.status == Status.UNBOUNDED:
-            found = self._of_a_ray(True, found.x, found.result)
+        device = torch.device(self.options.get("device") or "cpu")
+        found = self._run(splitting_steps(self.form, self.judge, trial, self.tol, device))
         return None if found.status == Status.STALLED and trial is not None else found
 
     def _as_polyhedral(self, best: ConicAnswer) -> ConicAnswer:
@@ -161,6 +194,19 @@ class ConicSolve:
         return (
             best if status in (None, Status.STALLED) else ConicAnswer(status, x[0].numpy(), z[0].numpy(), max(errors))
         )  # type: ignore[arg-type]
+
+    def certificate(self, ray: np.ndarray) -> np.ndarray | None:
+        """From the multipliers of an infeasible answer: a z in the dual cone with Aᵀz = 0 and bᵀz = −1."""
+        form, bounds, program = self.form, self.judge.scaling.bounds, self.program.joined
+        z = program.by_block("admissible", as_point(form.c, ray).y)
+        # The judge's proof leaves out the bounds, which take up what the other rows leave.
+        rest = z.masked_fill(bounds.bound, 0.0)
+        completed = bounds.taking_up(rest, torch.from_numpy(form.A.T @ rest[0].numpy())[None], program.at)
+        for own in (completed[0].numpy(), z[0].numpy()):
+            gain = -form.b[own != 0] @ own[own != 0]
+            if gain > 0 and np.abs(form.A.T @ own).max() <= self.tol * (abs(form.A.T) @ np.abs(own)).max():
+                return own / gain  # type: ignore[no-any-return]
+        return None
 
     def solve(self) -> ConicAnswer:
         """The answer of the quickest way that gives one, or else the best point."""

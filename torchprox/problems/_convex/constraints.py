@@ -1,7 +1,6 @@
 """The user's constraints as blocks, each of which treats the samples apart."""
 
 import contextlib
-import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox._core.arguments import arguments_of, remade
+from torchprox._core.arguments import arguments_of
 from torchprox._core.convexity import is_falsely_convex
 from torchprox._core.loop import generator, normal
-from torchprox._core.operator import Operator, PureTorch, check_operator
+from torchprox._core.operator import Operator, PureTorch, check_operator, with_dim
 from torchprox._core.points import as_tensor, point_dims
 from torchprox._core.set import Set
 from torchprox._programs.blocks import Block, Interval, Projected
@@ -110,19 +109,6 @@ def batch_of_term(term: Membership, like: Tensor) -> tuple[int, ...]:
     return common_batch(**{f"{type(term.space).__name__} ({i})": tuple(shape) for i, shape in enumerate(batches)})
 
 
-def _with_dim(space: Any, dims: tuple[int, ...]) -> Any:
-    """One of the library's operators, for points of these dims. None if it cannot be told."""
-    if not (isinstance(space, PureTorch) and space.vmappable):
-        return None
-    names, changed = inspect.signature(type(space).__init__).parameters, None
-    if "dim" in names:
-        changed = remade(space, {"dim": dims})
-    elif "op" in names:  # a shifted set, or a sublevel set
-        inner = _with_dim(arguments_of(space)["op"], dims)
-        changed = None if inner is None else remade(space, {"op": inner})
-    return changed if changed is not None and changed.dim == dims else None
-
-
 def _keeps_samples_apart(project: Projection, probe: Tensor) -> bool:
     """Whether the other samples' results stay as they are when the first sample's point changes."""
     for size in PROBES:
@@ -140,7 +126,7 @@ class Batched:
         """`dtype` is the user's, which a projection gets if it cannot take that of `like`."""
         self.space, self.shape, self.batch = term.space, term.shape, batch
         if self.space.joins_parameters:
-            self.space = _with_dim(self.space, tuple(range(-len(self.shape), 0))) or self.space
+            self.space = with_dim(self.space, tuple(range(-len(self.shape), 0))) or self.space
         probe = normal(like.new_empty(*batch, *self.shape), generator(0))
         one = probe.reshape(-1, *self.shape)[0]
         self.dtype = like.dtype

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox._core.iterate import default_tol
 from torchprox._core.loop import Callback, Iterate, Loop
-from torchprox._core.memory import require
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double, widen, work_dtype
 from torchprox._core.result import Result, Status
 from torchprox._core.waits import checked_together
@@ -18,7 +18,7 @@ from torchprox._programs.active_set.geometry import check_semidefinite
 from torchprox._programs.batched.run import ConvexRun
 from torchprox._programs.blocks import Interval
 from torchprox._programs.program import Program
-from torchprox._programs.samples import NONFINITE, OPEN, first_states
+from torchprox._programs.samples import OPEN, first_states
 from torchprox.linalg._live import common_batch, stacked
 from torchprox.problems._batches import PATIENCE, Objective, batch_point, earlier_solution, solve_alone
 from torchprox.problems._convex.constraints import Membership, batch_of_term, block_of, terms_of
@@ -26,7 +26,6 @@ from torchprox.problems._convex.penalties import settle_with_capped_costs
 from torchprox.results import ConvexResult
 
 TOL, ROUGH_TOL = (1e-9, 1e-6), 1e-4  # for float64 and float32, and for a projection that computes in float32
-MATRICES = 8  # of the size of one sample's Jacobian that are held at once
 
 
 def _stacked_rows(terms: list[Membership], objective: Objective) -> Tensor:
@@ -71,7 +70,7 @@ def convex_program(
     Q: Any,
     q: Any,
     constraints: Any,
-    differentiable: bool = False,
+    differentiable: bool = True,
     *,
     warm_start: Result | None = None,
     tol: float | None = None,
@@ -88,13 +87,14 @@ def convex_program(
 
     `infeasibility` is the worst sample's largest violation, over the terms of that constraint. `stationarity` is the
     larger of its relative dual residual and its relative gap. A warning names the samples that are infeasible or
-    unbounded. The others are still solved, and only they pass on gradients.
+    unbounded, which are NaN. Only the solved ones pass on gradients.
 
     Args:
         Q: Symmetric positive semidefinite matrices, or None for a linear objective.
         q: The linear terms, in the last dim.
         constraints: A list of convex sets for x itself, and of pairs (set, D) for Dx.
-        differentiable: Let `x` and `objective` carry gradients to Q, q, each D and the tensors in the sets.
+        differentiable: Whether `x` and `objective` carry gradients to Q, q, each D and the tensors in the sets,
+            where those require one.
         warm_start: The result of a call on similar data of the same shapes.
         tol: The relative error to reach. By default 1e-9, or 1e-6 for float32.
         max_iter: The most iterations. Each is a Newton step, or a round of splitting steps with a few of them.
@@ -123,9 +123,8 @@ def convex_program(
             with torch.no_grad():
                 batches = {f"constraint {i}": batch_of_term(term, like) for i, term in enumerate(terms)}
             objective.spread(constraints=common_batch(**batches))
-            if objective.device.type == "cpu":
-                rows = sum(torch.Size(term.shape).numel() for term in terms)
-                require(8 * MATRICES * max(rows, objective.size) * objective.size, loop.name)
+            rows = sum(torch.Size(term.shape).numel() for term in terms)
+            require_arrays(rows * objective.size, loop.name, objective.device)
             symmetric = widen(objective.Q + objective.Q.mT) / 2
         check_semidefinite(symmetric.detach(), torch.finfo(objective.Q.dtype).eps)
     with torch.set_grad_enabled(tracks):
@@ -138,7 +137,6 @@ def convex_program(
             x, multipliers = earlier_solution(warm_start, objective, [term.shape for term in terms])
             run.warm_start(x, torch.cat(multipliers, 1), warm_start.extras["penalties"].to(x))
             run.splitting.inverses = getattr(warm_start, "_factors", run.splitting.inverses)
-    is_lost = states[:, None] == NONFINITE
 
     def steps() -> Iterator[Iterate]:
         for number, _ in enumerate(itertools.chain(settle_with_capped_costs(run), run.steps())):
@@ -154,8 +152,8 @@ def convex_program(
 
     def finish(result: ConvexResult) -> None:
         with torch.set_grad_enabled(tracks):
-            x = run.with_gradients(loop.name, result.converged).masked_fill(is_lost, torch.nan)
-            objective.fill(result, x, run.states, loop.name, differentiable)
+            x = run.with_gradients(loop.name, result.converged)
+            objective.fill(result, x, run.states, loop.name)
         parts = zip(terms, program.parts(run.point.y.to(dtype)), strict=True)
         result.extras["multipliers"] = [y.reshape(*objective.batch, *term.shape) for term, (_, y) in parts]
         result.extras["penalties"] = run.splitting.penalty

@@ -8,6 +8,7 @@ import torch
 
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import TINY_DOUBLE, require_double
 from torchprox._core.result import Status
 from torchprox.linalg._decompositions import eigenvalues
@@ -60,6 +61,7 @@ def factor_analysis(
     loop = Loop("factor_analysis", tol, max_iter, time_limit, callback, progress)
     dtype, s = as_map(S, "S").dtype, symmetric_map(S, "S").to_dense()
     loop.default_tol(dtype, TOL)
+    require_arrays(s.numel(), loop.name, s.device)
     rank, unit = checks.integer(rank, "rank", 0, len(s)), norm(s) or 1.0
     least = float(eigenvalues(s)[0]) / unit
     if least < -max(INDEFINITE, 10 * torch.finfo(dtype).eps):

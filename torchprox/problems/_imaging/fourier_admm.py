@@ -154,7 +154,7 @@ class FourierAdmm:
             + OF_BOX * (self.of_box is not None)
         )
 
-    def _reflections(self, misfit: "_Misfit", threshold: Tensor, relaxation: float) -> tuple[list[Tensor], Tensor]:
+    def _reflections(self, misfit: "_GridMisfit", threshold: Tensor, relaxation: float) -> tuple[list[Tensor], Tensor]:
         """Move the states. Returns the others' Σ ρ Lᵀ(2w − s) and the misfit's 2w − s; and `_variation_pass`'s sums."""
         arguments = self._varying(), self.of_slopes, threshold, relaxation
         back, variation = _kernels.dispatch("pictures.variation_pass", _variation_pass, *arguments)
@@ -203,7 +203,7 @@ class FourierAdmm:
             OF_MISFIT[0], OF_MISFIT[2] if self.response is not None else OF_MISFIT[0]
         ) / gain.square()
         bounds = data.bounds if self.response is None else UNBOUNDED
-        misfit = _Misfit(data, target, self._on_grid(weights), rho * ratio, bounds)
+        misfit = _GridMisfit(data, target, self._on_grid(weights), rho * ratio, bounds)
         inverse, before = self._divisors(ratio).reciprocal_(), None
         pulled = ratio if self.response is None else (self.response.conj() * ratio).resolve_conj()
         parts: list[Tensor] = []
@@ -238,7 +238,7 @@ def _advance(image: Tensor, state: Tensor, target: Tensor, share: Tensor, bounds
     return _kernels.dispatch("pictures.linear_pass", _linear_pass, image, state, target, share, low, high, relaxation)
 
 
-class _Misfit:
+class _GridMisfit:
     """That of the blurred grid v, whose entries are measured as weights × v, with its prox at the step 1/ρ."""
 
     def __init__(self, data: Measurements, target: Tensor, weights: Tensor, rho: Tensor, bounds: Bounds) -> None:

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from torchprox._core import checks
 from torchprox._core.loop import Loop
 from torchprox._core.points import promote
 from torchprox.linalg._functions import LinearFunction
-from torchprox.problems._imaging.layout import Layout
+from torchprox.problems._imaging.layout import PictureLayout
 from torchprox.problems._imaging.measurements import UNBOUNDED, Bounds, Measurements, check_bounds, lengths
 from torchprox.problems._imaging.modules import EvalMode
 from torchprox.problems._imaging.noise import given_noise
@@ -40,7 +39,7 @@ class Given:
     ) -> None:
         y, self.function, shape = unstacked(y, operator, shape)
         if hasattr(y, "__array_interface__"):  # a picture of Pillow's, or a view that torch refuses
-            y = np.array(y)
+            y = checks.plain_array(y)
         given = checks.tensor(y, "y", complex_ok=True).detach()
         if given.ndim < 2 or not given.numel():
             raise ValueError(
@@ -57,12 +56,12 @@ class Given:
         shape = None if shape is None else checks.shape(shape, "shape")
         is_like_x = shape is None or len(shape) == given.ndim or (len(shape) == given.ndim - 1 > 2)
         is_one_picture = given.ndim != 2 or shape is None or shape[0] != len(given)
-        self.layout = Layout.of(given) if is_like_x and is_one_picture and not as_it_is else Layout()
+        self.layout = PictureLayout.of(given) if is_like_x and is_one_picture and not as_it_is else PictureLayout()
         self.dtype, self.likelihood, self.by_l1 = given.dtype, likelihood, by_l1
         self.y, self.shape = self.layout.inward(promote(given)), self.layout.shape(shape)
         self.levels = None
         if noise is not None:
-            is_a_map = self.layout != Layout() and len(getattr(noise, "shape", ())) > 1
+            is_a_map = self.layout != PictureLayout() and len(getattr(noise, "shape", ())) > 1
             self.levels = (
                 self.layout.inward(given_noise(noise, promote(given))) if is_a_map else given_noise(noise, self.y)
             )

@@ -13,14 +13,14 @@ LEAST_SIDE = 8  # pixels, under which a dim is not taken for the side of a pictu
 
 
 @dataclass(frozen=True)
-class Layout:
+class PictureLayout:
     """The user's lacks so many `leading` dims, and has the `channels` in this one."""
 
     leading: int = 0
     channels: int = 1
 
     @classmethod
-    def of(cls, y: Tensor) -> "Layout":
+    def of(cls, y: Tensor) -> "PictureLayout":
         """From the shape alone."""
         is_last = y.shape[-1] in CHANNELS and y.ndim > 2 and min(y.shape[-3:-1]) >= LEAST_SIDE
         if y.ndim == 2:
@@ -42,7 +42,7 @@ class Layout:
 
     def shape(self, shape: Any) -> Any:
         """The `shape` of x, with or without a batch dim."""
-        if shape is None or self == Layout():
+        if shape is None or self == PictureLayout():
             return shape
         given = [1] * (self.leading - (self.channels == 1)) + list(shape) if self.leading else list(shape)
         if self.channels == -1:
@@ -67,4 +67,4 @@ class Layout:
             except FAILURES:
                 return 0
 
-        return function if self == Layout() else max((in_users, function), key=merit)
+        return function if self == PictureLayout() else max((in_users, function), key=merit)

@@ -17,7 +17,7 @@ from torchprox._core.operator import Operator
 from torchprox.linalg._autograd import unread_gradient
 from torchprox.linalg._reductions import norm
 from torchprox.problems._imaging.borders import with_best_borders
-from torchprox.problems._imaging.generative.generator import Rescaled, saturation
+from torchprox.problems._imaging.generative.generator import InRange, saturation
 from torchprox.problems._imaging.generative.solve import generative_inverse
 from torchprox.problems._imaging.measurements import BLURRED, Bounds, Measurements, lengths, per_image
 from torchprox.problems._imaging.modules import EvalMode
@@ -134,7 +134,7 @@ class Restorer:
         options |= {name: getattr(self.loop, name) for name in ("tol", "max_iter", "callback", "progress")}
         options |= {"time_limit": max(self.loop.time_limit - self.loop.seconds, 0.0)} | prior.options
         self.extras["method"] = "generator"
-        G = Rescaled.between(prior.G, drawn or ends, ends)
+        G = InRange.between(prior.G, drawn or ends, ends)
         result = generative_inverse(G, data.y, prior.latent_shape, measure, noise=data.level, **options)
         result.x, result.objective = data.clipped(result.x), float(result.objective.square().sum() / 2)
         self.misfits = lengths(self.data.A(result.x.to(data.A.domain)) - self.data.y)

@@ -12,6 +12,7 @@ from torchprox import priors
 from torchprox._core import checks
 from torchprox._core.iterate import ConvergenceWarning, user_level
 from torchprox._core.loop import Callback, Iterate, Loop, generator
+from torchprox._core.memory import require_arrays
 from torchprox._core.operator import Operator
 from torchprox._core.precision import without_autocast
 from torchprox._core.result import Status
@@ -141,6 +142,7 @@ def restore(
     as_it_is = is_own or isinstance(prior, priors.Generator)
     given = Given(y, operator, noise, shape, bounds, likelihood, as_it_is, is_own and likelihood == "l1")
     loop.default_tol(given.y.dtype, PICTURE_TOL)
+    require_arrays(given.y.numel(), loop.name, given.y.device)
     with EvalMode(given.y.device) as modes, torch.no_grad(), without_autocast(given.y):
         data = given.measurements(loop, modes)
         if any(parameter.requires_grad for module in modes.held for parameter in module.parameters(recurse=False)):

@@ -8,6 +8,7 @@ import torch
 
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double
 from torchprox.linalg._maps import as_map
 from torchprox.linalg._reductions import norm
@@ -83,6 +84,7 @@ def nmf(
     loop, source, y = Loop("nmf", tol, max_iter, time_limit, callback, progress), generator(seed), stored(Y, "Y")
     loop.default_tol(y.dtype, TOL)
     rank = checks.integer(rank, "rank", 1)
+    require_arrays(rank * (rank + sum(y.shape)), loop.name, y.device)
     dtype, start = y.dtype, None if y.dense is None or batch_size is not None else pivoted_start(y.dense, rank)
     y = y if start is None else as_map(y, dtype=torch.float64)  # float32 would lose the small features
     model = Factorization(y, checks.number(l1_x, "l1_x"), checks.number(l1_a, "l1_a"))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchprox import _kernels
 from torchprox._core import checks
 from torchprox._core.loop import Callback, Iterate, Loop, generator, normal
+from torchprox._core.memory import require_arrays
 from torchprox._core.points import require_double
 from torchprox._core.result import Status
 from torchprox._programs.factored.inner import InnerSolver
@@ -117,6 +118,7 @@ def qap(
             f"F and D must be square and of one size, got {tuple(flows.shape)} and {tuple(distances.shape)}"
         )
     rounds, rank = checks.integer(rounds, "rounds"), None if rank is None else checks.integer(rank, "rank", 1)
+    require_arrays(n**2 * ((rank or n) if relax else 1), loop.name, flows.device)
     usual = min(100 * n**2, 10**9 // n**2) if relax else max(QUICK_MOVES[0], QUICK_MOVES[1] * n)
     moves, walk = usual if moves is None else checks.integer(moves, "moves"), source.initial_seed() % 2**62
     swapped = bool(distances.count_nonzero() < flows.count_nonzero())  # the sparser matrix picks the sign constraints

@@ -59,7 +59,7 @@ def _real_and_imaginary(value: Any) -> tuple[Any, Any]:
     if isinstance(value, Tensor):
         value = (value.to_dense() if is_sparse(value) else value).detach().resolve_conj()
     elif not is_sparse(value):
-        value = np.asarray(value)
+        value = checks.plain_array(value)
     return value.real, value.imag
 
 

@@ -21,6 +21,7 @@ from torchprox.problems._sdp.patterns import FACE_VECTORS
 from torchprox.problems._sdp.structure import Answer
 from torchprox.solvers._methods.lagrangian import violation
 
+NEAR = 0.99  # of its estimate, from which a bound on the least eigenvalue is good enough
 ASYMMETRY = 1e-6  # a relative difference that the user's float32 code explains
 PROBES, TERM_PROBES = 16, 4  # for the norms of the matrices, and for the terms at a point
 WIDEST = 32  # columns of the probe on which the identity is fitted
@@ -39,7 +40,7 @@ def probed_trace(model: QuadraticModel, source: torch.Generator) -> float | None
         weights = _fit_of_identity(model, normal(model.b.new_empty(model.size, width), source), pad(chosen, (1, 0)))
         if weights is not None:
             like = model.b.new_empty(model.size)
-            least = spectrum.least(model.operator(weights), like, source, lambda low, at: low > 0.99 * at, 100).lower
+            least = spectrum.least(model.operator(weights), like, source, lambda low, at: low > NEAR * at, 100).lower
             if least > 0.5:
                 return max(dot(model.b, weights[1:]), 0.0) / least
     return None

@@ -8,12 +8,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
+from torch import Tensor
+
 from torchprox._core.loop import Iterate, Loop
 from torchprox._core.points import TINY_DOUBLE, doubled
 from torchprox._core.result import Status
-from torchprox.linalg._reductions import largest, norm
+from torchprox.linalg._autograd import unread_gradient
+from torchprox.linalg._reductions import dot, largest, norm
+from torchprox.solvers._methods.primal_dual_gap import bounded_box
 from torchprox.solvers._newton.outer import Estimate, Multipliers
-from torchprox.solvers._newton.quick import confirms
 from torchprox.solvers._newton.system import LARGEST_DENSE, SMALL
 from torchprox.solvers._newton.widened import Widened
 from torchprox.solvers._problem import Problem
@@ -21,7 +24,7 @@ from torchprox.solvers._problem import Problem
 # The iterations that cost about as much as a run of Newton's method: on a small problem, on one whose matrix can be
 # factored, and on a larger one.
 SMALL_PATIENCE, DENSE_PATIENCE, LARGE_PATIENCE = 200, 500, 2000
-LARGE = 50_000  # variables, from which Newton's method would cost several times the solve
+LARGE = 50_000  # variables, from which a box's gap is tried first, since Newton's method costs several times the solve
 MOST_SOLVES = 60  # inner solves, several times what a problem needs that can be solved
 TRIALS = 4  # runs of Newton's method that may fail before a claim that none has confirmed ends the solve as stalled
 
@@ -37,6 +40,16 @@ def _residual(estimate: Estimate) -> float:
     )
     left = min(norm(own.grad.where(~own.held, 0.0)) for own in (local, stationary))
     return left / max(size, TINY_DOUBLE)
+
+
+def _box_confirms(problem: Problem, x: Tensor, tol: float) -> bool:
+    """Whether a smooth loss in a bounded box has a duality gap within `tol`, which takes one gradient."""
+    if not problem.smooth or len(problem.terms) != 1 or problem.terms[0].c:
+        return False
+    if (box := bounded_box(problem.terms[0].g, x)) is None:
+        return False
+    value, gradient = unread_gradient(problem.f)(x)
+    return dot(gradient, x - box[0].where(gradient > 0, box[1])) <= tol * abs(float(value))
 
 
 @dataclass
@@ -82,10 +95,10 @@ class Audit:
             point.infeasibility = estimate.violation
         return point
 
-    def _second_opinion(self, point: Iterate, claimed: bool, iterations: int) -> Iterator[Iterate]:
+    def _second_opinion(self, point: Iterate, claimed: bool) -> Iterator[Iterate]:
         """The iterates of Newton's method from the point, or the point itself if it is confirmed."""
         tol = self.loop.tol
-        if claimed and len(point.x) > LARGE and confirms(self.problem, point.x, tol, iterations):
+        if claimed and len(point.x) > LARGE and _box_confirms(self.problem, point.x, tol):
             yield point
             return
         problem = Widened(self.problem.at(point), point.x)
@@ -135,7 +148,7 @@ class Audit:
                 continue
             is_claim = self._is_claim(point)
             if self._is_due(point, count, timetable) and math.isfinite(point.objective + largest(point.x)):
-                yield from self._second_opinion(point, is_claim, count)
+                yield from self._second_opinion(point, is_claim)
                 timetable.note_failure(count, is_claim)  # a success would have ended the loop
             if is_claim:
                 point = replace(point, excess=math.inf)

@@ -109,6 +109,8 @@ def _add_composed(problem: Problem, h: Any, K: Any, name: str) -> None:
         image = function(variables.unpack(torch.zeros_like(variables.start)))
     if not isinstance(image, Tensor):
         raise TypeError(f"K of {name} must return one tensor, got {type(image).__name__}")
+    if not image.numel():  # as the differences of one entry
+        return
 
     def on_vector(vector: Tensor) -> Tensor:
         return released(as_real(function(variables.unpack(vector))).reshape(-1).to(vector.dtype), vector)

@@ -40,7 +40,7 @@ def _conditions(condition: Any, like: Tensor) -> list[Tensor]:
     return [part.detach().to(like.device) for part in parts]
 
 
-class Rescaled(NamedTuple):
+class InRange(NamedTuple):
     """shift + scale × G. It wraps no module, so that G's layers keep their names."""
 
     G: Any
@@ -48,7 +48,7 @@ class Rescaled(NamedTuple):
     shift: float = 0.0
 
     @classmethod
-    def between(cls, G: Any, drawn: tuple[float, float], wanted: tuple[float, float]) -> "Rescaled":
+    def between(cls, G: Any, drawn: tuple[float, float], wanted: tuple[float, float]) -> "InRange":
         """From the range that G draws to another."""
         scale = (wanted[1] - wanted[0]) / (drawn[1] - drawn[0])
         return cls(G, scale, wanted[0] - scale * drawn[0])
@@ -63,7 +63,7 @@ class Network:
 
     def __init__(
         self,
-        rescaled: Rescaled,
+        rescaled: InRange,
         shapes: list[tuple[int, ...]],
         condition: Any,
         z: Tensor,
@@ -165,5 +165,5 @@ def saturation(
     dtypes = [like.dtype, torch.float32, torch.float64] if weight is None else [weight.dtype]
     with warnings.catch_warnings(action="ignore"):  # the run itself says so if the generator is random
         z = z if weight is None else z.to(weight.device)
-        low, high = Network(Rescaled(function), shapes, condition, z, dtypes, None, modes, 0).pixel_range(z)
+        low, high = Network(InRange(function), shapes, condition, z, dtypes, None, modes, 0).pixel_range(z)
     return None if low is None or high is None else (low, high)

@@ -17,7 +17,7 @@ from torchprox.linalg._data import data
 from torchprox.linalg._functions import noiseless
 from torchprox.linalg._reductions import Map
 from torchprox.priors import latent_shapes
-from torchprox.problems._imaging.generative.generator import Network, Rescaled
+from torchprox.problems._imaging.generative.generator import InRange, Network
 from torchprox.problems._imaging.generative.layers import choose
 from torchprox.problems._imaging.generative.model import Restoration
 from torchprox.problems._imaging.generative.split_ialm import NORMS, AdamVariable, norms
@@ -142,7 +142,7 @@ def generative_inverse(
         tensor([[1., 1., 1.]])
     """
     loop = Loop("generative_inverse", tol, max_iter, time_limit, callback, progress)
-    rescaled = generator if isinstance(generator, Rescaled) else Rescaled(generator)
+    rescaled = generator if isinstance(generator, InRange) else InRange(generator)
     generator = rescaled.G
     for name, function in (("generator", generator), ("operator", operator or generator)):
         if not callable(function):

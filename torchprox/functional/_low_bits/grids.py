@@ -10,26 +10,25 @@ from torchprox._core.checks import Scalar
 from torchprox._core.fusion import Pass
 from torchprox._core.operator import GridShape
 from torchprox._core.points import TINY, descending, promote
-from torchprox.functional._floats import FORMATS, best_float_scales, float_scale, power_under
+from torchprox.functional._low_bits.floats import FORMATS, best_float_scales, float_scale, power_under
 
 CLIPS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # the shares of a group's range that a grid may span
-# Binary digits of a scale. One that we choose has those of bfloat16, so that a cast of the model keeps its grids. A
-# member may have those of float16, whose products with codes are still exact in float32.
-SCALE_DIGITS, MOST_DIGITS = 8, 11
+SCALE_DIGITS = 11  # binary digits of a scale, as in float16: its products with codes are then exact in float32
+SHIPPED = torch.bfloat16  # the scales of a fit have its digits, so that a cast to any half type keeps the grids
 PROBED = 8  # entries of each group on which a guess of its scale is tried first
 LLOYD_STEPS = 3  # refits of the best scale where the zero point is fixed, since so few levels want a narrow range
 
 
 def _digits(dtype: torch.dtype) -> int:
-    return min(MOST_DIGITS, 1 - round(math.log2(torch.finfo(dtype).eps)))
+    return min(SCALE_DIGITS, 1 - round(math.log2(torch.finfo(dtype).eps)))
 
 
-def short(scale: Tensor, digits: int = SCALE_DIGITS, nudge: int = 0) -> Tensor:
-    """The nearest scale of so many digits, or a neighbour of that."""
+def short(scale: Tensor, dtype: torch.dtype, nudge: int = 0) -> Tensor:
+    """The nearest scale of few digits, or a neighbour of that."""
     scale = scale.clamp(min=TINY)
-    last_digit = power_under(scale) / 2 ** (digits - 1)
+    last_digit = power_under(scale) / 2 ** (_digits(dtype) - 1)
     nearest = ((scale / last_digit).round() + nudge) * last_digit
-    return short(nearest, digits) if nudge else nearest  # past a power of two, the last digit is larger
+    return short(nearest, dtype) if nudge else nearest  # past a power of two, the last digit is larger
 
 
 def in_groups(rows: Tensor, group: int | None, repeats: bool = False) -> Tensor:
@@ -77,9 +76,9 @@ class Grids:
         """The projection."""
         return self.steps(groups).mul_(self.scale)
 
-    def allowed(self, scale: Tensor) -> Tensor:
+    def allowed(self, scale: Tensor, dtype: torch.dtype) -> Tensor:
         """The nearest scales that these grids may have."""
-        return short(scale) if self.floats is None else float_scale(scale, self.floats)
+        return short(scale, dtype) if self.floats is None else float_scale(scale, self.floats)
 
     def best_scale(self, groups: Tensor, importance: Tensor | float = 1.0) -> Tensor:
         """The scale with the least weighted error, if each entry keeps its code."""
@@ -110,6 +109,7 @@ def _better(
     high: Tensor,
     best: Tensor,
     top: int,
+    dtype: torch.dtype,
     importance: Scalar,
     lowest: Scalar | None,
     halves: bool,
@@ -117,12 +117,12 @@ def _better(
 ) -> Tensor:
     """`best` has a scale, a lowest point and their error for each group. Returns those of this clip where they win."""
     grids = _spanning(low, high, top, lowest, halves, clip)
-    grids.scale = short(grids.best_scale(groups, importance))
+    grids.scale = short(grids.best_scale(groups, importance), dtype)
     error = ((grids.nearest(groups) - groups).square_() * importance).sum(-1, keepdim=True)
     return torch.cat([grids.scale, grids.lowest, error], -1).where(error < best[..., 2:], best)
 
 
-def search(groups: Tensor, shape: GridShape, importance: Tensor | float = 1.0) -> Grids:
+def search(groups: Tensor, shape: GridShape, dtype: torch.dtype, importance: Tensor | float = 1.0) -> Grids:
     """Grids with a small weighted error: the best of several clippings, each with its scale fitted to its codes.
 
     Without a `lowest`, each group also gets its own zero point.
@@ -138,10 +138,10 @@ def search(groups: Tensor, shape: GridShape, importance: Tensor | float = 1.0) -
     low, high = _range(groups)
     found = torch.cat([torch.full_like(low, value) for value in (1.0, 0.0, math.inf)], -1)
     for clip in CLIPS:
-        found = _better.with_numbers(groups, low, high, found, top, importance, lowest, halves, clip)
+        found = _better.with_numbers(groups, low, high, found, top, dtype, importance, lowest, halves, clip)
     best = Grids(found[..., :1].contiguous(), found[..., 1:2].contiguous(), top, halves)
     for _ in range(0 if lowest is None else LLOYD_STEPS):
-        best.scale = short(best.best_scale(groups, importance))
+        best.scale = short(best.best_scale(groups, importance), dtype)
     return best
 
 
@@ -162,9 +162,9 @@ def least_spans(groups: Tensor, top: int) -> Tensor:
     low, high = _range(wide)
     sample = wide.gather(1, wide.abs().topk(min(wide.shape[1], 8 * PROBED))[1])
     spans = torch.arange(1, top + 1, device=wide.device)
-    scales = torch.stack(
-        [short((high - low) / spans, _digits(groups.dtype), nudge) for nudge in _nudges(groups.dtype)]
-    )[..., None]
+    scales = torch.stack([short((high - low) / spans, groups.dtype, nudge) for nudge in _nudges(groups.dtype)])[
+        ..., None
+    ]
     rounded = ((sample[:, None] / scales).round() * scales).to(groups.dtype)
     return spans.where((rounded == sample[:, None]).all(-1).any(0), top + 1).amin(1)
 
@@ -179,7 +179,7 @@ def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grid
         rows = (hopeful & ~found).nonzero()[:, 0]
         if len(rows) == 0:
             break
-        scale = short((high[rows] - low[rows]) / span, _digits(groups.dtype), nudge)
+        scale = short((high[rows] - low[rows]) / span, groups.dtype, nudge)
         for part in (slice(PROBED), slice(None)):
             start = (low[rows] / scale).round().clamp(min=-top) if lowest is None else grids.lowest[rows]
             fits = (Grids(scale, start, top).nearest(wide[rows, part]).to(groups.dtype) == groups[rows, part]).all(-1)

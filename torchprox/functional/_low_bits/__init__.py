@@ -1,0 +1,1 @@
+"""Weights of few bits, with a scale for each group."""
