@@ -95,10 +95,11 @@ def test_out_is_checked_before_the_file_is_read(run, out):
 
 
 @pytest.mark.parametrize(
-    ("command", "content"), [("maxcut", "20000000 1\n1 2 1\n"), ("sdp", "1\n1\n20000000\n1\n1 1 1 1 1\n")]
+    ("command", "content"), [("maxcut", "1000000 1\n1 2 1\n"), ("sdp", "1\n1\n1000000\n1\n1 1 1 1 1\n")]
 )
 def test_what_cannot_fit_gets_one_line(run, tmp_path, monkeypatch, command, content):
-    monkeypatch.setattr(memory, "_available", lambda: 1e9)
+    monkeypatch.setattr(memory, "_available", lambda: 1e6)
+    monkeypatch.setattr(memory, "SMALL", 0)
     (tmp_path / "huge").write_text(content)
     status, _, err = run(f"{command} huge")
     assert status == 2 and err.count("\n") == 1 and "GB of memory" in err

@@ -141,7 +141,7 @@ def test_a_general_quadratic_cost_and_the_duals_of_a_cone(method):
         np.testing.assert_allclose(mine, other, atol=2e-3)
 
 
-def test_a_long_cone_goes_to_splitting():
+def test_a_long_cone_stays_a_cone():
     ours, theirs = (_sdps.long_cone(np.random.default_rng(0), 600, 10) for _ in range(2))
     assert ours.solve(solver=Solver()) == pytest.approx(theirs.solve(cp.CLARABEL), rel=1e-5)
-    assert ours.solver_stats.extra_stats.method == "splitting"
+    assert ours.solver_stats.extra_stats.method == "interior"

@@ -49,7 +49,7 @@ def _maxcut(args: argparse.Namespace) -> _Job:
 
 def _sdp(args: argparse.Namespace) -> _Job:
     problem, form = load_sdpa(args.file)
-    _check_claim(args.file, problem.size, len(problem._data.value))
+    _check_claim(args.file, problem.size, len(problem._data.value))  # type: ignore[union-attr]
     sizes = f"{len(problem.b):,} constraints, {problem.size:,} rows in {len(problem.blocks):,} block(s)"
     return _Job(f"{form} SDPA, {sizes}; maximize", partial(problems.sdp, problem, device=args.device, seed=args.seed))
 

@@ -100,7 +100,7 @@ def test_a_last_group_that_is_shorter(space):
     projected = nn.functional.linear(x, torch.cat(pieces, 1), layer.bias)
     trained = copy.deepcopy(layer)
     fit(layer, [x], [(layer, space)])
-    optimizer = tp.optim.ProximalDistance(torch.optim.Adam(trained.parameters(), 0.01), [(trained, space)], 100)
+    optimizer = tp.optim.ProximalDistance(torch.optim.Adam(trained.parameters(), 0.003), [(trained, space)], 100)
     for _ in range(100):
         optimizer.zero_grad()
         with torch.enable_grad():

@@ -66,7 +66,7 @@ def test_every_argument_gets_its_gradient(kind, m, own):
 
     inputs = [v.requires_grad_() for v in (0 * Q, q, A, 0 * b)]
     assert gradcheck(solve, inputs, atol=1e-6, fast_mode=True) and gradgradcheck(solve, inputs, fast_mode=True)
-    assert not quadratic_program(Q, q, A, b, lower).x.requires_grad
+    assert not quadratic_program(Q, q, A, b, lower, differentiable=False).x.requires_grad
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

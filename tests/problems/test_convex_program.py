@@ -119,7 +119,7 @@ def test_gradients_through_equations_and_a_matrix_set():
 
     inputs = [v.requires_grad_() for v in (randn(2, 9), randn(3, 3, 3), 0.05 * randn(2, 3))]
     assert gradcheck(solve, inputs, atol=1e-6, rtol=1e-5, fast_mode=True)
-    assert not convex_program(torch.eye(9), inputs[0], sets.PSD()).x.requires_grad
+    assert not convex_program(torch.eye(9), inputs[0], sets.PSD(), differentiable=False).x.requires_grad
 
 
 @pytest.mark.parametrize("name", ["ball", "simplex", "cone", "psd"])

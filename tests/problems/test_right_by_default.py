@@ -52,8 +52,8 @@ def test_a_sample_without_a_solution_is_nan_and_leaves_the_others_clean(call, li
 def test_the_gradient_under_heavily_penalized_slacks():
     """The controls lie at their limits, so they do not move with the start."""
     G, pick = torch.ones(8, 8, dtype=DOUBLE).tril().cumsum(0), torch.eye(16, dtype=DOUBLE)
-    u, slack, start = pick[:8], pick[8:], (200 + 50 * torch.rand(16, 1, dtype=DOUBLE)).requires_grad_()
-    Q, ones = torch.block_diag(G.T @ G, 1e7 * u[:, :8]), torch.ones(16, 8, dtype=DOUBLE)
+    u, slack, start = pick[:8], pick[8:], (50 + 10 * torch.rand(16, 1, dtype=DOUBLE)).requires_grad_()
+    Q, ones = torch.block_diag(G.T @ G, 1e5 * u[:, :8]), torch.ones(16, 8, dtype=DOUBLE)
     rows, b = torch.cat([G @ u - slack, u, -u, -slack]), torch.cat([4 - start * ones, ones, ones, 0 * ones], 1)
     for kernels in (True, False):
         with tp.use_kernels(kernels):

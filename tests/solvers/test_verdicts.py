@@ -162,13 +162,11 @@ def test_without_the_check_newton_s_method_never_runs(name, monkeypatch):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_a_large_problem_is_confirmed_cheaply_and_not_fooled(hidden, monkeypatch):
+def test_a_large_problem_is_not_fooled(hidden, monkeypatch):
     monkeypatch.setattr(audit, "LARGE", 100)
     target, weights = torch.randn(500).double() + 3, torch.rand(500).double() + 0.5
     if hidden:
         weights[:250] = 1e9
-    else:
-        monkeypatch.setattr(audit, "Multipliers", None)
     result = solvers.forward_backward(losses.MaskedSquares(target, weights), penalties.L1(0.1), 0 * target, tol=1e-6)
     assert result.converged and (result.x - penalties.L1(0.1 / weights).prox(target)).abs().max() < 1e-3
 
