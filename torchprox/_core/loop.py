@@ -196,7 +196,8 @@ class Loop:
                 count += 1
                 self._record(point)
                 if bar is not None:
-                    bar.set_postfix_str(f"objective {point.objective:.7g}, error {point.error:.1e}", refresh=False)
+                    error = f", error {point.error:.1e}" if math.isfinite(point.error) else ""
+                    bar.set_postfix_str(f"objective {point.objective:.7g}{error}", refresh=False)
                     bar.update()
         except KeyboardInterrupt:
             status = Status.INTERRUPTED

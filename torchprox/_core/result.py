@@ -110,7 +110,7 @@ class Result:
     def __repr__(self) -> str:
         figures = self.scalars()
         if isinstance(self.objective, Tensor):
-            figures = {"mean objective": float(self.objective.double().mean()), **figures}
+            figures = {"mean objective": float(self.objective.detach().double().mean()), **figures}
         lines = [f"{self.status} after {self.iterations} iterations in {self.seconds:.3g} s"]
         for name, value in figures.items():
             if name not in ("status", "converged", "iterations", "seconds") and value is not None:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,12 +15,14 @@ from torchprox._core.result import Status
 from torchprox._programs.active_set.run import ActiveSets
 from torchprox._programs.batched.run import ConvexRun
 from torchprox._programs.interior.linear import Points, by_interior
+from torchprox._programs.interior.quadratic import QuadraticInterior
 from torchprox._programs.judge import FEASIBLE, GAIN, Judge
 from torchprox._programs.presolve import Stage
 from torchprox._programs.program import Point, Program, product
 from torchprox._programs.samples import STATUSES
 from torchprox._programs.scaling import magnitudes
 from torchprox._programs.sizes import finite
+from torchprox._programs.splitting.cones import Cones
 from torchprox.linalg._decompositions import eigh
 from torchprox.linalg._maps import LinearMap
 
@@ -55,6 +58,22 @@ def by_active_sets(program: Program) -> Points:
         check_deadline()
     x = run.point()
     yield Point(x, product(program.D, x), run.multipliers()), STATUSES[int(run.states)]
+
+
+def by_barrier(program: Program) -> Points:
+    """The interior-point method on a polyhedron with a quadratic cost. It works on the host."""
+    from scipy import sparse
+
+    dense, (low, high) = _dense(program), (end[0].cpu().numpy() for end in program.limits())
+    is_equal, pick = low == high, sparse.eye_array(len(low), format="csr")
+    has_high, has_low = np.isfinite(high) & ~is_equal, np.isfinite(low) & ~is_equal
+    rows = sparse.vstack([pick[is_equal], pick[has_high], -pick[has_low]], format="csr")
+    b = np.concatenate([high[is_equal], high[has_high], -low[has_low]])
+    Q, D = (sparse.csr_array(matrix.cpu().numpy()) for matrix in (dense.Q, dense.D))
+    cones = Cones(int(is_equal.sum()), int(has_high.sum() + has_low.sum()), [], [], torch.device("cpu"))
+    for *found, _, _ in QuadraticInterior(Q, program.q[0].cpu().numpy(), rows @ D, b, cones).steps():
+        x, y = (torch.from_numpy(own)[None].to(program.q) for own in (found[0], rows.T @ found[1]))
+        yield Point(x, product(program.D, x), y), None
 
 
 def by_projections(program: Program) -> Points:
@@ -113,6 +132,7 @@ def engines_for(program: Program) -> list[Engine]:
         return [by_projections]
     is_small = isinstance(program.D, Tensor) or math.prod(program.D.shape) <= DENSE_ENTRIES
     suits: dict[Engine, bool] = {by_interior: program.is_linear, by_active_sets: is_small}
+    suits[by_barrier] = is_small and not program.is_linear
     return [engine for engine in suits if suits[engine]]
 
 

@@ -37,6 +37,8 @@ MAX_INNER = 50
 # Longer searches found no better supports on logistic losses.
 DESCENT, TRACKED_GAMMA, TRACKED_INNER = 12, 4, 3
 SLOWEST_SHRINK = 0.999  # nearer to 1, μ would not arrive
+PAPER = {"gamma": 1e-3, "mu": 2.0, "mu_min": 1e-8, "beta": 1e-8, "inner_tol": 1e-4, "delta": 1e-6}
+PAPER_INNER = 1000
 
 
 def _on_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -118,17 +120,18 @@ def nexos(
     x0: Point,
     constraint: Set | list[Set],
     *,
-    starts: int = 16,
+    rule: str = "auto",
+    starts: int | None = None,
     gamma: float | None = None,
     mu: float | None = None,
     mu_min: float | None = None,
     shrink: float = 0.5,
-    beta: float = 0.0,
+    beta: float | None = None,
     inner_tol: float | None = None,
     delta: float | None = None,
     max_inner: int | None = None,
     smoothing: float | None = None,
-    polish: bool = True,
+    polish: bool | None = None,
     check: bool = True,
     tol: float | None = None,
     max_iter: int = 5000,
@@ -140,25 +143,27 @@ def nexos(
     """Minimize a convex f + beta ‖x‖²/2 over a nonconvex set, by a penalty dist² / (2μ) with a falling μ.
 
     `x` lies exactly in the set, and `objective` is f. `stationarity` is that of `douglas_rachford` on f and the set.
-    The paper's run is `starts=1, gamma=1e-3, mu=2, mu_min=1e-8, beta=1e-8, inner_tol=1e-4, delta=1e-6, max_inner=1000,
-    polish=False`. The defaults follow the data's scale.
+    The defaults follow the data's scale.
 
     Args:
         f: An `Operator`, or a function of x that returns one number.
         x0: The start: a tensor, or a tuple or dict of tensors.
         constraint: A set, or a list of one such and convex ones, which join f. `infeasibility` is then theirs.
-        starts: x0, and random points of the size of the answer. They run as one batch.
+        rule: "paper" makes the published settings the defaults: `starts=1, gamma=1e-3, mu=2, mu_min=1e-8, beta=1e-8,
+            inner_tol=1e-4, delta=1e-6, max_inner=1000, polish=False`. They suit only data on the paper's scale.
+        starts: x0, and random points of the size of the answer, by default 16 in all. They run as one batch.
         gamma: The step of the splitting. Unless it is given, the prox of a smooth f that has no formula is not solved
             for, but followed by one gradient step in each iteration.
         mu: The first μ, by default 16 γ.
         mu_min: The last μ, by default γ / 64.
         shrink: The factor by which μ falls.
-        beta: The weight of the ridge.
+        beta: The weight of the ridge, by default 0.
         inner_tol: The gap ‖x − y‖ that ends the iterations for one μ.
         delta: A start is finished when its objective in the set is this near its penalized one.
         max_inner: The most iterations for one μ. By default 50, and 3 where gradient steps stand for the prox.
         smoothing: The ν of the Moreau envelope that stands for a nonsmooth f. By default γ / 100.
         polish: Run the best start on to `tol` with no penalty left, which is Douglas-Rachford splitting.
+            It is on by default.
         check: Get a second opinion before saying "converged". False trusts the residual, and is quicker.
         tol: What the figures have to meet. By default 1e-8 in float64 and 1e-5 otherwise.
         max_iter: The most iterations.
@@ -180,7 +185,12 @@ def nexos(
     loop.default_tol(variables.dtype, *FINE)
     main, others = _split_constraint(constraint)
     loss, space, x = variables.with_prox(f, "f", others), variables.operator(main, "constraint"), variables.start
-    count, source = checks.integer(starts, "starts", 1), generator(seed)
+    is_paper = checks.choice(rule, "rule", ("auto", "paper")) == "paper"
+    polish = not is_paper if polish is None else polish
+    count = checks.integer((1 if is_paper else 16) if starts is None else starts, "starts", 1)
+    if is_paper:
+        gamma = PAPER["gamma"] if gamma is None else gamma
+        max_inner = PAPER_INNER if max_inner is None else max_inner
     lacks_formula = any(op is not None and op.solves_for_prox for op in loss.ops)
     tracked = polish and gamma is None and smoothing is None and loss.is_smooth and lacks_formula
     if gamma is None:
@@ -192,7 +202,9 @@ def nexos(
         gamma = TRACKED_GAMMA * (natural_step(loss, near) or gamma)
 
     def given(value: float | None, name: str, default: float) -> float:
-        return default if value is None else checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
+        if value is None:
+            return PAPER.get(name, default) if is_paper else default
+        return checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
 
     smooth: Operator = loss
     if not loss.is_smooth or smoothing is not None:
@@ -209,9 +221,12 @@ def nexos(
     )
     if max_inner is None:
         max_inner = TRACKED_INNER if tracked else MAX_INNER
-    method.beta, method.max_inner = checks.number(beta, "beta"), checks.integer(max_inner, "max_inner", 1)
+    method.beta, method.max_inner = given(beta, "beta", 0.0), checks.integer(max_inner, "max_inner", 1)
     method.shrink = checks.number(shrink, "shrink", 0, SLOWEST_SHRINK, strict=True)
     z = torch.cat(
-        [(near if tracked else x)[None], 2 * size / math.sqrt(len(x)) * normal(x.expand(count - 1, -1), source)]
+        [
+            (near if tracked else x)[None],
+            2 * size / math.sqrt(len(x)) * normal(x.expand(count - 1, -1), generator(seed)),
+        ]
     )
     return loop.run(SplittingResult, variables.unpacked(nexos_steps(loss, space, z, method, loop, polish)))

@@ -39,7 +39,7 @@ def one_shot(
     constraints: Any,
     *,
     device: torch.device | str | None = None,
-    progress: bool = True,
+    progress: bool | None = None,
     distributed: bool = True,
 ) -> Report:
     """Put a trained model's layers in their sets, in place and without training.
@@ -54,7 +54,7 @@ def one_shot(
             positions that an `attention_mask` or a `key_padding_mask` marks as padding are left out.
         constraints: Pairs of layers and a set, or a list of sets, as `optim.ProximalDistance` takes them.
         device: Where to compute. The model stays where it is, and only the weights in use are copied there.
-        progress: Show a progress bar.
+        progress: Show a progress bar. By default it shows only on a terminal or in a notebook.
         distributed: Under `torch.distributed`, every rank has to call this with the same model and with batches of its
             own, and all end with the same weights. False lets a rank work alone.
 
@@ -78,7 +78,7 @@ def one_shot(
         raise ValueError("the model is sharded, and each rank needs the whole of it; call one_shot before sharding it")
     targets, listed = Targets(model, constraints_in(constraints), mover), listed_batches(batches)
     report = Report(untouched=targets.untouched())
-    bar = tqdm(total=len(targets), desc="one_shot", leave=False, disable=not progress)
+    bar = tqdm(total=len(targets), desc="one_shot", leave=False, disable=None if progress is None else not progress)
 
     def add_row(row: dict[str, Any]) -> None:
         report.append(row)
