@@ -47,6 +47,7 @@ nav:
       - tutorials/restore.md
       - Solve an SDP: tutorials/sdp.md
       - gallery.md
+      - papers.md
   - Manual:
       - training.md
       - compression.md

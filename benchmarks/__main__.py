@@ -1,4 +1,8 @@
-"""Run the comparisons one after another, print their tables, and with --write put them in docs/benchmarks.md."""
+"""Run the comparisons one after another, and print their tables.
+
+--write also rewrites their sections of docs/benchmarks.md. One that has no section there is for developers, and only
+prints.
+"""
 
 import argparse
 import importlib
@@ -30,9 +34,8 @@ def hardware(device):
 def write(name, text):
     start, end = f"<!-- {name} -->", f"<!-- end of {name} -->"
     page = PAGE.read_text()
-    if start not in page:
-        page += f"\n{start}\n{end}\n"
-    PAGE.write_text(f"{page[: page.index(start)]}{start}\n{text}\n{page[page.index(end) :]}")
+    if start in page:
+        PAGE.write_text(f"{page[: page.index(start)]}{start}\n{text}\n{page[page.index(end) :]}")
 
 
 def main():

@@ -82,28 +82,6 @@ def gptq(bits, group=None):
     return rule
 
 
-def oats(density, rank, rounds=80):
-    """Zhang and Papyan, "OATS: outlier-aware pruning through sparse and low rank decomposition", which thresholds row
-    by row. `rank` is a function of the shape. The truncated SVD comes from the smaller Gram matrix, for speed."""
-
-    def truncated(x, count):
-        if len(x) > x.shape[1]:
-            return truncated(x.T, count).T
-        axes = torch.linalg.eigh(x @ x.T)[1][:, -count:]
-        return axes @ (axes.T @ x)
-
-    def rule(w, gram):
-        scales = gram.diag().sqrt().clamp(min=1e-30)
-        scaled, sparse = w * scales, torch.zeros_like(w)
-        for _ in range(rounds):
-            low_rank = truncated(scaled - sparse, rank(w.shape))
-            sparse = scaled - low_rank
-            sparse = sparse.masked_fill(_dropped(sparse.abs(), density, by_row=True), 0)
-        return (sparse + low_rank) / scales
-
-    return rule
-
-
 def whitened_svd(rank):
     """Wang, Zheng, Wan and Zhang, "SVD-LLM". `rank` is a function of the shape."""
 

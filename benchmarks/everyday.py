@@ -13,16 +13,15 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 import torch
-from _common import fashion, training_steps
 from scipy.linalg import eigh
 from scipy.optimize import linprog, quadratic_assignment
 from scipy.sparse.linalg import eigsh, spsolve
 from sklearn import datasets
 from sklearn.cluster import KMeans
-from torch import nn
 
 import torchprox as tp
 from benchmarks._harness import duration, head, ratio, row, timed
+from benchmarks._synthetic import posteriors
 
 
 def race(name, ours, peer, theirs, digits=7):
@@ -64,13 +63,6 @@ def logistic(m, n, k, seed=7):
 
     ours, theirs = lambda: tp.solvers.nexos(f, x0, space), lambda: tp.solvers.forward_backward(f, space, x0)
     return race(f"`nexos`, logistic, {m} × {n}", lambda: ours().objective, "IHT", lambda: theirs().objective)
-
-
-def posteriors(options):
-    train, test = fashion(options.fashion)
-    model = nn.Sequential(nn.Flatten(), nn.Linear(784, 64), nn.Sigmoid(), nn.Linear(64, 10))
-    list(training_steps(model, torch.optim.Adam(model.parameters(), 5e-3), train, 500))
-    return model(test[0][: options.pick(1000, 100)]).detach().softmax(1).double()
 
 
 def relaxations(options):

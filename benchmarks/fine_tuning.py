@@ -1,15 +1,10 @@
 """Fine-tuning a pretrained model to a budget.
 
-Each run takes 100 AdamW steps at 2e-4 with cosine decay, under bfloat16 autocast, without dropout, and with gradients
-clipped at 1. `ProximalDistance` is at its defaults. The peers are the same run with one call of our own `one_shot`, at
-the start or after a quarter of the steps. Each figure is from one seed. No default was chosen on DINOv2.
-The text models have their blocks constrained and their embeddings frozen. They train on batches of 4 × 128 tokens of
-WikiText-2's validation text, `one_shot` gets its first 12,288 tokens, and the measure is on the first 4096 test tokens.
-For DistilGPT2 both come in windows of 256 tokens, so the peers see positions that our refits never do.
-all-MiniLM-L6-v2 learns its own dense outputs, and the measure is their relative error. ResNet-18 is first trained to
-Fashion-MNIST at 64 × 64 pixels for 200 steps. The convolutions of its four stages are then constrained, in batches of
-32, and `one_shot` gets 512 images. Its accuracy is on 4000 test images, with a standard error of 0.5. DINOv2-small
-learns Fashion-MNIST at 56 × 56 pixels as a new task, in batches of 16 at a rate of 3e-5, and has 2000 test images.
+100 AdamW steps under bfloat16 autocast, from one seed, with `ProximalDistance` at its defaults. The peers are the same
+run with one call of our `one_shot`, at the start or after a quarter of the steps. The text models train on WikiText-2,
+and MiniLM learns its own dense outputs. For DistilGPT2 the peers calibrate on the 256 positions of the test, where
+training has 128. The image models learn Fashion-MNIST, with a standard error of 0.5 to 1. No default was chosen on
+DINOv2.
 """
 
 import copy

@@ -1,11 +1,10 @@
 """Training at low bits.
 
-Fashion-MNIST at 14 × 14 pixels, with Adam at batch 64 and cosine decay. The MLP is 196-128-64-10, and the transformer
-has two blocks of width 32. Every weight matrix is quantized, with a scale for each row. A run takes 600 steps from a
-random start, or 300 from a network that was trained for 3000. The table has the test accuracy in percent, as the mean
-of four seeds; a difference has a standard error of about 0.2. The peers are a straight-through estimator and torchao's
-PARQ, whose grids at 2 and 4 bits need not be even, nor hold zero. Each method gets the best of three rates, and PARQ
-the better of its two quantizers, on held-out images with another seed. The time is that of our whole run over PARQ's.
+Fashion-MNIST at 14 × 14 pixels, on a small MLP and a transformer, with a scale for each row. A run takes 600 Adam steps
+from a random start, or 300 from a trained one. Test accuracy is in percent, over four seeds; a lead has a standard
+error of about 0.2. The peers are a straight-through estimator and torchao's PARQ, whose grids at 2 and 4 bits need not
+be even. Each method gets the best of three rates on held-out images, and PARQ its better quantizer. The time is ours
+over PARQ's.
 """
 
 from statistics import mean

@@ -1,14 +1,10 @@
 """Training under a constraint.
 
-Five problems, each with 1500 Adam steps under cosine decay, and means over 3 seeds. Shirts is
-`examples/constrained_training.py`. Rare group limits the error on a tenth of the rows, which half of the batches of 8
-lack. Parity limits the gap between two groups' mean scores, which starts at 0. Components is principal component
-analysis under the 15 equalities WᵀW = I. Edit keeps a trained network near its own outputs, so that its loss starts at
-0, while each of two classes has a limit on its loss. Each problem also runs with its constraints in units of 0.01.
-`IALM` is at its defaults. Cooper runs simultaneous descent and ascent, with plain ascent and with its νPI controller,
-each at the dual rates from 0.001 to 1, and the best of those eight is shown with the worst. The violation is the
-largest on the whole training set, and the noise is the standard error of that constraint over 50 batches. The cost is
-the loss plus twice the violations times our multipliers, which is least at the solution.
+Five problems, each with 1500 Adam steps and 3 seeds, and again with its constraints in units of 0.01. They limit the
+loss of a class, the error of a rare group, a gap between groups, WᵀW − I, and the drift of an edit. `IALM` is at its
+defaults, which were chosen on these problems. Cooper has plain ascent and its νPI controller at four dual rates each,
+and the best and the worst are shown. The violation is the largest on the training set, and the noise is its standard
+error over 50 batches. The cost is the loss plus twice the violations times our multipliers.
 """
 
 import copy

@@ -1,11 +1,10 @@
 """One-shot compression.
 
-Language models: the matrices of all blocks, 48 × 256 tokens from the start of WikiText-2's validation text, and the
-perplexity of 16 × 256 from the start of its test text. ResNet-18: the convolutions of its four stages, 256
-Fashion-MNIST training images at 96 × 96, and the share of 512 test images on which the top class is the dense model's.
-Each layer has a budget of its own. A grid has a scale and a zero point for each row, unless it has groups, and "Low
-rank" halves the weights. The peers are written from their papers. Our defaults were chosen on DistilGPT2 and on four
-matrices of SmolLM2, with other validation text.
+Language models calibrate on 48 × 256 tokens of WikiText-2's validation text, and have the perplexity of 16 × 256 of its
+test text. ResNet-18 calibrates on 256 Fashion-MNIST images, and has the share of 512 others on which its top class is
+the dense model's. Each layer of the blocks has a budget of its own. "Low rank" halves the weights, and 3 bits have
+groups of 32. The peers are our rewrites of their papers. Our defaults were chosen on DistilGPT2 and four matrices of
+SmolLM2, with other text.
 """
 
 import copy
@@ -27,24 +26,13 @@ def rank_for(share, shape):
     return int(share * rows * columns / (rows + columns))
 
 
-half_rank, small_rank = partial(rank_for, 0.5), partial(rank_for, 0.1)
-
+half_rank = partial(rank_for, 0.5)
 
 BUDGETS = {
     "2:4": (lambda _: tp.sets.NM(2, 4), "SparseGPT", peers.sparsegpt((2, 4))),
     "30% kept": (lambda _: tp.sets.Sparse(density=0.3), "SparseGPT", peers.sparsegpt(0.3)),
-    "3 bits": (lambda _: tp.compress.Quantized(3), "GPTQ", peers.gptq(3)),
-    "4 bits": (lambda _: tp.compress.Quantized(4), "GPTQ", peers.gptq(4)),
     "Low rank": (lambda shape: tp.sets.Rank(half_rank(shape)), "SVD-LLM", peers.whitened_svd(half_rank)),
-}
-OTHERS = {
-    "30% kept + 10% low rank": (
-        lambda shape: tp.sets.SparsePlusLowRank(tp.sets.Sparse(density=0.3), small_rank(shape)),
-        "OATS",
-        peers.oats(0.3, small_rank),
-    ),
-    "3 bits, groups of 32": (lambda _: tp.sets.Quantized(3, 32), "GPTQ", peers.gptq(3, 32)),
-    "4 bits, groups of 32": (lambda _: tp.sets.Quantized(4, 32), "GPTQ", peers.gptq(4, 32)),
+    "3 bits": (lambda _: tp.sets.Quantized(3, 32), "GPTQ", peers.gptq(3, 32)),
 }
 
 
@@ -56,7 +44,7 @@ def races(name, model, blocks, batches, score, budgets, simple=()):
         return timed(lambda: peers.compress_blocks(twin, list(own), batches, rule), 1, False)[0], score(twin)
 
     for budget in budgets:
-        (space, label, rule), (twin, own) = (BUDGETS | OTHERS)[budget], copy.deepcopy((model, blocks))
+        (space, label, rule), (twin, own) = BUDGETS[budget], copy.deepcopy((model, blocks))
         pairs = [(layer, space(layer.weight.shape)) for layer in tp.nn.layers(own)]
         seconds = timed(lambda: tp.compress.one_shot(twin, batches, pairs, progress=False), 1, False)[0]
         theirs, result = peer(rule)
@@ -96,9 +84,8 @@ def language(name, options, *lists):
 def run(options):
     yield head("Model", "Budget", "Ours", "Time", "Peer", "Its result", "Our time over its")
     simple = [("Magnitude", peers.magnitude((2, 4))), ("Wanda", peers.wanda((2, 4)))]
-    with_both, *with_groups = OTHERS
-    yield from language("distilbert/distilgpt2", options, *options.pick(([*BUDGETS, with_both], simple), (["2:4"],)))
+    pruning = ["2:4", "30% kept", "Low rank"]
+    yield from language("distilbert/distilgpt2", options, *options.pick((pruning, simple), (["2:4"],)))
     if not options.quick:
-        yield from races("resnet18", *vision_task(options), BUDGETS)
-        yield from language("openai-community/gpt2", options, ["2:4", "Low rank"])
-        yield from language("HuggingFaceTB/SmolLM2-135M", options, with_groups)
+        yield from races("resnet18", *vision_task(options), pruning)
+        yield from language("HuggingFaceTB/SmolLM2-135M", options, ["2:4", "3 bits"])

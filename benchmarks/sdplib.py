@@ -1,9 +1,8 @@
 """SDPLIB.
 
-Each solver has 10 s a file, and a time includes the reading. Ours runs at its default tolerance of 1e-5, and CSDP at
-its own 1e-8. The error is relative to the published optimum, of which some have only 3 to 5 digits. A star marks an
-error within 1e-4 or within those digits. CSDP runs on OpenBLAS: on the reference BLAS it is many times slower. The
-last row is the max-cut relaxation of G1, with 800 nodes, through CVXPY, whose own time is included; SCS runs at 1e-5.
+Each solver has 10 s a file, with the reading. Ours runs at its default tolerance of 1e-5, and CSDP on OpenBLAS at its
+own 1e-8. The error is relative to the published optimum, and a star marks one within 1e-4 or within the published
+digits. The last row is the max-cut relaxation of G1 through CVXPY, with SCS at 1e-5.
 """
 
 import re
@@ -20,7 +19,7 @@ import torchprox as tp
 from benchmarks._harness import duration, head, now, ratio, row
 from torchprox.cvxpy import Solver
 
-LIMIT, SLOW = 10, 0.5
+LIMIT = 10
 
 
 def by_csdp(path, limit):
@@ -65,17 +64,11 @@ def run(options):
         ours = now() - start, None if diagnosed else result.objective if result.converged else np.nan
         peer = by_csdp(path, LIMIT) if shutil.which("csdp") else (np.nan, np.nan)
         solved += [is_right(value, published) for _, value in (ours, peer)]
-        speed_ups += [peer[0] / ours[0]] * (peer[0] > SLOW)
+        speed_ups.append(peer[0] / ours[0])
         yield row(
             name, result.status, result.method, cell(*ours, published), cell(*peer, published), ratio(peer[0] / ours[0])
         )
-    yield row(
-        f"Solved; geometric mean where CSDP needs over {SLOW} s",
-        "",
-        "",
-        *solved,
-        ratio(geometric_mean(speed_ups or [1])),
-    )
+    yield row("Solved; geometric mean", "", "", *solved, ratio(geometric_mean(speed_ups)))
     weights = tp.io.read_gset(options.data / "gset" / "G1.txt").to_dense().numpy()[: (n := options.pick(800, 20)), :n]
     ours, peer = through_cvxpy(weights, Solver()), through_cvxpy(weights, "SCS", eps=1e-5, time_limit_secs=120)
     cells = f"{duration(ours[0])}, value {ours[2]:.2f}", f"SCS: {duration(peer[0])}, {peer[1]}, value {peer[2]:.2f}"

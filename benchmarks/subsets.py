@@ -8,7 +8,6 @@ real data has an intercept, and its times are for all ten k.
 
 import itertools
 
-import numba
 import numpy as np
 import torch
 from abess import LinearRegression
@@ -16,24 +15,7 @@ from sklearn.linear_model import orthogonal_mp
 
 import torchprox as tp
 from benchmarks._harness import duration, head, row, timed
-from benchmarks._synthetic import correlated, regression, table
-
-
-@numba.njit
-def least(gram, k):
-    """The least residual over all subsets of k columns, from the Gram matrix of the columns and then b."""
-    best = np.inf
-    for i in range(len(gram) - k):
-        if k == 1:
-            best = min(best, gram[-1, -1] - gram[i, -1] ** 2 / gram[i, i])
-        else:
-            rest = gram[i + 1 :, i + 1 :] - np.outer(gram[i, i + 1 :], gram[i, i + 1 :]) / gram[i, i]
-            best = min(best, least(rest, k - 1))
-    return best
-
-
-def exhaustive(a, b, k):
-    return least(np.c_[a, b].T @ np.c_[a, b], k)
+from benchmarks._synthetic import correlated, exhaustive, regression, table
 
 
 def refit(a, b, x):

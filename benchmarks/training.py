@@ -1,15 +1,10 @@
 """Training to a sparsity budget.
 
-Fashion-MNIST test accuracy in percent, over seeds 3 to 5, with `ProximalDistance` at its defaults. The MLP is
-784-300-100-10, trained for 10 epochs at batch 256. The conv net has two convolutions with batch norm and two linear
-layers, and the transformer two blocks of width 48; both train for 3 epochs at batch 128. The rate follows one cycle to
-6e-3 for Adam, and to 0.1 for SGD with momentum and weight decay. One budget covers all weight matrices. The peer is
-Feather, of Glentis Georgoulakis, Retsinas and Maragos, once as published and once tuned. Tuned, it gets the best of the
-powers 3 and 2 in each row, at that rate and at twice it, and we get the better of the two rates. The choice is made on
-a held-out part of the training set with another seed, as was that of our defaults. Feather's other two constants, the
-halved gradient and the budget's span of half the run, gained nothing from a search there. For 2:4 it has one threshold
-for each four weights. A difference of two such means has a standard error of about 0.15. Gradual magnitude pruning
-drops the smallest weights globally every 10 steps, on a cubic over 70% of the run.
+Fashion-MNIST test accuracy in percent, over seeds 3 to 5, with `ProximalDistance` at its defaults and one budget for
+all matrices. The MLP is 784-300-100-10 and trains for 10 epochs; a small conv net and a transformer of two blocks train
+for 3. The peers are our rewrites of gradual magnitude pruning and of Feather, by Glentis Georgoulakis, Retsinas and
+Maragos. Tuned, Feather gets the best of two powers and two rates in each row, and we get the better rate, both on
+held-out images. A lead has a standard error of about 0.15.
 """
 
 from statistics import mean

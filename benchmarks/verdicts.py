@@ -1,12 +1,10 @@
 """Verdicts on huge numbers.
 
-Small random problems with a known answer, from `tests/solvers/extremes.py`, on seeds that nothing was developed on. By
-chance each gets limits from 1e6 to 1e30, penalty costs from 1e6 to 1e12, redundant variables and rows, and a second
-block that is up to 1e10 times as large. A third are infeasible or unbounded. Clarabel judges the CVXPY models before
-they get these traits. A verdict is false if its status is wrong, if its objective is off by over ten times `tol`, or if
-its bound crosses the optimum. A draw is solved if it ends as converged, infeasible or unbounded. "Any convex sets" has
-no huge numbers, but ten kinds of set, singular costs and mixed units, and Clarabel judges it. A gradient is false if it
-is off by 1e-3 from finite differences, on the draws that have a solution and no kink.
+Small random problems with a known answer, from `tests/solvers/extremes.py`, on seeds that nothing was developed on.
+They have limits up to 1e30, costs up to 1e12, and redundant rows; a third are infeasible or unbounded. A verdict is
+false if its status is wrong, its objective is off by over ten times `tol`, or its bound crosses the optimum. "Any
+convex sets" has ten kinds of set, singular costs and mixed units, and Clarabel judges it. A gradient is false if it is
+off by 1e-3 from finite differences.
 """
 
 from benchmarks._harness import head, row

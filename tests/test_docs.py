@@ -1,3 +1,4 @@
+import importlib
 import re
 from pathlib import Path
 
@@ -10,11 +11,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES += [pytest.param(page, marks=pytest.mark.slow) for page in sorted((ROOT / "docs" / "tutorials").glob("*.md"))]
 
 
-def test_each_benchmark_has_one_note_and_one_table():
-    sections = dict(
-        re.findall(r"<!-- (\w+) -->\n(.*?)<!-- end", (ROOT / "docs" / "benchmarks.md").read_text(), re.DOTALL)
-    )
-    assert set(sections) == {path.stem for path in (ROOT / "benchmarks").glob("[a-z]*.py")}
+def test_each_benchmark_has_one_note_and_one_table_or_is_listed_as_having_none():
+    page = (ROOT / "docs" / "benchmarks.md").read_text()
+    sections = dict(re.findall(r"<!-- (\w+) -->\n(.*?)<!-- end", page, re.DOTALL))
+    listed = re.findall(r"`(\w+)`", page.split("## For developers")[1])
+    assert {*sections, *listed} == {path.stem for path in (ROOT / "benchmarks").glob("[a-z]*.py")}
     for text in sections.values():
         assert [part[0] for part in text.split("\n\n")][2:4] == ["`", "|"]
 
@@ -30,6 +31,13 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
         exec(block, names)
     for target in re.findall(r"\]\(([\w/.]+\.\w+)[#)]", text):
         assert (page.parent / target).exists()
+
+
+def test_the_indexes_are_up_to_date(monkeypatch):
+    pytest.importorskip("torchprox.cvxpy", exc_type=ImportError)
+    monkeypatch.syspath_prepend(ROOT / "tools")
+    for path, text in importlib.import_module("indexes").pages().items():
+        assert path.read_text(encoding="utf-8") == text, "run python tools/indexes.py"
 
 
 def test_the_version_is_stated_once_for_all():

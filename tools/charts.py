@@ -1,4 +1,4 @@
-"""The charts at the top of the benchmarks, from the tables below them."""
+"""The chart at the top of the benchmarks, from the tables below it."""
 
 import io
 import re
@@ -16,32 +16,36 @@ def table(page, name):
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 
-def bars(values, title, measure, level=0.0):
+def bars(axis, values, title, measure, level=0.0):
     """One bar for each value, from the level at which both sides are equal."""
-    figure, axis = pyplot.subplots(figsize=(7.5, 1 + 0.22 * len(values)), layout="constrained")
     colours = [AHEAD if value >= level else BEHIND for value in values.values()]
     axis.barh(list(values), [value - level for value in values.values()], left=level, color=colours)
     axis.axvline(level, color="black", linewidth=0.8)
     axis.set(title=title, xlabel=measure, xscale="log" if level else "linear", ylim=(len(values) - 0.4, -0.6))
     if level:
         axis.xaxis.set_major_formatter("{x:g}×")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, dpi=100)
-    return buffer.getvalue()
 
 
-def charts(page):
-    """A PNG for each main use."""
+def speed_ups(rows, name):
+    """From the largest down. A row has none if the peer gave no result."""
+    found = {row[name].strip("`"): float(row["Speed-up"][:-1]) for row in rows if row["Method"] and row["Speed-up"]}
+    return dict(sorted(found.items(), key=lambda item: -item[1]))
+
+
+def chart(page):
+    """A PNG, with every row of four tables."""
     training = {
-        f"{row['Network']}, {row['Kept']}, {row['Optimizer']}": float(row["Lead over Feather"])
+        f"{row['Network']}, {row['Kept']}, {row['Optimizer']}": float(row["Lead over the tuned one"])
         for row in table(page, "training")
         if row["Kept"]
     }
-    images = {f"{row['Images']}: {row['Task'].lower()}": float(row["Lead"]) for row in table(page, "denoiser")}
-    files = {row["File"]: float(row["Speed-up"][:-1]) for row in table(page, "sdplib") if row["Method"]}
-    files = dict(sorted(files.items(), key=lambda item: -item[1]))
-    return {
-        "training": bars(training, "Training to a budget", "test accuracy above Feather, in percentage points"),
-        "images": bars(images, "Restoring photographs with a denoiser", "PSNR above DPIR, in dB"),
-        "sdp": bars(files, "SDPLIB", "CSDP's time over ours", level=1.0),
-    }
+    images = {row["Task"]: float(row["Lead"]) for row in table(page, "denoiser")}
+    large, small = speed_ups(table(page, "large_sdps"), "Problem, rows"), speed_ups(table(page, "sdplib"), "File")
+    figure, axes = pyplot.subplot_mosaic("acd;acd;bcd", figsize=(13, 5.5), layout="constrained")
+    bars(axes["a"], training, "Sparse training", "accuracy above tuned Feather, in points")
+    bars(axes["b"], images, "Restoring with a denoiser", "PSNR above DPIR, in dB")
+    bars(axes["c"], large, "Large SDPs of low rank", "LoRADS's time over ours", level=1.0)
+    bars(axes["d"], small, "SDPLIB", "CSDP's time at 1e-8 over ours at 1e-5", level=1.0)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=100)
+    return buffer.getvalue()

@@ -46,16 +46,3 @@ def entries():
     examples = [_example(path) for path in sorted(ROOT.glob("examples/[a-z]*.py"))]
     notebooks = [_notebook(path) for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
     return {"Notebooks": notebooks, "Examples": sorted(examples, key=lambda entry: not entry.pictures)}
-
-
-def overview():
-    """A card for each entry."""
-    lines = []
-    for heading, own in entries().items():
-        lines += ["", f"## {heading}", "", '<div class="grid cards" markdown>', ""]
-        for entry in own:
-            link = f"gallery/{entry.name}.md"
-            thumbnail = f"[![](pictures/{entry.pictures[0]})]({link})<br>" if entry.pictures else ""
-            lines.append(f"- {thumbnail}[{entry.name}]({link}): {entry.summary}")
-        lines += ["", "</div>"]
-    return "\n".join(lines)

@@ -66,11 +66,10 @@ def draw_example(path, args):
         store(out.read_bytes(), path.stem)
 
 
-def draw_charts(path, _):
-    from charts import charts
+def draw_chart(path, _):
+    from charts import chart
 
-    for name, png in charts(path.read_text()).items():
-        store(png, f"chart_{name}")
+    store(chart(path.read_text()), "chart")
 
 
 def main():
@@ -78,7 +77,7 @@ def main():
     jobs = dict.fromkeys((path for path in examples if path.stem not in TOO_LONG), draw_example)
     jobs |= dict.fromkeys(sorted(ROOT.glob("notebooks/*.ipynb")), draw_notebook)
     jobs |= dict.fromkeys(sorted(ROOT.glob("docs/tutorials/*.md")), draw_tutorial)
-    jobs[ROOT / "docs" / "benchmarks.md"] = draw_charts
+    jobs[ROOT / "docs" / "benchmarks.md"] = draw_chart
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help="of scripts, notebooks and pages; by default all")
     parser.add_argument("--mnist", default=Path(os.environ.get("TORCHPROX_DATA", "data"), "mnist"))

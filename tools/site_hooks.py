@@ -21,8 +21,17 @@ def on_files(files, config):
     return files
 
 
+def _to_the_site(line):
+    return re.sub(r"\[(\w+)\]\(\.\.[^)]*\)", rf"[\1]({line[1]}.md#torchprox.{line[1]}.\1)", line[0])
+
+
 def on_page_markdown(markdown, page, **_):
-    return markdown + gallery.overview() if page.file.src_uri == "gallery.md" else markdown
+    """In a checkout the two indexes link to source files. On the site they link to those files' pages."""
+    if page.file.src_uri == "gallery.md":
+        return re.sub(r"\(\.\./\w+/(\w+)\.\w+\)", r"(gallery/\1.md)", markdown)
+    if page.file.src_uri == "reference/index.md":
+        return re.sub(r"(?m)^- \[`(\w+)`\].*", _to_the_site, markdown)
+    return markdown
 
 
 def on_page_content(content, **_):

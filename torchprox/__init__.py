@@ -1,6 +1,6 @@
 """Constrained and nonsmooth optimization for PyTorch."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 from torchprox import (
     calculus,

@@ -256,3 +256,10 @@ def test_inputs_in_small_units_are_fitted_as_the_others_are():
     one_shot(layer, [x], sets.NM())
     one_shot(scaled, [x * units], sets.NM())
     assert error(scaled(x * units), layer(x)) < 0.01
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_a_log_file_gets_a_bar_only_on_request(progress, capsys):
+    layer = torch.nn.Linear(8, 4)
+    tp.compress.one_shot(layer, [torch.randn(64, 8)], [(layer, sets.NM(2, 4))], progress=progress)
+    assert ("one_shot" in capsys.readouterr().err) == bool(progress)

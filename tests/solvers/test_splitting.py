@@ -1,6 +1,7 @@
 """The solvers of f + g and of f over sets, on problems that CVXPY or brute force also solves."""
 
 import itertools
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -144,6 +145,31 @@ def test_nexos_follows_algorithms_1_and_2(fit):
         y = kappa * (2 * x - z)
         z = z + theta * y + (1 - theta) * sets.Sparse(3).project(y) - x
     assert result.history["objective"][1] == pytest.approx(float(squares(a, b)(sets.Sparse(3).project(x))), rel=1e-12)
+
+
+@stops
+def test_the_rule_of_nexos_is_its_published_settings(fit):
+    a, b, x0 = fit
+    published = {"gamma": 1e-3, "mu": 2, "mu_min": 1e-8, "beta": 1e-8, "inner_tol": 1e-4, "delta": 1e-6}
+    solve = partial(solvers.nexos, losses.LeastSquares(a, b), x0, sets.Sparse(3), max_iter=3)
+    assert torch.equal(solve(rule="paper").x, solve(starts=1, polish=False, max_inner=1000, **published).x)
+    assert not torch.equal(solve(rule="paper").x, solve(rule="paper", gamma=1e-2).x)
+    with pytest.raises(ValueError, match="rule"):
+        solve(rule="published")
+
+
+@stops
+def test_a_schedule_that_rises_for_ever_ends_where_the_loss_is_lost_in_rounding(fit):
+    a, b, x0 = fit
+    result = solvers.proximal_distance(losses.LeastSquares(a, b), x0, sets.Simplex(), rho=lambda k: 2.0**k)
+    assert result.status == "stalled" and result.iterations < 53
+
+
+def test_a_bar_shows_no_infinite_error(fit, capsys, monkeypatch):
+    monkeypatch.setattr("tqdm.std.tqdm.update", lambda bar, *_: bar.refresh())
+    solvers.nexos(losses.LeastSquares(*fit[:2]), fit[2], sets.Sparse(3), progress=True)
+    shown = capsys.readouterr().err
+    assert "objective" in shown and "inf" not in shown
 
 
 @pytest.mark.parametrize("squared", [False, True])

@@ -1,4 +1,11 @@
-"""A tensor as the few smaller ones that give it back exactly, but for the sign of a zero."""
+"""A tensor as the few smaller ones that give it back exactly, but for the sign of a zero.
+
+- `sparse`: the nonzeros, and a deflated bitmap of their positions.
+- `grids`, `levels`, `floats`: deflated codes, with scales and zero points, up to 256 values, or a `FloatGrid`'s scales.
+- `sum`: the two factors that `one_shot` made the weight from, and the entries that differ from their product.
+- `product`: two factors of a weight of rank up to 256, and the last digits by which it differs from their product.
+- `plain`, `deflated`: the tensor itself, or its integers deflated.
+"""
 
 import math
 import zlib

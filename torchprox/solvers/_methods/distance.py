@@ -144,12 +144,15 @@ class Distance:
     def scheduled(self, x: Tensor, schedule: Callable[[int], float]) -> Iterator[Iterate]:
         """Algorithm 1: the pure penalty at ρ = schedule(k). The momentum restarts when ρ changes."""
         rho, step, count = schedule(0), StepSize(math.inf), 0
+        largest = rho * torch.finfo(x.dtype).eps ** -RHO_DIGITS
         yield self._measure(x, None, rho, 0.0)[0]
         while True:
             steps, residual, held = self._minimizers(x, rho, 0.0, step), None, rho
             while rho == held:
                 x, _, residual, *_ = next(steps, (x, 0.0, residual))
-                yield self._measure(x, residual, rho, 0.0)[0]
+                point = self._measure(x, residual, rho, 0.0)[0]
+                point.status = Status.STALLED if rho > largest else None  # f is lost in the penalty's rounding
+                yield point
                 count = count + 1
                 rho = schedule(count)
 
