@@ -110,6 +110,10 @@ def test_a_run_ends_at_a_stationary_point(name, inner):
     assert case.op.contains(w, 1e-5).all()
     if name in SETS:
         assert_close(w.view(case.shape), solution(name), atol=5e-3, rtol=0)
+    elif name == "FloatGrid":  # its scales are powers of two, so ask that no row gains from twice or half of its own
+        hessian = torch.from_numpy(problem(case.shape)[0])
+        for move in (factor * (w * row[:, None]).flatten() for row in torch.eye(len(w)) for factor in (1, -0.5)):
+            assert move @ gradient.flatten() + move @ hessian @ move / 2 > 0
     elif case.searches:  # its projection may jump to other codes, so ask only that no row gains from another scale
         assert ((w * gradient).sum(1) / w.norm(dim=1)).norm() < 0.02
     else:  # a short projected gradient step goes nowhere; the projections are checked by brute force elsewhere

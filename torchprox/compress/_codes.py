@@ -117,24 +117,32 @@ def recorded_codes(matrix: Tensor, record: GridRecord | None) -> Codes | None:
     return _on_grids(matrix, Grids(scales, -zeros, 2**bits - 1), bits, length)
 
 
-def find_codes(matrix: Tensor, record: GridRecord | None, group: int | None = None) -> Codes | None:
-    """The record's codes, or else those with the longest groups and then the fewest bits that give the matrix."""
+def _searched(matrix: Tensor, group: int | None, most_bits: int) -> Codes | None:
     rows, width = matrix.shape
-    if not matrix.numel() or not matrix.is_floating_point() or not matrix.isfinite().all():
-        return None
-    found = recorded_codes(matrix, record)
-    if found is not None and found.group == min(group or found.group, width):
-        return found
     fullest = matrix[matrix.count_nonzero(1).topk(min(rows, PROBED_ROWS))[1]]
     for length in [min(group, width)] if group else _lengths(matrix):
         parts = fullest[:, :length], fullest  # most lengths fail on the first group already
-        if not all(may_lie_on_grids(in_groups(promote(part), length), 2**MOST_BITS - 1).all() for part in parts):
+        if not all(may_lie_on_grids(in_groups(promote(part), length), 2**most_bits - 1).all() for part in parts):
             continue
         groups = in_groups(matrix, length)
         for bits, grids in _grids(groups, _most_varied(in_groups(promote(fullest), length)).to(matrix.dtype)):
-            if (found := _on_grids(matrix, grids, bits, length)) is not None:
+            if bits <= most_bits and (found := _on_grids(matrix, grids, bits, length)) is not None:
                 return found
     return None
+
+
+def find_codes(matrix: Tensor, record: GridRecord | None, group: int | None = None) -> Codes | None:
+    """The record's codes, or else those with the longest groups and then the fewest bits that give the matrix."""
+    if not matrix.numel() or not matrix.is_floating_point() or not matrix.isfinite().all():
+        return None
+    found = recorded_codes(matrix, record)
+    if found is not None and found.group == min(group or found.group, matrix.shape[1]):
+        return found
+    found = _searched(matrix, group, MOST_BITS)
+    if found is not None and found.bits == MOST_BITS and matrix.itemsize == 2:
+        # A half type has so few digits that several coarse grids in a row can pass for one fine grid.
+        return _searched(matrix, group, MOST_BITS // 2) or found
+    return found
 
 
 def find_grid(matrix: Tensor, record: GridRecord | None) -> Codes | FloatCodes | None:

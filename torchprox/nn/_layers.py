@@ -50,7 +50,7 @@ class MapLayer(nn.Module):
 
     def _apply_map(self, op: Operator, x: Tensor, step: Scalar) -> Tensor:
         """An operator that would take all of x as one point gets each sample as one."""
-        if not op.joins_parameters or x.ndim < 2:
+        if not op.joins_parameters or op.on_matrices or x.ndim < 2:
             return op.prox(x, step)
         if not torch.compiler.is_compiling() and (own := with_dim(op, tuple(range(1 - x.ndim, 0)))) is not None:
             return own.prox(x, step)  # type: ignore[no-any-return]

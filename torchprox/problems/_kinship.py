@@ -46,19 +46,22 @@ def _semidefinite(x: Tensor) -> Tensor:
 
 
 def _judged(point: Iterate, y: Tensor, nonnegative: bool) -> Iterate:
-    """Bracket the optimum between the dual function at the point's multiplier and the value of a feasible matrix."""
+    """Move the point to a feasible matrix, and bound the optimum by the dual function at its multiplier."""
     (of_box,) = point.multipliers
     assert of_box is not None
     x, multiplier, target = (t.view_as(y).double() for t in (point.x.to(y.dtype), of_box, y))
     nearest = project_psd(target - multiplier)
     lower = norm(nearest - target) ** 2 / 2 + dot(multiplier, nearest - x)
-    upper = norm(_feasible(nearest, x.diagonal(), nonnegative) - target) ** 2 / 2
+    feasible = _feasible((nearest + nearest.T) / 2, x.diagonal(), nonnegative), _semidefinite((x + x.T) / 2)
+    best = min(feasible, key=lambda own: norm(own - target))
+    upper = norm(best - target) ** 2 / 2
     distance, sizes = norm(x - target), norm(x) + norm(multiplier)
     noise, own = (ROUNDING * torch.finfo(dtype).eps * sizes for dtype in (y.dtype, x.dtype))
     point.objective, point.bound = distance**2 / 2, max(lower - own * (distance + norm(multiplier)), 0.0)
     if max(distance, math.sqrt(2 * upper)) <= noise:  # Y itself is the answer, as far as its dtype can tell
         return point
-    gap = max(point.objective - lower, upper - point.objective) - own * (distance + own)
+    point.x, point.objective = best.view_as(point.x), upper
+    gap = upper - lower - own * (distance + own)
     point.status = Status.STALLED if point.error <= ROUNDING**2 * torch.finfo(x.dtype).eps else point.status
     point.residual = max(point.residual, gap / (GAP_SLACK * max(point.objective, TINY_DOUBLE)))
     return point
