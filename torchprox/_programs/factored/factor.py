@@ -205,7 +205,7 @@ class Factor:
             return t
         self.u, self.image = model.moved(self.u, self.image, line.against, line.image, -t)
         self._cost = found["cost"] + t * (t * found["of cost"][1] - 2 * found["of cost"][0])
-        penalized, (mixed, square) = self._z[1 + model.kept :], line.rows[:, 1 + model.kept :]
+        penalized, mixed, square = (own[1 + model.kept :] for own in (self._z, line.rows[0], line.rows[1]))
         penalized.add_(mixed, alpha=-2 * self.beta * t).add_(square, alpha=self.beta * t * t)
         if model.face is not None:
             self.across = self.across.add(line.figures["change"], alpha=-t)
