@@ -67,7 +67,8 @@ def proximal_distance(options):
 
 
 def ialm(options):
-    distances = torch.cdist(*[posteriors(options)] * 2).square()
+    points = posteriors(options)
+    distances = torch.cdist(points, points).square()
     space = tp.sets.NonnegativeBall(10**0.5)
     start = space.project(torch.rand(len(distances), 20, dtype=distances.dtype))
 
@@ -80,7 +81,12 @@ def ialm(options):
         lambda: solve(dual_step="paper", scale=False, penalty=1.0, sigma=10.0),
         solve,
     )
-    yield row("iALM", "Clustering: the objective and the violation", "", *found)
+    yield row("iALM", "Clustering by `ialm`: the objective and the violation", "", *found)
+    ready = cells(  # the k-means cost is half of the paper's objective
+        lambda result: f"{2 * result.relaxation:.2f}, {result.infeasibility:.0e}",
+        lambda: problems.cluster(points, 10),
+    )
+    yield row("iALM", "The same, with `cluster` as our default", "", *found[:2], *ready)
 
 
 def best_subset(a, b, k, solve):
