@@ -46,7 +46,7 @@ def run(options):
     train, test = fashion(options.fashion, options.device)
 
     def scores(network, inner, candidates):
-        """The best candidate's label, and its accuracy on each seed."""
+        """The best candidate's mean accuracy."""
         label = next(iter(candidates))
         if len(candidates) > 1 and not options.quick:
             tried = {k: held_out_accuracy(network, inner, m, train, options, f) for k, (m, f) in candidates.items()}
@@ -55,26 +55,23 @@ def run(options):
         models = [
             trained(network, inner, method, train, seed, options, factor) for seed in options.pick(SEEDS, SEEDS[:1])
         ]
-        return label, [accuracy(model, test) for model in models]
-
-    def cell(label, found):
-        return f"{mean(found):.2f} ({min(found):.2f} to {max(found):.2f}; {label})"
+        return mean(accuracy(model, test) for model in models)
 
     leads = []
     yield head("Network", "Kept", "Optimizer", "Magnitude", "Feather", "Feather, tuned", "torchprox", *LEADS)
     for network, budget in BUDGETS:
         for inner in OPTIMIZERS:
-            plain = mean(scores(network, inner, {"": (feathered(budget), 1)})[1])
+            plain = scores(network, inner, {"": (feathered(budget), 1)})
             tuned = {f"power {p}, rate × {f}": (feathered(budget, p), f) for f in FACTORS for p in POWERS}
             peer = scores(network, inner, tuned)
             own = scores(network, inner, {f"rate × {f}": (ours(space_of(budget)), f) for f in FACTORS})
             simple = ""
             if network == "MLP" and inner == "Adam" and budget != "2:4":
-                simple = f"{mean(scores(network, inner, {'': (gradual(budget), 1)})[1]):.2f}"
-            lead = mean(own[1]) - plain, mean(own[1]) - mean(peer[1])
+                simple = f"{scores(network, inner, {'': (gradual(budget), 1)}):.2f}"
+            lead = own - plain, own - peer
             leads += [lead] * (budget != "2:4")
             kept = budget if budget == "2:4" else f"{100 * budget:g}%"
             yield row(
-                network, kept, inner, simple, f"{plain:.2f}", cell(*peer), cell(*own), *map("{:+.2f}".format, lead)
+                network, kept, inner, simple, *map("{:.2f}".format, (plain, peer, own)), *map("{:+.2f}".format, lead)
             )
     yield row("Mean, without 2:4", *[""] * 6, *(f"{mean(column):+.2f}" for column in zip(*leads, strict=True)))
