@@ -76,6 +76,12 @@ def test_any_convex_sets_against_clarabel(seed):
     assert found is None or (found.is_solved and not found.is_false)
 
 
+@pytest.mark.parametrize("seed", [100_118, 100_146, 100_164, 100_251])
+def test_a_shifted_set_that_only_touches_the_origin(seed):
+    found = convex_draws.verdict(seed)
+    assert found.status == "converged" and abs(found.value) < 1e-12
+
+
 @pytest.mark.parametrize("size", [10, pytest.param(100, marks=pytest.mark.slow)])
 def test_an_entropy_layer_has_the_gradient_of_a_softmax(size):
     scores, weights = torch.randn(size, requires_grad=True), torch.randn(size)

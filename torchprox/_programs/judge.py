@@ -124,7 +124,8 @@ class Judge:
             slope = slope.where(slope.abs() > noise, 0.0)
             ends = scaling.bounds.ends(slope, program.at).where(slope != 0, 0.0)
             terms = slope * ends, -y * program.by_block("contact", y, point.z)
-            found |= (scaling.totals(*terms) > gain * scaling.totals(*map(torch.abs, terms))).any(1)
+            doubt = gain * terms[1].abs() + y.abs() * program.by_block("rounding", point.z)
+            found |= (scaling.totals(*terms) > scaling.totals(gain * terms[0].abs(), doubt)).any(1)
         return found
 
     def proves_endless(self, program: Program, ray: Tensor) -> Tensor:

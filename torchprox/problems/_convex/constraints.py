@@ -16,12 +16,14 @@ from torchprox._core.operator import Operator, PureTorch, check_operator, with_d
 from torchprox._core.points import as_tensor, point_dims
 from torchprox._core.set import Set
 from torchprox._programs.blocks import Block, Interval, Projected
+from torchprox.calculus import Shifted
 from torchprox.linalg._autograd import traced
 from torchprox.linalg._live import as_rows, common_batch
 from torchprox.problems._batches import dense
 from torchprox.solvers._methods.distance_penalty import listed_constraints
 
 Projection = Callable[[Tensor], Tensor]
+SHIFT_ROUNDING = 64  # units in the last place of an offset, by which a projection on the shifted set may be off
 PROBES = 1e-3, 1.0, 1e3  # sizes of the points with which a user's projection is tried
 
 
@@ -223,4 +225,7 @@ def block_of(term: Membership, batch: tuple[int, ...], like: Tensor, dtype: torc
         project = Batched(term, batch, like, dtype)
         opaque = project.is_opaque(like)
     block = Projected(math.prod(term.shape), project, opaque)
+    if isinstance(term.space, Shifted):
+        offsets = as_tensor(term.space.offset, like).detach().abs().expand(*batch, *term.shape).reshape(len(like), -1)
+        block.error = SHIFT_ROUNDING * torch.finfo(project.dtype).eps * offsets.amax(1, keepdim=True)
     return block, opaque or project.dtype != like.dtype
