@@ -12,7 +12,7 @@ from tests.solvers import convex_draws
 from tests.solvers.extremes import gradient_error, verdict
 
 DRAWS = {"cvxpy_model": 2500, "sdp": 750, "quadratic_program": 750, "convex_program": 750, "linear_program": 6000}
-FIRST_SEED = 100_000
+FIRST_SEED, LATER_SEED = 100_000, 200_000  # the later ones are for families that have tests among the first
 
 
 def run(options):
@@ -21,10 +21,10 @@ def run(options):
         found = [verdict(family, FIRST_SEED + seed) for seed in range(options.pick(count, 3))]
         false, solved = (sum(getattr(own, name) for own in found) for name in ("is_false", "is_solved"))
         yield row(f"`{family}`", len(found), false, f"{solved / len(found):.1%}")
-    found = list(filter(None, (convex_draws.verdict(FIRST_SEED + seed) for seed in range(options.pick(2000, 3)))))
+    found = list(filter(None, (convex_draws.verdict(LATER_SEED + seed) for seed in range(options.pick(2000, 3)))))
     false, solved = (sum(getattr(own, name) for own in found) for name in ("is_false", "is_solved"))
     yield row("`convex_program`, any convex sets", len(found), false, f"{solved / len(found):.1%}")
     for family in "quadratic_program", "convex_program":
-        errors = [gradient_error(family, FIRST_SEED + seed) for seed in range(options.pick(500, 3))]
+        errors = [gradient_error(family, LATER_SEED + seed) for seed in range(options.pick(500, 3))]
         errors = [error for error in errors if error is not None]
         yield row(f"`{family}`, gradients", len(errors), sum(not error <= 1e-3 for error in errors), "")

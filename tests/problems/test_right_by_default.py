@@ -76,6 +76,15 @@ def test_any_convex_sets_against_clarabel(seed):
     assert found is None or (found.is_solved and not found.is_false)
 
 
+@pytest.mark.parametrize("seed", [100_300, 100_471])
+def test_far_limits_leave_no_rounding_in_the_gradient_at_a_vertex(seed):
+    assert gradient_error("quadratic_program", seed) < 1e-3
+
+
+def test_the_gradient_beside_nearly_flat_costs():
+    assert gradient_error("convex_program", 100_326) < 1e-4
+
+
 @pytest.mark.parametrize("seed", [100_118, 100_146, 100_164, 100_251])
 def test_a_shifted_set_that_only_touches_the_origin(seed):
     found = convex_draws.verdict(seed)

@@ -15,6 +15,8 @@ from torchprox._programs.program import Point, Program, pick
 from torchprox._programs.samples import SOLVED
 from torchprox.linalg._live import times
 
+NEGLIGIBLE = 1e-10  # a relative move of x, for a change of the costs as large as they are
+
 
 def _final_factors(run: ActiveSets, weights: Tensor, solved: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """The solved samples in chunks, each with its factors: those that were kept, and the rest anew."""
@@ -39,8 +41,12 @@ def _on_active_rows(
         w, y = part.on_rows_by_single(factor, active, c, goal, w, y)
     slope, miss = map(row_norms, part.residuals(active, c, goal, w, y))
     size = row_norms(c) + row_norms(goal.where(active, 0.0))
+    noise = SUM_NOISE * size
+    if part.hessian is not None:  # huge limits may have set the unit of c, so its rounding has to be small beside x too
+        reach = row_norms(run.w[at]) * row_norms(c) / row_norms(part.c)
+        noise = noise.fmin(NEGLIGIBLE * reach + SUM_NOISE * row_norms(goal.where(active, 0.0)))
     # Nearly dependent rows leave a small miss for a large error, which then is most of w.
-    is_poor = ~((slope <= SINGLE_ERROR * size) & (miss <= SINGLE_ERROR * row_norms(w) + SUM_NOISE * size))[:, 0]
+    is_poor = ~((slope <= SINGLE_ERROR * size) & (miss <= SINGLE_ERROR * row_norms(w) + noise))[:, 0]
     if not is_poor.any():
         return w, y
     rest = [v[is_poor] for v in (weights, c, goal)]

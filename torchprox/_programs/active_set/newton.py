@@ -90,9 +90,9 @@ class Whitened:
         free = torch.eye(c.shape[1], dtype=c.dtype, device=c.device) - inverse @ rows
         w = times(inverse, goal.where(active, 0.0))
         if self.hessian is not None:
-            free = torch.linalg.pinv(
-                free @ (self.hessian / self.unit[..., None]) @ free, rtol=DEPENDENT, hermitian=True
-            )
+            hessian = self.hessian / self.unit[..., None]
+            least = DEPENDENT * hessian.abs().amax((-2, -1))  # at a vertex, `free` is nothing but rounding
+            free = torch.linalg.pinv(free @ hessian @ free, atol=least, hermitian=True)
         w = w - times(free, self.curved(w) + c)
         return w, -times(inverse.mT, self.curved(w) + c)
 

@@ -34,7 +34,7 @@ PROXIMAL = 1e-8  # of the diagonal without the stiff penalty, and so some roundi
 NEAR = 1e-2  # the residual from which the multiplier method's points are handed to Newton's
 LOST = 0.5  # the error from which that method starts from the origin
 REFINEMENTS = 60  # the most, of the solve for a gradient
-REFINED = 1e-5  # a relative correction that ends it; the next one would be about its square
+REFINED = 1e-8  # a relative correction that ends it; where Q is nearly flat, a larger one can hide an error of 1%
 CHUNK_ENTRIES = 2**21, 2**25  # of the Jacobians and Hessians that are held at once, on the CPU and elsewhere
 
 
