@@ -4,7 +4,7 @@ Small random problems with a known answer, from `tests/solvers/extremes.py`, on 
 They have limits up to 1e30, costs up to 1e12, and redundant rows; a third are infeasible or unbounded. A verdict is
 false if its status is wrong, its objective is off by over ten times `tol`, or its bound crosses the optimum. "Any
 convex sets" has ten kinds of set, singular costs and mixed units, and Clarabel judges it. A gradient is false if it is
-off by 1e-3 from finite differences.
+off by 1e-3 from finite differences. The one false draw over convex sets is an error of Clarabel's, which misses a ray.
 """
 
 from benchmarks._harness import head, row
