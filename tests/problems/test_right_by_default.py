@@ -167,8 +167,7 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated(call):
 
 def by_both(model, **options):
     """Our solver's value, with its method, and Clarabel's."""
-    from torchprox.cvxpy import Solver
-
+    Solver = pytest.importorskip("torchprox.cvxpy", exc_type=ImportError).Solver
     theirs = model.solve("CLARABEL")
     return (model.solve(solver=Solver(**options)), model.solver_stats.extra_stats.method), theirs
 
@@ -198,8 +197,7 @@ def test_the_cone_programs_of_dimacs(name, data):
 @pytest.mark.parametrize("kind", ["linear", "cone"])
 def test_cvxpy_gets_the_proof_of_infeasibility(kind, method):
     cp = pytest.importorskip("cvxpy")
-    from torchprox.cvxpy import Solver
-
+    Solver = pytest.importorskip("torchprox.cvxpy", exc_type=ImportError).Solver
     x = cp.Variable(2)
     model = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, (cp.sum(x) if kind == "linear" else cp.norm(x)) <= 1])
     model.solve(solver=Solver(method=method))

@@ -14,7 +14,7 @@ from torchprox._kernels import on_host
 
 def _bound(value: Any, name: str, missing: float) -> Scalar:
     """In the bounds of a batch, a NaN spoils only its own sample."""
-    if not isinstance(value, float | int) and getattr(value, "ndim", 0) > 1:  # a traced number has no attributes
+    if not isinstance(value, (float, int)) and getattr(value, "ndim", 0) > 1:  # a traced number has no attributes
         return checks.array(value, name)
     return checks.scalar(missing if value is None else value, name, signed=True)
 

@@ -101,7 +101,7 @@ class _AllCones:
         return found, torch.cat(signs)
 
 
-class _Saddle:
+class _KktSystem:
     """Solves with [P Aᵀ; A −GGᵀ]."""
 
     def __init__(self, P: Any, A: Any) -> None:
@@ -139,7 +139,7 @@ class QuadraticInterior:
         price = _typical(self.c.abs().maximum(length * torch.from_numpy(self.P.diagonal())))
         self.A = (sparse.diags_array(rows.numpy()) @ A @ sparse.diags_array(columns.numpy())).tocsr()
         self.P, self.b, self.c = self.P * (length / price), self.b / length, self.c / price
-        self.units, self.equations = (columns * length, rows * price), _Saddle(self.P, self.A)
+        self.units, self.equations = (columns * length, rows * price), _KktSystem(self.P, self.A)
         self.axis = torch.zeros_like(self.b)
         self.axis[cones.zeros : cones.linear] = 1
         for group in cones.groups:
