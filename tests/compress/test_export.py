@@ -280,6 +280,8 @@ def test_ctrl_c_in_load_leaves_the_new_model(tmp_path):
     new[0].weight[:9] = 0
     save(shrink(new, x), tmp_path / "file")
     old[2].register_load_state_dict_pre_hook(lambda m, *_: os.kill(os.getpid(), signal.SIGINT) if m is old[2] else None)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     with pytest.raises(KeyboardInterrupt):
         load(old, tmp_path / "file")
+    signal.signal(signal.SIGINT, before)
     assert_close(old(x), new(x))
