@@ -197,6 +197,15 @@ def test_a_convolution_is_recognized_and_solved(name, prior):
     assert result.converged and psnr(result.x[inner], clean[inner]) > psnr(general.x[inner], clean[inner]) - 1
 
 
+def test_measurements_with_more_rows_than_the_picture():
+    def operator(x):  # its middle third is a convolution
+        return torch.cat([x.roll(15, -2), x, x.flip(-2)], -2)
+
+    clean = scene(40)
+    y = operator(clean) + 0.01 * torch.randn_like(operator(clean))
+    assert psnr(restore(y, operator, None, 0.01, shape=clean.shape).x, clean) > 40
+
+
 def test_a_blur_that_changes_across_the_picture_is_no_convolution():
     def operator(x):
         return torch.lerp(x, tp.nn.Blur(1.0)(x), torch.linspace(0.9, 1, 40))

@@ -224,6 +224,9 @@ def convolution_of(A: LinearFunction, y: Tensor, probe: Tensor, image: Tensor) -
     if (row := _row_of(A, image != 0, strides)) is None or (x.ndim == 5 and row[0].shape[2] > 1):
         return None
     found = Convolution(row[0], strides, row[1], frame, size, _compact(image != 0).to(x))
+    parts = zip(frame, size, strides, found.offsets, found.kernel.shape[-2:], strict=True)
+    if any(o + k <= 0 or o + s * (n - 1) >= f for f, n, s, o, k in parts):  # some of y would not see the picture at all
+        return None
     inside, gain = _inside(found, y), found.gain
     if frame == (size[0] * strides[0], size[1] * strides[1]) and _is_seamless(y):
         ring = replace(found, is_periodic=True)
