@@ -36,6 +36,7 @@ def quantized(space, dtype=torch.float32, inputs=128, outputs=48):
         (Quantized(3), 3, 128),
         (Quantized(4, 48, symmetric=True), 4, 48),
         (Quantized(8, 64), 8, 64),
+        (Quantized(7, 24), 7, 24),
         (sets.Ternary(16), 2, 16),
         (sets.Signs(), 2, 128),
     ],

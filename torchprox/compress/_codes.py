@@ -11,12 +11,12 @@ from torchprox._core.points import promote, work_dtype
 from torchprox._weights.layers import matrix_of
 from torchprox._weights.record import GridRecord, recalled
 from torchprox.compress._float_codes import FloatCodes, find_floats
-from torchprox.functional._low_bits.grids import Grids, from_groups, in_groups, least_spans, may_lie_on_grids, recover
+from torchprox.functional._low_bits.grids import Grids, from_groups, in_groups, may_lie_on_grids, recover
 
 MOST_BITS = 8
 SHORTEST, LONGEST_UNEVEN = 8, 512  # groups that are tried: divisors of the row, and multiples of the shortest
 PROBED_ROWS, PROBED_GROUPS = 64, 8
-CHANCE_GROUP, CHANCE_BITS = 32, 6  # most shorter groups of a half type lie on a grid of more bits, by chance
+SAMPLED_GROUPS = 128  # after the probe, since a few short groups of a half type often lie on fine grids by chance
 FEWEST_NONZEROS = 3  # in a group, on average
 
 
@@ -89,10 +89,10 @@ def _grids(groups: Tensor, probe: Tensor, most_bits: int) -> Iterator[tuple[int,
     if ((probe == 0) | (probe.abs() == probe.abs().amax(1, keepdim=True))).all():  # ±s and 0, with any digits in s
         sizes = promote(groups).abs().amax(1, keepdim=True)
         yield 2, Grids(sizes.where(sizes > 0, 1.0), torch.full_like(sizes, -2), 3)
-    span = int(least_spans(probe, 2**most_bits - 1).max())
-    for bits in range(max(span.bit_length(), 1), most_bits + 1):
+    sample = groups[:: max(1, len(groups) // SAMPLED_GROUPS)]
+    for bits in range(1, most_bits + 1):
         for lowest in (-(2 ** (bits - 1)), None):
-            if recover(probe, 2**bits - 1, lowest)[1].all():
+            if all(recover(part, 2**bits - 1, lowest)[1].all() for part in (probe, sample)):
                 yield bits, recover(groups, 2**bits - 1, lowest)[0]
 
 
@@ -122,15 +122,12 @@ def _searched(matrix: Tensor, group: int | None, most_bits: int) -> Codes | None
     rows, width = matrix.shape
     fullest = matrix[matrix.count_nonzero(1).topk(min(rows, PROBED_ROWS))[1]]
     for length in [min(group, width)] if group else _lengths(matrix):
-        if matrix.itemsize == 2 and length < min(CHANCE_GROUP, width) and not group:
-            most_bits = min(most_bits, CHANCE_BITS)
         parts = fullest[:, :length], fullest  # most lengths fail on the first group already
         if not all(may_lie_on_grids(in_groups(promote(part), length), 2**most_bits - 1).all() for part in parts):
             continue
         groups = in_groups(matrix, length)
-        for bits, grids in _grids(
-            groups, _most_varied(in_groups(promote(fullest), length)).to(matrix.dtype), most_bits
-        ):
+        probe = _most_varied(in_groups(promote(fullest), length)).to(matrix.dtype)
+        for bits, grids in _grids(groups, probe, most_bits):
             if (found := _on_grids(matrix, grids, bits, length)) is not None:
                 return found
     return None

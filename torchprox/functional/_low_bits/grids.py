@@ -16,6 +16,7 @@ CLIPS = 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4  # the shares of a group's range that 
 SCALE_DIGITS = 11  # binary digits of a scale, as in float16: its products with codes are then exact in float32
 SHIPPED = torch.bfloat16  # the scales of a fit have its digits, so that a cast to any half type keeps the grids
 PROBED = 8  # entries of each group on which a guess of its scale is tried first
+GUESSED = 2**19  # entries times the guesses of their scales that are tried at once
 LLOYD_STEPS = 3  # refits of the best scale where the zero point is fixed, since so few levels want a narrow range
 
 
@@ -23,12 +24,14 @@ def _digits(dtype: torch.dtype) -> int:
     return min(SCALE_DIGITS, 1 - round(math.log2(torch.finfo(dtype).eps)))
 
 
-def short(scale: Tensor, dtype: torch.dtype, nudge: int = 0) -> Tensor:
-    """The nearest scale of few digits, or a neighbour of that."""
+def short(scale: Tensor, dtype: torch.dtype, nudge: Tensor | int = 0) -> Tensor:
+    """The nearest scale of few digits, or the neighbour that lies `nudge` places from it."""
     scale = scale.clamp(min=TINY)
     last_digit = power_under(scale) / 2 ** (_digits(dtype) - 1)
     nearest = ((scale / last_digit).round() + nudge) * last_digit
-    return short(nearest, dtype) if nudge else nearest  # past a power of two, the last digit is larger
+    return (
+        short(nearest, dtype) if isinstance(nudge, Tensor) else nearest
+    )  # past a power of two, the last digit is larger
 
 
 def in_groups(rows: Tensor, group: int | None, repeats: bool = False) -> Tensor:
@@ -151,22 +154,15 @@ def may_lie_on_grids(groups: Tensor, top: int) -> Tensor:
     return ((gaps == 0) | (4 * top * gaps >= gaps.sum(-1, keepdim=True))).all(-1)
 
 
-def _nudges(dtype: torch.dtype) -> tuple[int, ...]:
-    """Rounding to half precision hides a grid's scale, so its neighbours have to be tried too."""
-    return (0,) if dtype.itemsize > 2 else (0, -1, 1, -2, 2)
+def _guesses(top: int, dtype: torch.dtype) -> Tensor:
+    """Pairs of the steps that a row may span, and a nudge, since rounding to half precision hides a grid's scale."""
+    nudges = [0] if dtype.itemsize > 2 else [0, -1, 1, -2, 2]
+    return torch.cartesian_prod(torch.arange(top, 0, -1), torch.tensor(nudges))
 
 
-def least_spans(groups: Tensor, top: int) -> Tensor:
-    """For each of a few rows, the fewest steps of a grid that may hold it, or top + 1. All spans are tried at once."""
-    wide = promote(groups)
-    low, high = _range(wide)
-    sample = wide.gather(1, wide.abs().topk(min(wide.shape[1], 8 * PROBED))[1])
-    spans = torch.arange(1, top + 1, device=wide.device)
-    scales = torch.stack([short((high - low) / spans, groups.dtype, nudge) for nudge in _nudges(groups.dtype)])[
-        ..., None
-    ]
-    rounded = ((sample[:, None] / scales).round() * scales).to(groups.dtype)
-    return spans.where((rounded == sample[:, None]).all(-1).any(0), top + 1).amin(1)
+def _holds(grids: Grids, groups: Tensor) -> Tensor:
+    """Whether rounding to the dtype of the groups turns points of these grids into them."""
+    return (grids.nearest(promote(groups)).to(groups.dtype) == groups).all(-1)
 
 
 def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grids, Tensor]:
@@ -174,17 +170,20 @@ def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grid
     wide = promote(groups)
     low, high = _range(wide)
     grids, found = Grids(torch.ones_like(low), torch.full_like(low, lowest or 0), top), (low == high)[:, 0]
-    hopeful = may_lie_on_grids(wide, top)
-    for span, nudge in ((span, nudge) for span in range(top, 0, -1) for nudge in _nudges(groups.dtype)):
-        rows = (hopeful & ~found).nonzero()[:, 0]
-        if len(rows) == 0:
-            break
-        scale = short((high[rows] - low[rows]) / span, groups.dtype, nudge)
-        for part in (slice(PROBED), slice(None)):
-            start = (low[rows] / scale).round().clamp(min=-top) if lowest is None else grids.lowest[rows]
-            fits = (Grids(scale, start, top).nearest(wide[rows, part]).to(groups.dtype) == groups[rows, part]).all(-1)
-            rows, scale, start = rows[fits], scale[fits], start[fits]
-        grids.scale[rows], grids.lowest[rows], found[rows] = scale, start, True
+    rows = (may_lie_on_grids(wide, top) & ~found).nonzero()[:, 0]
+    guesses = _guesses(top, groups.dtype).to(wide.device)
+    while len(rows) and len(guesses):
+        count = max(1, GUESSED // (len(rows) * groups.shape[1]))  # the last few rows try all their guesses at once
+        (spans, nudges), guesses = guesses[:count].unbind(1), guesses[count:]
+        scale = short((high[rows] - low[rows]) / spans, groups.dtype, nudges)
+        start = (low[rows] / scale).round().clamp(min=-top) if lowest is None else torch.full_like(scale, lowest)
+        scale, start = scale[..., None], start[..., None]
+        fits = _holds(Grids(scale, start, top), groups[rows, None, :PROBED])
+        row, guess = fits.nonzero().unbind(1)
+        fits[row, guess] = _holds(Grids(scale[row, guess], start[row, guess], top), groups[rows[row]])
+        done, first = fits.max(1)
+        grids.scale[rows[done]], grids.lowest[rows[done]] = scale[done, first[done]], start[done, first[done]]
+        found[rows[done]], rows = True, rows[~done]
     return grids, found
 
 
