@@ -91,6 +91,19 @@ def test_a_shifted_set_that_only_touches_the_origin(seed):
     assert found.status == "converged" and abs(found.value) < 1e-12
 
 
+@pytest.mark.mostly_slow(every=3)
+@pytest.mark.parametrize("seed", [190, 445, 452, 556, 710, 1335])
+def test_a_projection_of_ones_own_that_only_touches_the_origin(seed, monkeypatch):
+    def hidden(space, offset):
+        own = tp.calculus.FromProjection(tp.calculus.Shifted(space, offset).project, convex=True)
+        own.on_matrices = space.on_matrices
+        return own
+
+    monkeypatch.setattr(convex_draws, "Shifted", hidden)
+    found = convex_draws.verdict(seed)
+    assert found.status == "converged" and abs(found.value) < 1e-12
+
+
 @pytest.mark.parametrize("size", [10, pytest.param(100, marks=pytest.mark.slow)])
 def test_an_entropy_layer_has_the_gradient_of_a_softmax(size):
     scores, weights = torch.randn(size, requires_grad=True), torch.randn(size)

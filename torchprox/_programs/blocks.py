@@ -145,22 +145,20 @@ class Projected(Block):
     """Any convex set, times `scale`. Autograd cannot see through an `opaque` function.
 
     `place` is that of the one sample for which it stands, if it has been taken out of its batch. `error` is a
-    column with the `rounding` of each sample, for a set that is shifted, since its offset cancels near the origin.
+    column with the `rounding` of each sample.
     """
 
     function: RowProjection
     opaque: bool
+    error: Tensor
     scale: float = 1.0
     place: Tensor | None = None
-    error: Tensor | None = None
 
     def rounding(self, z: Tensor, at: Tensor) -> Tensor:
-        if self.error is None:
-            return torch.zeros_like(z)
         return (self.scale * self.error[at if self.place is None else self.place]).expand_as(z)
 
     def data(self, z: Tensor, noise: Tensor, at: Tensor) -> Tensor:
-        return super().data(z, noise if self.error is None else noise.maximum(self.rounding(z, at)), at)
+        return super().data(z, noise.maximum(self.rounding(z, at)), at)
 
     def sample(self, at: Tensor, device: torch.device | str) -> "Projected":
         return replace(self, place=at)

@@ -16,14 +16,14 @@ from torchprox._core.operator import Operator, PureTorch, check_operator, with_d
 from torchprox._core.points import as_tensor, point_dims
 from torchprox._core.set import Set
 from torchprox._programs.blocks import Block, Interval, Projected
-from torchprox.calculus import Shifted
 from torchprox.linalg._autograd import traced
 from torchprox.linalg._live import as_rows, common_batch
 from torchprox.problems._batches import dense
 from torchprox.solvers._methods.distance_penalty import listed_constraints
 
 Projection = Callable[[Tensor], Tensor]
-SHIFT_ROUNDING = 64  # units in the last place of an offset, by which a projection on the shifted set may be off
+ROUNDING = 64  # units in the last place of a set's offset or size, by which a projection on it may be off
+FAR = 2.0**40  # the size of the points from which that offset is seen
 PROBES = 1e-3, 1.0, 1e3  # sizes of the points with which a user's projection is tried
 
 
@@ -205,6 +205,17 @@ class Batched:
             return self.space.jacobians(rows.reshape(-1, *self.shape))
         return self._on_whole_batch(self.space.jacobians, rows, at)
 
+    def rounding(self, like: Tensor) -> Tensor:
+        """A column with how far each sample's projection may be off at the origin, where the set's offset cancels.
+
+        From far away, P(2v) − 2P(v) has the size of that offset, or of the set. For a cone it is zero.
+        """
+        at = torch.arange(1 if self.is_shared else len(like), device=like.device)
+        far = FAR * normal(like.new_empty(1, math.prod(self.shape)), generator(0)).expand(len(at), -1)
+        offsets = torch.cat([self(2 * v, at) - 2 * self(v, at) for v in (far, -far)], 1)
+        sizes = offsets.nan_to_num(0.0, 0.0, 0.0).abs().amax(1, keepdim=True)
+        return (ROUNDING * torch.finfo(self.dtype).eps * sizes).expand(len(like), 1)
+
     def is_opaque(self, like: Tensor) -> bool:
         """Whether autograd cannot follow the projection, as when it goes through NumPy."""
         if isinstance(self.space, PureTorch) and self.space.vmappable:
@@ -224,8 +235,5 @@ def block_of(term: Membership, batch: tuple[int, ...], like: Tensor, dtype: torc
     with torch.no_grad():
         project = Batched(term, batch, like, dtype)
         opaque = project.is_opaque(like)
-    block = Projected(math.prod(term.shape), project, opaque)
-    if isinstance(term.space, Shifted):
-        offsets = as_tensor(term.space.offset, like).detach().abs().expand(*batch, *term.shape).reshape(len(like), -1)
-        block.error = SHIFT_ROUNDING * torch.finfo(project.dtype).eps * offsets.amax(1, keepdim=True)
+        block = Projected(math.prod(term.shape), project, opaque, project.rounding(like))
     return block, opaque or project.dtype != like.dtype
