@@ -81,8 +81,9 @@ def test_far_limits_leave_no_rounding_in_the_gradient_at_a_vertex(seed):
     assert gradient_error("quadratic_program", seed) < 1e-3
 
 
-def test_the_gradient_beside_nearly_flat_costs():
-    assert gradient_error("convex_program", 100_326) < 1e-4
+@pytest.mark.parametrize("seed", [0, 100_326, 200_120])
+def test_the_gradient_beside_nearly_flat_costs(seed):
+    assert gradient_error("convex_program", seed) < 1e-4
 
 
 @pytest.mark.parametrize("seed", [100_118, 100_146, 100_164, 100_251])

@@ -8,16 +8,20 @@ Lasso problems"). For a stiff σ, a step with H is Newton's step on the optimali
 import torch
 from torch import Tensor
 
+from torchprox._core.points import row_norms
 from torchprox._core.waits import maybe
 from torchprox._programs.blocks import Interval, normal_times
 from torchprox._programs.program import Point, Program
 from torchprox._programs.scaling import Scaling
+from torchprox.linalg._iterative.gmres import gmres
 from torchprox.linalg._live import times
 
 DEPENDENT = 1e-12  # a relative singular value of the equations that is the rounding of a zero
 SEARCHES = 40  # the most projections in one line search
 FLAT_ENOUGH = 0.1  # of the first slope along a move, at which a line search ends
 LEAST_CUT = 0.1  # the least share of a bracket that a trial takes off
+REFINEMENTS, PLAIN_REFINEMENTS, KRYLOV_STEPS = 8, 4, 30  # of the solve for a gradient; the later ones are by GMRES
+REFINED = 1e-8  # a relative correction that ends them; where Q is nearly flat, a larger one can hide an error of 1%
 
 
 def equalities(program: Program) -> Tensor:
@@ -125,22 +129,44 @@ class Linearized:
         x = point.x + move
         return program.point(x, times(program.D, x) + (point.y + change) / penalty, penalty)
 
-    def left_over(self, a: Tensor, b: Tensor, u: Tensor, w: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
-        """(a, b) − K(u, w), for the Jacobian K = [Q, Dᵀ; σND, N − I] of the optimality conditions, or its transpose."""
-        program, image, normal = self.program, times(self.program.D, u), self.normal(w)
+    def _times(self, both: Tensor, transposed: bool) -> Tensor:
+        """K(u, w), for the Jacobian K = [Q, Dᵀ; σND, N − I] of the optimality conditions, or its transpose."""
+        program, (u, w) = self.program, both.tensor_split([self.program.q.shape[1]], 1)
+        image, normal = times(program.D, u), self.normal(w)
         pull, image = (self.penalty * normal, image) if transposed else (w, self.penalty * self.normal(image))
-        return a - program.curved(u) - times(program.D.mT, pull), b - image + w - normal
+        return torch.cat([program.curved(u) + times(program.D.mT, pull), image + normal - w], 1)
 
-    def nearly_inverse(self, a: Tensor, b: Tensor, transposed: bool) -> tuple[Tensor, Tensor]:
-        """The solution (u, w) for K with −I in place of N − I. Refinement makes up for that."""
-        program = self.program
+    def _nearly_inverse(self, rows: Tensor, transposed: bool) -> Tensor:
+        """The solution (u, w) for K with −I in place of N − I, and with the proximal term."""
+        program, (a, b) = self.program, rows.tensor_split([self.program.q.shape[1]], 1)
         is_exact = self.soft == 0
         if transposed:
             u, w = self._response(a, -b)
-            return u, (w / self.penalty).where(is_exact, times(program.D, u) - b)
+            return torch.cat([u, (w / self.penalty).where(is_exact, times(program.D, u) - b)], 1)
         given = b.masked_fill(is_exact, 0.0)
         u, w = self._response(a + times(program.D.mT, given), (given - b) / self.penalty)
-        return u, w - given
+        return torch.cat([u, w - given], 1)
+
+    def inverse(self, rows: Tensor, transposed: bool, units: Tensor) -> tuple[Tensor, float]:
+        """K⁻¹ or its transpose on rows, and the worst relative size of the last correction of u, in these `units`."""
+        size = self.program.q.shape[1]
+
+        def in_units(rows: Tensor) -> Tensor:
+            return self._nearly_inverse(rows, transposed) / units
+
+        def product(found: Tensor) -> Tensor:
+            return self._times(found * units, transposed)
+
+        found, force = in_units(rows), row_norms((rows * units)[:, :size])
+        for number in range(REFINEMENTS):
+            correction = in_units(rows - product(found))
+            change = row_norms(correction[:, :size]) / (row_norms(found[:, :size]) + force)
+            if (worst := float(change.nan_to_num(0.0).max())) <= REFINED:
+                return found.add_(correction) * units, worst
+            if number >= PLAIN_REFINEMENTS:  # they creep along the few directions where Q is under the proximal term
+                correction = gmres(lambda move: in_units(product(move)), correction, REFINED, KRYLOV_STEPS)[0]
+            found += correction
+        return found * units, worst
 
 
 def _line_search(program: Program, v: Tensor, turn: Tensor, penalty: Tensor, smooth: Tensor, bend: Tensor) -> Tensor:

@@ -33,8 +33,6 @@ STIFF, ROUGH_STIFF = 1e6, 1e3  # σ/ρ; the second is for Jacobians with fewer d
 PROXIMAL = 1e-8  # of the diagonal without the stiff penalty, and so some roundings of the Hessian's
 NEAR = 1e-2  # the residual from which the multiplier method's points are handed to Newton's
 LOST = 0.5  # the error from which that method starts from the origin
-REFINEMENTS = 60  # the most, of the solve for a gradient
-REFINED = 1e-8  # a relative correction that ends it; where Q is nearly flat, a larger one can hide an error of 1%
 CHUNK_ENTRIES = 2**21, 2**25  # of the Jacobians and Hessians that are held at once, on the CPU and elsewhere
 
 
@@ -203,19 +201,13 @@ class ConvexRun:
 
     def _solve(self, rows: Tensor, transposed: bool, solved: Tensor, name: str) -> Tensor:
         """The product with the inverse Jacobian of the optimality conditions, or its transpose, at the solutions."""
-        found, size, worst = torch.zeros_like(rows), len(self.columns), 0.0
+        found, worst = torch.zeros_like(rows), 0.0
         for at in self._chunks(solved):
-            linearized = self._linearized(self.program[at], self.point.rows(at))
-            weights = diagonal_of(linearized.program, self.penalties[at], self.columns).rsqrt()
-            right = rows[at, :size], rows[at, size:]
-            u, w = linearized.nearly_inverse(*right, transposed)
-            for _ in range(REFINEMENTS):
-                du, dw = linearized.nearly_inverse(*linearized.left_over(*right, u, w, transposed), transposed)
-                u, w = u + du, w + dw
-                change = row_norms(du / weights) / (row_norms(u / weights) + row_norms(right[0] * weights))
-                if (largest := float(change.nan_to_num(0.0).max())) <= REFINED:
-                    break
-            found[at], worst = torch.cat([u, w], 1), max(worst, largest)
+            linearized, penalties = self._linearized(self.program[at], self.point.rows(at)), self.penalties[at]
+            diagonal = diagonal_of(linearized.program, penalties, self.columns)
+            units = torch.cat([diagonal.rsqrt(), penalties.rsqrt() if transposed else penalties.sqrt()], 1)
+            found[at], error = linearized.inverse(rows[at], transposed, units)
+            worst = max(worst, error)
         if worst > UNRELIABLE[1]:
             message = f"the gradient of {name} is unreliable, as it is where the solution is not unique"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
