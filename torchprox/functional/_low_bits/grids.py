@@ -154,10 +154,10 @@ def may_lie_on_grids(groups: Tensor, top: int) -> Tensor:
     return ((gaps == 0) | (4 * top * gaps >= gaps.sum(-1, keepdim=True))).all(-1)
 
 
-def _guesses(top: int, dtype: torch.dtype) -> Tensor:
+def _guesses(top: int, groups: Tensor) -> Tensor:
     """Pairs of the steps that a row may span, and a nudge, since rounding to half precision hides a grid's scale."""
-    nudges = [0] if dtype.itemsize > 2 else [0, -1, 1, -2, 2]
-    return torch.cartesian_prod(torch.arange(top, 0, -1), torch.tensor(nudges))
+    nudges = torch.tensor([0] if groups.itemsize > 2 else [0, -1, 1, -2, 2], device=groups.device)
+    return torch.cartesian_prod(torch.arange(top, 0, -1, device=groups.device), nudges)
 
 
 def _holds(grids: Grids, groups: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def recover(groups: Tensor, top: int, lowest: float | None = None) -> tuple[Grid
     low, high = _range(wide)
     grids, found = Grids(torch.ones_like(low), torch.full_like(low, lowest or 0), top), (low == high)[:, 0]
     rows = (may_lie_on_grids(wide, top) & ~found).nonzero()[:, 0]
-    guesses = _guesses(top, groups.dtype).to(wide.device)
+    guesses = _guesses(top, groups)
     while len(rows) and len(guesses):
         count = max(1, GUESSED // (len(rows) * groups.shape[1]))  # the last few rows try all their guesses at once
         (spans, nudges), guesses = guesses[:count].unbind(1), guesses[count:]
