@@ -97,3 +97,17 @@ def test_an_early_stop_reports_the_figures_of_its_point(options, status):
 def test_float32_meets_its_default_tolerance():
     result = ialm(lambda x: x.sum(), torch.tensor([1.0, 0.0]), ineq=lambda x: x @ x - 1)
     assert result.converged and result.objective == pytest.approx(-math.sqrt(2), abs=1e-3)
+
+
+def test_a_penalty_that_only_slows_the_inner_solve_is_cut():
+    """The least trace of UᵀEUN pairs the smallest entries of E with the largest of N."""
+    values, weights = torch.logspace(0, 3, 100, dtype=torch.float64), vector(3, 2, 1)
+    result = ialm(
+        lambda u: (values[:, None] * u.square() * weights).sum(),
+        torch.randn(100, 3, dtype=torch.float64),
+        lambda u: (u.T @ u - torch.eye(3)).flatten(),
+        inner="lbfgs",
+        tol=1e-5,
+    )
+    assert result.converged and min(result.history["penalty"]) < 10
+    assert result.objective == pytest.approx(float(values[:3] @ weights), rel=1e-4)

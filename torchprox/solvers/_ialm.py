@@ -90,7 +90,8 @@ def ialm(
             second-order points and reports the `least_eigenvalue` of the augmented Lagrangian's Hessian. "auto" is
             "newton" for up to 1000 variables and for discretizations, and a first-order method where that fails.
         multipliers: Those of an earlier result, to start from with its x as x0.
-        penalty: The first β, such as an earlier result's.
+        penalty: The first β, such as an earlier result's. With the defaults of `dual_step` and `scale`, it is cut
+            tenfold, at most twice, where it only slows a first-order inner solve.
         growth: The factor by which the penalty β rises.
         dual_step: "classical" is σ = β. "paper" is Algorithm 1 with σ₁ = `sigma`, by default `penalty`; with
             `scale=False` it runs on the functions as given.

@@ -35,6 +35,7 @@ TRAP_VIOLATION, TRAP_ROUNDING, TRAP_RISE = 1e-4, 1e3, 100  # look for a trap onl
 FLAT_POWER = 0.4  # a slope under eps^0.4 is zero, given that the point is known to about eps^0.5
 KICK = 0.1  # the length of a random move, as a share of the point's
 RESCALINGS = 4  # outer iterations that measure the scales anew, since the start may be far from typical
+LOOK, SOFTENING, SOFTENINGS = 100, 10.0, 2  # inner steps between looks for too stiff a start, and the cuts of β then
 KICKS = 2  # random moves tried at a stationary point of the infeasibility, which may be a maximum
 
 
@@ -112,8 +113,14 @@ class Ialm:
     def _curvature_tol(self) -> float:
         return math.sqrt(self.tol) * min(1 / self.lagrangian.length**2, 1 / self.lagrangian.f_scale)
 
-    def _minimize(self, x: Tensor, y: Tensor, beta: float, tol: float) -> tuple[Tensor, float, str]:
-        """The point, its scaled stationarity, and how it ended: "solved", "stuck", "cut short" or "diverged"."""
+    def _is_too_stiff(self, x: Tensor, y: Tensor, beta: float, error: float) -> bool:
+        """Whether the constraints are met better than stationarity, so that β only shortens the steps."""
+        p = self.lagrangian
+        slack = with_slack(p.constraints(x).detach() / p.c_scale, y, beta, p.equalities)
+        return p.count > 0 and largest(slack) < error * p.length
+
+    def _minimize(self, x: Tensor, y: Tensor, beta: float, tol: float, may_soften: bool) -> tuple[Tensor, float, str]:
+        """The point, its scaled stationarity, and the ending: "solved", "stuck", "cut short", "stiff" or "diverged"."""
         far, error, first = FAR * max(self.lagrangian.length, 1.0) * math.sqrt(len(x)), math.inf, None
         for count, step in enumerate(self._inner_steps(x, y, beta, tol)):
             x, error, first = step.x, step.error, step.value if first is None else first
@@ -123,6 +130,8 @@ class Ialm:
                 break
             if count >= self.max_inner or self.loop.expired():
                 return x, error, "cut short"
+            if may_soften and count % LOOK == LOOK - 1 and self._is_too_stiff(x, y, beta, error):
+                return x, error, "stiff"
         return x, error, "solved" if error <= tol else "stuck"
 
     def _unit(self, x: Tensor) -> tuple[float, float]:
@@ -193,15 +202,19 @@ class Ialm:
         plan = PenaltySchedule(self.penalty, self.growth, first, self.dual_step, self.sigma or self.penalty)
         plan.accuracy = WARM_ACCURACY if warm else FIRST_ACCURACY / math.sqrt(len(x))
         kicks, idle, best = 0, 0, math.inf
+        softenings = SOFTENINGS if self.dual_step == "classical" and self.scale else 0
         while True:
             beta, final = plan.beta, 0.5 * self.tol * p.length / self._unit(x)[1]
-            new, error, ending = self._minimize(x, y, beta, plan.tolerance(final) / p.length)
+            new, error, ending = self._minimize(x, y, beta, plan.tolerance(final) / p.length, softenings > 0)
+            if ending == "stiff":
+                x, plan.beta, softenings = new, beta / SOFTENING, softenings - 1
+                continue
             point = self._report(new, y, beta, error)
             c = p.constraints(new).detach() / p.c_scale
             outside = largest(violation(c, p.equalities))
             if ending == "diverged":
                 yield self._after_divergence(point, x, new, y, beta, outside)
-                plan.beta *= GROWTH_DIVERGED
+                plan.beta, softenings = beta * GROWTH_DIVERGED, 0
                 continue
             x, slack = new, with_slack(c, y, beta, p.equalities)
             met = largest(slack * p.c_scale.clamp(min=1)) <= MARGIN * self.tol
