@@ -30,6 +30,19 @@ def test_each_layout_of_a_distributed_checkpoint(name, flatten, tmp_path):
     assert_close(new[0].state_dict(), old[0].state_dict(), rtol=0, atol=0)
 
 
+def test_a_distributed_checkpoint_from_eval_says_what_it_lacks(tmp_path):
+    old, new = ((model, EVERY["ProximalDistance"](model)) for model in (network(width=8), network(width=8)))
+    train(*old, range(2))
+    old[1].eval()
+    dcp.save(dict(zip("mo", get_state_dict(*old), strict=True)), checkpoint_id=tmp_path)
+    state = dict(zip("mo", get_state_dict(*new), strict=True))
+    dcp.load(state, checkpoint_id=tmp_path)
+    with pytest.warns(UserWarning, match="weights that eval"):
+        set_state_dict(*new, model_state_dict=state["m"], optim_state_dict=state["o"])
+    train(*new, range(2, 12))
+    assert all(row["distance"] < 1e-6 for row in new[1].report())
+
+
 @pytest.mark.mostly_slow(every=7)
 @pytest.mark.parametrize("name", EVERY)
 def test_another_default_device_and_deterministic_algorithms(name, both_paths):

@@ -1,6 +1,7 @@
 """Training to exact constraints with any inner optimizer."""
 
 import itertools
+import warnings
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from torch.optim import Optimizer
 
 from torchprox._core import checks
 from torchprox._core.fusion import check_fused, fusing
+from torchprox._core.iterate import user_level
 from torchprox._core.private import edit_count
 from torchprox._core.set import Set
 from torchprox._kernels import is_capturing
@@ -392,6 +394,10 @@ class ProximalDistance(Wrapper):
         check_fit(self, saved, setup(constraints))
         progress = migrations.upgraded(saved["progress"], constraints)
         progress_of_pairs.check_whole(progress, tensors)
+        # A distributed checkpoint gives back only the names that a new optimizer has, and earlier ones lack these.
+        if progress.get(RESTING) and not any(name == RESTING for _, name in tensors):
+            message = "the run resumes from the weights that eval() showed; to keep its own, call train() before saving"
+            warnings.warn(message, stacklevel=user_level())
 
         def resume() -> None:
             if constraints != self._constraints:
@@ -411,7 +417,7 @@ class ProximalDistance(Wrapper):
     def _save(self, with_room: bool = True) -> tuple[Any, Memory]:
         progress, tensors = progress_of_pairs.saved(self._pairs) if self._rest is None else self._rest[:2]
         tensors = progress_of_pairs.with_room(self._pairs, progress["steps"], tensors) if with_room else tensors
-        return progress | {"eta": self._eta}, tensors
+        return progress | {"eta": self._eta, RESTING: self._rest is not None}, tensors
 
     def _load(self, progress: Any, tensors: Memory) -> None:
         progress = migrations.upgraded(progress, self._constraints)
