@@ -37,8 +37,7 @@ MAX_INNER = 50
 # Longer searches found no better supports on logistic losses.
 DESCENT, TRACKED_GAMMA, TRACKED_INNER = 12, 4, 3
 SLOWEST_SHRINK = 0.999  # nearer to 1, μ would not arrive
-PAPER = {"gamma": 1e-3, "mu": 2.0, "mu_min": 1e-8, "beta": 1e-8, "inner_tol": 1e-4, "delta": 1e-6}
-PAPER_INNER = 1000
+PAPER = {"gamma": 1e-3, "mu": 2.0, "mu_min": 1e-8, "beta": 1e-8, "inner_tol": 1e-4, "delta": 1e-6, "max_inner": 1000}
 
 
 def _on_rows(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -188,24 +187,23 @@ def nexos(
     is_paper = checks.choice(rule, "rule", ("auto", "paper")) == "paper"
     polish = not is_paper if polish is None else polish
     count = checks.integer((1 if is_paper else 16) if starts is None else starts, "starts", 1)
-    if is_paper:
-        gamma = PAPER["gamma"] if gamma is None else gamma
-        max_inner = PAPER_INNER if max_inner is None else max_inner
+
+    def given(value: float | None, name: str, default: Any = None) -> Any:
+        if value is None:
+            return PAPER.get(name, default) if is_paper else default
+        if name == "max_inner":
+            return checks.integer(value, name, 1)
+        return checks.number(value, name, strict=name.startswith(("gamma", "mu", "smoothing")))
+
+    gamma = given(gamma, "gamma")
     lacks_formula = any(op is not None and op.solves_for_prox for op in loss.ops)
     tracked = polish and gamma is None and smoothing is None and loss.is_smooth and lacks_formula
     if gamma is None:
         gamma = (natural_step(variables.with_prox(f, "f"), x) or 2.0) / 2
-    gamma = checks.number(gamma, "gamma", strict=True)
     near = _descended(loss, space, x, gamma) if tracked else space.prox(loss.prox(x, 10 * gamma))
     size = max(norm(near), norm(space.prox(x))) or 1.0
     if tracked:
         gamma = TRACKED_GAMMA * (natural_step(loss, near) or gamma)
-
-    def given(value: float | None, name: str, default: float) -> float:
-        if value is None:
-            return PAPER.get(name, default) if is_paper else default
-        return checks.number(value, name, strict=name.startswith(("mu", "smoothing")))
-
     smooth: Operator = loss
     if not loss.is_smooth or smoothing is not None:
         smooth = MoreauEnvelope(loss, given(smoothing, "smoothing", gamma / SMOOTHING))
@@ -215,13 +213,10 @@ def nexos(
         method.value = _batched(loss.finite_total, x)
         method.prox, method.project = TrackedProx(method.value, 1 / gamma), _batched(space.prox, x)
     method.mu, method.mu_min = given(mu, "mu", FIRST_MU * gamma), given(mu_min, "mu_min", LAST_MU * gamma)
-    method.inner_tol, method.delta = (
-        given(inner_tol, "inner_tol", INNER_TOL * size),
-        given(delta, "delta", DELTA * size**2 / gamma),
-    )
-    if max_inner is None:
-        max_inner = TRACKED_INNER if tracked else MAX_INNER
-    method.beta, method.max_inner = given(beta, "beta", 0.0), checks.integer(max_inner, "max_inner", 1)
+    method.inner_tol = given(inner_tol, "inner_tol", INNER_TOL * size)
+    method.delta = given(delta, "delta", DELTA * size**2 / gamma)
+    method.beta = given(beta, "beta", 0.0)
+    method.max_inner = given(max_inner, "max_inner", TRACKED_INNER if tracked else MAX_INNER)
     method.shrink = checks.number(shrink, "shrink", 0, SLOWEST_SHRINK, strict=True)
     z = torch.cat(
         [

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchprox._core import checks
 from torchprox._core.points import split
-from torchprox.linalg._data import check_symmetric, data, is_sparse, to_scipy
+from torchprox.linalg._data import check_symmetric, data
 from torchprox.linalg._maps import device_of
+from torchprox.problems._sdp.blocks import block_entries, blocks_of, embedded, is_complex, real_and_imaginary, sample_of
 from torchprox.problems._sdp.tensors import leading_dims
-from torchprox.problems._sdp.terms import Terms, checked_terms, embedded_terms, found_terms, joined
+from torchprox.problems._sdp.terms import Terms, checked_terms, found_terms, joined
 
 NULL = 1e-7  # a relative singular value of a factor that is the root of a rounding error
 
@@ -41,65 +42,6 @@ class Products:
     cost: Callable[[Tensor], Tensor]
     constraints: Callable[[Tensor, Tensor], Tensor]
     adjoint: Callable[[Tensor, Tensor], Tensor] | None
-
-
-def _is_block_list(value: Any) -> bool:
-    return isinstance(value, (list, tuple)) and any(v is None or hasattr(v, "shape") for v in value)
-
-
-def _blocks_of(value: Any) -> list[Any]:
-    return list(value) if _is_block_list(value) else [value]
-
-
-def _is_complex(value: Any) -> bool:
-    return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)
-
-
-def _real_and_imaginary(value: Any) -> tuple[Any, Any]:
-    if isinstance(value, Tensor):
-        value = (value.to_dense() if is_sparse(value) else value).detach().resolve_conj()
-    elif not is_sparse(value):
-        value = checks.plain_array(value)
-    return value.real, value.imag
-
-
-def _block_entries(value: Any, name: str) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    """The signed size and the upper triangle of a block. A vector is a diagonal block."""
-    value, imaginary = _real_and_imaginary(value) if _is_complex(value) else (value, None)
-    if not is_sparse(value):
-        value = data(value, name).cpu()
-    if value.ndim == 1:
-        if imaginary is not None and imaginary.any():
-            raise ValueError(f"a diagonal block of {name} must be real, got an imaginary part")
-        at = np.flatnonzero(value.numpy())
-        return -len(value), at, at, value.numpy()[at]
-    matrix = to_scipy(value, name)
-    if imaginary is not None:
-        matrix = matrix + 1j * to_scipy(imaginary, name)
-    check_symmetric(matrix, name)
-    entries = ((matrix + matrix.conj().T) * matrix.dtype.type(0.5)).tocoo()
-    upper = entries.row <= entries.col
-    return matrix.shape[0], entries.row[upper], entries.col[upper], entries.data[upper]
-
-
-def _sample_of(value: Any, batch: tuple[int, ...], at: int, ndim: int) -> Any:
-    """Of an array whose last `ndim` dims are one sample's."""
-    if len(getattr(value, "shape", ())) <= ndim:
-        return value
-    value = checks.tensor(value, complex_ok=True).detach()
-    return value.expand(*batch, *value.shape[-ndim:])[np.unravel_index(at, batch)]
-
-
-def _embedded(blocks: list[int], entries: list[np.ndarray], terms: Terms) -> tuple[list[np.ndarray], Terms]:
-    """The real block [Re M, −Im M; Im M, Re M] for each Hermitian block M. A diagonal block stays as it is."""
-    matrix, i, j, value = entries
-    heights = np.maximum(blocks, 0)
-    real = np.arange(sum(map(abs, blocks))) + np.repeat(heights.cumsum() - heights, np.abs(blocks))
-    imaginary = real + np.repeat(heights, np.abs(blocks))
-    quarters = [(real[i], real[j], value.real), (imaginary[i], imaginary[j], value.real * (real != imaginary)[i])]
-    quarters += [(real[j], imaginary[i], value.imag * (i != j)), (real[i], imaginary[j], -value.imag * (i != j))]
-    entries = [np.tile(matrix, 4), *map(np.concatenate, zip(*quarters, strict=True))]
-    return entries, embedded_terms(terms, real, imaginary, imaginary[-1] + 1)
 
 
 class SDP:
@@ -142,7 +84,7 @@ class SDP:
     ) -> None:
         if len(getattr(A, "shape", ())) > 3:
             A = checks.tensor(A, "A", complex_ok=True).unbind(-3)
-        matrices = [_blocks_of(value) for value in (C, *A)]
+        matrices = [blocks_of(value) for value in (C, *A)]
         arrays = [b, *itertools.chain(*matrices)]
         self.batch_shape = leading_dims(matrices, b)
         self._is_learned = any(getattr(array, "requires_grad", False) for array in arrays)
@@ -156,13 +98,13 @@ class SDP:
                     check_symmetric(checks.tensor(part, complex_ok=True).detach(), f"A[{k - 1}]" if k else "C")
             matrices, b = self._data_of_sample(0)
         self._read(matrices, b, sense, trace_bound, maximize)
-        self.device = device_of(*_blocks_of(C), arrays[0])
+        self.device = device_of(*blocks_of(C), arrays[0])
 
     def _data_of_sample(self, at: int) -> tuple[list[list[Any]], Any]:
         assert self._given is not None
         matrices, b = self._given
-        own = [[_sample_of(part, self.batch_shape, at, 2) for part in parts] for parts in matrices]
-        return own, _sample_of(b, self.batch_shape, at, 1)
+        own = [[sample_of(part, self.batch_shape, at, 2) for part in parts] for parts in matrices]
+        return own, sample_of(b, self.batch_shape, at, 1)
 
     def _sample(self, at: int) -> "SDP":
         """One problem of the batch, by its flat index."""
@@ -181,7 +123,7 @@ class SDP:
             for at, part in enumerate(parts):
                 if k and part is None:
                     continue
-                size, i, j, values = _block_entries(part, name)
+                size, i, j, values = block_entries(part, name)
                 blocks += [size] if k == 0 else []
                 if abs(size) != abs(blocks[at]) or size == 0 or (blocks[at] < 0 and (i != j).any()):
                     kind = "diagonal and " * (blocks[at] < 0)
@@ -220,7 +162,7 @@ class SDP:
         terms = joined([*found, *filter(None, [outer])], self.size)
         self._is_complex = np.iscomplexobj(value) or np.iscomplexobj(terms.vectors)
         if self._is_complex:
-            entries, terms = _embedded(self.blocks, entries, terms)
+            entries, terms = embedded(self.blocks, entries, terms)
         kept = entries[3] != 0
         matrix, i, j, value = entries if kept.all() else (part[kept] for part in entries)
         index = np.int32 if max(len(self.b), 2 * self.size) < 2**31 else np.int64
@@ -265,7 +207,7 @@ class SDP:
             for v in (matrix, block, row, column)
         )
         problem._is_learned = any(getattr(array, "requires_grad", False) for array in (value, b, *(outer or ())))
-        value, imaginary = _real_and_imaginary(value) if _is_complex(value) else (value, None)
+        value, imaginary = real_and_imaginary(value) if is_complex(value) else (value, None)
         value = data(value, "value", 1).cpu().numpy()
         if imaginary is not None:
             value = value + 1j * data(imaginary, "value", 1).cpu().numpy()
