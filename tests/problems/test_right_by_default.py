@@ -76,7 +76,15 @@ def test_any_convex_sets_against_clarabel(seed):
     assert found is None or (found.is_solved and not found.is_false)
 
 
-@pytest.mark.parametrize("seed", [100_300, 100_471])
+def test_a_gradient_along_a_face_of_solutions_warns():
+    q, A = torch.ones(2, dtype=torch.float64, requires_grad=True), torch.tensor([[-1.0, -1.0], [-1, 0], [0, -1]])
+    x = tp.problems.quadratic_program(torch.zeros(2, 2), q, A, torch.tensor([-1.0, 0, 0])).x
+    assert torch.autograd.grad(x.sum(), q, retain_graph=True)[0].abs().max() < 1e-9
+    with pytest.warns(tp.ConvergenceWarning, match="not unique"):
+        x[0].backward()
+
+
+@pytest.mark.parametrize("seed", [100_238, 100_300, 100_471, 200_324])
 def test_far_limits_leave_no_rounding_in_the_gradient_at_a_vertex(seed):
     assert gradient_error("quadratic_program", seed) < 1e-3
 

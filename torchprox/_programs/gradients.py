@@ -1,12 +1,20 @@
 """The gradients of a solved batch, from its optimality conditions."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchprox._core.iterate import ConvergenceWarning
 from torchprox._programs.program import Point, Program, product
 from torchprox.linalg._implicit import implicit
+
+
+def warn_not_unique(name: str) -> None:
+    """For a `solve` whose equations have no solution."""
+    message = f"the gradient of {name} is unreliable, as it is where the solution is not unique"
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def with_gradients(

@@ -10,11 +10,13 @@ from torchprox import _kernels
 from torchprox._core.points import needs_grad, row_norms
 from torchprox._programs.active_set.newton import SUM_NOISE
 from torchprox._programs.active_set.run import SINGLE_ERROR, ActiveSets
-from torchprox._programs.gradients import with_gradients
+from torchprox._programs.gradients import warn_not_unique, with_gradients
 from torchprox._programs.program import Point, Program, pick
 from torchprox._programs.samples import SOLVED
+from torchprox.linalg._implicit import UNRELIABLE
 from torchprox.linalg._live import times
 
+FLAT = 1e-6  # of a move, what the curvature and the active rows feel of one along a face of solutions
 NEGLIGIBLE = 1e-10  # a relative move of x, for a change of the costs as large as they are
 
 
@@ -47,6 +49,9 @@ def _on_active_rows(
         noise = noise.fmin(NEGLIGIBLE * reach + SUM_NOISE * row_norms(goal.where(active, 0.0)))
     # Nearly dependent rows leave a small miss for a large error, which then is most of w.
     is_poor = ~((slope <= SINGLE_ERROR * size) & (miss <= SINGLE_ERROR * row_norms(w) + noise))[:, 0]
+    if part.hessian is not None:  # along a face of solutions, w is rounding over the proximal term
+        held = row_norms(times(part.hessian, w)) + row_norms(times(part.rows, w).where(active, 0.0))
+        is_poor |= (held < FLAT * row_norms(w))[:, 0]
     if not is_poor.any():
         return w, y
     rest = [v[is_poor] for v in (weights, c, goal)]
@@ -86,7 +91,12 @@ def point_with_gradients(run: ActiveSets, name: str) -> Tensor:
 
     def solve(rows: Tensor, transposed: bool) -> Tensor:
         c, whole = run.geometry.inward(-rows[:, :size].where(solved, 0.0))
-        w, y = _linearized(run, active, c, rows[:, size:] * run.geometry.scale)
+        goal = rows[:, size:] * run.geometry.scale
+        w, y = _linearized(run, active, c, goal)
+        if run.all.hessian is not None:  # only a singular Q can leave a part of c unbalanced
+            left = row_norms(run.all.residuals(active, c / run.all.unit, goal, w, y)[0])
+            if (left > UNRELIABLE[1] * (row_norms(c / run.all.unit) + row_norms(run.all.curved(w)))).any():
+                warn_not_unique(name)
         return torch.cat([run.geometry.outward(w, c, whole), y * run.geometry.scale * run.all.unit], 1)
 
     return with_gradients(program, point, solved, 1.0, solve, name)

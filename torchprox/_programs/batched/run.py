@@ -3,20 +3,19 @@
 Samples on which that fails go on to the method of multipliers.
 """
 
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from torchprox._core.iterate import ConvergenceWarning, check_deadline
+from torchprox._core.iterate import check_deadline
 from torchprox._core.points import TINY_DOUBLE, row_norms
 from torchprox._core.waits import partition
 from torchprox._kernels import on_host
 from torchprox._programs.batched.multipliers import MultiplierMethod, diagonal_of
 from torchprox._programs.batched.newton import Linearized, NullSpace
 from torchprox._programs.batched.splitting import SharedPenalties
-from torchprox._programs.gradients import with_gradients
+from torchprox._programs.gradients import warn_not_unique, with_gradients
 from torchprox._programs.judge import Judge
 from torchprox._programs.program import Point, Program
 from torchprox._programs.samples import OPEN, SOLVED
@@ -209,8 +208,7 @@ class ConvexRun:
             found[at], error = linearized.inverse(rows[at], transposed, units)
             worst = max(worst, error)
         if worst > UNRELIABLE[1]:
-            message = f"the gradient of {name} is unreliable, as it is where the solution is not unique"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn_not_unique(name)
         return found
 
     def with_gradients(self, name: str, all_solved: bool) -> Tensor:
