@@ -56,9 +56,13 @@ class Orthant:
         self.identity = matrix.zeros(self.n + len(capped)) + 1
 
     def forward(self, x: Tensor) -> Tensor:
+        if not len(self.capped):
+            return self.matrix @ x
         return torch.cat([self.matrix @ x[: self.n], x[self.capped] + x[self.n :]])
 
     def backward(self, y: Tensor) -> Tensor:
+        if not len(self.capped):
+            return self.adjoint @ y
         return torch.cat([(self.adjoint @ y[: self.m]).index_add(0, self.capped, y[self.m :]), y[self.m :]])
 
     def least(self, v: Tensor) -> float:
@@ -79,6 +83,8 @@ class Orthant:
         inner = _normal_solver(self.matrix, d[: self.n].index_copy(0, self.capped, own * slack / (own + slack)))
 
         def once(r: Tensor) -> Tensor:
+            if not len(self.capped):
+                return inner(r)
             spread = d.new_zeros(self.n).index_copy_(0, self.capped, own * r[self.m :] / (own + slack))
             top = inner(r[: self.m] - self.matrix @ spread)
             return torch.cat([top, (r[self.m :] - own * (self.adjoint @ top)[self.capped]) / (own + slack)])

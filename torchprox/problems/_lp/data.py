@@ -17,6 +17,7 @@ from torchprox.linalg._maps import LinearMap, as_map
 
 DUAL_NOISE = 1e-15  # of the dual objective, beside the size of its terms
 WIDE, SMALL = 3, 300  # a dense A stays so with up to this many columns for each row, and so many more
+FEW_ENTRIES = 2**16  # of A over the identity, up to which dense products cost less than the calls for sparse ones
 
 
 def _limits(value: Any, default: float, name: str, size: int, like: Tensor) -> Tensor:
@@ -81,7 +82,7 @@ def _with_identity(A: LinearMap) -> Any:
 def program_of(lp: LP, device: torch.device) -> Program:
     """The user's problem as a minimization in float64. Its two blocks are the limits of the rows, and the bounds."""
     A = as_map(lp.A, "A", torch.float64, device)
-    if A.dense is None and A.sparse is None:
+    if A.dense is None and (A.sparse is None or sum(A.shape) * A.shape[1] <= FEW_ENTRIES):
         A = as_map(A.to_dense())
     (m, n), like, sign = A.shape, A.zeros(0), -1.0 if lp.maximize else 1.0
     c = sign * data(lp.c, "c", 1, like=like)
