@@ -12,7 +12,7 @@ from tests.solvers import convex_draws
 from tests.solvers.extremes import gradient_error, verdict
 
 DRAWS = {"cvxpy_model": 2500, "sdp": 750, "quadratic_program": 750, "convex_program": 750, "linear_program": 6000}
-FIRST_SEED, LATER_SEED = 100_000, 200_000  # the later ones are for families that have tests among the first
+FIRST_SEED, LATER_SEED = 100_000, 500_000  # the later ones are for families that have tests among the first
 
 
 def run(options):

@@ -64,7 +64,7 @@ def test_the_gradient_under_heavily_penalized_slacks():
 
 @pytest.mark.mostly_slow(every=10)
 @pytest.mark.parametrize("family", ["quadratic_program", "convex_program"])
-@pytest.mark.parametrize("seed", [53, 71, 88, 91, 92, 99, 139, 148, *range(1, 13)])
+@pytest.mark.parametrize("seed", [400_447, 53, 71, 88, 91, 92, 99, 139, 148, *range(1, 13)])
 def test_gradients_among_huge_numbers(family, seed):
     assert (gradient_error(family, seed) or 0.0) < 1e-3
 

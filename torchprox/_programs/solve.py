@@ -33,6 +33,7 @@ STAGE_TOL, STAGE_STEPS = 1e-12, 100  # of the batched engines on one stage
 RAY_TOL = 1e-12  # of the search for a ray
 NULL = 1e-13  # an eigenvalue of Q with a unit diagonal, under which it is the rounding of a zero
 TOUCHING = 1e-7  # of its terms, the slack of a row that keeps its multiplier
+LYING_ON, TOKEN = 1e-11, 1e-100  # the same for a row that gets one, and a multiplier that only marks a row as active
 DENSE_ENTRIES = 2**18  # of a sparse D, up to which the dense engines get a try
 
 Engine = Callable[[Program], Points]
@@ -137,13 +138,17 @@ def engines_for(program: Program) -> list[Engine]:
 
 
 def _on_touched_rows(judge: Judge, point: Point) -> Point:
-    """Only the intervals that x touches keep a multiplier, since a gradient follows from those."""
+    """Just the intervals that x touches have a multiplier, since a gradient follows from those."""
     program, scaling = judge.program, judge.scaling
     contact, image = program.by_block("contact", point.y, point.z), product(program.D, point.x)
     reach = scaling.linked(point.x / scaling.columns)[0] * scaling.columns
-    is_free = (image - contact).abs() > TOUCHING * product(magnitudes(program.D), reach)
-    low, high = program.limits()
+    terms, (low, high) = product(magnitudes(program.D), reach), program.limits()
+    is_free = (image - contact).abs() > TOUCHING * terms
     y = point.y.masked_fill(is_free & (low.isfinite() | high.isfinite()), 0.0)
+    if not program.is_linear:  # where multipliers are not unique, an engine may have found those that free a row
+        sides = ((image - high).abs() <= LYING_ON * terms).to(y) - ((image - low).abs() <= LYING_ON * terms).to(y)
+        y = y.where(y != 0, TOKEN * sides)
+        contact = program.by_block("contact", y, point.z)
     return Point(point.x, program.project(contact.where(y != 0, image)), y)
 
 
