@@ -113,6 +113,22 @@ def test_a_projection_of_ones_own_that_only_touches_the_origin(seed, monkeypatch
     assert found.status == "converged" and abs(found.value) < 1e-12
 
 
+@pytest.mark.parametrize(
+    "space",
+    [
+        tp.sets.Polyhedron(torch.eye(9).roll(1, 0) + torch.eye(9), 0.3),
+        tp.sets.DoublyStochastic(),
+        tp.calculus.Intersection(tp.sets.L1Ball(2.0), tp.sets.L2Ball(1.0)),
+    ],
+    ids=lambda space: type(space).__name__,
+)
+def test_a_shifted_set_with_an_iterative_projection(space):
+    q, identity = torch.randn(2, 9, dtype=torch.float64), torch.eye(9, dtype=torch.float64)
+    shifted = tp.problems.convex_program(identity, q, [tp.calculus.Shifted(space, 0.25)])
+    assert shifted.converged
+    assert (shifted.x - 0.25 - tp.problems.convex_program(identity, q + 0.25, [space]).x).abs().max() < 1e-7
+
+
 @pytest.mark.parametrize("size", [10, pytest.param(100, marks=pytest.mark.slow)])
 def test_an_entropy_layer_has_the_gradient_of_a_softmax(size):
     scores, weights = torch.randn(size, requires_grad=True), torch.randn(size)

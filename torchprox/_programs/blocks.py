@@ -189,9 +189,12 @@ class Projected(Block):
         def pull(unit: Tensor) -> Tensor:
             return gradient_of(image, leaf, unit.expand_as(v), retain_graph=True)
 
-        if not self.function.vmappable:
-            return torch.stack([pull(unit) for unit in units])
-        return torch.vmap(pull, chunk_size=max(CACHED_ENTRIES // v.numel(), 1) if v.is_cpu else None)(units)
+        if self.function.vmappable:
+            try:
+                return torch.vmap(pull, chunk_size=max(CACHED_ENTRIES // v.numel(), 1) if v.is_cpu else None)(units)
+            except RuntimeError:  # the trait speaks for the projection, and not for an implicit backward pass
+                self.function.vmappable = False
+        return torch.stack([pull(unit) for unit in units])
 
     def normal(self, v: Tensor, at: Tensor) -> Tensor:
         """I − J for the projection's Jacobian J, as (samples, runs, width, width). J is symmetric."""

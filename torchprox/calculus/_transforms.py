@@ -165,6 +165,11 @@ class Shifted(Transform):
 
 
 class _ShiftedSet(Shifted, Set):
+    def members(self) -> list[Set]:
+        assert isinstance(self.op, Set)
+        inner = self.op.members()
+        return [self] if inner[0] is self.op else [_ShiftedSet(member, self.offset, self.scale) for member in inner]
+
     def jacobians(self, x: Tensor) -> Tensor | None:
         assert isinstance(self.op, Set)
         return self.op.jacobians((x - _placed(self.offset, "offset", x)) / self._factor(self.scale, "scale", x))

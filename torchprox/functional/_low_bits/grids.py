@@ -29,9 +29,8 @@ def short(scale: Tensor, dtype: torch.dtype, nudge: Tensor | int = 0) -> Tensor:
     scale = scale.clamp(min=TINY)
     last_digit = power_under(scale) / 2 ** (_digits(dtype) - 1)
     nearest = ((scale / last_digit).round() + nudge) * last_digit
-    return (
-        short(nearest, dtype) if isinstance(nudge, Tensor) else nearest
-    )  # past a power of two, the last digit is larger
+    # Past a power of two, the last digit is larger.
+    return short(nearest, dtype) if isinstance(nudge, Tensor) else nearest
 
 
 def in_groups(rows: Tensor, group: int | None, repeats: bool = False) -> Tensor:
