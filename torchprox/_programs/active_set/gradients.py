@@ -95,7 +95,8 @@ def point_with_gradients(run: ActiveSets, name: str) -> Tensor:
         w, y = _linearized(run, active, c, goal)
         if run.all.hessian is not None:  # only a singular Q can leave a part of c unbalanced
             left = row_norms(run.all.residuals(active, c / run.all.unit, goal, w, y)[0])
-            if (left > UNRELIABLE[1] * (row_norms(c / run.all.unit) + row_norms(run.all.curved(w)))).any():
+            terms = row_norms(c / run.all.unit) + row_norms(run.all.curved(w)) + row_norms(goal.where(active, 0.0))
+            if (left > UNRELIABLE[1] * terms).any():
                 warn_not_unique(name)
         return torch.cat([run.geometry.outward(w, c, whole), y * run.geometry.scale * run.all.unit], 1)
 
